@@ -1,0 +1,60 @@
+"""Threefry-2x32-20 (Salmon et al. 2011), the generator behind JAX's default keys.
+
+`jax.random` runs its rounds as a loop on a CPU. Written out, they fuse into one vectorised kernel,
+and any (key, counter) pair can be asked for directly. The bits are the same as JAX's.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Words = tuple[jax.Array, jax.Array]
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+def rotate_left(word: jax.Array, distance: Any) -> jax.Array:
+    distance = np.asarray(distance, np.uint32)
+    return (word << distance) | (word >> ((np.uint32(32) - distance) % np.uint32(32)))
+
+
+def threefry(key: Words, first_counter: Any, second_counter: Any) -> Words:
+    """Two random words for each element of the broadcast arguments."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    left = jnp.asarray(first_counter).astype(jnp.uint32) + schedule[0]
+    right = jnp.asarray(second_counter).astype(jnp.uint32) + schedule[1]
+    for step in range(20):
+        left = left + right
+        right = rotate_left(right, _ROTATIONS[step % 8]) ^ left
+        if step % 4 == 3:
+            injection = step // 4 + 1
+            left = left + schedule[injection % 3]
+            right = right + schedule[(injection + 1) % 3] + np.uint32(injection)
+    return left, right
+
+
+def key_words(keys: jax.Array) -> Words:
+    """The two words of each key. Keys of another generator are first converted."""
+    data = jax.random.key_data(keys)
+    if data.shape[-1] != 2:
+        convert = jnp.vectorize(
+            lambda one: jax.random.bits(
+                jax.random.wrap_key_data(one, impl=jax.random.key_impl(keys)), (2,), jnp.uint32
+            ),
+            signature="(n)->(2)",
+        )
+        data = convert(data)
+    return data[..., 0], data[..., 1]
+
+
+def as_keys(words: Words) -> jax.Array:
+    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
+
+
+def unit_uniform(word: jax.Array) -> jax.Array:
+    """A float32 strictly inside (0, 1), on a grid that is symmetric about one half."""
+    odd = jax.lax.bitcast_convert_type((word >> np.uint32(8)) | np.uint32(1), jnp.int32)
+    return odd.astype(jnp.float32) * np.float32(2.0**-24)

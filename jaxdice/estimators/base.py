@@ -1,0 +1,258 @@
+"""The form that every estimator takes.
+
+Each one targets lim E[Y_i] = 1/Z by Russian roulette,
+
+    S = Y_0 + sum_{i=1..N} (Y_i - Y_{i-1}) / Pr(N >= i),
+
+and is written once, as a fold over its weights that may ask for further passes. The same fold
+then reads from an array, here, or from a sampler in bounded memory, in `roulette`.
+"""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxdice import signed
+from jaxdice.errors import InputError, suggestion
+from jaxdice.pytrees import PyTree, Scalar, as_float, forbid_gradient, require, select
+from jaxdice.signed import Signed
+from jaxdice.status import Status, weight_status
+from jaxdice.stopping import Stopping
+
+GRADIENT_MESSAGE = (
+    "The derivative of an estimate of 1/Z is biased: it misses how the parameters move the "
+    "samples. Differentiate jaxdice.log_z instead, or use jax.lax.stop_gradient."
+)
+
+
+class Trial(NamedTuple):
+    """What one estimate is given besides its weights."""
+
+    key: jax.Array
+    n: jax.Array
+    stopping: Stopping
+
+
+class Estimator(abc.ABC):
+    """Call it as `estimator(key, log_weights, stopping)`, or pass it to `reciprocal_z`.
+
+    `step` sees log-weights relative to the first one, so the size of log Z costs no precision.
+    It changes only `carry`; `memory` may be large, and changes only between passes.
+    """
+
+
+    def __call__(
+        self,
+        key: jax.Array,
+        log_weights: Any,
+        stopping: Stopping,
+        *,
+        n: Scalar | None = None,
+        **options: Any,
+    ) -> Signed:
+        """One estimate of 1/Z. `n` is the true N of a padded array.
+
+        The result is NaN if a weight is NaN, infinite or zero, or if `n` overruns the array.
+        """
+        estimator = self.with_options(**options)
+        log_weights = as_float(log_weights)
+        if log_weights.ndim != 1 or log_weights.size == 0:
+            raise InputError(
+                f"log_weights must be a non-empty vector, but its shape is {log_weights.shape}. "
+                "Use jax.vmap for several trials."
+            )
+        check_stopping(stopping)
+        largest = estimator.largest_n(log_weights.size)
+        if largest < 0:
+            raise InputError(f"{log_weights.size} weights do not cover the burn-in. Supply more.")
+        n = largest if n is None else n
+        require("n", n, lambda a: (a >= 0) & (a <= largest), f"from 0 to {largest} for this array")
+        estimator, log_weights = forbid_gradient((estimator, log_weights), GRADIENT_MESSAGE)
+        trial = Trial(key, jnp.asarray(n, jnp.int32), stopping)
+        return _estimate_from_array(estimator, trial, log_weights)
+
+    def with_options(self, **options: Any) -> Self:
+        """The same estimator with other options, such as `fce.with_options(burn_in=3)`."""
+        this: Any = self
+        valid = [field.name for field in dataclasses.fields(this)]
+        for name in options.keys() - valid:
+            raise InputError(f"This estimator has no option {name!r}. {suggestion(name, valid)}")
+        changed = dataclasses.replace(this, **options)
+        changed.check_options()
+        return changed
+
+    def check_options(self) -> None:  # noqa: B027
+        """Raise `InputError` if an option is unusable."""
+
+    @abc.abstractmethod
+    def default_stopping(self) -> Stopping: ...
+
+    def num_weights(self, n: jax.Array) -> jax.Array:
+        return n + 1
+
+    def largest_n(self, num_weights: int) -> int:
+        return num_weights - 1
+
+    def num_rotations(self) -> int:
+        """At most this many cyclic shifts of the weights are averaged."""
+        return 1
+
+    def lookahead(self, position: jax.Array, remaining: jax.Array) -> jax.Array:
+        """How many of the remaining weights are worth drawing now."""
+        return remaining
+
+    def log_origin(self, first_log_weight: jax.Array) -> jax.Array:
+        """What `step`'s log-weights are relative to."""
+        return first_log_weight
+
+    @abc.abstractmethod
+    def begin(self, dtype: jnp.dtype, max_records: int) -> tuple[PyTree, PyTree]:
+        """The first `memory` and `carry`."""
+
+    @abc.abstractmethod
+    def step(
+        self, trial: Trial, memory: Any, carry: Any, index: jax.Array, log_weight: jax.Array
+    ) -> tuple[PyTree, Scalar]:
+        """The next `carry`, and whether this pass wants another weight."""
+
+    def end_pass(self, trial: Trial, memory: Any, carry: Any) -> tuple[PyTree, PyTree, Scalar]:
+        """The next `memory` and `carry`, and whether to read the weights again."""
+        return memory, carry, False
+
+    @abc.abstractmethod
+    def finish(self, trial: Trial, memory: Any, carry: Any) -> Signed:
+        """The estimate, on the scale of the weights that `step` saw."""
+
+
+class Reading(NamedTuple):
+    """The part of a fold that changes with every weight."""
+
+    carry: PyTree
+    index: jax.Array
+    wants_more: jax.Array
+    reference: jax.Array
+    status: jax.Array
+    num_read: jax.Array
+
+
+class Fold(NamedTuple):
+    """An estimate in progress."""
+
+    memory: PyTree
+    reading: Reading
+    rotation: jax.Array
+    total: Signed  # over the finished rotations, times the weight `origin`
+    origin: jax.Array
+    done: jax.Array
+
+
+def start_fold(estimator: Estimator, dtype: jnp.dtype, max_records: int) -> Fold:
+    memory, carry = estimator.begin(dtype, max_records)
+    none, level = jnp.int32(0), jnp.zeros((), dtype)
+    reading = Reading(carry, none, jnp.bool_(True), level, none, none)
+    return Fold(memory, reading, none, signed.zero(dtype), level, jnp.bool_(False))
+
+
+def next_position(estimator: Estimator, trial: Trial, fold: Fold) -> jax.Array:
+    """Which of the trial's weights the fold needs now."""
+    count, shifted = estimator.num_weights(trial.n), fold.reading.index + fold.rotation
+    return jnp.where(shifted >= count, shifted - count, shifted)
+
+
+def read_weight(estimator: Estimator, trial: Trial, fold: Fold, log_weight: jax.Array) -> Reading:
+    old = fold.reading
+    reference = jnp.where(old.index == 0, estimator.log_origin(log_weight), old.reference)
+    carry, wanted = estimator.step(trial, fold.memory, old.carry, old.index, log_weight - reference)
+    status = jnp.maximum(old.status, weight_status(log_weight))
+    wants_more = wanted & (old.index + 1 < estimator.num_weights(trial.n)) & (status == 0)
+    num_read = jnp.maximum(old.num_read, old.index + 1)
+    return Reading(_like(old.carry, carry), old.index + 1, wants_more, reference, status, num_read)
+
+
+def close_pass(estimator: Estimator, trial: Trial, fold: Fold, fresh: Fold) -> Fold:
+    """Move on to the next pass, the next rotation, or the end."""
+    reading = fold.reading._replace(index=jnp.int32(0), wants_more=jnp.bool_(True))
+    memory, carry, again = estimator.end_pass(trial, fold.memory, reading.carry)
+    next_pass = fold._replace(memory=memory, reading=reading._replace(carry=carry))
+
+    origin = jnp.where(fold.rotation == 0, reading.reference, fold.origin)
+    estimate = estimator.finish(trial, memory, carry)
+    next_rotation = Fold(
+        fresh.memory,
+        reading._replace(carry=fresh.reading.carry),
+        fold.rotation + 1,
+        signed.add(fold.total, signed.scale(estimate, origin - reading.reference)),
+        origin,
+        fold.rotation + 1 >= jnp.minimum(estimator.num_weights(trial.n), estimator.num_rotations()),
+    )
+    moved = _like(fold, select(again, next_pass, next_rotation))
+    return moved._replace(done=moved.done | (reading.status != 0))
+
+
+def conclude(fold: Fold) -> tuple[Signed, jax.Array]:
+    """The estimate and its status."""
+    dtype = fold.origin.dtype
+    mean = signed.scale(fold.total, -jnp.log(fold.rotation.astype(dtype)))
+    overran = (fold.reading.status == 0) & jnp.isnan(mean.log_abs)
+    status = jnp.where(overran, Status.TOO_LONG.value, fold.reading.status)
+    return signed.fail_where(status != 0, signed.scale(mean, -fold.origin)), status
+
+
+def log_excess(trial: Trial, k: jax.Array) -> jax.Array:
+    """log(1 / Pr(N >= k) - 1).
+
+    S = Y_N + sum (Y_i - Y_{i-1}) (1 / Pr(N >= i) - 1) is the usual sum rearranged, so that a
+    huge Y_0 is not first added and then taken away.
+    """
+    return signed.expm1(-trial.stopping.log_survival(k)).log_abs
+
+
+def as_estimator(estimator: Estimator | Callable[..., Signed]) -> Estimator:
+    if isinstance(estimator, functools.partial) and not estimator.args:
+        return as_estimator(estimator.func).with_options(**estimator.keywords)
+    if not isinstance(estimator, Estimator):
+        raise InputError(
+            f"estimator must be one of jaxdice's, such as jaxdice.rbbce, but it is {estimator!r}. "
+            "Set options with jaxdice.fce.with_options(burn_in=3) or functools.partial."
+        )
+    return estimator.with_options()
+
+
+def check_stopping(stopping: object) -> None:
+    if not isinstance(stopping, Stopping):
+        raise InputError(
+            f"stopping must be a stopping law, but it is {stopping!r}. Make one with "
+            "jaxdice.power_law, jaxdice.geometric or jaxdice.custom_stopping."
+        )
+
+
+def _like(template: PyTree, tree: PyTree) -> Any:
+    return jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), template, tree)
+
+
+@jax.jit
+def _estimate_from_array(estimator: Estimator, trial: Trial, log_weights: jax.Array) -> Signed:
+    size = log_weights.size
+    fresh = start_fold(estimator, log_weights.dtype, max_records=size)
+    count = estimator.num_weights(trial.n)
+
+    def scan_pass(fold: Fold) -> Fold:
+        ordered = log_weights
+        if estimator.num_rotations() > 1:
+            ordered = log_weights[(jnp.arange(size) + fold.rotation) % count]
+
+        def visit(reading: Reading, log_weight: jax.Array) -> tuple[Reading, None]:
+            moved = read_weight(estimator, trial, fold._replace(reading=reading), log_weight)
+            return select(reading.wants_more, moved, reading), None
+
+        reading, _ = jax.lax.scan(visit, fold.reading, ordered)
+        return close_pass(estimator, trial, fold._replace(reading=reading), fresh)
+
+    estimate, _ = conclude(jax.lax.while_loop(lambda fold: ~fold.done, scan_pass, fresh))
+    usable = jnp.all(jnp.isfinite(log_weights) | (jnp.arange(size) >= count))
+    return signed.fail_where(~usable | (count > size) | (trial.n < 0), estimate)

@@ -1,0 +1,1 @@
+"""Samplers over theta, optimisation, and the automatic fit. No I/O."""

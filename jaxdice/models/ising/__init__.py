@@ -1,0 +1,1 @@
+"""Ising and autologistic models on lattices and graphs."""

@@ -1,0 +1,1 @@
+"""Sign-corrected summaries and diagnostics."""

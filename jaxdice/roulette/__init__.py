@@ -1,0 +1,1 @@
+"""Draws N, pulls weights from a black-box sampler, and batches the ragged trials."""

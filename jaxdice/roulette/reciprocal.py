@@ -1,0 +1,214 @@
+"""Unbiased estimates of 1/Z from a black-box sampler.
+
+A job is one key with one value of the parameters. Under `vmap` the jobs of all lanes are pooled,
+rather than run in step, so that no lane waits for the largest N.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdice.counter_rng import Words, as_keys, key_words, threefry
+from jaxdice.errors import InputError
+from jaxdice.estimators.base import (
+    GRADIENT_MESSAGE,
+    Estimator,
+    Trial,
+    as_estimator,
+    check_stopping,
+)
+from jaxdice.estimators.rbbce import averaged_rbbce
+from jaxdice.parallel import shard_rows
+from jaxdice.pytrees import PyTree, Scalar, forbid_gradient, repeat, require_count, take
+from jaxdice.roulette.group import FOLDS_IN_STEP, Outcome, run_group
+from jaxdice.roulette.page import Source
+from jaxdice.roulette.sampler import Sampler, as_sampler
+from jaxdice.signed import Signed
+from jaxdice.stopping import Stopping
+
+PAGE_SIZE = 2**17
+_GROUP_SIZE = 4096  # times PAGE_SIZE, this must fit an int32
+
+
+class RouletteInfo(NamedTuple):
+    """One entry for each trial."""
+
+    num_samples: jax.Array  # that its estimate used
+    n: jax.Array  # its stopping time
+    status: jax.Array  # a `Status`: why the estimate is NaN, or 0
+    num_computed: jax.Array  # its share of the samples computed, idle lanes included
+
+
+class _Method(NamedTuple):
+    sampler: Sampler
+    estimator: Estimator
+    stopping: Stopping
+    batch_size: jax.Array
+
+
+class _Jobs(NamedTuple):
+    words: Words
+    wanted: jax.Array
+    prepared: PyTree  # a leaf that all jobs share has one row
+
+
+class _Shape(NamedTuple):
+    num_trials: int
+    lanes: int
+    page_size: int
+    devices: tuple
+
+
+def reciprocal_z(
+    key: jax.Array,
+    sampler: Sampler | Callable[[jax.Array, Any], jax.Array],
+    params: PyTree,
+    *,
+    estimator: Estimator | Callable[..., Signed] | None = None,
+    stopping: Stopping | None = None,
+    batch_size: Scalar = 100,
+    num_trials: int | None = None,
+    where: Scalar = True,
+    chunk_size: int | None = None,
+    devices: Sequence | None = None,
+) -> tuple[Signed, RouletteInfo]:
+    """Estimate 1/Z(params) without bias. Works under `jit`, `vmap` and `scan`.
+
+    Args:
+        sampler: `sampler(key, params)` is one log-weight whose exponential has mean Z(params).
+        estimator: `averaged_rbbce` by default.
+        stopping: the law of N; by default the one that suits the estimator.
+        batch_size: samples averaged into each weight.
+        num_trials: independent estimates, which give the results this shape; scalars if `None`.
+        where: if false, nothing is drawn and the estimate is NaN. Unlike `cond`, this still
+            saves the work under `vmap`.
+        chunk_size: samples computed at once. It bounds the memory, and changes only rounding.
+        devices: shard the trials over these, for example `jax.local_devices()`.
+
+    Returns:
+        The estimates, and a `RouletteInfo`. A failed estimate is NaN; `info.status` says why.
+    """
+    estimator = as_estimator(averaged_rbbce if estimator is None else estimator)
+    stopping = estimator.default_stopping() if stopping is None else stopping
+    check_stopping(stopping)
+    require_count("batch_size", batch_size)
+    for name, count in (("num_trials", num_trials), ("chunk_size", chunk_size)):
+        if isinstance(count, jax.core.Tracer):
+            raise InputError(f"{name} sets a shape, so it must be a Python int, not a traced one.")
+        require_count(name, 1 if count is None else count)
+    if key_words(key)[0].shape != ():
+        raise InputError("key must be a single key. Use jax.vmap for several.")
+    sampler, params = as_sampler(sampler, params)
+    method = _Method(sampler, estimator, stopping, jnp.asarray(batch_size, jnp.int32))
+    method, params = forbid_gradient((method, params), GRADIENT_MESSAGE)
+    shape = _Shape(
+        int(num_trials or 1), int(chunk_size or sampler.lanes()), PAGE_SIZE, tuple(devices or ())
+    )
+    results = _run_one_job(shape, method, key, params, where)
+    if len(shape.devices) > 1:
+        # Devices that finish early must not wait inside a collective, which would time out.
+        results = jax.block_until_ready(results)
+        return take(results, 0 if num_trials is None else slice(num_trials))
+    return take(results, 0) if num_trials is None else results
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run_one_job(
+    shape: _Shape, method: _Method, key: jax.Array, params: PyTree, where: Scalar
+) -> tuple[Signed, RouletteInfo]:
+    job = _Jobs(key_words(key), jnp.asarray(where, bool), method.sampler.prepare(params))
+    return take(_pooled(shape)(method, repeat(job, 1)), 0)
+
+
+@functools.cache
+def _pooled(shape: _Shape) -> Callable:
+    """`_run_jobs`, with a batching rule that turns `vmap` into a longer list of jobs."""
+    run = jax.custom_batching.custom_vmap(functools.partial(_run_jobs, shape))
+
+    @run.def_vmap
+    def pool(size: int, batched: Any, method: _Method, jobs: _Jobs) -> tuple:
+        if any(jax.tree.leaves(batched[0])):
+            # Lanes with different methods cannot share a chunk, so they take turns.
+            def run_lane(lane: jax.Array) -> tuple:
+                pick = lambda is_batched, leaf: leaf[lane] if is_batched else leaf  # noqa: E731
+                return run(*jax.tree.map(pick, tuple(batched), (method, jobs)))
+
+            results = jax.lax.map(run_lane, jnp.arange(size))
+        else:
+            count = jobs.wanted.shape[-1]
+
+            def merge(is_batched: bool, leaf: jax.Array) -> jax.Array:
+                leaf = leaf if is_batched else leaf[None]
+                spread = jnp.broadcast_to(leaf, (size, count, *leaf.shape[2:]))
+                return spread.reshape(size * count, *leaf.shape[2:])
+
+            def merge_unless_shared(is_batched: bool, leaf: jax.Array) -> jax.Array:
+                return merge(is_batched, leaf) if is_batched or len(leaf) > 1 else leaf
+
+            merged = _Jobs(
+                *jax.tree.map(merge, tuple(batched[1][:2]), tuple(jobs[:2])),
+                jax.tree.map(merge_unless_shared, batched[1].prepared, jobs.prepared),
+            )
+            results = jax.tree.map(lambda leaf: leaf.reshape(size, count, -1), run(method, merged))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return run
+
+
+def _run_jobs(shape: _Shape, method: _Method, jobs: _Jobs) -> tuple[Signed, RouletteInfo]:
+    """Results of shape (jobs, trials), with the trials padded to a multiple of the devices."""
+    shards = max(len(shape.devices), 1)
+    numbers = jnp.arange(-(-shape.num_trials // shards) * shards, dtype=jnp.int32)
+    results = shard_rows(_trial_runner(shape), shape.devices, (method, jobs), numbers)
+    return jax.tree.map(jnp.transpose, results)
+
+
+@functools.cache
+def _trial_runner(shape: _Shape) -> Callable:
+    return lambda shared, numbers: _run_trials(shape, *shared, numbers)
+
+
+def _run_trials(
+    shape: _Shape, method: _Method, jobs: _Jobs, numbers: jax.Array
+) -> tuple[Signed, RouletteInfo]:
+    """The trials with these numbers, of every job. Results have shape (trials, jobs)."""
+    num_jobs = len(jobs.wanted)
+    total = len(numbers) * num_jobs
+    number = jnp.repeat(numbers, num_jobs)
+    job = jnp.tile(jnp.arange(num_jobs, dtype=jnp.int32), len(numbers))
+    purposes = jnp.arange(3)[:, None]
+    streams = threefry(take(jobs.words, job), number, purposes)
+    weight_words, stopping_words, estimator_words = (take(streams, row) for row in range(3))
+    n = jax.vmap(method.stopping.sample)(as_keys(stopping_words))
+    wanted = jobs.wanted[job] & (number < shape.num_trials)
+
+    num_groups = -(-total // _GROUP_SIZE)
+    group_size = -(-total // num_groups)
+    if group_size > FOLDS_IN_STEP:
+        group_size += -group_size % FOLDS_IN_STEP
+    order = jnp.argsort(jnp.where(wanted, -n, 1)) if total > FOLDS_IN_STEP else jnp.arange(total)
+    padded = jnp.pad(order, (0, num_groups * group_size - total), constant_values=total)
+
+    def run(members: jax.Array) -> Outcome:
+        rows = jnp.minimum(members, total - 1)
+        return run_group(
+            method.estimator,
+            Trial(as_keys(take(estimator_words, rows)), n[rows], method.stopping),
+            wanted[rows] & (members < total),
+            Source(
+                method.sampler, jobs.prepared, method.batch_size, job[rows], take(weight_words, rows)
+            ),
+            lanes=shape.lanes,
+            page_size=shape.page_size,
+        )
+
+    outcome = jax.tree.map(
+        lambda leaf: jnp.zeros(total, leaf.dtype).at[order].set(leaf.ravel()[:total]),
+        jax.lax.map(run, padded.reshape(num_groups, group_size)),
+    )
+    num_samples = outcome.num_weights.astype(int) * method.batch_size
+    info = RouletteInfo(num_samples, n, outcome.status, outcome.num_computed)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, num_jobs), (outcome.estimate, info))
