@@ -14,8 +14,6 @@ from jaxdice.counter_rng import Words, as_keys, threefry, unit_uniform
 from jaxdice.pytrees import PyTree, take
 from jaxdice.roulette.sampler import Sampler
 
-_STRATUM_COUNTER = np.uint32(2**32 - 1)
-
 
 class Source(NamedTuple):
     """Everything that determines the weights of a group of trials."""
@@ -37,8 +35,10 @@ class Request(NamedTuple):
 
 def draw_chunk(source: Source, trial: jax.Array, index: jax.Array, member: jax.Array) -> jax.Array:
     words = take(source.words, trial)
-    shift = unit_uniform(threefry(words, index, _STRATUM_COUNTER)[0])
-    strata = (member.astype(jnp.float32) + shift) / source.batch_size.astype(jnp.float32)
+    # Counters from the top give each factor of a weight its own shift of the strata.
+    counters = ~np.arange(source.sampler.num_factors(), dtype=np.uint32)[:, None]
+    shift = unit_uniform(threefry(words, index, counters)[0])
+    strata = ((member.astype(jnp.float32) + shift) / source.batch_size.astype(jnp.float32)).T
     job = source.job[trial]
     prepared = jax.tree.map(lambda leaf: leaf[jnp.minimum(job, len(leaf) - 1)], source.prepared)
     return source.sampler.draw(as_keys(threefry(words, index, member)), prepared, strata)

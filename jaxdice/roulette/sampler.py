@@ -21,7 +21,7 @@ class Sampler(abc.ABC):
     def __call__(self, key: jax.Array, params: PyTree) -> jax.Array:
         """One log-weight, whose exponential has mean Z(params)."""
         key, stratum_key = jax.random.split(key)
-        stratum = jax.random.uniform(stratum_key, (1,), jnp.float32)
+        stratum = jax.random.uniform(stratum_key, (1, self.num_factors()), jnp.float32)
         return self.draw(key[None], repeat(self.prepare(params), 1), stratum).sum()
 
     def prepare(self, params: PyTree) -> PyTree:
@@ -32,8 +32,8 @@ class Sampler(abc.ABC):
     def draw(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> jax.Array:
         """Log-weights of shape (lanes, factors). Every argument has a leading lane axis.
 
-        Z is a product of factors, usually one, whose weights are independent. `strata` are
-        uniform on [0, 1) and evenly spaced within a batch, for choosing among bases.
+        Z is a product of factors, usually one, whose weights are independent. `strata`, of
+        the same shape, are uniform on [0, 1) and evenly spaced within a batch, to choose a base.
         """
 
     def draw_states(
@@ -41,6 +41,9 @@ class Sampler(abc.ABC):
     ) -> tuple[jax.Array, PyTree]:
         """Log-weights of shape (draws, factors), and the states that they weight."""
         raise InputError("This sampler returns no states, which gradients need. Use jaxdice.ais.")
+
+    def num_factors(self) -> int:
+        return 1
 
     def cpu_lanes(self) -> int:
         """The number of lanes that runs fastest on one core."""

@@ -1,0 +1,108 @@
+"""Markov kernels for AIS.
+
+A kernel is `kernel(key, state, log_density) -> state`, and leaves `log_density` invariant. States
+are any pytrees.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxdice.pytrees import PyTree, Scalar, require, require_count, select
+
+LogDensity = Callable[[PyTree], jax.Array]
+Kernel = Callable[[jax.Array, PyTree, LogDensity], PyTree]
+
+
+def gibbs(values: Any) -> Kernel:
+    """One sweep over all entries. `values` lists what an entry may be, or counts 0, 1, ..."""
+    if np.ndim(values) == 0:
+        require_count("values", values, least=2)
+        values = np.arange(values)
+    choices = np.asarray(values)
+
+    def kernel(key: jax.Array, state: PyTree, log_density: LogDensity) -> PyTree:
+        flat, unravel = ravel_pytree(state)
+        candidates = jnp.asarray(choices, flat.dtype)
+        noise = jax.random.gumbel(key, (flat.size, len(choices)))
+
+        def update(site: jax.Array, flat: jax.Array) -> jax.Array:
+            options = jnp.where(jnp.arange(flat.size) == site, candidates[:, None], flat)
+            logits = jax.vmap(lambda option: log_density(unravel(option)))(options)
+            moved = options[jnp.argmax(logits + noise[site])]
+            return jnp.where(jnp.isnan(logits).any(), flat, moved)
+
+        return unravel(jax.lax.fori_loop(0, flat.size, update, flat))
+
+    return kernel
+
+
+def metropolis(propose: Callable[[jax.Array, PyTree], PyTree]) -> Kernel:
+    """One Metropolis step with a symmetric proposal, `propose(key, state)`."""
+
+    def kernel(key: jax.Array, state: PyTree, log_density: LogDensity) -> PyTree:
+        propose_key, accept_key = jax.random.split(key)
+        proposal = propose(propose_key, state)
+        return accept(accept_key, log_density(proposal) - log_density(state), proposal, state)
+
+    return kernel
+
+
+def random_walk(step_size: Scalar) -> Kernel:
+    """One Metropolis step with Gaussian proposals, which are rounded for integer states."""
+    require("step_size", step_size, lambda a: a > 0, "positive")
+
+    def propose(key: jax.Array, state: PyTree) -> PyTree:
+        def move(leaf: jax.Array, key: jax.Array) -> jax.Array:
+            jump = step_size * jax.random.normal(key, leaf.shape)
+            is_integer = jnp.issubdtype(leaf.dtype, jnp.integer)
+            return (leaf + (jnp.round(jump) if is_integer else jump)).astype(leaf.dtype)
+
+        leaves, structure = jax.tree.flatten(state)
+        return structure.unflatten(map(move, leaves, jax.random.split(key, len(leaves))))
+
+    return metropolis(propose)
+
+
+def hmc(step_size: Scalar, *, num_steps: int = 5) -> Kernel:
+    """One Hamiltonian Monte Carlo step of `num_steps` leapfrog steps, with unit masses."""
+    require("step_size", step_size, lambda a: a > 0, "positive")
+    require_count("num_steps", num_steps)
+
+    def kernel(key: jax.Array, state: PyTree, log_density: LogDensity) -> PyTree:
+        start, unravel = ravel_pytree(state)
+        value_and_grad = jax.value_and_grad(lambda flat: log_density(unravel(flat)))
+        momentum_key, accept_key = jax.random.split(key)
+        push = jax.random.normal(momentum_key, start.shape, start.dtype)
+
+        def leapfrog(_: int, point: tuple) -> tuple:
+            position, momentum, _, gradient = point
+            momentum = momentum + step_size / 2 * gradient
+            position = position + step_size * momentum
+            value, gradient = value_and_grad(position)
+            return position, momentum + step_size / 2 * gradient, value, gradient
+
+        first = (start, push, *value_and_grad(start))
+        end, momentum, value, _ = jax.lax.fori_loop(0, num_steps, leapfrog, first)
+        log_ratio = value - first[2] - (momentum @ momentum - push @ push) / 2
+        return unravel(accept(accept_key, log_ratio, end, start))
+
+    return kernel
+
+
+def from_blackjax(build: Callable[[LogDensity], Any]) -> Kernel:
+    """A BlackJAX algorithm, as in `from_blackjax(lambda f: blackjax.mala(f, 0.1))`."""
+
+    def kernel(key: jax.Array, state: PyTree, log_density: LogDensity) -> PyTree:
+        algorithm = build(log_density)
+        return algorithm.step(key, algorithm.init(state))[0].position
+
+    return kernel
+
+
+def accept(key: jax.Array, log_ratio: jax.Array, proposal: PyTree, current: PyTree) -> PyTree:
+    return select(-jax.random.exponential(key) < log_ratio, proposal, current)

@@ -1,0 +1,52 @@
+"""Annealing schedules: the inverse temperatures between the base, at 0, and the target, at 1."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdice.pytrees import Scalar, pytree, require, require_count
+
+
+@pytree
+class Schedule:
+    """`sweeps` intermediate distributions. Both numbers can change without recompiling."""
+
+    sweeps: Scalar
+    power: Scalar = 1.0
+    knots: jax.Array | None = None  # from 0 to 1, in place of the power
+
+    def at_progress(self, progress: Scalar) -> jax.Array:
+        progress = jnp.clip(jnp.asarray(progress, jnp.float32), 0, 1)
+        if self.knots is None:
+            return progress ** jnp.asarray(self.power, jnp.float32)
+        grid = jnp.linspace(0, 1, len(self.knots), dtype=jnp.float32)
+        return jnp.interp(progress, grid, self.knots).astype(jnp.float32)
+
+    def at_step(self, step: Scalar) -> jax.Array:
+        """Step 0 is the base and step `sweeps + 1` the target."""
+        return jnp.where(step > self.sweeps, 1, self.at_progress(step / (self.sweeps + 1)))
+
+
+def schedule(sweeps: Scalar, *, power: Scalar = 1.0) -> Schedule:
+    """Inverse temperatures (k / (sweeps + 1))**power, with one sweep at each."""
+    require_count("sweeps", sweeps, least=0)
+    require("power", power, lambda a: (a > 0) & np.isfinite(a), "positive and finite")
+    return Schedule(jnp.asarray(sweeps, jnp.int32), jnp.asarray(power, jnp.float32))
+
+
+def as_schedule(value: Any) -> Schedule:
+    """From a schedule, a number of sweeps, or the intermediate inverse temperatures."""
+    if isinstance(value, Schedule):
+        return value
+    if np.ndim(value) == 0:
+        return schedule(value)
+    require(
+        "A schedule",
+        value,
+        lambda a: a.ndim == 1 and np.all(np.diff(a, prepend=0, append=1) >= 0),
+        "a rising sequence between 0 and 1",
+    )
+    knots = jnp.pad(jnp.asarray(value, jnp.float32), 1, constant_values=(0, 1))
+    return Schedule(jnp.int32(len(value)), knots=knots)

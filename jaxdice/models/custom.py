@@ -1,0 +1,56 @@
+"""A model from the user's own log density, base and kernel."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxdice.annealing.ais import Ais, Path, as_path
+from jaxdice.annealing.kernels import Kernel
+from jaxdice.annealing.schedule import as_schedule
+from jaxdice.models.model import Model
+from jaxdice.pytrees import PyTree, Scalar, pytree
+
+# A backward weight is an upper bound on average, unlike a forward one, so it is given this margin.
+_BACKWARD_MARGIN = 3.0
+
+
+@pytree
+class CustomModel(Model):
+    path: Path
+
+    def log_density(self, theta: PyTree, state: PyTree) -> jax.Array:
+        return self.path.log_density(theta, state)
+
+    def sampler(self, schedule: Any = 10) -> Ais:
+        return Ais(self.path, as_schedule(schedule))
+
+    def simulate(self, keys: jax.Array, thetas: PyTree, states: PyTree, sweeps: Scalar) -> PyTree:
+        def chain(key: jax.Array, theta: PyTree, state: PyTree) -> PyTree:
+            def move(step: jax.Array, state: PyTree) -> PyTree:
+                return self.path.move(jax.random.fold_in(key, step), theta, state, 1.0)
+
+            return jax.lax.fori_loop(0, sweeps, move, self.path.as_state(theta, state))
+
+        return jax.vmap(chain)(keys, thetas, states)
+
+    def log_z_witness(
+        self, keys: jax.Array, thetas: PyTree, states: PyTree, schedule: Any
+    ) -> jax.Array:
+        # A typical state whose path would carry a huge weight is one that the base hardly reaches.
+        backward = jax.vmap(self.sampler(schedule).backward)(keys, thetas, states)
+        return backward[:, None] - _BACKWARD_MARGIN
+
+
+def custom_model(
+    log_density: Callable[[PyTree, PyTree], jax.Array], *, base: Any, kernel: Kernel | None = None
+) -> Model:
+    """A model of one observation. Use `iid` or `regression` for many.
+
+    Args:
+        log_density: `log_density(theta, state)`, unnormalised. Both are any pytrees.
+        base: a normalised distribution with the same support, or a function of theta that
+            returns one. The closer it is to the model, the faster the fit.
+        kernel: by default, independence Metropolis-Hastings from the base.
+    """
+    return CustomModel(as_path(log_density, base, kernel))

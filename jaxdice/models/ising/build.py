@@ -1,0 +1,87 @@
+"""Make an Ising model from a lattice or a graph."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdice import limits
+from jaxdice.errors import InputError, shown
+from jaxdice.models.ising.layout import Layout, graph_layout, lattice_bonds, lattice_layout
+from jaxdice.models.ising.model import Ising
+from jaxdice.models.ising.structure import Structure
+
+Covariates = Mapping[str, Any] | None
+
+
+def ising_lattice(
+    shape: tuple[int, int], *, mask: Any = None, covariates: Covariates = None
+) -> Ising:
+    """An Ising model on a rectangle.
+
+    Args:
+        mask: true where a cell is left out, with its bonds.
+        covariates: named arrays of this shape. Each adds a term to the field.
+    """
+    if np.shape(shape) != (2,) or not all(int(side) == side > 0 for side in shape):
+        raise InputError(f"A lattice's shape is (rows, columns), both at least 1, not {shape!r}.")
+    shape = (int(shape[0]), int(shape[1]))
+    check_sites(math.prod(shape))
+    present = np.ones(shape, bool) if mask is None else ~np.asarray(mask, bool)
+    if present.shape != shape:
+        raise InputError(f"The mask has shape {present.shape}, and the lattice {shape}.")
+    if not present.any():
+        raise InputError("Every cell is masked. The mask is true where a cell is left out.")
+    bonds = lattice_bonds(present)
+    return _assemble(lattice_layout(present, bonds), bonds, present, covariates)
+
+
+def ising_graph(graph: Any, *, covariates: Covariates = None) -> Ising:
+    """An Ising model on an undirected NetworkX graph, or on an adjacency matrix.
+
+    Sites follow the order of `graph.nodes`, and bonds that of `graph.edges`.
+    """
+    import networkx as nx  # only here, so that lattices do not need it
+
+    if not isinstance(graph, nx.Graph):
+        matrix = graph if hasattr(graph, "tocoo") else np.asarray(graph)
+        if matrix.ndim != 2 or len(set(matrix.shape)) != 1 or (matrix != matrix.T).sum():
+            raise InputError("An adjacency matrix must be square and symmetric.")
+        graph = (nx.from_scipy_sparse_array if hasattr(graph, "tocoo") else nx.Graph)(matrix)
+    if graph.is_directed() or graph.is_multigraph() or len(graph) == 0:
+        raise InputError("An Ising model needs a simple undirected graph. Use networkx.Graph(graph).")
+    for node, _ in nx.selfloop_edges(graph):
+        raise InputError(f"Node {shown(node)} has a bond to itself. Remove the self-loops.")
+    check_sites(len(graph))
+    site = {node: number for number, node in enumerate(graph)}
+    bonds = np.array([(site[a], site[b]) for a, b in graph.edges], int).reshape(-1, 2)
+    colours = nx.bipartite.color(graph) if nx.is_bipartite(graph) else nx.greedy_color(graph)
+    layout = graph_layout(np.array([colours[node] for node in graph]), bonds)
+    return _assemble(layout, bonds, np.ones(len(graph), bool), covariates)
+
+
+def check_sites(count: int) -> None:
+    limits.check_limit("Sites", count, limits.SITES, "Fit a part of the lattice.")
+
+
+def _assemble(
+    layout: Layout, bonds: np.ndarray, present: np.ndarray, covariates: Covariates
+) -> Ising:
+    columns = [present.astype(float)]
+    for name, values in (covariates or {}).items():
+        column = np.asarray(values)
+        if name in ("alpha", "beta"):
+            raise InputError(f"A covariate cannot be called {shown(name)}. Rename it.")
+        if column.shape != present.shape or column.dtype.kind not in "biuf":
+            raise InputError(f"Covariate {shown(name)} must be numbers of shape {present.shape}.")
+        for place in np.argwhere(present & ~np.isfinite(column)):
+            raise InputError(
+                f"Covariate {shown(name)} is missing at index {tuple(place.tolist())}. "
+                "Fill it in, or mask that site."
+            )
+        columns.append(np.where(present, column, 0))
+    design = np.stack([column.ravel() for column in columns], axis=1)
+    structure = Structure(layout, *jax.device_put((bonds.astype(np.int32), design)), present.shape)
+    return Ising(structure, tuple(map(str, covariates or ())))

@@ -1,0 +1,156 @@
+"""p(x) = exp(sum_i alpha_i x_i + sum_ij beta_ij x_i x_j) / Z, for spins -1 and +1.
+
+Boundaries are open and each bond counts once. Theta is the vector (alpha, covariate effects...,
+beta), or a pair (alpha, beta) of which either may be per site or per bond.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdice.annealing.schedule import as_schedule
+from jaxdice.counter_rng import key_words
+from jaxdice.errors import InputError, suggestion
+from jaxdice.models.ising import gibbs, transfer
+from jaxdice.models.ising.layout import LatticeLayout
+from jaxdice.models.ising.sampler import IsingSampler
+from jaxdice.models.ising.structure import Structure
+from jaxdice.models.model import Model
+from jaxdice.pytrees import PyTree, Scalar, pytree, require, static
+
+_BASES = ("mean_field", "uniform")
+_CHAINS = 4
+
+
+@pytree
+class Ising(Model):
+    structure: Structure
+    covariate_names: tuple[str, ...] = static()
+
+    @property
+    def bonds(self) -> jax.Array:
+        """Pairs of flat site numbers, in the order that per-bond couplings follow."""
+        return self.structure.bonds
+
+    def statistics(self, state: jax.Array) -> jax.Array:
+        """The sufficient statistics of the theta vector."""
+        spins = jnp.ravel(state).astype(float)
+        return jnp.append(spins @ self.structure.design, self._agreements(spins).sum())
+
+    def log_density(self, theta: PyTree, state: jax.Array) -> jax.Array:
+        fields, coupling = self.structure.parameters(theta)
+        spins = jnp.ravel(state).astype(float)
+        return fields @ spins + (coupling * self._agreements(spins)).sum()
+
+    def sampler(
+        self,
+        schedule: Any = 10,
+        *,
+        base: str = "mean_field",
+        collapse: bool = True,
+        chains: int = _CHAINS,
+    ) -> IsingSampler:
+        """One sample averages `chains` runs of AIS. `collapse` sums one colour out of the weight.
+
+        The paper's sampler is `base="uniform", collapse=False, chains=1`.
+        """
+        if base not in _BASES:
+            raise InputError(f"There is no base {base!r}. {suggestion(base, _BASES)}")
+        require("chains", chains, lambda a: np.isin(a, (1, 2, 4, 8)), "1, 2, 4 or 8")
+        return IsingSampler(self.structure, as_schedule(schedule), base, collapse, chains)
+
+    def simulate(
+        self, keys: jax.Array, thetas: PyTree, states: jax.Array, sweeps: Scalar
+    ) -> jax.Array:
+        layout, energy, key = self.structure.layout, self._energies(thetas), key_words(keys)
+
+        def advance(step: jax.Array, spins: tuple) -> tuple:
+            return gibbs.sweep(layout, energy, spins, gibbs.random_words(layout, key, step))[0]
+
+        spins = jax.lax.fori_loop(0, sweeps, advance, self.structure.to_spins(states))
+        return self.structure.to_states(spins)
+
+    def exact_samples(self, keys: jax.Array, thetas: PyTree) -> jax.Array:
+        """By coupling from the past, which slows sharply at and beyond criticality."""
+        layout, energy = self.structure.layout, self._energies(thetas)
+        return self.structure.to_states(gibbs.couple_from_the_past(layout, energy, key_words(keys)))
+
+    def log_z_witness(
+        self, keys: jax.Array, thetas: PyTree, states: jax.Array, schedule: Any
+    ) -> jax.Array:
+        # A Gibbs sweep is an importance sampler whose probability is known.
+        layout, energy = self.structure.layout, self._energies(thetas)
+        words = gibbs.random_words(layout, key_words(keys), 0)
+        spins, log_probability = gibbs.sweep(layout, energy, self.structure.to_spins(states), words)
+        return (energy.total(layout, spins, layout.colours) - log_probability).T
+
+    def exact_log_z(self, thetas: Any) -> np.ndarray:
+        """In float64, for one theta or a matrix of them. The shorter side may be up to 20."""
+        is_batch = not isinstance(thetas, tuple) and np.ndim(thetas) == 2
+        rows = list(np.asarray(thetas)) if is_batch else [thetas]
+        at_once = max(2**16 >> min(self.structure.shape), 1)
+        strips = (self._strip(rows[i : i + at_once]) for i in range(0, len(rows), at_once))
+        masked = self.structure.num_sites - int(self._present().sum())
+        values = np.concatenate(list(map(transfer.log_z, strips))) - masked * np.log(2)
+        return values if is_batch else values[0]
+
+    def transfer_samples(self, key: jax.Array, theta: PyTree, count: int) -> np.ndarray:
+        """Exact samples by transfer matrix, at any coupling, for a narrow lattice."""
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        return transfer.sample(self._strip([theta]), rng, count) * self._present()
+
+    def as_state(self, data: Any) -> jax.Array:
+        values, present = np.ma.filled(np.ma.asarray(data, float), np.nan), self._present()
+        if values.shape != self.structure.shape:
+            raise InputError(f"The data has shape {values.shape}, and the model {present.shape}.")
+        seen = values[present]
+        allowed = (-1, 1) if np.any(seen == -1) else (0, 1)
+        for place in np.argwhere(present & ~np.isin(values, allowed)):
+            raise InputError(
+                f"The value at index {tuple(place.tolist())} is {values[tuple(place)]:g}. Code all "
+                "sites as 0/1 or all as -1/+1, and mask those that were not observed."
+            )
+        return jax.device_put((np.where(values == 1, 1, -1) * present).astype(np.int8))
+
+    def initial_theta(self) -> jax.Array:
+        return jnp.zeros(len(self.parameter_names()))
+
+    def parameter_names(self) -> tuple[str, ...]:
+        return ("alpha", *self.covariate_names, "beta")
+
+    def conditional_design(self, state: jax.Array) -> tuple[np.ndarray, np.ndarray]:
+        spins, (left, right) = np.asarray(state, float).ravel(), np.asarray(self.bonds).T
+        neighbours = np.bincount(np.append(left, right), spins[np.append(right, left)], spins.size)
+        rows = 2 * np.column_stack([self.structure.design, neighbours])
+        return rows[spins != 0], spins[spins != 0] > 0
+
+    def extreme_states(self, state: jax.Array) -> list[jax.Array]:
+        return [-abs(state), abs(state)]
+
+    def sweep_cost(self) -> float:
+        return 3.0 * _CHAINS * self.structure.num_sites
+
+    def _agreements(self, spins: jax.Array) -> jax.Array:
+        return spins[self.bonds[:, 0]] * spins[self.bonds[:, 1]]
+
+    def _energies(self, thetas: PyTree) -> gibbs.Energy:
+        return gibbs.lanes_last(jax.vmap(self.structure.energy)(thetas))
+
+    def _present(self) -> np.ndarray:
+        return np.asarray(self.structure.design)[:, 0].reshape(self.structure.shape) != 0
+
+    def _strip(self, thetas: list) -> transfer.Strip:
+        if not isinstance(self.structure.layout, LatticeLayout):
+            raise InputError("The transfer matrix needs a lattice. Use reciprocal_z on a graph.")
+        jax.eval_shape(self.structure.parameters, thetas[0])  # raises if the shape is wrong
+        design, bonds = np.asarray(self.structure.design, float), np.asarray(self.bonds)
+        fields, couplings = [], []
+        for theta in thetas:  # in NumPy, so as to keep float64 whatever JAX's setting
+            is_pair = isinstance(theta, tuple) and len(theta) == 2
+            fields.append(np.ravel(theta[0]) * design[:, 0] if is_pair else design @ theta[:-1])
+            couplings.append(np.broadcast_to(np.asarray(theta[-1], float), len(bonds)))
+        return transfer.as_strip(
+            self.structure.shape, bonds, np.stack(fields, axis=1), np.stack(couplings, axis=1)
+        )

@@ -1,0 +1,121 @@
+"""AIS for Ising models, with chains and lanes on the last axes.
+
+The path is geometric, from a product base to the target. Given the other spins, those of the last
+colour are independent, so the weight can sum them out exactly. On a lattice that removes half of
+the spins and most of the noise, and a useful weight needs no sweep at all.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdice.annealing.phases import choose_base, log_share, of_chosen
+from jaxdice.annealing.schedule import Schedule
+from jaxdice.counter_rng import key_words
+from jaxdice.models.ising.gibbs import Energy, lanes_last, log_2cosh, random_words, resample
+from jaxdice.models.ising.layout import Spins
+from jaxdice.models.ising.mean_field import Bases, mean_field_bases, uniform_base
+from jaxdice.models.ising.structure import Structure
+from jaxdice.pytrees import PyTree, Scalar, pytree, static
+from jaxdice.roulette.sampler import Sampler, log_mean_exp
+
+_SPINS_IN_CACHE = 40_000
+
+
+class Prepared(NamedTuple):
+    energy: Energy
+    bases: Bases
+    log_normalisers: jax.Array  # (colours, bases)
+
+
+@pytree
+class IsingSampler(Sampler):
+    structure: Structure
+    schedule: Schedule
+    base: str = static()
+    collapse: bool = static()
+    chains: int = static()
+
+    def prepare(self, params: PyTree) -> Prepared:
+        layout, energy = self.structure.layout, self.structure.energy(params)
+        bases = uniform_base(layout) if self.base == "uniform" else mean_field_bases(layout, energy)
+        per_colour = [
+            (layout.occupied(colour).ravel() * log_2cosh(bias.astype(float))).sum(axis=1)
+            for colour, bias in enumerate(bases.biases)
+        ]
+        return Prepared(energy, bases, jnp.stack(per_colour))
+
+    def draw(self, keys: jax.Array, prepared: Prepared, strata: jax.Array) -> jax.Array:
+        return log_mean_exp(self._anneal(keys, prepared, strata)[0])[:, None]
+
+    def draw_states(
+        self, keys: jax.Array, prepared: Prepared, strata: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        log_weights, complete = self._anneal(keys, prepared, strata)
+        return log_weights.reshape(-1, 1), self.structure.to_states(complete())
+
+    def cpu_lanes(self) -> int:
+        fit = _SPINS_IN_CACHE // (self.structure.num_sites * self.chains)
+        return 1 if self.structure.num_sites > 200_000 else min(max(fit // 16 * 16, 16), 256)
+
+    def _anneal(
+        self, keys: jax.Array, prepared: Prepared, strata: jax.Array
+    ) -> tuple[jax.Array, Callable[[], Spins]]:
+        """Log-weights (chains, lanes), and a function that gives the final spins."""
+        layout, schedule, key = self.structure.layout, self.schedule, key_words(keys)
+        energy, (biases, active), log_normalisers = lanes_last(prepared)
+        choice = choose_base(active[:, 0], strata[:, 0])
+        bias = tuple(of_chosen(per_base, choice) for per_base in biases)
+        gap = energy._replace(fields=jax.tree.map(jnp.subtract, energy.fields, bias))
+        last = layout.colours[-1]
+        kept = layout.colours[:-1] if self.collapse else layout.colours
+
+        def field_at(t: Scalar, spins: Spins, colour: int) -> jax.Array:
+            return bias[colour] + t * gap.local_field(layout, spins, colour)
+
+        def gain(step: Scalar, spins: Spins) -> jax.Array:
+            here, there = schedule.at_step(step), schedule.at_step(step + 1)
+            log_gain = (there - here) * gap.total(layout, spins, kept)
+            if self.collapse:
+                ratios = _log_cosh_ratio(field_at(there, spins, last), field_at(here, spins, last))
+                log_gain += (layout.occupied(last) * ratios).sum(axis=0)
+            return log_gain.astype(float)
+
+        def advance(step: jax.Array, carry: tuple) -> tuple:
+            # Words travel in the carry, or XLA would compute them again for every chain.
+            log_weights, spins, words = carry
+            t = schedule.at_step(step)
+            for colour in (last, *kept) if self.collapse else kept:
+                spins = resample(layout, spins, colour, field_at(t, spins, colour), words[colour])
+            return log_weights + gain(step, spins), spins, random_words(layout, key, step + 1)
+
+        spins = tuple(
+            layout.widen(jnp.zeros((len(sites), self.chains, len(keys)), jnp.float32))
+            for sites in layout.site_in_slot
+        )
+        words = jax.lax.optimization_barrier(random_words(layout, key, 0)[: len(kept)])
+        for colour in kept:
+            spins = resample(layout, spins, colour, bias[colour], words[colour])
+        log_weights, spins, words = jax.lax.fori_loop(
+            1, schedule.sweeps + 1, advance, (gain(0, spins), spins, random_words(layout, key, 1))
+        )
+        log_weights += of_chosen(log_normalisers.sum(axis=0), choice)
+        if len(active) > 1:
+            log_q = sum(
+                (biases[c] * layout.inner(spins[c])).sum(axis=1) - log_normalisers[c] for c in kept
+            )
+            log_weights += log_share(log_q, active, choice)
+
+        def complete() -> Spins:
+            if not self.collapse:
+                return spins
+            return resample(layout, spins, last, field_at(1.0, spins, last), words[last])
+
+        return log_weights, complete
+
+
+def _log_cosh_ratio(a: jax.Array, b: jax.Array) -> jax.Array:
+    a, b = jnp.abs(a), jnp.abs(b)
+    return a - b + jnp.log((1 + jnp.exp(-2 * a)) / (1 + jnp.exp(-2 * b)))

@@ -1,0 +1,55 @@
+"""The sites, bonds and covariates of an Ising model, and how theta and states map onto them."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from jaxdice.errors import InputError
+from jaxdice.models.ising.gibbs import Energy
+from jaxdice.models.ising.layout import Layout, Spins
+from jaxdice.pytrees import PyTree, as_float, pytree, static
+
+
+@pytree
+class Structure:
+    layout: Layout
+    bonds: jax.Array  # (bonds, 2), as flat site numbers
+    design: jax.Array  # (sites, 1 + covariates); rows of masked cells are zero
+    shape: tuple[int, ...] = static()
+
+    @property
+    def num_sites(self) -> int:
+        return math.prod(self.shape)
+
+    def parameters(self, theta: PyTree) -> tuple[jax.Array, jax.Array]:
+        """The field at each site, and the coupling: a scalar, or one for each bond."""
+        if isinstance(theta, tuple) and len(theta) == 2:
+            alpha, beta = map(as_float, theta)
+            if alpha.shape in ((), self.shape) and beta.shape in ((), (len(self.bonds),)):
+                return alpha.ravel() * self.design[:, 0], beta
+            found = f"a pair of shapes {alpha.shape} and {beta.shape}"
+        else:
+            vector = as_float(theta)
+            if vector.shape == (self.design.shape[1] + 1,):
+                return self.design @ vector[:-1], vector[-1]
+            found = f"of shape {vector.shape}"
+        raise InputError(
+            f"theta is {found}. Give a vector of {self.design.shape[1] + 1} (alpha, any covariate "
+            f"effects, beta), or a pair (alpha, beta) where alpha is a scalar or has shape "
+            f"{self.shape}, and beta is a scalar or has one entry for each of the "
+            f"{len(self.bonds)} bonds."
+        )
+
+    def energy(self, theta: PyTree) -> Energy:
+        fields, coupling = (value.astype(jnp.float32) for value in self.parameters(theta))
+        return Energy(self.layout.to_slots(fields), self.layout.arrange(coupling))
+
+    def to_spins(self, states: jax.Array) -> Spins:
+        per_site = states.reshape(len(states), -1).T[:, None].astype(jnp.float32)
+        return tuple(map(self.layout.widen, self.layout.to_slots(per_site)))
+
+    def to_states(self, spins: Spins) -> jax.Array:
+        """One state for each chain of each lane."""
+        per_site = self.layout.to_sites([self.layout.inner(values) for values in spins])
+        return per_site.reshape(self.num_sites, -1).T.reshape(-1, *self.shape).astype(jnp.int8)

@@ -1,0 +1,172 @@
+"""Many independent observations: Z is a product, with one factor for each.
+
+One estimate raised to the power n is biased. Here every factor has weights of its own. They are
+averaged over the batch factor by factor and then multiplied, which is unbiased for the product, and
+whose relative variance is about n / batch_size times that of one sample.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxdice.counter_rng import as_keys, key_words, threefry
+from jaxdice.errors import InputError
+from jaxdice.models.model import Model, check_model
+from jaxdice.pytrees import PyTree, Scalar, pytree, require_count, static, take
+from jaxdice.roulette.sampler import Sampler
+
+
+@pytree
+class Factors:
+    """How theta becomes the parameters of each observation."""
+
+    covariates: PyTree
+    link: Callable[[PyTree, PyTree], PyTree] | None = static()
+    count: int = static()
+
+    def params(self, theta: PyTree) -> PyTree:
+        """With a leading axis of observations, of length 1 if they share their parameters."""
+        if self.link is None:
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], theta)
+        return jax.vmap(self.link, in_axes=(None, 0))(theta, self.covariates)
+
+    def merge(self, tree: PyTree) -> PyTree:
+        """From (lanes, observations, ...) to one lane for each pair."""
+
+        def merge_leaf(leaf: jax.Array) -> jax.Array:
+            spread = jnp.broadcast_to(leaf, (len(leaf), self.count, *leaf.shape[2:]))
+            return spread.reshape(len(leaf) * self.count, *leaf.shape[2:])
+
+        return jax.tree.map(merge_leaf, tree)
+
+    def split(self, tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, self.count, *leaf.shape[1:]), tree)
+
+    def keys(self, keys: jax.Array) -> jax.Array:
+        words = tuple(word[:, None] for word in key_words(keys))
+        return as_keys(threefry((words[0], words[1]), jnp.arange(self.count), 0)).ravel()
+
+    def lane_params(self, thetas: PyTree) -> PyTree:
+        return self.merge(jax.vmap(self.params)(thetas))
+
+
+@pytree
+class ProductSampler(Sampler):
+    inner: Sampler
+    factors: Factors
+
+    def prepare(self, params: PyTree) -> PyTree:
+        return jax.vmap(self.inner.prepare)(self.factors.params(params))
+
+    def draw(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> jax.Array:
+        return self.inner.draw(*self._spread(keys, prepared, strata)).reshape(len(keys), -1)
+
+    def draw_states(
+        self, keys: jax.Array, prepared: PyTree, strata: jax.Array
+    ) -> tuple[jax.Array, PyTree]:
+        log_weights, states = self.factors.split(
+            self.inner.draw_states(*self._spread(keys, prepared, strata))
+        )
+        return log_weights.reshape(len(log_weights), -1), states
+
+    def num_factors(self) -> int:
+        return self.factors.count * self.inner.num_factors()
+
+    def cpu_lanes(self) -> int:
+        return max(8 * self.inner.cpu_lanes() // self.factors.count, 1)
+
+    def _spread(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> tuple:
+        strata = strata.reshape(-1, self.inner.num_factors())
+        return self.factors.keys(keys), self.factors.merge(prepared), strata
+
+
+@pytree
+class Repeated(Model):
+    inner: Model
+    factors: Factors
+
+    def log_factors(self, theta: PyTree, state: PyTree) -> jax.Array:
+        params = self.factors.lane_params(jax.tree.map(lambda x: jnp.asarray(x)[None], theta))
+        return jax.vmap(self.inner.log_factors)(params, state).ravel()
+
+    def log_density(self, theta: PyTree, state: PyTree) -> jax.Array:
+        return self.log_factors(theta, state).sum()
+
+    def sampler(self, schedule: Any = 10) -> Sampler:
+        return ProductSampler(self.inner.sampler(schedule), self.factors)
+
+    def simulate(self, keys: jax.Array, thetas: PyTree, states: PyTree, sweeps: Scalar) -> PyTree:
+        return self.factors.split(self.inner.simulate(*self._spread(keys, thetas, states), sweeps))
+
+    def exact_samples(self, keys: jax.Array, thetas: PyTree) -> PyTree:
+        factors = self.factors
+        return factors.split(
+            self.inner.exact_samples(factors.keys(keys), factors.lane_params(thetas))
+        )
+
+    def as_state(self, data: PyTree) -> PyTree:
+        if isinstance(data, list):
+            data = jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(self.inner.as_state, data))
+        data = jax.tree.map(jnp.asarray, data)
+        if (lengths := _leading_lengths(data)) != {self.factors.count}:
+            raise InputError(
+                f"The model has {self.factors.count} observations, but the data's first axis has "
+                f"length {', '.join(map(str, lengths))}. Stack the observations on the first axis."
+            )
+        if type(self.inner).as_state is Model.as_state:
+            return data
+        states = [self.inner.as_state(take(data, row)) for row in range(self.factors.count)]
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *states)
+
+    def initial_theta(self) -> PyTree:
+        return (self.inner if self.factors.link is None else super()).initial_theta()
+
+    def parameter_names(self) -> tuple[str, ...] | None:
+        return self.inner.parameter_names() if self.factors.link is None else None
+
+    def adapt(self, thetas: PyTree, states: PyTree) -> Self:
+        inner = self.inner.adapt(self.factors.lane_params(thetas), self.factors.merge(states))
+        return dataclasses.replace(self, inner=inner)
+
+    def extreme_states(self, state: PyTree) -> list[PyTree]:
+        return jax.vmap(self.inner.extreme_states)(state)
+
+    def log_z_witness(
+        self, keys: jax.Array, thetas: PyTree, states: PyTree, schedule: Any
+    ) -> jax.Array | None:
+        witness = self.inner.log_z_witness(*self._spread(keys, thetas, states), schedule)
+        return None if witness is None else witness.reshape(len(keys), -1)
+
+    def sweep_cost(self) -> float:
+        return self.inner.sweep_cost() * self.factors.count
+
+    def _spread(self, keys: jax.Array, thetas: PyTree, states: PyTree) -> tuple:
+        return self.factors.keys(keys), self.factors.lane_params(thetas), self.factors.merge(states)
+
+
+def iid(model: Model, count: int) -> Model:
+    """`count` observations from one model, stacked on the first axis of the data."""
+    check_model(model)
+    require_count("count", count)
+    return Repeated(model, Factors(None, None, int(count)))
+
+
+def regression(
+    model: Model, link: Callable[[PyTree, PyTree], PyTree], covariates: PyTree
+) -> Model:
+    """Observation i follows `model` with parameters `link(theta, covariates[i])`."""
+    check_model(model)
+    is_table = isinstance(covariates, dict | tuple)
+    covariates = jax.tree.map(jnp.asarray, covariates, is_leaf=lambda node: isinstance(node, list))
+    lengths = _leading_lengths(covariates)
+    if len(lengths) != 1 or 0 in lengths:
+        what = "Every column of covariates" if is_table else "covariates"
+        raise InputError(f"{what} needs one row for each observation; found lengths {lengths}.")
+    return Repeated(model, Factors(covariates, link, lengths.pop()))
+
+
+def _leading_lengths(tree: PyTree) -> set[int]:
+    return {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(tree)}
