@@ -1,0 +1,137 @@
+"""Dyad-independent bases for an ERGM: one matched to the model's ties, and one for each far phase.
+
+The matched base has the model's own dyad-independent part, plus a correction that is linear in theta
+and fitted to simulated networks. Far phases are peaks of the mean-field bound over networks of one
+density, theta . E[s] + entropy.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from scipy.special import entr, expit
+
+from jaxdice.models.ergm.gibbs import split_theta
+from jaxdice.models.ergm.structure import Structure
+from jaxdice.pytrees import pytree, static
+
+_LOGITS = np.linspace(-9, 9, 49)
+_DENSITIES = expit(_LOGITS)
+_ANGLES = np.arcsin(np.sqrt(_DENSITIES))  # on this scale a density has the same sd everywhere
+_NEGLIGIBLE = 20.0  # a phase this far below the best one, in log Z, gets no base
+
+
+class Choices(NamedTuple):
+    columns: jax.Array  # (bases, columns): a tie's log-odds is their product with its features
+    active: jax.Array
+    log_normalisers: jax.Array
+
+
+@pytree
+class Bases:
+    correction: jax.Array  # (columns, 1 + theta)
+    centre: jax.Array
+    mean_statistics: jax.Array  # (densities, theta)
+    phases: bool = static()
+
+    def at(self, structure: Structure, theta: jax.Array) -> Choices:
+        shift = self.correction @ jnp.append(1, theta - self.centre)
+        columns = (split_theta(structure, theta).columns + shift).astype(jnp.float32)[None]
+        logits = (structure.features.reshape(structure.num_dyads, -1) * columns).sum(1).astype(float)
+        active, log_normalisers = jnp.ones(1, bool), jax.nn.softplus(logits).sum()[None]
+        if not self.phases:
+            return Choices(columns, active, log_normalisers)
+        far_logits, far_active = self._far_phases(structure, theta, jax.nn.sigmoid(logits).mean())
+        far_columns = jnp.pad(far_logits[:, None], [(0, 0), (0, columns.shape[1] - 1)])
+        return Choices(
+            jnp.concatenate([columns, far_columns]),
+            jnp.append(active, far_active),
+            jnp.append(log_normalisers, structure.num_dyads * jax.nn.softplus(far_logits.astype(float))),
+        )
+
+    def _far_phases(
+        self, structure: Structure, theta: jax.Array, density: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The best sparser density and the best denser one, and whether each is a phase."""
+        entropy = structure.num_dyads * (entr(_DENSITIES) + entr(1 - _DENSITIES))
+        bound = self.mean_statistics @ theta + entropy
+        # Nearer than 6 sd, annealing from the matched base reaches it anyway.
+        reach = max(3 / np.sqrt(structure.num_dyads), 0.2)
+        distance = _ANGLES - jnp.arcsin(jnp.sqrt(density))
+        padded = jnp.pad(bound, 1, constant_values=-jnp.inf)
+        is_peak = (bound >= padded[2:]) & (bound >= padded[:-2])
+        peaks = jnp.where(jnp.stack([-distance, distance]) > reach, jnp.where(is_peak, bound, -jnp.inf), -jnp.inf)
+        logits = jnp.asarray(_LOGITS, jnp.float32)[peaks.argmax(axis=1)]
+        return logits, peaks.max(axis=1) > bound.max() - _NEGLIGIBLE
+
+    def matched_to(self, structure: Structure, thetas: jax.Array, states: jax.Array) -> "Bases":
+        if not structure.terms:
+            return self  # the model's dyad-independent part is all of it
+        centre, correction = _fit_correction(structure, thetas, states)
+        return dataclasses.replace(self, correction=correction, centre=centre)
+
+
+def initial_bases(structure: Structure, phases: bool) -> Bases:
+    columns, size = structure.to_columns.shape
+    phases = phases and bool(structure.terms)
+    table = _mean_statistics(structure) if phases else np.zeros((0, size))
+    return Bases(*jax.device_put((np.zeros((columns, 1 + size)), np.zeros(size), table)), phases)
+
+
+def _mean_statistics(structure: Structure) -> jax.Array:
+    # One set of evenly spread uniforms serves every density, which keeps the bound smooth.
+    count = int(np.clip(20_000 // structure.num_dyads, 1, 64))
+    ranks = np.random.default_rng(0).permutation(count * structure.num_dyads)
+    uniforms = (ranks.reshape(*structure.tails.shape, count) + 0.5) / ranks.size
+    return _tabulate(structure, uniforms.astype(np.float32))
+
+
+@jax.jit
+def _tabulate(structure: Structure, uniforms: jax.Array) -> jax.Array:
+    def at_density(density: jax.Array) -> jax.Array:
+        return jax.vmap(structure.statistics)(structure.to_adjacency(uniforms < density)).mean(0)
+
+    return jax.lax.map(at_density, jnp.asarray(_DENSITIES, jnp.float32))
+
+
+@jax.jit
+def _fit_correction(
+    structure: Structure, thetas: jax.Array, states: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Logistic regression of the simulated ties, on whitened features and whitened thetas."""
+    ties = states[:, structure.tails.ravel(), structure.heads.ravel()].astype(float)
+    features = structure.features.reshape(structure.num_dyads, -1).astype(float)
+    # Networks that ran away to another phase are left to that phase's base.
+    angles = jnp.arcsin(jnp.sqrt(ties.mean(axis=1)))
+    is_near = jnp.abs(angles - jnp.median(angles)) <= max(3 / np.sqrt(structure.num_dyads), 0.2)
+    centre = thetas.mean(axis=0)
+    inputs = jnp.column_stack([jnp.ones(len(thetas)), thetas - centre])
+    white_features, white_inputs = _whitener(features), _whitener(inputs)
+    own = jax.vmap(lambda theta: split_theta(structure, theta).columns)(thetas)
+
+    def correction(weights: jax.Array) -> jax.Array:
+        return white_features @ weights @ white_inputs.T
+
+    def loss(weights: jax.Array) -> jax.Array:
+        logits = (own + inputs @ correction(weights).T) @ features.T
+        return (is_near[:, None] * optax.sigmoid_binary_cross_entropy(logits, ties)).mean()
+
+    steps = 200
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.2, steps), b2=0.99)
+
+    def improve(_: int, carry: tuple) -> tuple:
+        updates, state = optimiser.update(jax.grad(loss)(carry[0]), carry[1])
+        return optax.apply_updates(carry[0], updates), state
+
+    start = jnp.zeros((features.shape[1], inputs.shape[1]))
+    return centre, correction(jax.lax.fori_loop(0, steps, improve, (start, optimiser.init(start)))[0])
+
+
+def _whitener(rows: jax.Array) -> jax.Array:
+    """W such that the columns of `rows @ W` are orthonormal, with redundant directions dropped."""
+    scale = jnp.sqrt(jnp.mean(rows**2, axis=0)) + 1e-20
+    variances, axes = jnp.linalg.eigh((rows / scale).T @ (rows / scale) / len(rows))
+    return axes * jnp.where(variances > 1e-5, variances**-0.5, 0) / scale[:, None]

@@ -1,0 +1,66 @@
+"""Exact log Z of an undirected ERGM whose density is a product over nodes of f(degree).
+
+Nodes are eliminated one at a time. What the rest of the sum needs to know is only the multiset of
+the remaining nodes' partial degrees. It is coded in 64 bits: four for the count at each degree.
+"""
+
+import functools
+
+import numpy as np
+from scipy import sparse
+from scipy.special import comb
+
+MAX_NODES = 16
+_BITS = 4
+_VALUES_AT_ONCE = 32
+
+
+def log_z_by_degrees(log_factors: np.ndarray) -> np.ndarray:
+    """`log_factors[d, v]` is log f(d) for parameter value v, for d from 0 to nodes - 1."""
+    starts = range(0, log_factors.shape[1], _VALUES_AT_ONCE)
+    return np.concatenate([_sum_out(log_factors[:, v : v + _VALUES_AT_ONCE]) for v in starts])
+
+
+def _sum_out(log_factors: np.ndarray) -> np.ndarray:
+    peak = log_factors.max(axis=0)
+    factors = np.exp(log_factors - peak)
+    log_z, weights = len(factors) * peak, np.ones((1, len(peak)))
+    for step in _transitions(len(factors)):
+        weights = np.sum([factors[degree] * (moves @ weights) for degree, moves in step], axis=0)
+        largest = weights.max(axis=0)
+        weights, log_z = weights / largest, log_z + np.log(largest)
+    return log_z
+
+
+@functools.cache
+def _transitions(num_nodes: int) -> list[list[tuple[int, sparse.csr_array]]]:
+    """For each node, and each degree that it can end with, the ways from state to state."""
+    ways_to_choose = comb(*np.ogrid[:num_nodes, :num_nodes])
+    counts, steps = np.array([[num_nodes] + [0] * (MAX_NODES - 1)]), []
+    for eliminated in range(num_nodes):
+        source = np.arange(len(counts))
+        degree = MAX_NODES - 1 - np.argmax(counts[:, ::-1] > 0, axis=1)
+        counts[source, degree] -= 1
+        code, ways = np.zeros(len(counts), np.uint64), np.ones(len(counts))
+        for partial in range(min(eliminated + 1, MAX_NODES - 1)):
+            # Tie the leaving node to any number of the nodes at this partial degree.
+            options = counts[source, partial] + 1
+            parent = np.repeat(np.arange(len(source)), options)
+            tied = np.arange(len(parent)) - (np.cumsum(options) - options)[parent]
+            available = options[parent] - 1
+            moved = (available - tied + (tied << _BITS)).astype(np.uint64)
+            code = code[parent] + (moved << np.uint64(_BITS * partial))
+            ways = ways[parent] * ways_to_choose[available, tied]
+            source, degree = source[parent], degree[parent] + tied
+        codes, target = np.unique(code, return_inverse=True)
+        shape = (len(codes), len(counts))
+        steps.append(
+            [
+                (int(d), sparse.csr_array((ways[ends], (target[ends], source[ends])), shape))
+                for d in np.unique(degree)
+                for ends in [degree == d]
+            ]
+        )
+        shifts = np.arange(MAX_NODES, dtype=np.uint64) * np.uint64(_BITS)
+        counts = ((codes[:, None] >> shifts) & np.uint64(2**_BITS - 1)).astype(int)
+    return steps
