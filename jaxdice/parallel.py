@@ -40,6 +40,7 @@ def map_rows(
     """
     local = tuple(jax.local_devices() if devices is None else devices)
     count, hosts = len(jax.tree.leaves(rows)[0]), jax.process_count()
+    local = local[: -(-count // hosts)]
     per_host = -(-count // (hosts * len(local))) * len(local)
     mine = (jax.process_index() * per_host + np.arange(per_host)) % count
     results = shard_rows(

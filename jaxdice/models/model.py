@@ -55,6 +55,10 @@ class Model(abc.ABC):
         """The same model, with bases fitted to states that were simulated at these thetas."""
         return self
 
+    def alternatives(self) -> list[Self]:
+        """The same model with other bases, for a pilot to choose among."""
+        return []
+
     def extreme_states(self, state: PyTree) -> list[PyTree]:
         """Starts, besides the data, for the chains that look for missed modes."""
         return []

@@ -131,6 +131,9 @@ class Repeated(Model):
         inner = self.inner.adapt(self.factors.lane_params(thetas), self.factors.merge(states))
         return dataclasses.replace(self, inner=inner)
 
+    def alternatives(self) -> list[Self]:
+        return [dataclasses.replace(self, inner=inner) for inner in self.inner.alternatives()]
+
     def extreme_states(self, state: PyTree) -> list[PyTree]:
         return jax.vmap(self.inner.extreme_states)(state)
 

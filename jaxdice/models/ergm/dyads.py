@@ -59,7 +59,7 @@ class Dyad(NamedTuple):
             return flat.at[:, node * lanes + lane].get(mode="promise_in_bounds")
 
         # Networks are sparse, so visiting the members beats masking all nodes.
-        def add_lowest(state: tuple) -> tuple:
+        def add_lowest(_: int, state: tuple) -> tuple:
             left, total = state
             below = jax.lax.population_count(~left & (left - 1)).astype(jnp.int32)
             starts = _WORD * np.arange(num_words, dtype=np.int32)[:, None, None]
@@ -70,7 +70,7 @@ class Dyad(NamedTuple):
             return left, total + jnp.where(node < num_nodes, term, 0)
 
         start = (nodes, jnp.zeros(nodes.shape[1:], jnp.float32))
-        return jax.lax.while_loop(lambda state: state[0].max() > 0, add_lowest, start)[1]
+        return jax.lax.fori_loop(0, count(nodes).max().astype(int), add_lowest, start)[1]
 
     def adjacency(self, directed: bool) -> jax.Array:
         """(nodes, nodes, lanes) without the tie, for a block of one dyad."""

@@ -1,7 +1,7 @@
 """Gibbs updates of many networks at once, a block of dyads at a time. Lanes are the last axis."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,8 +30,15 @@ class Coefficients(NamedTuple):
     terms: jax.Array  # (terms, lanes)
 
 
-# From the block's number, its view, its old ties, uniforms and a tally, to its new ties and tally.
-Rule = Callable[[jax.Array, Dyad, jax.Array, jax.Array, Any], tuple[jax.Array, Any]]
+class Move(NamedTuple):
+    block: jax.Array
+    old: jax.Array
+    new: jax.Array
+
+
+# From the step, counted in blocks from the start of the run, the block's view, its old ties and
+# uniforms, to its new ties and a number to tally.
+Rule = Callable[[jax.Array, Dyad, jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 
 
 def split_theta(structure: Structure, theta: jax.Array) -> Coefficients:
@@ -85,45 +92,55 @@ def view(structure: Structure, graphs: Graphs, block: jax.Array) -> Dyad:
     )
 
 
-def commit(graphs: Graphs, block: jax.Array, dyad: Dyad, ties: jax.Array) -> Graphs:
-    def write(side: Side, node: jax.Array, absent: Side, other: jax.Array) -> Side:
-        bit = jnp.where(ties, dyads.bit_mask(other, len(absent.neighbours)), jnp.uint32(0))
-        updated = (absent.degrees + ties, absent.neighbours | bit)
+def commit(structure: Structure, graphs: Graphs, move: Move) -> Graphs:
+    tail, head = structure.tails[move.block], structure.heads[move.block]
+    gained = move.new.astype(jnp.float32) - move.old
+
+    def write(side: Side, node: jax.Array, other: jax.Array) -> Side:
+        bit = dyads.bit_mask(other, len(side.neighbours))
+        added = (gained, gained.astype(jnp.int32).astype(jnp.uint32) * bit)  # -1 wraps, and clears
         return Side(
             *(
-                old.at[..., node, :].set(new, mode="promise_in_bounds", unique_indices=True)
-                for old, new in zip(side, updated, strict=True)
+                values.at[..., node, :].add(change, mode="promise_in_bounds")
+                for values, change in zip(side, added, strict=True)
             )
         )
 
-    sides, tail, head = list(graphs.sides), dyad.tail_index, dyad.head_index
-    sides[0] = write(sides[0], tail, Side(dyad.tail.out_degree, dyad.tail.targets), head)
-    sides[-1] = write(sides[-1], head, Side(dyad.head.in_degree, dyad.head.sources), tail)
-    return Graphs(graphs.ties.at[block].set(ties), tuple(sides))
+    if structure.directed:
+        sides: tuple = (write(graphs.sides[0], tail, head), write(graphs.sides[1], head, tail))
+    else:
+        sides = (write(write(graphs.sides[0], tail, head), head, tail),)
+    return Graphs(jax.lax.dynamic_update_index_in_dim(graphs.ties, move.new, move.block, 0), sides)
 
 
 def run_sweeps(
-    structure: Structure, key: Words, sweeps: Scalar, rule: Rule, graphs: Graphs, tally: Any
-) -> tuple[Graphs, Any]:
-    """`rule` is given the step's number, counted in blocks from the start of the run."""
+    structure: Structure, key: Words, sweeps: Scalar, rule: Rule, graphs: Graphs
+) -> tuple[jax.Array, jax.Array]:
+    """The final ties, and for each lane the total of what `rule` tallied."""
     blocks, width = structure.tails.shape
-    within = jnp.arange(width)[:, None]
 
+    def uniforms_for(step: Scalar) -> jax.Array:
+        return unit_uniform(threefry(key, step, jnp.arange(width)[:, None])[0])
+
+    # A move is written one step late, and uniforms are drawn one step early. Otherwise XLA copies
+    # the networks to order their reads and writes, and runs the generator once for each reader.
     def update(step: jax.Array, carry: tuple) -> tuple:
-        graphs, tally = carry
-        block = step % blocks
-        dyad = view(structure, graphs, block)
-        uniforms = unit_uniform(threefry(key, step, within)[0])
-        ties, tally = rule(step, dyad, graphs.ties[block], uniforms, tally)
-        return commit(graphs, block, dyad, ties), tally
+        graphs, move, uniforms, tally = carry
+        graphs, block = commit(structure, graphs, move), step % blocks
+        old = graphs.ties[block]
+        new, gain = rule(step, view(structure, graphs, block), old, uniforms)
+        return graphs, Move(block, old, new), uniforms_for(step + 1), tally + gain
 
-    steps = jnp.asarray(sweeps * blocks, jnp.uint32)
-    return jax.lax.fori_loop(jnp.uint32(0), steps, update, (graphs, tally))
+    no_move = Move(jnp.uint32(0), graphs.ties[0], graphs.ties[0])
+    start = (graphs, no_move, uniforms_for(0), jnp.zeros(graphs.ties.shape[1:]))
+    steps = jnp.asarray(sweeps, jnp.uint32) * blocks
+    graphs, move, _, tally = jax.lax.fori_loop(jnp.uint32(0), steps, update, start)
+    return commit(structure, graphs, move).ties, tally.sum(axis=0)
 
 
 def feature_sum(structure: Structure, step: jax.Array, columns: jax.Array) -> jax.Array:
     features = structure.features[step % len(structure.tails)]
-    return sum((features[:, [k]] * columns[k] for k in range(1, len(columns))), columns[0])
+    return sum((features[:, k, None] * columns[k] for k in range(1, len(columns))), columns[0])
 
 
 def log_odds(

@@ -108,7 +108,7 @@ class Ergm(Model):
     def sweep_cost(self) -> float:
         structure = self.structure
         words = num_words(structure.num_nodes)
-        per_tie = {Reach.DEGREES: 8, Reach.NEIGHBOURS: 8 + 4 * words, Reach.ALL: 40 + 20 * words}
+        per_tie = {Reach.DEGREES: 8, Reach.NEIGHBOURS: 8 + 4 * words, Reach.ALL: 70 + 20 * words}
         custom = sum(isinstance(term, CustomTerm) for term in structure.terms)
         return structure.num_dyads * (per_tie[structure.reach] + custom * 3.0 * structure.num_nodes**2)
 
@@ -120,17 +120,17 @@ class Ergm(Model):
         coefficients = jax.vmap(gibbs.split_theta, (None, 0), -1)(structure, thetas)
 
         def rule(
-            step: jax.Array, dyad: Dyad, old: jax.Array, uniforms: jax.Array, tally: jax.Array
+            step: jax.Array, dyad: Dyad, old: jax.Array, uniforms: jax.Array
         ) -> tuple[jax.Array, jax.Array]:
             log_odds = gibbs.log_odds(structure, step, dyad, coefficients)
             new = gibbs.flip(uniforms, log_odds)
-            return new, tally + jax.nn.log_sigmoid(jnp.where(new, log_odds, -log_odds))
+            return new, jax.nn.log_sigmoid(jnp.where(new, log_odds, -log_odds))
 
         start = gibbs.from_adjacency(structure, states)
-        graphs, tally = gibbs.run_sweeps(
-            structure, key_words(keys), sweeps, rule, start, jnp.zeros(start.ties.shape[1:])
+        ties, tally = gibbs.run_sweeps(
+            structure, key_words(keys), sweeps, rule, start
         )
-        return structure.to_adjacency(graphs.ties), tally.sum(axis=0)
+        return structure.to_adjacency(ties), tally
 
 
 def ergm(

@@ -73,19 +73,19 @@ class ErgmSampler(Sampler):
             return schedule.at_progress(beyond_base / (jnp.maximum(schedule.sweeps, 1) * blocks))
 
         def rule(
-            step: jax.Array, dyad: Dyad, old: jax.Array, uniforms: jax.Array, gains: jax.Array
+            step: jax.Array, dyad: Dyad, old: jax.Array, uniforms: jax.Array
         ) -> tuple[jax.Array, jax.Array]:
             t, change = temperature(step), gibbs.log_odds(structure, step, dyad, gap)
             new = gibbs.flip(uniforms, gibbs.feature_sum(structure, step, base) + t * change)
-            return new, gains + jnp.where(new == old, 0, jnp.where(new, 1 - t, t - 1) * change)
+            return new, jnp.where(new == old, 0, jnp.where(new, 1 - t, t - 1) * change)
 
         start = gibbs.empty_graphs(structure, len(keys))
-        graphs, gains = gibbs.run_sweeps(
-            structure, key_words(keys), schedule.sweeps + 1, rule, start, jnp.zeros(start.ties.shape[1:])
+        ties, gains = gibbs.run_sweeps(
+            structure, key_words(keys), schedule.sweeps + 1, rule, start
         )
-        log_weights += gains.sum(axis=0) + of_chosen(choices.log_normalisers, choice)
+        log_weights += gains + of_chosen(choices.log_normalisers, choice)
         if len(choices.active) > 1:
-            totals = jnp.tensordot(structure.features, graphs.ties.astype(jnp.float32), [(0, 1)] * 2)
+            totals = jnp.tensordot(structure.features, ties.astype(jnp.float32), [(0, 1)] * 2)
             log_q = (choices.columns * totals).sum(axis=1) - choices.log_normalisers
             log_weights += log_share(log_q, choices.active, choice)
-        return log_weights[:, None], graphs.ties
+        return log_weights[:, None], ties

@@ -20,15 +20,14 @@ class Energy(NamedTuple):
     def local_field(self, layout: Layout, spins: Spins, colour: int) -> jax.Array:
         return self.fields[colour] + layout.field(spins, colour, self.couplings)
 
-    def total(self, layout: Layout, spins: Spins, colours: range) -> jax.Array:
-        """The log density of these colours alone, for each chain and lane."""
-        terms = [
-            layout.inner(spins[c]) * (self.fields[c] + layout.earlier_field(spins, c, self.couplings))
-            for c in colours
-        ]
-        if len({term.shape for term in terms}) == 1:
-            return sum(terms[1:], terms[0]).sum(axis=0)  # one pass over memory
-        return sum((term.sum(axis=0) for term in terms[1:]), terms[0].sum(axis=0))
+    def by_slot(self, layout: Layout, spins: Spins, colour: int) -> jax.Array:
+        """Terms of the log density. A bond belongs to its end of the higher colour."""
+        field = self.fields[colour] + layout.earlier_field(spins, colour, self.couplings)
+        return layout.inner(spins[colour]) * field
+
+    def total(self, layout: Layout, spins: Spins) -> jax.Array:
+        """The log density, for each chain and lane."""
+        return jnp.concatenate([self.by_slot(layout, spins, c) for c in layout.colours]).sum(axis=0)
 
 
 def lanes_last(tree: PyTree) -> PyTree:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxdice.models.ising.gibbs import Energy, log_2cosh
 from jaxdice.models.ising.layout import Layout, Spins
+from jaxdice.pytrees import Scalar
 
 _ITERATIONS = 12
 _MAX_REACTION = 0.7  # beyond this the iteration oscillates
@@ -24,7 +25,7 @@ def uniform_base(layout: Layout) -> Bases:
     return Bases(biases, jnp.ones(1, bool))
 
 
-def mean_field_bases(layout: Layout, energy: Energy) -> Bases:
+def mean_field_bases(layout: Layout, energy: Energy, strength: Scalar) -> Bases:
     """Iterate the TAP equations, which correct mean field for a spin's echo, from both extremes."""
     energy = jax.tree.map(lambda leaf: leaf[..., None, None], energy)
     echo_strengths = jax.tree.map(lambda coupling: jnp.tanh(coupling) ** 2, energy.couplings)
@@ -47,7 +48,7 @@ def mean_field_bases(layout: Layout, energy: Energy) -> Bases:
         0, _ITERATIONS, iterate, (means, tuple(map(layout.inner, means)))
     )
     entropy = sum((log_2cosh(bias) - bias * jnp.tanh(bias)).sum(axis=0) for bias in biases)
-    bound = (energy.total(layout, means, layout.colours) + entropy)[:, 0]
+    bound = (energy.total(layout, means) + entropy)[:, 0]
     # The bound is loose by an amount that grows with the system, so the margin does too.
     active = ~(bound < bound.max() - 15 - 0.005 * len(layout.slot_of_site))
-    return Bases(tuple(bias[..., 0].T for bias in biases), active)
+    return Bases(tuple(jnp.float32(strength) * bias[..., 0].T for bias in biases), active)

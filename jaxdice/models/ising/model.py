@@ -4,7 +4,8 @@ Boundaries are open and each bond counts once. Theta is the vector (alpha, covar
 beta), or a pair (alpha, beta) of which either may be per site or per bond.
 """
 
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,13 +22,14 @@ from jaxdice.models.model import Model
 from jaxdice.pytrees import PyTree, Scalar, pytree, require, static
 
 _BASES = ("mean_field", "uniform")
-_CHAINS = 4
+_CHAINS = 8
 
 
 @pytree
 class Ising(Model):
     structure: Structure
     covariate_names: tuple[str, ...] = static()
+    base_strength: Scalar = 1.0  # scales the mean-field base; at 0 it is uniform
 
     @property
     def bonds(self) -> jax.Array:
@@ -59,7 +61,12 @@ class Ising(Model):
         if base not in _BASES:
             raise InputError(f"There is no base {base!r}. {suggestion(base, _BASES)}")
         require("chains", chains, lambda a: np.isin(a, (1, 2, 4, 8)), "1, 2, 4 or 8")
-        return IsingSampler(self.structure, as_schedule(schedule), base, collapse, chains)
+        strength = None if base == "uniform" else self.base_strength
+        return IsingSampler(self.structure, as_schedule(schedule), strength, collapse, chains)
+
+    def alternatives(self) -> list[Self]:
+        # Near criticality mean field is ordered and the model is not, so a uniform base wins.
+        return [dataclasses.replace(self, base_strength=1.0 - self.base_strength)]
 
     def simulate(
         self, keys: jax.Array, thetas: PyTree, states: jax.Array, sweeps: Scalar
@@ -84,7 +91,7 @@ class Ising(Model):
         layout, energy = self.structure.layout, self._energies(thetas)
         words = gibbs.random_words(layout, key_words(keys), 0)
         spins, log_probability = gibbs.sweep(layout, energy, self.structure.to_spins(states), words)
-        return (energy.total(layout, spins, layout.colours) - log_probability).T
+        return (energy.total(layout, spins) - log_probability).T
 
     def exact_log_z(self, thetas: Any) -> np.ndarray:
         """In float64, for one theta or a matrix of them. The shorter side may be up to 20."""

@@ -15,13 +15,13 @@ from jaxdice.annealing.phases import choose_base, log_share, of_chosen
 from jaxdice.annealing.schedule import Schedule
 from jaxdice.counter_rng import key_words
 from jaxdice.models.ising.gibbs import Energy, lanes_last, log_2cosh, random_words, resample
-from jaxdice.models.ising.layout import Spins
+from jaxdice.models.ising.layout import LatticeLayout, Spins
 from jaxdice.models.ising.mean_field import Bases, mean_field_bases, uniform_base
 from jaxdice.models.ising.structure import Structure
 from jaxdice.pytrees import PyTree, Scalar, pytree, static
 from jaxdice.roulette.sampler import Sampler, log_mean_exp
 
-_SPINS_IN_CACHE = 40_000
+_SPINS_IN_CACHE = 80_000
 
 
 class Prepared(NamedTuple):
@@ -34,13 +34,16 @@ class Prepared(NamedTuple):
 class IsingSampler(Sampler):
     structure: Structure
     schedule: Schedule
-    base: str = static()
+    base_strength: Scalar | None  # `None` for the uniform base
     collapse: bool = static()
     chains: int = static()
 
     def prepare(self, params: PyTree) -> Prepared:
         layout, energy = self.structure.layout, self.structure.energy(params)
-        bases = uniform_base(layout) if self.base == "uniform" else mean_field_bases(layout, energy)
+        if self.base_strength is None:
+            bases = uniform_base(layout)
+        else:
+            bases = mean_field_bases(layout, energy, self.base_strength)
         per_colour = [
             (layout.occupied(colour).ravel() * log_2cosh(bias.astype(float))).sum(axis=1)
             for colour, bias in enumerate(bases.biases)
@@ -58,7 +61,7 @@ class IsingSampler(Sampler):
 
     def cpu_lanes(self) -> int:
         fit = _SPINS_IN_CACHE // (self.structure.num_sites * self.chains)
-        return 1 if self.structure.num_sites > 200_000 else min(max(fit // 16 * 16, 16), 256)
+        return 1 if self.structure.num_sites > 200_000 else min(max(fit // 16 * 16, 16), 64)
 
     def _anneal(
         self, keys: jax.Array, prepared: Prepared, strata: jax.Array
@@ -75,32 +78,31 @@ class IsingSampler(Sampler):
         def field_at(t: Scalar, spins: Spins, colour: int) -> jax.Array:
             return bias[colour] + t * gap.local_field(layout, spins, colour)
 
-        def gain(step: Scalar, spins: Spins) -> jax.Array:
+        def gains(step: Scalar, spins: Spins) -> Spins:
             here, there = schedule.at_step(step), schedule.at_step(step + 1)
-            log_gain = (there - here) * gap.total(layout, spins, kept)
+            terms = [(there - here) * gap.by_slot(layout, spins, colour) for colour in kept]
             if self.collapse:
                 ratios = _log_cosh_ratio(field_at(there, spins, last), field_at(here, spins, last))
-                log_gain += (layout.occupied(last) * ratios).sum(axis=0)
-            return log_gain.astype(float)
+                terms.append(layout.occupied(last) * ratios)
+            return (terms[0] + terms[1],) if isinstance(layout, LatticeLayout) else tuple(terms)
 
+        # Step 0, at t = 0, draws from the base. Words are drawn a step early and gains are summed
+        # only at the end, so that XLA makes one vectorised kernel of each update.
         def advance(step: jax.Array, carry: tuple) -> tuple:
-            # Words travel in the carry, or XLA would compute them again for every chain.
-            log_weights, spins, words = carry
+            totals, spins, words = carry
             t = schedule.at_step(step)
             for colour in (last, *kept) if self.collapse else kept:
                 spins = resample(layout, spins, colour, field_at(t, spins, colour), words[colour])
-            return log_weights + gain(step, spins), spins, random_words(layout, key, step + 1)
+            totals = jax.tree.map(jnp.add, totals, gains(step, spins))
+            return totals, spins, random_words(layout, key, step + 1)
 
         spins = tuple(
             layout.widen(jnp.zeros((len(sites), self.chains, len(keys)), jnp.float32))
             for sites in layout.site_in_slot
         )
-        words = jax.lax.optimization_barrier(random_words(layout, key, 0)[: len(kept)])
-        for colour in kept:
-            spins = resample(layout, spins, colour, bias[colour], words[colour])
-        log_weights, spins, words = jax.lax.fori_loop(
-            1, schedule.sweeps + 1, advance, (gain(0, spins), spins, random_words(layout, key, 1))
-        )
+        start = (jax.tree.map(jnp.zeros_like, gains(0, spins)), spins, random_words(layout, key, 0))
+        totals, spins, words = jax.lax.fori_loop(0, schedule.sweeps + 1, advance, start)
+        log_weights = sum(total.astype(float).sum(axis=0) for total in totals)
         log_weights += of_chosen(log_normalisers.sum(axis=0), choice)
         if len(active) > 1:
             log_q = sum(
