@@ -1,0 +1,50 @@
+"""Diagnostics of ordinary series, of shape (chains, draws), and of the tail of a sample."""
+
+import numpy as np
+
+
+def autocovariance(chains: np.ndarray) -> np.ndarray:
+    """Averaged over chains, about the grand mean, so that chains that disagree count as slow."""
+    length = chains.shape[1]
+    spectrum = np.fft.rfft(chains - chains.mean(), 2 * length)
+    return np.fft.irfft(np.abs(spectrum) ** 2)[:, :length].mean(axis=0) / length
+
+
+def long_run_variance(chains: np.ndarray) -> float:
+    """By Geyer's initial monotone sequence."""
+    covariance = autocovariance(chains)
+    pairs = covariance[: len(covariance) // 2 * 2].reshape(-1, 2).sum(axis=1)
+    kept = np.maximum(np.minimum.accumulate(pairs), 0)
+    return float(np.maximum(2 * kept.sum() - covariance[0], covariance[0]))
+
+
+def split_r_hat(chains: np.ndarray) -> float:
+    half = chains.shape[1] // 2
+    if half < 2:
+        return np.nan
+    halves = np.concatenate([chains[:, :half], chains[:, -half:]])
+    within = halves.var(axis=1, ddof=1).mean()
+    if not within > 0:
+        return np.nan
+    return float(np.sqrt((half - 1) / half + halves.mean(axis=1).var(ddof=1) / within))
+
+
+def pareto_k(sizes: np.ndarray) -> float:
+    """The shape of a generalised Pareto fit to the largest values (Zhang & Stephens 2009).
+
+    A sample has a variance if k < 0.5, and a usable mean if k < 0.7.
+    """
+    ordered = np.sort(sizes[sizes > 0])
+    count = int(min(len(ordered) / 5, 3 * np.sqrt(len(ordered))))
+    if count < 5:
+        return np.inf
+    excess = ordered[-count:] - ordered[-count - 1]
+    quartile = excess[count // 4]
+    if quartile <= 0:
+        return 0.0
+    grid = np.arange(0.5, 30 + int(np.sqrt(count)))
+    slopes = 1 / excess[-1] + (1 - np.sqrt(len(grid) / grid)) / (3 * quartile)
+    shapes = np.log1p(-slopes[:, None] * excess).mean(axis=1)
+    profile = count * (np.log(-slopes / shapes) - shapes - 1)
+    slope = np.average(slopes, weights=np.exp(profile - profile.max()))
+    return float(np.log1p(-slope * excess).mean())

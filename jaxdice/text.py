@@ -1,0 +1,34 @@
+"""Plain text for the terminal."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+
+def plain(value: object) -> str:
+    """Spell out control characters, so that a name from a file cannot drive the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
+
+
+def table(rows: Sequence[Mapping[str, Any]]) -> str:
+    """Aligned columns: the first to the left, the others to the right."""
+    columns = list(dict.fromkeys(column for row in rows for column in row))
+    cells = [list(map(plain, columns)), *([_cell(row.get(c)) for c in columns] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in cells
+    )
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{seconds:.0f} seconds"
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "NO"
+    if isinstance(value, float):
+        return f"{value:.3f}" if 10 <= abs(value) < 1e6 else f"{value:.4g}"
+    return "" if value is None else plain(value)
