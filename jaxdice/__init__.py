@@ -1,1 +1,11 @@
+"""Exact Bayesian inference for models whose normalising constant cannot be computed.
+
+The public names are listed in `__init__.pyi`. Each loads on first use, so that importing the
+package imports neither JAX nor any plotting or file library.
+"""
+
+import lazy_loader
+
 __version__ = "0.1.0"
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -12,6 +12,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxdice.errors import JaxdiceError, StorageError
 from jaxdice.pytrees import PyTree
 
 RowFunction = Callable[[Any, Any], Any]  # (shared, rows) -> rows
@@ -55,6 +56,27 @@ def map_rows(
 def from_first_host(value: PyTree) -> Any:
     """The first host's value, so that all hosts take the same decision."""
     return multihost_utils.broadcast_one_to_all(value) if jax.process_count() > 1 else value
+
+
+def on_first_host(action: Callable[[], bytes | None]) -> bytes:
+    """Run I/O on the first host alone. Every host gets its result, or its error."""
+    if jax.process_count() == 1:
+        return action() or b""
+    failed, payload = False, b""
+    if jax.process_index() == 0:
+        try:
+            payload = action() or b""
+        except (JaxdiceError, OSError) as error:
+            failed, payload = True, str(error).encode()
+    failed, size = from_first_host(np.array([failed, len(payload)], np.int32))
+    # Sizes are rounded up, since each new one is compiled.
+    padded = payload.ljust(1 << int(size).bit_length(), b"\0")
+    payload = np.asarray(from_first_host(np.frombuffer(padded, np.uint8)), np.uint8).tobytes()[
+        :size
+    ]
+    if failed:
+        raise StorageError(payload.decode())
+    return payload
 
 
 def row_seeds(rng: np.random.Generator, count: int) -> np.ndarray:

@@ -15,7 +15,8 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
     cells = [list(map(plain, columns)), *([_cell(row.get(c)) for c in columns] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join(
-        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in cells
+        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
+        for line in cells
     )
 
 

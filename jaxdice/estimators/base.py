@@ -45,7 +45,6 @@ class Estimator(abc.ABC):
     It changes only `carry`; `memory` may be large, and changes only between passes.
     """
 
-
     def __call__(
         self,
         key: jax.Array,

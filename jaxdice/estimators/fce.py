@@ -62,7 +62,9 @@ class Fce(Estimator):
 
         term = index - self.burn_in
         difference = signed.scale(signed.expm1(lagging - leading), -lagging)
-        total = signed.add(carry.total, signed.scale(difference, -trial.stopping.log_survival(term)))
+        total = signed.add(
+            carry.total, signed.scale(difference, -trial.stopping.log_survival(term))
+        )
         # The first difference takes away Y_0 again when the lagging chain still holds it.
         log_first = trial.stopping.log_survival(1)
         cancels = (term == 1) & (lagging == carry.leading) & (log_first == 0)

@@ -113,9 +113,7 @@ class Rbbce(Estimator):
         )
         return records, _fresh_recurrence(log_y.dtype), found_next & ~overflows
 
-    def finish(
-        self, trial: Trial, memory: Records, carry: Recurrence
-    ) -> Signed:
+    def finish(self, trial: Trial, memory: Records, carry: Recurrence) -> Signed:
         last = signed.positive(memory.log_y[memory.count - 1])
         return signed.add(last, Signed(-last.sign, memory.log_correction))
 

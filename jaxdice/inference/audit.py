@@ -58,7 +58,11 @@ def audit(problem: Problem, effort: Effort, draws: Draws, journal: Journal) -> A
 
 
 def _witness_excess(
-    problem: Problem, effort: Effort, thetas: np.ndarray, log_z: np.ndarray, rng: np.random.Generator
+    problem: Problem,
+    effort: Effort,
+    thetas: np.ndarray,
+    log_z: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """(starts, thetas, factors): by how much each witness exceeds the estimate of log Z."""
     data, sweeps = problem.target.data, int(np.clip(2 * effort.sweeps, 30, 100))
@@ -73,7 +77,9 @@ def _witness_excess(
     values = np.reshape(witnesses, (-1, len(thetas), witnesses[0].shape[1]))
     if values.shape[2] == 1:
         return values - log_z[:, None]
-    by_factor = [map_rows(_log_z_by_factor, problem, (row_seeds(rng, CHAINS), part)) for part in parts]
+    by_factor = [
+        map_rows(_log_z_by_factor, problem, (row_seeds(rng, CHAINS), part)) for part in parts
+    ]
     return values - np.concatenate(by_factor)
 
 
@@ -100,7 +106,9 @@ def _missed_modes(excess: np.ndarray) -> list[str]:
     for start, values in enumerate(excess):
         for margin, allowed in _EXCESS_LIMITS:
             if (share := np.mean(values > margin)) > allowed:
-                origin = "an extreme state, such as the empty or the full one" if start else "the data"
+                origin = (
+                    "an extreme state, such as the empty or the full one" if start else "the data"
+                )
                 return [
                     f"The sampler misses a mode. At {share:.1%} of the posterior draws, a chain "
                     f"from {origin} shows that log Z is too low, by up to {np.nanmax(values):.0f}. "

@@ -37,7 +37,9 @@ def displaced(position: PyTree, scale: jax.Array, offset: jax.Array) -> PyTree:
     flat, unravel = ravel_pytree(position)
     if scale.shape not in ((), flat.shape, flat.shape * 2):
         raise InputError(f"The step has shape {scale.shape}, but theta has {flat.size} entries.")
-    return unravel((flat + (scale @ offset if scale.ndim == 2 else scale * offset)).astype(flat.dtype))
+    return unravel(
+        (flat + (scale @ offset if scale.ndim == 2 else scale * offset)).astype(flat.dtype)
+    )
 
 
 def standard_normal_like(key: jax.Array, position: PyTree) -> jax.Array:

@@ -87,11 +87,15 @@ def run_adaptive(
     """Pseudo-marginal MH: adapt the proposal, freeze it, and run until `ess` or the budget."""
     journal, size = budget.journal, thetas.shape[1]
     block, scale = problem.round_size // _ADAPTIVE_CHAINS, 2.0 / np.sqrt(size)
-    algorithm: Callable = lambda: pseudo_marginal_mh(problem.target, step_size=scale * spread.factor)  # noqa: E731
+    algorithm: Callable = lambda: pseudo_marginal_mh(
+        problem.target, step_size=scale * spread.factor
+    )  # noqa: E731
     chains = Chains(journal, algorithm(), jax.vmap(problem.unravel)(thetas[:_ADAPTIVE_CHAINS]))
     for done in range(5):
         journal.progress("adapting", done)
-        records = [chains.advance(block) for _ in range(-(-(20 + 5 * size) // block)) if budget.left > 0]
+        records = [
+            chains.advance(block) for _ in range(-(-(20 + 5 * size) // block)) if budget.left > 0
+        ]
         if not records or 10 * journal.last_duration > budget.left:
             break
         visited = np.concatenate([record["theta"].reshape(-1, size) for record in records])

@@ -25,7 +25,6 @@ DEFAULT_ESS = 4000
 DEFAULT_SECONDS = 600.0
 METHODS = ("auto", "importance", "mcmc")
 
-_POOR_SHARE = 0.02  # of draws that are effective; below this, MCMC does better
 _ATTEMPTS = 3
 
 
@@ -70,7 +69,9 @@ class FitOptions:
         require("ess", self.ess, lambda a: (a > 0) & np.isfinite(a), "positive and finite")
         require("max_seconds", self.max_seconds, lambda a: a > 0, "positive")
         if self.method not in METHODS:
-            raise InputError(f"There is no method {self.method!r}. {suggestion(self.method, METHODS)}")
+            raise InputError(
+                f"There is no method {self.method!r}. {suggestion(self.method, METHODS)}"
+            )
 
 
 def checked_seed(seed: Any) -> int:
@@ -79,7 +80,9 @@ def checked_seed(seed: Any) -> int:
     return int(seed)
 
 
-def prepare(problem: Problem, start: np.ndarray, is_given: bool, budget: Budget) -> tuple[WarmStart, Effort]:
+def prepare(
+    problem: Problem, start: np.ndarray, is_given: bool, budget: Budget
+) -> tuple[WarmStart, Effort]:
     """Everything that is adapted and then frozen."""
     warm = warm_up(problem, start, budget, is_given=is_given)
     return warm, run_pilot(tuned(problem, Effort(warm.model)), warm.thetas, budget)
@@ -91,17 +94,20 @@ def run_fit(model: Model, data: PyTree, options: FitOptions, journal: Journal) -
     warm, effort = prepare(problem, start, options.initial_theta is not None, budget)
     for attempt in itertools.count(1):
         began = journal.elapsed
-        posterior, warm, is_mendable = _attempt(tuned(problem, effort), warm, effort, options, budget)
+        posterior, warm, is_mendable = _attempt(
+            tuned(problem, effort), warm, effort, options, budget
+        )
         has_time = 4 * (journal.elapsed - began) < budget.left
-        if posterior.trustworthy or not is_mendable or attempt == _ATTEMPTS or not has_time:
+        is_done = posterior.trustworthy and posterior.ess.min() >= options.ess / 2
+        if is_done or not is_mendable or attempt == _ATTEMPTS or not has_time:
             break
-        journal.note(f"Starting again with more sweeps. {posterior.warnings[0]}")
+        journal.note(" ".join(["Starting again with more sweeps.", *posterior.warnings[:1]]))
         effort = effort.with_more_sweeps(4)
     warnings = []
     if (reached := posterior.ess.min()) < options.ess * (1 - 1e-9):
         warnings.append(
-            f"Time ran out at an effective sample size of {reached:.0f}, short of "
-            f"{options.ess:.0f}. Raise --max-seconds for more."
+            f"Sampling ended at an effective sample size of {reached:.0f}, short of "
+            f"{options.ess:.0f}. For more, raise --max-seconds or try --method mcmc."
         )
     return posterior.with_details(*warnings, seconds=journal.elapsed - started, attempts=attempt)
 
@@ -115,7 +121,7 @@ def _attempt(
     if method != "mcmc":
         proposal, share = importance.adapt_proposal(problem, warm.proposal, budget)
         warm, round_seconds = warm._replace(proposal=proposal), budget.journal.last_duration
-        method = "mcmc" if method == "auto" and share < _POOR_SHARE else "importance"
+        method = "mcmc" if method == "auto" and share < importance.POOR_SHARE else "importance"
     # The audit costs about as much as five estimates at each of its thetas.
     reserve = 5 * round_seconds * audit_size(problem) / problem.round_size
     sampling = dataclasses.replace(budget, end=budget.end - reserve - 0.03 * budget.left)

@@ -15,6 +15,7 @@ from jaxdice.inference.proposal import Proposal
 from jaxdice.posterior.draws import Draws
 from jaxdice.posterior.verdict import count_statuses
 
+POOR_SHARE = 0.02  # of draws that are effective
 _MAX_ADAPTATIONS = 12
 
 
@@ -63,7 +64,8 @@ def adapt_proposal(problem: Problem, proposal: Proposal, budget: Budget) -> tupl
         shift = mean - proposal.mean
         moved = Proposal(
             proposal.mean + trust * shift,
-            trust * covariance + (1 - trust) * (proposal.covariance + trust * np.outer(shift, shift)),
+            trust * covariance
+            + (1 - trust) * (proposal.covariance + trust * np.outer(shift, shift)),
         )
         evidence_so_far = evidence_so_far + gained if moved.is_near(proposal) else 0.0
         proposal = moved
@@ -73,17 +75,24 @@ def adapt_proposal(problem: Problem, proposal: Proposal, budget: Budget) -> tupl
 
 
 def sample_until(problem: Problem, proposal: Proposal, ess: float, budget: Budget) -> Run:
-    """Rounds from a frozen proposal, until every parameter reaches `ess` or time runs out."""
+    """Rounds from a frozen proposal, until every parameter reaches `ess`, time runs out, or so few
+    draws are effective that going on is hopeless."""
     journal, tally = budget.journal, _Tally(proposal.mean)
     first_step, started = journal.count, journal.elapsed
     journal.progress("sampling", 0, ess)
     while True:
         tally.add(draw_round(problem, proposal, budget))
         journal.progress("sampling", min(tally.ess(), ess), ess)
-        if tally.ess() >= ess or not budget.allows_another_step():
+        is_hopeless = (journal.count - first_step) * problem.round_size * POOR_SHARE > max(ess, 500)
+        if tally.ess() >= ess or is_hopeless or not budget.allows_another_step():
             break
     theta, sign, log_weight, statuses, num_samples = journal.gather(
-        range(first_step, journal.count), "theta", "sign", "log_weight", "status_counts", "num_samples"
+        range(first_step, journal.count),
+        "theta",
+        "sign",
+        "log_weight",
+        "status_counts",
+        "num_samples",
     )
     draws = Draws(theta[None], sign[None], log_weight[None])
     return Run(draws, statuses.sum(axis=0), int(num_samples.sum()), journal.elapsed - started)

@@ -50,7 +50,7 @@ def stopping_for(noise: float) -> Stopping:
 
 
 def search_effort(
-    model: Model, measure: Callable[[Effort], float], *, refine: bool, target: float = TARGET_NOISE
+    model: Model, measure: Callable[[Effort], float], *, refine: bool, first_sweeps: int = 4
 ) -> Effort:
     """Raise whichever of sweeps and batch size lowers the noise more, until it meets the target.
 
@@ -64,17 +64,17 @@ def search_effort(
         return effort.noise * effort.cost
 
     best = measured(Effort(model))
-    if best.noise < target / 4:
+    if best.noise < TARGET_NOISE / 20:
         return best
-    best = measured(best.with_more_sweeps(4))
-    while best.noise > 1.3 * target:
+    best = measured(best.with_more_sweeps(first_sweeps))
+    while best.noise > 1.3 * TARGET_NOISE:
         if max(best.sweeps, best.batch_size) >= _LARGEST:
             raise RefusalError(
                 f"The weights stay too noisy: their logarithm has variance {best.noise:.3g} with "
                 f"{best.sweeps} sweeps and a batch of {best.batch_size}. Use a base closer to the "
                 "model, a kernel that mixes faster, or a prior that avoids degenerate parameters."
             )
-        factor = 4 if best.noise > 5 * target else 2
+        factor = 4 if best.noise > 5 * TARGET_NOISE else 2
         options = [measured(best.with_more_sweeps(factor))]
         if inefficiency(options[0]) > 1.25 * inefficiency(best):
             others = [dataclasses.replace(options[0], model=m) for m in best.model.alternatives()]

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxdice.errors import RefusalError
 from jaxdice.inference.budget import Budget
-from jaxdice.inference.noise import TARGET_NOISE, Effort, search_effort, stopping_for
+from jaxdice.inference.noise import TARGET_NOISE, Effort, search_effort
 from jaxdice.inference.problem import Problem
 from jaxdice.posterior.verdict import MIN_ESS, count_statuses, failed_estimates
 from jaxdice.stopping import power_law
@@ -14,7 +14,10 @@ _SAMPLES_PER_EFFECTIVE_DRAW = 4  # in weights: the roulette's extra ones, and un
 
 
 def tuned(problem: Problem, effort: Effort) -> Problem:
-    return problem.using(effort.model, effort.schedule, effort.batch_size, stopping_for(effort.noise))
+    # Noise in the posterior's tails far exceeds the pilot's, so this law is heavier than the one
+    # that is best at a single theta.
+    law = power_law(2.0, first=float(np.clip(2 * np.sqrt(effort.noise), 0.4, 0.7)))
+    return problem.using(effort.model, effort.schedule, effort.batch_size, law)
 
 
 def uncorrected(problem: Problem, effort: Effort) -> Problem:
@@ -26,7 +29,9 @@ def uncorrected(problem: Problem, effort: Effort) -> Problem:
 def run_pilot(problem: Problem, thetas: np.ndarray, budget: Budget) -> Effort:
     journal = budget.journal
     is_cheap = problem.round_size > 256
-    repeated = np.repeat(thetas[: (512 if is_cheap else min(problem.round_size, 128)) // _REPEATS], _REPEATS, axis=0)
+    repeated = np.repeat(
+        thetas[: (512 if is_cheap else min(problem.round_size, 128)) // _REPEATS], _REPEATS, axis=0
+    )
     first_step, seconds_per_sweep = journal.count, np.inf
 
     def measure(effort: Effort) -> float:
@@ -50,4 +55,4 @@ def run_pilot(problem: Problem, thetas: np.ndarray, budget: Budget) -> Effort:
                 budget.require(seconds_per_sweep * needed * weights, "even a rough posterior")
         return noise
 
-    return search_effort(problem.model, measure, refine=is_cheap)
+    return search_effort(problem.model, measure, refine=is_cheap, first_sweeps=8 if is_cheap else 4)

@@ -33,6 +33,7 @@ class Problem:
     target: Target
     unravel: Callable[[jax.Array], PyTree] = static()
     names: tuple[str, ...] = static()
+    sampler_options: tuple[tuple[str, Any], ...] = static(default=())
 
     @property
     def model(self) -> Model:
@@ -48,7 +49,7 @@ class Problem:
         target = dataclasses.replace(
             self.target,
             model=model,
-            sampler=model.sampler(schedule),
+            sampler=model.sampler(schedule, **dict(self.sampler_options)),
             batch_size=batch_size,
             stopping=law,
         )
@@ -76,7 +77,9 @@ class Problem:
         rows = (row_seeds(rng, len(thetas)), thetas, starts)
         return map_rows(_simulate, (self._bare(), sweeps), rows)
 
-    def exchange_ratios(self, thetas: np.ndarray, proposals: np.ndarray, states: PyTree) -> np.ndarray:
+    def exchange_ratios(
+        self, thetas: np.ndarray, proposals: np.ndarray, states: PyTree
+    ) -> np.ndarray:
         return map_rows(_exchange_ratios, self._bare(), (thetas, proposals, states))
 
     def data_fingerprint(self) -> str:

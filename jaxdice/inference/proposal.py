@@ -23,11 +23,15 @@ class Proposal(NamedTuple):
         """Draws and their log densities."""
         df, size = _DEGREES_OF_FREEDOM, len(self.mean)
         white = rng.standard_normal((count, size)) / np.sqrt(rng.chisquare(df, (count, 1)) / df)
-        constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
+        constant = (
+            math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
+        )
         log_density = constant - (df + size) / 2 * np.log1p((white**2).sum(axis=1) / df)
         factor = self.factor
         return self.mean + white @ factor.T, log_density - np.log(np.diag(factor)).sum()
 
     def is_near(self, other: "Proposal") -> bool:
         widths = np.linalg.norm(np.linalg.solve(other.factor, self.factor), axis=1)
-        return bool(np.abs(other.whiten(self.mean)).max() < 0.6 and np.abs(np.log(widths)).max() < 0.35)
+        return bool(
+            np.abs(other.whiten(self.mean)).max() < 0.6 and np.abs(np.log(widths)).max() < 0.35
+        )

@@ -83,4 +83,6 @@ def tune(
             f"{2 * best.cost * num_trials:,}. Raise it, or lower num_trials."
         )
     sampler = best.model.sampler(best.schedule)
-    return Tuning(sampler, best.schedule, min(int(batch_size), _LARGEST_BATCH), stopping, num_trials)
+    return Tuning(
+        sampler, best.schedule, min(int(batch_size), _LARGEST_BATCH), stopping, num_trials
+    )

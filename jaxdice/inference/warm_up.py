@@ -84,7 +84,9 @@ def _first_ensemble(
         if attempt and hasattr(box, "low"):
             return rng.uniform(box.low, box.high, noise.shape)
         # Ever wider and ever narrower, about the estimate and about the given start in turn.
-        return (start if attempt % 2 else centre) + noise * (2.0, 2.0, 0.5, 0.5)[attempt % 4] ** (attempt // 4)
+        return (start if attempt % 2 else centre) + noise * (2.0, 2.0, 0.5, 0.5)[attempt % 4] ** (
+            attempt // 4
+        )
 
     for attempt in range(48):
         thetas = candidates(attempt)
@@ -122,7 +124,9 @@ def _run_round(
         late[:, strayed] = late[:, rng.choice(np.flatnonzero(~strayed), strayed.sum())]
     pooled = late.reshape(-1, thetas.shape[1])
     own = np.atleast_2d(np.cov(pooled.T))
-    covariance = own + 0.02 * np.diag(np.diag(own)) * len(own) / CHAINS + 1e-6 * ensemble.spread.covariance
+    covariance = (
+        own + 0.02 * np.diag(np.diag(own)) * len(own) / CHAINS + 1e-6 * ensemble.spread.covariance
+    )
     return {
         "thetas": late[-1],
         "mean": pooled.mean(axis=0),

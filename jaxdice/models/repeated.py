@@ -157,9 +157,7 @@ def iid(model: Model, count: int) -> Model:
     return Repeated(model, Factors(None, None, int(count)))
 
 
-def regression(
-    model: Model, link: Callable[[PyTree, PyTree], PyTree], covariates: PyTree
-) -> Model:
+def regression(model: Model, link: Callable[[PyTree, PyTree], PyTree], covariates: PyTree) -> Model:
     """Observation i follows `model` with parameters `link(theta, covariates[i])`."""
     check_model(model)
     is_table = isinstance(covariates, dict | tuple)

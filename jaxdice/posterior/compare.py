@@ -28,7 +28,9 @@ def compare(fits: Mapping[str, Posterior]) -> list[dict[str, Any]]:
                 f"{shown(name)} and {shown(best)} were fitted to different data, so they have no "
                 "Bayes factor. Fit both to the same nodes and ties, isolates included."
             )
-    gaps = {name: value["estimate"] - evidence[best]["estimate"] for name, value in evidence.items()}
+    gaps = {
+        name: value["estimate"] - evidence[best]["estimate"] for name, value in evidence.items()
+    }
     total = np.exp(list(gaps.values())).sum()
     return [
         {

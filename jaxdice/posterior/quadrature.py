@@ -42,7 +42,9 @@ def quadrature(
 
     def on_grid(axes: list[np.ndarray]) -> np.ndarray:
         grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-        return np.reshape(np.asarray(log_joint(grid.reshape(-1, len(axes))), float), grid.shape[:-1])
+        return np.reshape(
+            np.asarray(log_joint(grid.reshape(-1, len(axes))), float), grid.shape[:-1]
+        )
 
     for _ in range(10):
         coarse = np.linspace(low, high, 16)
@@ -58,9 +60,12 @@ def quadrature(
     widths = [(b - a) / 2 * node_weights for a, b in zip(low, high, strict=True)]
     values = on_grid(axes)
     mass = np.exp(values - values.max()) * np.prod(np.meshgrid(*widths, indexing="ij"), axis=0)
-    shares = np.array(
-        [np.moveaxis(mass, k, 0).reshape(points, -1).sum(axis=1) for k in range(len(axes))]
-    ) / mass.sum()
+    shares = (
+        np.array(
+            [np.moveaxis(mass, k, 0).reshape(points, -1).sum(axis=1) for k in range(len(axes))]
+        )
+        / mass.sum()
+    )
     mean = np.sum(shares * axes, axis=1)
     sd = np.sqrt(np.sum(shares * (axes - mean[:, None]) ** 2, axis=1))
     log_evidence = float(values.max() + np.log(mass.sum()))

@@ -92,7 +92,9 @@ class Posterior:
         lines = [table(rows), ""]
         if evidence := self.log_evidence:
             beside = f" (exact {exact['log_evidence']:.3f})" if exact else ""
-            lines.append(f"log evidence: {evidence['estimate']:.3f} +- {evidence['se']:.3f}{beside}")
+            lines.append(
+                f"log evidence: {evidence['estimate']:.3f} +- {evidence['se']:.3f}{beside}"
+            )
         lines.append(f"positive estimates: {self.draws.positive_fraction():.2%}")
         lines.append(f"trustworthy: {'yes' if self.trustworthy else 'NO'}")
         return "\n".join(lines + [f"warning: {plain(warning)}" for warning in self.warnings])
@@ -112,9 +114,7 @@ def judged(names: tuple[str, ...], draws: Draws, faults: list[str], **details: A
     return Posterior(names, draws, not faults, tuple(faults), details)
 
 
-def summarise(
-    theta: Any, sign: Any, *, log_weight: Any = None, names: Any = None
-) -> Posterior:
+def summarise(theta: Any, sign: Any, *, log_weight: Any = None, names: Any = None) -> Posterior:
     """Summarise your own run. The verdict covers the draws, but not missed modes.
 
     Args:
@@ -131,7 +131,9 @@ def summarise(
         )
     if log_weight is not None:
         log_weight = np.atleast_2d(np.asarray(log_weight, float).reshape(sign.shape))
-    if not np.isin(sign, (-1, 0, 1)).all() or (log_weight is not None and not np.all(log_weight < np.inf)):
+    if not np.isin(sign, (-1, 0, 1)).all() or (
+        log_weight is not None and not np.all(log_weight < np.inf)
+    ):
         raise InputError("Some signs or weights are NaN or invalid. Look at the estimates' status.")
     sign = np.atleast_2d(sign)
     labels = tuple(names or (f"theta[{index}]" for index in range(theta.shape[-1])))

@@ -59,7 +59,9 @@ def fill_page(
 
     def add_chunk(state: tuple) -> tuple:
         page, first_slot, first_member, unfinished, chunks = state
-        local_slot, member = jnp.divmod(first_member + jnp.arange(lanes, dtype=jnp.int32), batch_size)
+        local_slot, member = jnp.divmod(
+            first_member + jnp.arange(lanes, dtype=jnp.int32), batch_size
+        )
         slot = jnp.minimum(first_slot + local_slot, ends[-1] - 1)  # idle lanes repeat valid work
         trial = jnp.searchsorted(ends, slot, side="right")
         index = request.first[trial] + slot - request.offset[trial]

@@ -199,7 +199,11 @@ def _run_trials(
             Trial(as_keys(take(estimator_words, rows)), n[rows], method.stopping),
             wanted[rows] & (members < total),
             Source(
-                method.sampler, jobs.prepared, method.batch_size, job[rows], take(weight_words, rows)
+                method.sampler,
+                jobs.prepared,
+                method.batch_size,
+                job[rows],
+                take(weight_words, rows),
             ),
             lanes=shape.lanes,
             page_size=shape.page_size,

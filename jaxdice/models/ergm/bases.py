@@ -1,7 +1,8 @@
 """Dyad-independent bases for an ERGM: one matched to the model's ties, and one for each far phase.
 
 The matched base has the model's own dyad-independent part, plus a correction that is linear in theta
-and fitted to simulated networks. Far phases are peaks of the mean-field bound over networks of one
+and fitted to simulated networks. Where theta damps the density's response, as a negative kstar
+does, the base is held back by the same mean-field factor. Far phases are peaks of the mean-field bound over networks of one
 density, theta . E[s] + entropy.
 """
 
@@ -34,13 +35,18 @@ class Choices(NamedTuple):
 class Bases:
     correction: jax.Array  # (columns, 1 + theta)
     centre: jax.Array
+    centre_logit: jax.Array  # of the density at the centre
+    feedback: jax.Array  # per entry of theta: how much it amplifies a change in that logit
     mean_statistics: jax.Array  # (densities, theta)
     phases: bool = static()
 
     def at(self, structure: Structure, theta: jax.Array) -> Choices:
         shift = self.correction @ jnp.append(1, theta - self.centre)
-        columns = (split_theta(structure, theta).columns + shift).astype(jnp.float32)[None]
-        logits = (structure.features.reshape(structure.num_dyads, -1) * columns).sum(1).astype(float)
+        columns = split_theta(structure, theta).columns + shift
+        response = 1 / jnp.maximum(1 - self.feedback @ (theta - self.centre), 1)
+        moved = _logit_of_density(_tie_logits(structure, columns)) - self.centre_logit
+        columns = columns.at[0].add(moved * (response - 1)).astype(jnp.float32)[None]
+        logits = _tie_logits(structure, columns[0])
         active, log_normalisers = jnp.ones(1, bool), jax.nn.softplus(logits).sum()[None]
         if not self.phases:
             return Choices(columns, active, log_normalisers)
@@ -49,7 +55,9 @@ class Bases:
         return Choices(
             jnp.concatenate([columns, far_columns]),
             jnp.append(active, far_active),
-            jnp.append(log_normalisers, structure.num_dyads * jax.nn.softplus(far_logits.astype(float))),
+            jnp.append(
+                log_normalisers, structure.num_dyads * jax.nn.softplus(far_logits.astype(float))
+            ),
         )
 
     def _far_phases(
@@ -63,7 +71,9 @@ class Bases:
         distance = _ANGLES - jnp.arcsin(jnp.sqrt(density))
         padded = jnp.pad(bound, 1, constant_values=-jnp.inf)
         is_peak = (bound >= padded[2:]) & (bound >= padded[:-2])
-        peaks = jnp.where(jnp.stack([-distance, distance]) > reach, jnp.where(is_peak, bound, -jnp.inf), -jnp.inf)
+        peaks = jnp.where(
+            jnp.stack([-distance, distance]) > reach, jnp.where(is_peak, bound, -jnp.inf), -jnp.inf
+        )
         logits = jnp.asarray(_LOGITS, jnp.float32)[peaks.argmax(axis=1)]
         return logits, peaks.max(axis=1) > bound.max() - _NEGLIGIBLE
 
@@ -71,14 +81,39 @@ class Bases:
         if not structure.terms:
             return self  # the model's dyad-independent part is all of it
         centre, correction = _fit_correction(structure, thetas, states)
-        return dataclasses.replace(self, correction=correction, centre=centre)
+        logit, feedback = _feedback(structure, self.mean_statistics, centre, correction)
+        return dataclasses.replace(
+            self, correction=correction, centre=centre, centre_logit=logit, feedback=feedback
+        )
 
 
 def initial_bases(structure: Structure, phases: bool) -> Bases:
     columns, size = structure.to_columns.shape
-    phases = phases and bool(structure.terms)
-    table = _mean_statistics(structure) if phases else np.zeros((0, size))
-    return Bases(*jax.device_put((np.zeros((columns, 1 + size)), np.zeros(size), table)), phases)
+    table = _mean_statistics(structure) if structure.terms else np.zeros((0, size))
+    unfitted = (np.zeros((columns, 1 + size)), np.zeros(size), np.zeros(()), np.zeros(size))
+    return Bases(*jax.device_put((*unfitted, table)), phases and bool(structure.terms))
+
+
+def _tie_logits(structure: Structure, columns: jax.Array) -> jax.Array:
+    return (structure.features.reshape(structure.num_dyads, -1) * columns).sum(axis=1).astype(float)
+
+
+def _logit_of_density(tie_logits: jax.Array) -> jax.Array:
+    return jax.scipy.special.logit(jnp.clip(jax.nn.sigmoid(tie_logits).mean(), 1e-6, 1 - 1e-6))
+
+
+@jax.jit
+def _feedback(
+    structure: Structure, mean_statistics: jax.Array, centre: jax.Array, correction: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The centre's logit, and the slope in it of each mean change statistic."""
+    columns = split_theta(structure, centre).columns + correction[:, 0]
+    logit = _logit_of_density(_tie_logits(structure, columns))
+    densities = jax.nn.sigmoid(logit + jnp.array([-0.75, 0.0, 0.75]))
+    means = jax.vmap(jnp.interp, (None, None, 1), 1)(densities, _DENSITIES, mean_statistics)
+    changes = jnp.diff(means, axis=0) / jnp.diff(densities)[:, None] / structure.num_dyads
+    slopes = (changes[1] - changes[0]) / 0.75 * (structure.to_terms != 0).any(axis=0)
+    return logit, slopes / jnp.maximum(1 - slopes @ centre, 0.5)
 
 
 def _mean_statistics(structure: Structure) -> jax.Array:
@@ -127,7 +162,9 @@ def _fit_correction(
         return optax.apply_updates(carry[0], updates), state
 
     start = jnp.zeros((features.shape[1], inputs.shape[1]))
-    return centre, correction(jax.lax.fori_loop(0, steps, improve, (start, optimiser.init(start)))[0])
+    return centre, correction(
+        jax.lax.fori_loop(0, steps, improve, (start, optimiser.init(start)))[0]
+    )
 
 
 def _whitener(rows: jax.Array) -> jax.Array:

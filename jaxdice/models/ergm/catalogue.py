@@ -51,7 +51,9 @@ def _weighted_degree(name: str, side: str) -> Builder:
 
 
 def _shared_partners(name: str, edgewise: bool) -> Builder:
-    def build(network: Network, decay: Any, fixed: Any = False, type: Any = "OTP") -> Iterator[Term]:
+    def build(
+        network: Network, decay: Any, fixed: Any = False, type: Any = "OTP"
+    ) -> Iterator[Term]:
         if type != "OTP":
             raise InputError("Only type='OTP', outgoing two-paths, is supported.")
         label = f"{name}{'.OTP' * network.directed}.fixed.{_fixed_decay(decay, fixed)}"
@@ -111,7 +113,10 @@ def build_statistics(network: Network, formula: str, user_terms: UserTerms) -> l
                 statistics.append(Statistic(source.name + suffix, source, call.divisor))
                 matrices += isinstance(source, Covariate)
                 limits.check_limit(
-                    "Coefficients", len(statistics), limits.COEFFICIENTS, "Use fewer terms or levels."
+                    "Coefficients",
+                    len(statistics),
+                    limits.COEFFICIENTS,
+                    "Use fewer terms or levels.",
                 )
                 limits.check_limit(
                     "Values of tie covariates",
@@ -138,7 +143,9 @@ def _expand(network: Network, call: Call, user_terms: UserTerms) -> Iterable[Ter
                 "This term is for undirected networks. Use its in- or out- form, such as istar, "
                 "odegree or gwidegree."
             )
-        raise InputError("This term is for directed networks. If ties have a direction, pass --directed.")
+        raise InputError(
+            "This term is for directed networks. If ties have a direction, pass --directed."
+        )
     entry = builders[call.name]
     builder: Callable = (lambda network: entry) if isinstance(entry, Term) else entry
     signature = inspect.signature(builder)

@@ -81,13 +81,19 @@ def edgecov(network: Network, x: Any) -> Covariates:
 
 
 def _attribute(network: Network, attr: Any) -> list:
-    if not isinstance(attr, str) or attr not in network.attributes:
+    alike = [name for name in network.attributes if name.casefold() == str(attr).casefold()]
+    if attr not in network.attributes and len(alike) != 1:
         advice = suggestion(str(attr), network.attributes)
         source = "" if network.attributes else " Supply a node table with --nodes."
         raise InputError(f"The nodes have no attribute {shown(attr)}. {advice}{source}")
-    values = [v.item() if isinstance(v, np.generic) else v for v in network.attributes[attr]]
+    column = network.attributes[attr if attr in network.attributes else alike[0]]
+    values = [value.item() if isinstance(value, np.generic) else value for value in column]
     for label, value in zip(network.labels, values, strict=True):
-        if value is None or str(value) == "<NA>" or (isinstance(value, float) and math.isnan(value)):
+        if (
+            value is None
+            or str(value) == "<NA>"
+            or (isinstance(value, float) and math.isnan(value))
+        ):
             raise InputError(
                 f"Attribute {shown(attr)} is missing for node {shown(label)}. Fill it in, or leave "
                 "that node out."

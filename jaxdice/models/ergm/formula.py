@@ -132,7 +132,9 @@ class _Parser:
 
     def peek(self, ahead: int = 0) -> _Token:
         place = self.place + ahead
-        return self.tokens[place] if place < len(self.tokens) else _Token("end", "", len(self.source))
+        return (
+            self.tokens[place] if place < len(self.tokens) else _Token("end", "", len(self.source))
+        )
 
     def accept(self, mark: str) -> bool:
         found = self.peek().text == mark

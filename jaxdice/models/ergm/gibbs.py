@@ -51,7 +51,9 @@ def empty_graphs(structure: Structure, lanes: int) -> Graphs:
     size = structure.num_nodes
     words = 0 if structure.reach == Reach.DEGREES else dyads.num_words(size)
     side = Side(jnp.zeros((size, lanes), jnp.float32), jnp.zeros((words, size, lanes), jnp.uint32))
-    return Graphs(jnp.zeros((*structure.tails.shape, lanes), bool), (side,) * (1 + structure.directed))
+    return Graphs(
+        jnp.zeros((*structure.tails.shape, lanes), bool), (side,) * (1 + structure.directed)
+    )
 
 
 def from_adjacency(structure: Structure, adjacency: jax.Array) -> Graphs:
@@ -147,7 +149,9 @@ def log_odds(
     structure: Structure, step: jax.Array, dyad: Dyad, coefficients: Coefficients
 ) -> jax.Array:
     """The change in the log density when the tie is added."""
-    changes = (c * term.change(dyad) for c, term in zip(coefficients.terms, structure.terms, strict=True))
+    changes = (
+        c * term.change(dyad) for c, term in zip(coefficients.terms, structure.terms, strict=True)
+    )
     total = sum(changes, feature_sum(structure, step, coefficients.columns))
     return jnp.broadcast_to(total, dyad.reverse.shape)
 

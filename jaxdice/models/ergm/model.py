@@ -110,7 +110,9 @@ class Ergm(Model):
         words = num_words(structure.num_nodes)
         per_tie = {Reach.DEGREES: 8, Reach.NEIGHBOURS: 8 + 4 * words, Reach.ALL: 70 + 20 * words}
         custom = sum(isinstance(term, CustomTerm) for term in structure.terms)
-        return structure.num_dyads * (per_tie[structure.reach] + custom * 3.0 * structure.num_nodes**2)
+        return structure.num_dyads * (
+            per_tie[structure.reach] + custom * 3.0 * structure.num_nodes**2
+        )
 
     def _gibbs(
         self, keys: jax.Array, thetas: jax.Array, states: jax.Array, sweeps: Scalar
@@ -127,9 +129,7 @@ class Ergm(Model):
             return new, jax.nn.log_sigmoid(jnp.where(new, log_odds, -log_odds))
 
         start = gibbs.from_adjacency(structure, states)
-        ties, tally = gibbs.run_sweeps(
-            structure, key_words(keys), sweeps, rule, start
-        )
+        ties, tally = gibbs.run_sweeps(structure, key_words(keys), sweeps, rule, start)
         return structure.to_adjacency(ties), tally
 
 

@@ -64,7 +64,10 @@ def as_network(
         raise InputError(f"The network is {kind}. Convert it, or leave the direction unset.")
     if network.num_nodes < 2:
         raise InputError(f"A network needs at least 2 nodes, and this one has {network.num_nodes}.")
-    given = {str(name): list(values) for name, values in dict({} if attributes is None else attributes).items()}
+    given = {
+        str(name): list(values)
+        for name, values in dict({} if attributes is None else attributes).items()
+    }
     for name, values in given.items():
         if len(values) != network.num_nodes:
             raise InputError(

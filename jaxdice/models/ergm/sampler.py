@@ -80,9 +80,7 @@ class ErgmSampler(Sampler):
             return new, jnp.where(new == old, 0, jnp.where(new, 1 - t, t - 1) * change)
 
         start = gibbs.empty_graphs(structure, len(keys))
-        ties, gains = gibbs.run_sweeps(
-            structure, key_words(keys), schedule.sweeps + 1, rule, start
-        )
+        ties, gains = gibbs.run_sweeps(structure, key_words(keys), schedule.sweeps + 1, rule, start)
         log_weights += gains + of_chosen(choices.log_normalisers, choice)
         if len(choices.active) > 1:
             totals = jnp.tensordot(structure.features, ties.astype(jnp.float32), [(0, 1)] * 2)

@@ -37,7 +37,9 @@ class Structure:
     def vector(self, theta: PyTree) -> jax.Array:
         vector, size = as_float(theta), self.to_columns.shape[1]
         if vector.shape != (size,):
-            raise InputError(f"theta has shape {vector.shape}, but the model has {size} statistics.")
+            raise InputError(
+                f"theta has shape {vector.shape}, but the model has {size} statistics."
+            )
         return vector
 
     def statistics(self, adjacency: jax.Array) -> jax.Array:

@@ -51,7 +51,9 @@ def ising_graph(graph: Any, *, covariates: Covariates = None) -> Ising:
             raise InputError("An adjacency matrix must be square and symmetric.")
         graph = (nx.from_scipy_sparse_array if hasattr(graph, "tocoo") else nx.Graph)(matrix)
     if graph.is_directed() or graph.is_multigraph() or len(graph) == 0:
-        raise InputError("An Ising model needs a simple undirected graph. Use networkx.Graph(graph).")
+        raise InputError(
+            "An Ising model needs a simple undirected graph. Use networkx.Graph(graph)."
+        )
     for node, _ in nx.selfloop_edges(graph):
         raise InputError(f"Node {shown(node)} has a bond to itself. Remove the self-loops.")
     check_sites(len(graph))

@@ -67,9 +67,7 @@ def log_2cosh(x: jax.Array) -> jax.Array:
     return jnp.abs(x) + jnp.log(1 + jnp.exp(-2 * jnp.abs(x)))
 
 
-def sweep(
-    layout: Layout, energy: Energy, spins: Spins, words: Spins
-) -> tuple[Spins, jax.Array]:
+def sweep(layout: Layout, energy: Energy, spins: Spins, words: Spins) -> tuple[Spins, jax.Array]:
     """One sweep, and the log probability of the move that it made."""
     log_probability = jnp.zeros(spins[0].shape[1:])
     for colour in layout.colours:

@@ -132,7 +132,10 @@ def lattice_layout(present: np.ndarray, bonds: np.ndarray) -> LatticeLayout:
         return np.stack([bond_between(own, neighbour) for neighbour in shifted])
 
     return LatticeLayout(
-        _indices(sites), _indices([bonds_of(0), bonds_of(1)]), *_indices([_slots(sites, size)]), margin
+        _indices(sites),
+        _indices([bonds_of(0), bonds_of(1)]),
+        *_indices([_slots(sites, size)]),
+        margin,
     )
 
 

@@ -1,0 +1,5 @@
+import sys
+
+from jaxdice.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,123 @@
+"""The command line's grammar. Nothing here imports JAX."""
+
+import argparse
+import re
+from pathlib import Path
+
+import jaxdice
+
+_EXIT_CODES = """exit codes:
+  0 done   2 bad input   3 the result is not trustworthy   4 no answer could be reached
+  5 results or checkpoints cannot be read or written"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, *args: object, **options: object) -> None:
+        # An abbreviation that works today would break when a later release adds an option.
+        super().__init__(*args, allow_abbrev=False, **options)  # type: ignore[arg-type,misc]
+        self._negative_number_matcher = re.compile(r"^-[\d.]")  # so that "-2.5,-1" is a value
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="jaxdice",
+        description="Exact Bayesian inference where the normalising constant cannot be computed.",
+        epilog=_EXIT_CODES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxdice {jaxdice.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    run = commands.add_parser("run", help="run the experiment in a config file")
+    run.add_argument("config", help="a TOML file, or the name of a bundled config")
+    run.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="override a setting"
+    )
+    _add_run_options(run)
+
+    fit = commands.add_parser("fit", help="fit your own network or lattice")
+    models = fit.add_subparsers(dest="model", required=True, metavar="MODEL")
+    _add_ergm(models.add_parser("ergm", help="an exponential-family random graph model"))
+    _add_ising(models.add_parser("ising", help="an Ising (autologistic) model"))
+
+    compare = commands.add_parser("compare", help="Bayes factors between fits of the same data")
+    compare.add_argument("folders", nargs="+", type=Path, metavar="DIR")
+
+    report = commands.add_parser("report", help="redraw the summary and figures of saved results")
+    report.add_argument("folder", type=Path, metavar="DIR")
+
+    debias = commands.add_parser("debias", help="estimate 1/Z from a file of log-weights")
+    debias.add_argument("file", type=Path, help="text or .npy, in the order drawn")
+    debias.add_argument("--column", help="its heading, if the file has several")
+    debias.add_argument(
+        "--estimator", default="averaged_rbbce", choices=["averaged_rbbce", "rbbce", "fce", "iae"]
+    )
+    debias.add_argument("--batch-size", type=int, metavar="N", help="samples in each weight")
+    debias.add_argument("--seed", type=int, default=0, metavar="N")
+    debias.add_argument("--json", action="store_true", help="print JSON, with every trial")
+
+    configs = commands.add_parser("configs", help="list the bundled configs, or write them out")
+    configs.add_argument("names", nargs="*", metavar="NAME", help="by default, all")
+    configs.add_argument("--out", type=Path, metavar="DIR", help="write them into this folder")
+    return parser
+
+
+def _add_ergm(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "data", metavar="EDGES", help="an edge list, adjacency matrix, GraphML, GML or Pajek file"
+    )
+    parser.add_argument("--formula", required=True, help='such as "edges + kstar(2)"')
+    parser.add_argument("--nodes", metavar="FILE", help="a table of all nodes and their attributes")
+    parser.add_argument("--directed", action="store_true", help="ties have a direction")
+    parser.add_argument(
+        "--edgecov", action="append", default=[], metavar="NAME=FILE", help="a matrix for edgecov"
+    )
+    parser.add_argument(
+        "--format", default="auto", choices=["auto", "edges", "matrix", "graphml", "gml", "pajek"]
+    )
+    parser.add_argument(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether the edge list starts with a header (default: detect)",
+    )
+    parser.add_argument(
+        "--single-base", action="store_true", help="anneal from one sparse base, as the paper does"
+    )
+    _add_fit_options(parser)
+
+
+def _add_ising(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", metavar="LATTICE", help="a grid, or rows of row, column, value")
+    parser.add_argument("--format", default="auto", choices=["auto", "grid", "long"])
+    _add_fit_options(parser)
+
+
+def _add_fit_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--prior",
+        default="normal(0, 10)",
+        help='"normal(MEAN, SD)" or "uniform(LOW, HIGH)"; each may be a list, as in '
+        '"uniform([-5, -1], [0, 1])" (default: %(default)s)',
+    )
+    parser.add_argument("--seed", type=int, metavar="N", help="(default: 0)")
+    parser.add_argument("--ess", type=float, metavar="N", help="effective draws (default: 4000)")
+    parser.add_argument("--max-seconds", type=float, metavar="N", help="time budget (default: 600)")
+    parser.add_argument("--method", default="auto", choices=["auto", "importance", "mcmc"])
+    parser.add_argument("--check", action="store_true", help="show what was read, and stop")
+    _add_run_options(parser)
+
+
+def _add_run_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, metavar="DIR", help="(default: a folder in results/)")
+    parser.add_argument("--overwrite", action="store_true", help="discard the run that is in DIR")
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    hardware = parser.add_argument_group("hardware")
+    hardware.add_argument(
+        "--cpu-devices", type=int, metavar="N", help="(default: one for each core)"
+    )
+    hardware.add_argument(
+        "--distributed", action="store_true", help="join the other hosts of a SLURM or MPI job"
+    )
+    hardware.add_argument("--coordinator", metavar="HOST:PORT", help="join other hosts by hand")
+    hardware.add_argument("--num-processes", type=int, metavar="N")
+    hardware.add_argument("--process-id", type=int, metavar="I")

@@ -1,0 +1,64 @@
+"""The entry point: parse, dispatch, and turn errors into messages and exit codes."""
+
+import importlib
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from jaxdice.cli import runtime
+from jaxdice.cli.arguments import build_parser
+from jaxdice.errors import InputError, JaxdiceError, RefusalError
+from jaxdice.text import plain
+
+BAD_INPUT, UNTRUSTWORTHY, REFUSED, STORAGE_FAULT = 2, 3, 4, 5
+
+_MODULE_OF = {
+    "run": "running",
+    "fit": "running",
+    "report": "reading",
+    "compare": "reading",
+    "debias": "reading",
+    "configs": "configs",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    _prepare_process()
+    try:
+        if arguments.command != "configs":
+            runtime.configure(arguments)
+    except InputError as error:
+        return _complain(error)
+    return dispatch(arguments)
+
+
+def dispatch(arguments: Any) -> int:
+    # Imported late, so that --help is instant.
+    module = importlib.import_module(f"jaxdice.cli.{_MODULE_OF[arguments.command]}")
+    try:
+        return 0 if getattr(module, arguments.command)(arguments) else UNTRUSTWORTHY
+    except JaxdiceError as error:
+        return _complain(error)
+
+
+def _complain(error: JaxdiceError) -> int:
+    print(f"jaxdice: {plain(error)}", file=sys.stderr)
+    if isinstance(error, RefusalError):
+        return REFUSED
+    return BAD_INPUT if isinstance(error, InputError) else STORAGE_FAULT
+
+
+def _prepare_process() -> None:
+    def stop(number: int, frame: Any) -> None:
+        # Every write is atomic, so there is nothing to tidy.
+        os.write(2, b"\njaxdice: stopped. Run the same command to go on.\n")
+        os._exit(128 + number)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")

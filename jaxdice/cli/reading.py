@@ -1,0 +1,87 @@
+"""The commands that read what is already there: `report`, `compare` and `debias`."""
+
+import argparse
+import json
+
+import jax
+import numpy as np
+
+from jaxdice.files.results import load_posterior, load_results
+from jaxdice.files.weights import read_log_weights
+from jaxdice.inference.fit import checked_seed
+from jaxdice.posterior.compare import compare as bayes_factors
+from jaxdice.posterior.series import pareto_k
+from jaxdice.posterior.verdict import MAX_NEGATIVE_MASS, MAX_PARETO_K
+from jaxdice.roulette.finite import debias as debias_weights
+from jaxdice.studies.parts import ESTIMATORS
+from jaxdice.studies.report import describe, redraw
+from jaxdice.text import table
+
+
+def report(arguments: argparse.Namespace) -> bool:
+    redraw(arguments.folder)
+    print(describe(arguments.folder))
+    return load_results(arguments.folder).get("trustworthy", True)
+
+
+def compare(arguments: argparse.Namespace) -> bool:
+    fits = {str(folder): load_posterior(folder) for folder in arguments.folders}
+    rows = bayes_factors(fits)
+    print(table([row | {"formula": fits[row["fit"]].details.get("formula")} for row in rows]))
+    print("\nBayes factors are against the best fit. They depend on the width of the priors.")
+    if doubtful := sum(not row["trustworthy"] for row in rows):
+        print(f"warning: {doubtful} of the fits are not trustworthy, and nor is their evidence.")
+    return not doubtful
+
+
+def debias(arguments: argparse.Namespace) -> bool:
+    log_weights = read_log_weights(arguments.file, column=arguments.column)
+    result = debias_weights(
+        jax.random.key(checked_seed(arguments.seed) % 2**63),
+        log_weights,
+        estimator=ESTIMATORS[arguments.estimator],
+        batch_size=arguments.batch_size,
+    )
+    estimates, mean, *_ = result
+    shape = pareto_k(np.exp(log_weights - log_weights.max()))
+    checks = {
+        f"the weights have a heavy tail (Pareto k = {shape:.2f}), or are too few to tell": shape
+        > MAX_PARETO_K,
+        "many estimates are negative": result.negative_share > MAX_NEGATIVE_MASS or mean.sign <= 0,
+        "the remaining bias is not small beside the error": result.relative_bias
+        > result.relative_se / 2 + 1e-12,
+    }
+    warnings = [
+        f"{text}. Draw more weights, or less noisy ones." for text, fails in checks.items() if fails
+    ]
+    if arguments.json:
+        record = {
+            "format_version": 1,
+            **result._asdict(),
+            "trustworthy": not warnings,
+            "warnings": warnings,
+        }
+        record |= {
+            name: {field: np.asarray(values).tolist() for field, values in number._asdict().items()}
+            for name, number in (("estimates", estimates), ("mean", mean))
+        }
+        print(json.dumps(record))
+        return not warnings
+    exponent, fraction = divmod(float(mean.log_abs) / np.log(10), 1)
+    leading = mean.sign * 10**fraction
+    print(
+        f"Read {len(log_weights):,} log-weights: {result.num_weights:,} batches of "
+        f"{result.batch_size}, shared among {len(estimates.sign):,} trials.\n"
+        f"1/Z = {leading:.5f}e{exponent:+.0f}, standard error "
+        f"{abs(leading) * result.relative_se:.5f}e{exponent:+.0f} ({result.relative_se:.2%})\n"
+        f"log |1/Z| = {mean.log_abs:.5f}\n"
+        f"negative share: {result.negative_share:.2%}\n"
+        f"remaining bias: a finite file cuts the series off after {result.num_weights:,} terms. "
+        f"A trial gets that far with probability {result.truncation_probability:.1e}, and "
+        f"{result.truncated_trials} did; none was dropped, and {result.reused_weights} batches "
+        f"were used twice. If no larger weight than those seen is likely, the relative bias is "
+        f"about {result.relative_bias:.1e} at most."
+    )
+    for warning in warnings:
+        print(f"warning: {warning}")
+    return not warnings

@@ -1,0 +1,67 @@
+"""A posterior's marginals and pairs, and its goodness of fit."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxdice.plots.canvas import ALERT, colour, label, panels
+from jaxdice.posterior.result import Posterior
+
+_MOST_FOR_PAIRS = 5
+_MOST_SHOWN = 60
+
+
+def marginal(axes: Any, posterior: Posterior, index: int) -> None:
+    """A histogram with signs and weights, and the exact density if it is known."""
+    values, weights = posterior.draws.flat_theta[:, index], posterior.draws.weights().ravel()
+    low, high = posterior.quantile([0.0005, 0.9995])[:, index]
+    heights, edges = np.histogram(values, 40, (low, high), weights=weights / weights.sum())
+    axes.stairs(
+        heights / np.diff(edges), edges, fill=True, color=colour(0), alpha=0.6, label="jaxdice"
+    )
+    if exact := posterior.details.get("exact"):
+        axes.plot(exact["axes"][index], exact["marginals"][index], color="black", label="exact")
+        axes.set_xlim(edges[0], edges[-1])
+    axes.set(xlabel=label(posterior.names[index]), yticks=[])
+
+
+def corner(posterior: Posterior) -> Figure:
+    size = min(len(posterior.names), _MOST_SHOWN)
+    if size > _MOST_FOR_PAIRS:
+        figure, grid = panels(-(-size // 4), 4, 2.8, 2.0)
+        for index, axes in enumerate(grid.flat):
+            marginal(axes, posterior, index) if index < size else axes.remove()
+    else:
+        figure, grid = panels(size, size, 3.0, 2.5)
+        points = posterior.sample(2000)
+        for (row, column), axes in np.ndenumerate(grid):
+            if row == column:
+                marginal(axes, posterior, row)
+            elif row > column:
+                axes.plot(points[:, column], points[:, row], ".", ms=2, alpha=0.4, color=colour(0))
+                axes.set(xlabel=label(posterior.names[column]), ylabel=label(posterior.names[row]))
+            else:
+                axes.remove()
+    if "exact" in posterior.details:
+        grid[0, 0].legend(frameon=False)
+    if not posterior.trustworthy:
+        figure.suptitle("Not trustworthy: see the warnings", color=ALERT)
+    return figure
+
+
+def goodness_of_fit(comparisons: dict[str, Any]) -> Figure:
+    figure, grid = panels(1, len(comparisons))
+    for axes, (name, comparison) in zip(grid.flat, comparisons.items(), strict=True):
+        observed, quantiles = np.array(comparison["observed"]), np.array(comparison["quantiles"])
+        shown = np.flatnonzero((observed > 0) | (quantiles[-1] > 0))
+        places, (lowest, low, median, high, highest) = np.arange(len(shown)), quantiles[:, shown]
+        axes.vlines(places, lowest, highest, color=colour(0), linewidth=1, label="simulated: 95%")
+        axes.vlines(places, low, high, color=colour(0), linewidth=5, alpha=0.5, label="50%")
+        axes.plot(places, median, "_", color=colour(0))
+        axes.plot(places, observed[shown], "o-", color="black", ms=3, linewidth=1, label="observed")
+        ticks = places[:: -(len(places) // 12 + 1)]
+        axes.set_xticks(ticks, [comparison["labels"][k] for k in shown[ticks]])
+        axes.set(xlabel=name, ylabel="count")
+    grid[0, 0].legend(frameon=False)
+    return figure

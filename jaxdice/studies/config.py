@@ -1,0 +1,139 @@
+"""Load a config, apply overrides, and expand its sweep."""
+
+import copy
+import itertools
+import math
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pydantic
+
+from jaxdice import limits
+from jaxdice.errors import InputError, shown, suggestion
+from jaxdice.files.decoding import read_text
+from jaxdice.studies.schema import KINDS, Config
+
+
+def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
+    try:
+        raw = tomllib.loads(read_text(path, limits.CONFIG_BYTES))
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Put text in quotes, and a Windows path in single ones."
+        ) from None
+    if isinstance(raw.get("sweep"), dict):
+        raw["sweep"] = _dotted(raw["sweep"])
+    swept_method = "method" in raw.get("sweep", {}) if isinstance(raw.get("sweep"), dict) else False
+    for override in overrides:
+        key, equals, text = (part.strip() for part in override.partition("="))
+        if not equals or not key:
+            raise InputError(f"--set takes KEY=VALUE, as in seed=2, but got {shown(override)}.")
+        if key.startswith("sweep.") and isinstance(raw.setdefault("sweep", {}), dict):
+            raw["sweep"][key.removeprefix("sweep.").strip('"')] = _value(text)
+            continue
+        if isinstance(raw.get("sweep"), dict):
+            raw["sweep"].pop(key, None)
+        assign(raw, key, _value(text))
+    try:
+        config = validate(raw)
+        runs = [run for _, run in expand_sweep(config)]
+        idle = set.intersection(*(run.unused_sections() for run in runs)) & set(raw)
+        if idle and not swept_method:
+            raise InputError(
+                f"this method does not use [{min(idle)}]. Remove it, or change method."
+            )
+    except InputError as error:
+        raise InputError(f"In {path}: {error}") from None
+    return config
+
+
+def validate(raw: dict[str, Any]) -> Config:
+    kind = raw.get("kind", "posterior")
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise InputError(f"there is no kind {shown(kind)}. {suggestion(str(kind), KINDS)}")
+    try:
+        return KINDS[kind].model_validate(raw)
+    except pydantic.ValidationError as error:
+        problems = dict.fromkeys(_describe(raw, problem) for problem in error.errors())
+        raise InputError(" ".join(list(problems)[:4])) from None
+
+
+def resolved(config: Config) -> dict[str, Any]:
+    """With every default filled in, and without the sections that no run uses."""
+    idle = set.intersection(*(run.unused_sections() for _, run in expand_sweep(config)))
+    return config.model_dump(
+        exclude_none=True, exclude=idle | (set() if config.sweep else {"sweep"})
+    )
+
+
+def expand_sweep(config: Config) -> list[tuple[dict[str, Any], Config]]:
+    """Each combination of the swept settings, with its config."""
+    if not config.sweep:
+        return [({}, config)]
+    count = math.prod(map(len, config.sweep.values()))
+    limits.check_limit("Runs in the sweep", count, limits.SWEEP_RUNS, "Sweep over fewer values.")
+    base, runs = config.model_dump(exclude_none=True, exclude={"sweep"}), []
+    for values in itertools.product(*config.sweep.values()):
+        settings, raw = dict(zip(config.sweep, values, strict=True)), copy.deepcopy(base)
+        for key, value in settings.items():
+            if key.split(".")[0] in ("sweep", "kind"):
+                raise InputError(f"{shown(key)} cannot be swept. Remove it from [sweep].")
+            assign(raw, key, copy.deepcopy(value))
+        runs.append((settings, validate(raw)))
+    return runs
+
+
+def assign(raw: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key. A number picks an entry of a list."""
+    node: Any = raw
+    *parents, last = key.split(".")
+    try:
+        for part in parents:
+            node = node[int(part)] if isinstance(node, list) else node.setdefault(part, {})
+        node[int(last) if isinstance(node, list) else last] = value
+    except (AttributeError, IndexError, TypeError, ValueError):
+        raise InputError(
+            f"{shown(key)} names no setting. Use a dotted key, as in fit.ess."
+        ) from None
+
+
+def _value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text
+
+
+def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        flat |= (
+            _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        )
+    return flat
+
+
+def _describe(raw: Any, problem: Any) -> str:
+    """Pydantic's location also names the branches of unions, which a user never wrote."""
+    keys, node = [], raw
+    for part in problem["loc"]:
+        if (isinstance(node, dict) and part in node) or (
+            isinstance(node, list) and isinstance(part, int)
+        ):
+            keys.append(str(part))
+            node = node[part]
+    place = ".".join(keys)
+    if problem["type"] == "missing":
+        return f"The key {shown('.'.join([*keys, problem['loc'][-1]]))} is missing."
+    if problem["type"] == "union_tag_not_found":
+        misspelt = (
+            f" {suggestion('kind', node).split(' Valid:')[0]}" if isinstance(node, dict) else ""
+        )
+        return f"[{place}] needs the key 'kind'.{misspelt.replace('nearest is', 'nearest that it has is')}"
+    if problem["type"] == "value_error":
+        return f"[{place}]: {problem['ctx']['error']}" if place else str(problem["ctx"]["error"])
+    return f"{place}: {problem['msg']}, but it is {shown(problem['input'])}."

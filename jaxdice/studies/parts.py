@@ -1,0 +1,169 @@
+"""From the sections of a config to the objects that they describe."""
+
+import dataclasses
+import importlib
+import inspect
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdice import distributions, stopping
+from jaxdice.datasets import florentine_business
+from jaxdice.errors import InputError, shown
+from jaxdice.estimators import averages
+from jaxdice.estimators.base import Estimator
+from jaxdice.estimators.fce import fce
+from jaxdice.estimators.rbbce import averaged_rbbce, rbbce
+from jaxdice.estimators.taylor import taylor
+from jaxdice.files.lattices import Lattice, load_lattice
+from jaxdice.files.networks import read_network
+from jaxdice.inference.problem import fingerprint
+from jaxdice.models.ergm.model import Ergm, ergm
+from jaxdice.models.ising.build import ising_lattice
+from jaxdice.models.ising.model import Ising
+from jaxdice.models.model import Model, check_model
+from jaxdice.studies import schema
+
+ESTIMATORS: dict[str, Estimator] = {
+    "averaged_rbbce": averaged_rbbce,
+    "rbbce": rbbce,
+    "fce": fce,
+    "iae": averages.iae,
+    "lyne": averages.lyne,
+    "multilevel": averages.multilevel,
+    "taylor": taylor,
+    "biased": averages.biased,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Subject:
+    """A model with its data, and what to tell the user about them."""
+
+    model: Model
+    data: Any
+    prior: Any = None
+    initial_theta: Any = None
+    description: str = ""
+    notes: tuple[str, ...] = ()
+
+    def fingerprint(self) -> str:
+        """Changes if the data or any covariate does."""
+        model = self.model.structure if isinstance(self.model, Ergm) else self.model
+        leaves = jax.tree.leaves((model, self.model.as_state(self.data)))
+        return fingerprint(*(np.asarray(leaf).tobytes() for leaf in leaves))
+
+
+def build_subject(config: schema.PosteriorStudy, folder: Path) -> Subject:
+    """Paths in the config are relative to `folder`."""
+    section = config.model
+    if isinstance(section, schema.ErgmModel):
+        subject = _network_subject(section, folder)
+    elif isinstance(section, schema.IsingModel):
+        subject = _lattice_subject(section, folder)
+    else:
+        subject = _imported_subject(section, folder)
+    if config.prior is None:
+        return subject
+    theta = (
+        subject.model.initial_theta() if subject.initial_theta is None else subject.initial_theta
+    )
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(theta))
+    values = config.prior.model_dump(exclude={"kind"})
+    numbers = [per_parameter(f"The prior's {name}", value, size) for name, value in values.items()]
+    make = distributions.normal if config.prior.kind == "normal" else distributions.uniform
+    return dataclasses.replace(subject, prior=make(*numbers))
+
+
+def per_parameter(what: str, value: Any, size: int) -> np.ndarray:
+    if np.size(value) not in (1, size):
+        raise InputError(
+            f"{what} has {np.size(value)} values. Give one, or {size}: one for each parameter."
+        )
+    return np.broadcast_to(np.asarray(value, float), size)
+
+
+def build_estimator(section: schema.EstimatorSection) -> tuple[Estimator, stopping.Stopping]:
+    estimator, law = ESTIMATORS[section.name], section.stopping
+    if section.burn_in:
+        estimator = estimator.with_options(burn_in=section.burn_in)
+    if isinstance(law, schema.PowerLaw):
+        if section.name in ("lyne", "multilevel"):
+            raise InputError(
+                f"{section.name} doubles its weights at each step: use a geometric law."
+            )
+        return estimator, stopping.power_law(law.exponent, first=law.first)
+    if isinstance(law, schema.Geometric):
+        return estimator, stopping.geometric(law.ratio, first=law.first)
+    return estimator, estimator.default_stopping()
+
+
+def sampler_options(model: Model, annealing: schema.Annealing) -> dict[str, Any]:
+    """`plain` asks for AIS as the paper has it. That of a user's model always is."""
+    if annealing.plain and isinstance(model, Ising):
+        return {"base": "uniform", "collapse": False, "chains": 1}
+    return {"stepwise": True} if annealing.plain and isinstance(model, Ergm) else {}
+
+
+def call_import(section: schema.Imported, folder: Path) -> Any:
+    """This runs the user's code, from beside the config, the working folder, or Python's path."""
+    module_name, colon, name = section.path.partition(":")
+    if not colon or not all(part.isidentifier() for part in [*module_name.split("."), name]):
+        raise InputError(f"path must be 'module:function', but it is {shown(section.path)}.")
+    sys.path += [place for place in (str(folder), str(Path.cwd())) if place not in sys.path]
+    try:
+        function = getattr(importlib.import_module(module_name), name)
+        inspect.signature(function).bind(**section.arguments)
+    except (ImportError, AttributeError, TypeError) as error:
+        raise InputError(
+            f"Cannot call {shown(section.path)}: {error}. Put the module beside the config, and "
+            "check the function's name and arguments."
+        ) from None
+    return function(**section.arguments)
+
+
+def _network_subject(section: schema.ErgmModel, folder: Path) -> Subject:
+    if section.data == "florentine_business" and not (folder / section.data).exists():
+        network = florentine_business()
+    else:
+        network = read_network(
+            folder / section.data,
+            nodes=None if section.nodes is None else folder / section.nodes,
+            directed=section.directed,
+            format=section.format,
+            header=section.header,
+            tie_covariates={name: folder / file for name, file in section.tie_covariates.items()},
+        )
+    model = ergm(network, section.formula, single_base=section.single_base)
+    return Subject(model, network, description=network.describe(), notes=network.notes)
+
+
+def _lattice_subject(section: schema.IsingModel, folder: Path) -> Subject:
+    if (simulation := section.simulate) is not None:
+        source = ising_lattice((simulation.shape[0], simulation.shape[1]))
+        key, theta = jax.random.key(simulation.seed), (simulation.alpha, simulation.beta)
+        lattice = Lattice(source.transfer_samples(key, theta, 1)[0].astype(float), [])
+    else:
+        lattice = load_lattice(folder / str(section.data), section.format)
+    rows, columns = lattice.spins.shape
+    model = ising_lattice((rows, columns), mask=np.isnan(lattice.spins))
+    return Subject(model, lattice.spins, description=lattice.describe(), notes=tuple(lattice.notes))
+
+
+def _imported_subject(section: schema.Imported, folder: Path) -> Subject:
+    made = call_import(section, folder)
+    if not isinstance(made, dict) or not {"model", "data"} <= made.keys() <= {
+        "model",
+        "data",
+        "prior",
+        "initial_theta",
+    }:
+        raise InputError(
+            f"{shown(section.path)} must return a dict of the arguments of jaxdice.fit: model and "
+            "data, and optionally prior and initial_theta."
+        )
+    check_model(made["model"])
+    return Subject(**made, description=f"the model of {section.path}")

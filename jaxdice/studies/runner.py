@@ -1,0 +1,136 @@
+"""Run a config in a folder: new, resumed, or already finished."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import tomli_w
+
+from jaxdice.errors import InputError, RefusalError
+from jaxdice.files import workspace
+from jaxdice.files.atomic import write_bytes, write_json
+from jaxdice.files.results import load_results, write_draws
+from jaxdice.files.workspace import CHECKPOINTS, RUNS, SUMMARY_FILE
+from jaxdice.inference.journal import Journal
+from jaxdice.parallel import on_first_host
+from jaxdice.posterior.result import FORMAT_VERSION
+from jaxdice.studies import posterior_study, report, variance_study
+from jaxdice.studies.config import expand_sweep, resolved
+from jaxdice.studies.parts import build_subject
+from jaxdice.studies.schema import Config, PosteriorStudy
+
+Summary = dict[str, Any]
+Job = Callable[[Journal, Path], Summary]
+
+
+class Runner:
+    def __init__(
+        self,
+        inputs: Path,
+        open_journal: Callable[[int, Path], Journal],
+        say: Callable[[str], None],
+    ) -> None:
+        """`inputs` is the folder that paths in a config are relative to."""
+        self.inputs, self.open_journal, self.say = inputs, open_journal, say
+
+    def run(self, config: Config, folder: Path, *, overwrite: bool = False) -> Summary:
+        # Inputs are read first, so that bad ones never cost the results that were to be replaced.
+        runs = expand_sweep(config)
+        job, data = self.prepare(runs[0][1], quietly=bool(config.sweep))
+        if config.sweep:
+            data = [data, *(self.prepare(run, quietly=True)[1] for _, run in runs[1:])]
+            job = lambda journal, folder: self._sweep(config, folder)  # noqa: E731
+        settings = resolved(config)
+        identity = {"config": settings | {"description": ""}, "data": data}
+        with workspace.claim(folder, identity, overwrite=overwrite) as is_finished:
+            if is_finished:
+                self.say(f"{folder} already holds this run, finished. Pass --overwrite to redo it.")
+            else:
+                on_first_host(
+                    lambda: write_bytes(folder / "config.toml", tomli_w.dumps(settings).encode())
+                )
+                try:
+                    summary = job(self.open_journal(config.seed, folder / CHECKPOINTS), folder)
+                except (InputError, RefusalError):
+                    if not config.sweep:  # there is nothing to resume, and the next try will differ
+                        on_first_host(lambda: workspace.clear(folder))
+                    raise
+                summary = {"format_version": FORMAT_VERSION, **summary}
+                on_first_host(lambda: write_json(folder / SUMMARY_FILE, summary))
+            on_first_host(lambda: workspace.drop_checkpoints(folder))
+            return json.loads(on_first_host(lambda: json.dumps(load_results(folder)).encode()))
+
+    def prepare(self, config: Config, *, quietly: bool = False) -> tuple[Job, Any]:
+        """Read and check the inputs. Returns the work to do, and a fingerprint of the data."""
+        if not isinstance(config, PosteriorStudy):
+            weights = variance_study.build_weights(config, self.inputs)
+
+            def variances(journal: Journal, folder: Path) -> Summary:
+                summary = variance_study.run_study(config, weights, journal)
+                on_first_host(lambda: report.draw_table(summary, folder))
+                return summary
+
+            return variances, None
+
+        subject = build_subject(config, self.inputs)
+        if not quietly:
+            for line in (f"Read {subject.description}.", *(f"warning: {n}" for n in subject.notes)):
+                self.say(line)
+        posterior_study.check_study(config, subject)
+
+        def posterior(journal: Journal, folder: Path) -> Summary:
+            result = posterior_study.run_study(config, subject, journal)
+            journal.progress("saving", 0)
+            on_first_host(lambda: write_draws(result, folder))
+            on_first_host(lambda: report.draw_posterior(result, folder))
+            return result.summary()
+
+        return posterior, subject.fingerprint()
+
+    def _sweep(self, config: Config, folder: Path) -> Summary:
+        runs, rows, warnings, is_sound = expand_sweep(config), [], [], True
+        extra: Summary = {}
+        for number, (settings, run) in enumerate(runs, 1):
+            name = f"{number:04d}"
+            self.say(f"Run {number} of {len(runs)}: {json.dumps(settings, default=str)}")
+            cells = {"run": name} | {key: _cell(value) for key, value in settings.items()}
+            try:
+                summary = self.run(run, folder / RUNS / name)
+            except RefusalError as refusal:
+                summary = {"table": [{}], "trustworthy": False, "warnings": [str(refusal)]}
+            rows += [cells | row for row in _rows(summary)]
+            warnings += [f"run {name}: {warning}" for warning in summary.get("warnings", ())]
+            is_sound = is_sound and summary.get("trustworthy", True)
+            extra |= {key: summary[key] for key in ("level_name",) if key in summary}
+            if number % 20 == 0:
+                jax.clear_caches()  # or programs for settings that are done would pile up
+        summary = {"kind": "sweep", "swept": list(config.sweep), **extra, "table": rows}
+        on_first_host(lambda: report.draw_table(summary, folder))
+        return summary | {"trustworthy": is_sound, "warnings": warnings}
+
+
+def _cell(value: Any) -> Any:
+    return value if isinstance(value, str | int | float) else json.dumps(value, default=str)
+
+
+def _rows(summary: Summary) -> list[dict[str, Any]]:
+    if "table" in summary:
+        return summary["table"]
+    details, rows = summary["details"], []
+    for index, (name, values) in enumerate(summary["parameters"].items()):
+        row = {"parameter": name, **values}
+        if (exact := details.get("exact")) and values["mean"] is not None:
+            error = (values["mean"] - exact["mean"][index]) / exact["sd"][index]
+            row |= {"exact_mean": exact["mean"][index], "error_in_sds": error}
+        rows.append(
+            row
+            | {
+                "ess_per_second": (values["ess"] or 0) / details["sampling_seconds"],
+                "log_evidence": (summary["log_evidence"] or {}).get("estimate"),
+                "positive_fraction": summary["positive_fraction"],
+                "trustworthy": summary["trustworthy"],
+            }
+        )
+    return rows

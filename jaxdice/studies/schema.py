@@ -1,0 +1,193 @@
+"""What a config file may hold. docs/configs.md describes each key."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from jaxdice.errors import shown, suggestion
+
+Count = Annotated[int, Field(ge=1, le=2**30)]
+Natural = Annotated[int, Field(ge=0, le=2**30)]
+Positive = Annotated[float, Field(gt=0)]
+Probability = Annotated[float, Field(gt=0, le=1)]
+Shape = Annotated[list[Count], Field(min_length=2, max_length=2)]
+Numbers = float | list[float]
+
+AUTOMATIC_METHODS = ("auto", "importance", "mcmc")
+PSEUDO_MARGINAL_METHODS = ("mh", "slice")
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_the_nearest_key(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key {shown(key)}. {suggestion(key, cls.model_fields)}")
+        return given
+
+
+class PowerLaw(Section):
+    kind: Literal["power_law"]
+    exponent: Annotated[float, Field(gt=1)]
+    first: Probability = 1.0
+
+
+class Geometric(Section):
+    kind: Literal["geometric"]
+    ratio: Annotated[float, Field(gt=0, lt=1)]
+    first: Probability | None = None
+
+
+class EstimatorSection(Section):
+    name: Literal[
+        "averaged_rbbce", "rbbce", "fce", "iae", "lyne", "multilevel", "taylor", "biased"
+    ] = "averaged_rbbce"
+    stopping: Annotated[PowerLaw | Geometric, Field(discriminator="kind")] | None = None
+    batch_size: Count = 100
+    burn_in: Natural = 0
+    label: str | None = None
+
+    @model_validator(mode="after")
+    def _burn_in_is_for_fce(self) -> "EstimatorSection":
+        if self.burn_in and self.name != "fce":
+            raise ValueError("burn_in is an option of fce alone. Remove it.")
+        return self
+
+
+class Annealing(Section):
+    sweeps: Natural = 10
+    power: Positive = 1.0
+    plain: bool = False
+
+
+class ErgmModel(Section):
+    kind: Literal["ergm"]
+    data: str
+    formula: str
+    nodes: str | None = None
+    directed: bool = False
+    format: str = "auto"
+    header: bool | None = None
+    tie_covariates: dict[str, str] = {}
+    single_base: bool = False
+
+
+class Simulation(Section):
+    shape: Shape
+    alpha: float
+    beta: float
+    seed: Natural = 0
+
+
+class IsingModel(Section):
+    kind: Literal["ising"]
+    data: str | None = None
+    format: str = "auto"
+    simulate: Simulation | None = None
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> "IsingModel":
+        if (self.data is None) == (self.simulate is None):
+            raise ValueError("give either data or simulate, and not both.")
+        return self
+
+
+class Imported(Section):
+    kind: Literal["import"]
+    path: str
+    arguments: dict[str, Any] = {}
+
+
+class NormalPrior(Section):
+    kind: Literal["normal"]
+    mean: Numbers = 0.0
+    sd: Numbers = 10.0
+
+
+class UniformPrior(Section):
+    kind: Literal["uniform"]
+    low: Numbers
+    high: Numbers
+
+
+class FitSection(Section):
+    ess: Positive = 4000.0
+    max_seconds: Positive = 600.0
+
+
+class ChainsSection(Section):
+    iterations: Annotated[int, Field(ge=4, le=2**30)] = 10_000
+    burn_in: Natural = 0
+    count: Annotated[int, Field(ge=1, le=100_000)] = 4
+    step_size: Numbers = 0.1
+    slice_width: Numbers | None = None
+    start: list[float] | None = None
+    num_trials: Annotated[int, Field(ge=1, le=1_000_000)] = 1
+
+
+class ExactSection(Section):
+    points: Annotated[int, Field(ge=8, le=1000)] = 40
+
+
+class Study(Section):
+    format_version: Literal[1] = 1
+    description: str = ""
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
+
+
+class PosteriorStudy(Study):
+    kind: Literal["posterior"] = "posterior"
+    method: Literal[
+        "auto", "importance", "mcmc", "mh", "slice", "exchange", "approximate_exchange"
+    ] = "auto"
+    model: Annotated[ErgmModel | IsingModel | Imported, Field(discriminator="kind")]
+    prior: Annotated[NormalPrior | UniformPrior, Field(discriminator="kind")] | None = None
+    fit: FitSection = FitSection()
+    chains: ChainsSection = ChainsSection()
+    estimator: EstimatorSection = EstimatorSection()
+    annealing: Annealing = Annealing()
+    exact: ExactSection | None = None
+
+    def unused_sections(self) -> set[str]:
+        if self.method in AUTOMATIC_METHODS:
+            return {"chains", "estimator", "annealing"}
+        if self.method in PSEUDO_MARGINAL_METHODS:
+            return {"fit"}
+        return {"fit", "estimator"} | ({"annealing"} if self.method == "exchange" else set())
+
+
+class LognormalWeights(Section):
+    kind: Literal["lognormal"]
+
+
+class IsingWeights(Section):
+    kind: Literal["ising"]
+    shape: Shape
+    seed: Natural = 0
+    annealing: Annealing = Annealing()
+
+
+class VarianceStudy(Study):
+    kind: Literal["variance"]
+    weights: Annotated[LognormalWeights | IsingWeights | Imported, Field(discriminator="kind")]
+    levels: Annotated[list[float], Field(min_length=1, max_length=1000)]
+    num_trials: Annotated[int, Field(ge=2, le=10**8)] = 10_000
+    estimators: Annotated[list[EstimatorSection], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _labels_differ(self) -> "VarianceStudy":
+        labels = [entry.label or entry.name for entry in self.estimators]
+        if len(set(labels)) < len(labels):
+            raise ValueError("two estimators have the same name. Give each a label.")
+        return self
+
+    def unused_sections(self) -> set[str]:
+        return set()
+
+
+Config = PosteriorStudy | VarianceStudy
+KINDS: dict[str, type[Config]] = {"posterior": PosteriorStudy, "variance": VarianceStudy}
