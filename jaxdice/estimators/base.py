@@ -25,7 +25,7 @@ from jaxdice.status import Status, weight_status
 from jaxdice.stopping import Stopping
 
 GRADIENT_MESSAGE = (
-    "The derivative of an estimate of 1/Z is biased: it misses how the parameters move the "
+    "The derivative of an estimate of Z or 1/Z is biased: it misses how the parameters move the "
     "samples. Differentiate jaxdice.log_z instead, or use jax.lax.stop_gradient."
 )
 

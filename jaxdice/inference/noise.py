@@ -81,6 +81,18 @@ def search_effort(
             options += map(measured, [best.with_larger_batch(factor), *others])
         # Sweeps also thin the tail of the weights, which a pilot hardly sees, so they win ties.
         best = min(options, key=lambda e: inefficiency(e) * (1.2 if e.sweeps == best.sweeps else 1))
+    # Where the batch had to grow, sweeps may have been the wrong lever all along.
+    while best.batch_size > MIN_BATCH and best.sweeps > 0 and best.batch_size < _LARGEST:
+        fewer = best.sweeps // 4
+        traded = measured(
+            dataclasses.replace(best, sweeps=fewer, batch_size=best.cost // (fewer + 1))
+        )
+        if 1.2 * traded.noise > best.noise:
+            break
+        best = traded
+    if best.noise < TARGET_NOISE and best.batch_size > MIN_BATCH:
+        size = max(int(np.ceil(best.batch_size * best.noise / TARGET_NOISE)), MIN_BATCH)
+        best = dataclasses.replace(best, batch_size=size, noise=best.noise * best.batch_size / size)
     if refine:
         shapes = [measured(dataclasses.replace(best, power=power)) for power in (0.6, 1.6)]
         best = min([best, *shapes], key=lambda e: e.noise * (1 if e is best else 1.2))

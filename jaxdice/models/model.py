@@ -73,8 +73,8 @@ class Model(abc.ABC):
     def exact_samples(self, keys: jax.Array, thetas: PyTree) -> PyTree:
         """One exact draw from p(. | theta) in each lane."""
         raise InputError(
-            "This model has no exact sampler. Give the exchange algorithm a number of sweeps, "
-            "which makes it approximate, or use a pseudo-marginal sampler."
+            "This model has no exact sampler. Use a pseudo-marginal sampler, or "
+            "approximate_exchange."
         )
 
     def sweep_cost(self) -> float:

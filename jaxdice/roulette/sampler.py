@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
 from jaxdice.errors import InputError
-from jaxdice.pytrees import PyTree, as_float, pytree, repeat, static
+from jaxdice.estimators.base import GRADIENT_MESSAGE
+from jaxdice.pytrees import forbid_gradient, PyTree, as_float, pytree, repeat, static
 
 
 class Sampler(abc.ABC):
@@ -20,6 +21,7 @@ class Sampler(abc.ABC):
 
     def __call__(self, key: jax.Array, params: PyTree) -> jax.Array:
         """One log-weight, whose exponential has mean Z(params)."""
+        params = forbid_gradient(params, GRADIENT_MESSAGE)
         key, stratum_key = jax.random.split(key)
         stratum = jax.random.uniform(stratum_key, (1, self.num_factors()), jnp.float32)
         return self.draw(key[None], repeat(self.prepare(params), 1), stratum).sum()

@@ -1,0 +1,87 @@
+import json
+import os
+import shutil
+import tempfile
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import SHARED
+
+# Most of the suite's time is compilation. The older code generator takes half as long, and one
+# cache serves all workers and the commands that they start.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=1"
+)
+OWNS_CACHE = "JAX_COMPILATION_CACHE_DIR" not in os.environ
+if OWNS_CACHE:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxdice-tests-")
+
+import jax  # noqa: E402
+
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=50,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def pytest_unconfigure():
+    if OWNS_CACHE:
+        shutil.rmtree(os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_programs():
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not (SHARED / "reference.json").exists():
+        pytest.skip("the public data and reference answers are not in ../shared")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    content = json.loads((shared / "reference.json").read_text())
+    return content | {"posteriors": {entry["name"]: entry for entry in content["posteriors"]}}
+
+
+@pytest.fixture(scope="session")
+def public_network(shared):
+    import jaxdice
+
+    def read(name):
+        edges, nodes = (shared / "data" / f"{name}_{part}.csv" for part in ("edges", "nodes"))
+        return jaxdice.read_network(edges, nodes=nodes, directed=name.startswith("sampl"))
+
+    return read
+
+
+@pytest.fixture
+def cli(capsys, float64):
+    """Run a command in this process. Gives its exit code, and stdout followed by stderr."""
+    from jaxdice.cli.arguments import build_parser
+    from jaxdice.cli.main import dispatch
+
+    def run(*words):
+        code = dispatch(build_parser().parse_args([str(word) for word in words]))
+        return code, "".join(capsys.readouterr())
+
+    return run

@@ -1,0 +1,180 @@
+"""The estimators against the paper's algorithms and results."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxdice
+from jaxdice.estimators.fce import acceptance_uniform
+from tests.estimators import transcriptions
+
+KEY = jax.random.key(0)
+PAPER = jaxdice.power_law(1.1)
+NO_ROULETTE = jaxdice.power_law(1.1).__class__(0.0, 1.0)  # Pr(N >= k) = 1, so that S = Y_N
+WIDTH = 12
+
+weight_lists = st.lists(
+    st.sampled_from([0.5, 2.0]) | st.floats(0.01, 100), min_size=1, max_size=WIDTH
+)
+firsts = st.sampled_from([1.0, 0.3])
+
+
+def padded(estimator, weights, law, key=KEY):
+    log_weights = np.pad(np.log(weights), (0, WIDTH - len(weights)), constant_values=np.nan)
+    return float(estimator(key, log_weights, law, n=len(weights) - 1).value())
+
+
+def on_rows(estimator, log_weights, law):
+    keys = jax.random.split(KEY, len(log_weights))
+    return jax.vmap(lambda key, row: estimator(key, row, law))(keys, log_weights)
+
+
+@given(weight_lists, firsts)
+def test_rbbce_is_algorithm_2(float64, weights, first):
+    expected, _ = transcriptions.backward_coupled(weights[::-1], lambda i: first * i**-1.1)
+    law = jaxdice.power_law(1.1, first=first)
+    assert padded(jaxdice.rbbce, weights, law) == pytest.approx(expected, rel=1e-8, abs=1e-10)
+
+
+@given(weight_lists, firsts, st.integers(0, 1000))
+def test_fce_is_algorithm_1(float64, weights, first, seed):
+    key = jax.random.key(seed)
+    uniforms = np.asarray(acceptance_uniform(key, jnp.arange(1, WIDTH)))
+    expected = transcriptions.forward_coupled(weights, uniforms, lambda i: first * i**-1.1)
+    law = jaxdice.power_law(1.1, first=first)
+    assert padded(jaxdice.fce, weights, law, key) == pytest.approx(expected, rel=1e-8, abs=1e-10)
+
+
+@given(weight_lists, firsts)
+def test_iae_is_its_formula(float64, weights, first):
+    expected = transcriptions.increasing_averages(weights, lambda i: first * i**-1.1)
+    law = jaxdice.power_law(1.1, first=first)
+    assert padded(jaxdice.iae, weights, law) == pytest.approx(expected, rel=1e-8, abs=1e-10)
+
+
+@given(weight_lists)
+def test_averaged_rbbce_is_the_mean_over_cyclic_shifts(float64, weights):
+    shifts = [padded(jaxdice.rbbce, np.roll(weights, k), PAPER) for k in range(len(weights))]
+    assert padded(jaxdice.averaged_rbbce, weights, PAPER) == pytest.approx(
+        np.mean(shifts), abs=1e-9
+    )
+
+
+@given(weight_lists.filter(lambda weights: len(weights) <= 7))
+def test_rbbce_is_the_expectation_over_every_accept_reject_path(float64, weights):
+    def mean_final_reciprocal(start):
+        total = 0
+        for path in itertools.product((False, True), repeat=start):
+            held, probability = weights[start], 1
+            for proposal, is_accepted in zip(weights[:start][::-1], path, strict=True):
+                chance = min(1, proposal / held)
+                probability *= chance if is_accepted else 1 - chance
+                held = proposal if is_accepted else held
+            total += probability / held
+        return total
+
+    y = [mean_final_reciprocal(start) for start in range(len(weights))]
+    expected = y[0] + sum((y[i] - y[i - 1]) * i**1.1 for i in range(1, len(y)))
+    assert padded(jaxdice.rbbce, weights, PAPER) == pytest.approx(expected, rel=1e-8, abs=1e-10)
+
+
+@given(weight_lists)
+def test_lemma_3_y_never_rises(float64, weights):
+    y = [padded(jaxdice.rbbce, weights[:n], NO_ROULETTE) for n in range(1, len(weights) + 1)]
+    assert np.all(np.diff(y) <= 1e-12)
+
+
+def test_lemma_2_and_proposition_1():
+    log_weights = 3 * np.random.default_rng(0).standard_normal((20_000, WIDTH))
+    keys = jax.random.split(KEY, len(log_weights))
+
+    def estimates(n, burn_in=0):
+        run = functools.partial(jaxdice.fce, stopping=PAPER, n=n, burn_in=burn_in)
+        return jax.vmap(run)(keys, log_weights)
+
+    for i in (2, 4, 9):
+        # The chains have met by step i exactly when that step adds nothing.
+        met = np.mean(estimates(i).log_abs == estimates(i - 1).log_abs)
+        assert 1 - 2 / (i + 1) <= met < 1
+    without, with_burn_in = (np.mean(estimates(WIDTH - 1 - t, t).sign >= 0) for t in (0, 7))
+    assert with_burn_in >= 1 - 2 / (7 + 1)
+    assert with_burn_in > without
+
+
+def test_example_2_iae_differences_are_not_absolutely_summable(float64):
+    rows = np.log(list(itertools.product((2.0, 4.0), repeat=WIDTH)))
+    at = jax.vmap(lambda row, n: jaxdice.iae(KEY, row, NO_ROULETTE, n=n).value(), (0, None))
+    y = np.array([at(rows, n) for n in range(WIDTH)])
+    steps = np.arange(1, WIDTH)
+    assert np.all(np.abs(np.diff(y, axis=0)).mean(axis=1) >= 1 / (36 * steps + 48))
+
+
+def test_rbbce_is_exactly_unbiased_on_a_two_point_law(float64):
+    # Weights 1 and 2: E[Y_n] - 1/Z falls like 4**-n, by enumeration of every sequence.
+    rows = np.log(list(itertools.product((1.0, 2.0), repeat=WIDTH)))
+    assert on_rows(jaxdice.rbbce, rows, NO_ROULETTE).value().mean() == pytest.approx(
+        2 / 3, abs=4.0**-11
+    )
+    assert on_rows(jaxdice.biased, rows, NO_ROULETTE).value().mean() == pytest.approx(3 / 4)
+
+
+@pytest.mark.parametrize("name", ["rbbce", "fce", "iae"])
+def test_float32_agrees_with_float64_at_n_100_000(name):
+    estimator = getattr(jaxdice, name)
+    log_weights = np.random.default_rng(1).standard_normal((3, 100_001)).astype(np.float32)
+    single = on_rows(estimator, log_weights, PAPER)
+    with jax.enable_x64():
+        double = on_rows(estimator, log_weights.astype(float), PAPER)
+    assert (single.log_abs.dtype, double.log_abs.dtype) == (np.float32, np.float64)
+    np.testing.assert_array_equal(single.sign, double.sign)
+    np.testing.assert_allclose(single.log_abs, double.log_abs, atol=2e-3)
+
+
+@pytest.mark.parametrize("name", ["rbbce", "fce", "iae", "lyne", "multilevel", "biased"])
+def test_float32_is_right_at_huge_log_z_and_reports_bad_weights(name):
+    estimator, law = getattr(jaxdice, name), jaxdice.geometric(0.4, first=1.0)
+    row = np.round(64 * np.random.default_rng(2).standard_normal(8)) / 64  # exact beside 10,000
+    run = jax.jit(lambda row: estimator(KEY, row, law))
+    for log_z in (-10_000, 10_000):
+        assert run(row + log_z).sign == run(row).sign
+        assert run(row + log_z).log_abs + log_z == pytest.approx(run(row).log_abs, abs=2e-3)
+    for bad in (np.nan, np.inf, -np.inf):
+        assert np.isnan(run(np.append(bad, row[1:]))).all()
+
+
+@pytest.mark.parametrize("name", ["rbbce", "fce", "iae"])
+def test_a_tiny_first_weight_cancels_exactly(name):
+    estimate = getattr(jaxdice, name)(KEY, np.array([-300.0, 0.0]), PAPER)
+    assert estimate.value() == pytest.approx({"rbbce": 2, "fce": 1, "iae": 2}[name], rel=1e-4)
+
+
+def test_rbbce_work_under_vmap_is_a_scan_and_not_a_nest_of_them():
+    program = str(jax.make_jaxpr(lambda rows: on_rows(jaxdice.rbbce, rows, PAPER))(np.ones((2, 9))))
+    assert (program.count("scan["), program.count("while[")) == (1, 1)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: jaxdice.rbbce(KEY, np.ones((2, 2)), PAPER), "vmap"),
+        (lambda: jaxdice.rbbce(KEY, np.ones(3), PAPER, n=3), "from 0 to 2"),
+        (lambda: jaxdice.rbbce(KEY, np.ones(3), 1.1), "power_law"),
+        (lambda: jaxdice.fce(KEY, np.ones(3), PAPER, burnin=1), "burn_in"),
+        (lambda: jaxdice.fce(KEY, np.ones(3), PAPER, burn_in=3), "burn-in"),
+        (lambda: jaxdice.taylor(KEY, np.ones(3), PAPER), "pilot"),
+    ],
+)
+def test_bad_arguments_name_the_fix(call, cause):
+    with pytest.raises(jaxdice.InputError, match=cause):
+        call()
+
+
+def test_differentiating_an_estimator_raises():
+    with pytest.raises(jaxdice.BiasedGradientError, match="log_z"):
+        jax.grad(lambda row: jaxdice.rbbce(KEY, row, PAPER).log_abs)(jnp.ones(3))

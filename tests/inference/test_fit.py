@@ -1,0 +1,109 @@
+import jax
+import networkx as nx
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import jaxdice
+from tests.support import assert_matches
+
+FLORENTINE = jaxdice.florentine_business()
+TWO_STAR = "edges + kstar(2)"
+
+
+def test_florentine_two_star(reference):
+    posterior = jaxdice.fit_ergm(FLORENTINE, TWO_STAR)
+    assert_matches(posterior, reference["posteriors"]["florentine_two_star"])
+    assert posterior.ess.min() >= 4000 and not posterior.warnings
+
+
+def test_two_mcse_cover_the_exact_mean_in_88_of_100_seeds(reference):
+    fits = [jaxdice.fit_ergm(FLORENTINE, TWO_STAR, seed=seed, ess=1000) for seed in range(100)]
+    exact = reference["posteriors"]["florentine_two_star"]["mean"]
+    assert np.all(np.sum([np.abs(f.mean - exact) < 2 * f.mcse for f in fits], axis=0) >= 88)
+    assert sum(fit.trustworthy for fit in fits) >= 95
+
+
+def test_a_new_seed_or_prior_or_graph_does_not_recompile(caplog):
+    first = jaxdice.fit_ergm(FLORENTINE, TWO_STAR, ess=200)
+    graph = nx.from_numpy_array(FLORENTINE.adjacency.astype(int))
+    with jax.log_compiles():
+        again = jaxdice.fit_ergm(graph, TWO_STAR, ess=200)
+        other = jaxdice.fit_ergm(graph, TWO_STAR, ess=200, seed=1, prior=jaxdice.normal(0.0, 3.0))
+    assert "Compiling" not in caplog.text
+    np.testing.assert_array_equal(again.draws.theta, first.draws.theta)
+    assert not np.array_equal(other.mean, first.mean)
+
+
+def test_mcmc_gives_the_same_posterior_and_no_evidence(reference):
+    posterior = jaxdice.fit_ergm(FLORENTINE, TWO_STAR, method="mcmc", ess=1000)
+    exact = reference["posteriors"]["florentine_two_star"]
+    assert posterior.trustworthy and posterior.log_evidence is None
+    assert np.all(np.abs(posterior.mean - exact["mean"]) < 4 * posterior.mcse)
+
+
+def test_a_single_sparse_base_is_flagged():
+    posterior = jaxdice.fit_ergm(FLORENTINE, TWO_STAR, single_base=True, ess=400)
+    assert not posterior.trustworthy
+    assert "misses a mode" in posterior.warnings[0]
+
+
+def test_sampson_mutual(reference, public_network):
+    posterior = jaxdice.fit_ergm(public_network("samplk3"), "edges + mutual")
+    assert_matches(posterior, reference["posteriors"]["sampson_mutual"])
+
+
+def test_endive(reference, shared):
+    posterior = jaxdice.fit_ising(jaxdice.read_lattice(shared / "data" / "endive_grid.csv"))
+    assert_matches(posterior, reference["posteriors"]["endive"])
+
+
+def two_bumps(theta, x):
+    """The far bump holds most of the mass, and a base near zero never reaches it."""
+    return jax.nn.logsumexp(
+        -((x - np.array([0.0, 12.0])) ** 2) / 2 + np.array([0, 1]) * theta["lift"]
+    )
+
+
+def test_a_users_base_that_misses_a_mode_is_flagged():
+    model = jaxdice.custom_model(
+        two_bumps, base=dist.Normal(0, 1.5), kernel=jaxdice.random_walk(1.0)
+    )
+    prior = {"lift": dist.Normal(3, 1)}
+    posterior = jaxdice.fit(model, 12.3, prior=prior, initial_theta={"lift": 3.0}, ess=200)
+    assert posterior.names == ("lift",)
+    assert not posterior.trustworthy and "misses a mode" in posterior.warnings[0]
+
+
+def test_a_model_too_large_for_the_budget_is_refused_at_once():
+    spins = np.random.default_rng(0).integers(0, 2, (600, 600))
+    with pytest.raises(jaxdice.RefusalError, match="--max-seconds"):
+        jaxdice.fit_ising(spins, max_seconds=5)
+
+
+def test_collinear_terms_are_named():
+    with pytest.raises(jaxdice.InputError, match="'edges', 'kstar1' are collinear"):
+        jaxdice.fit_ergm(FLORENTINE, "edges + kstar(1) + kstar(2)")
+
+
+def test_a_statistic_at_its_extreme_is_named_before_the_fit():
+    with (
+        pytest.warns(UserWarning, match="'triangle' is at its minimum"),
+        pytest.raises(jaxdice.RefusalError),
+    ):
+        jaxdice.fit_ergm(nx.path_graph(8), "edges + triangle", max_seconds=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"ess": 0}, "ess"),
+        ({"seed": -1}, "seed"),
+        ({"method": "mcm"}, "nearest is 'mcmc'"),
+        ({"prior": jaxdice.normal(np.zeros(3), 1.0)}, "2 entries"),
+        ({"prior": "flat"}, "jaxdice.normal"),
+    ],
+)
+def test_bad_options_name_the_cause(options, cause):
+    with pytest.raises(jaxdice.InputError, match=cause):
+        jaxdice.fit_ergm(FLORENTINE, TWO_STAR, **options)

@@ -1,0 +1,95 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import logsumexp, softmax
+
+import jaxdice
+from jaxdice.pytrees import repeat
+from tests.models.drawing import relative_weights
+from tests.support import z_score
+
+FLORENTINE = jaxdice.florentine_business()
+
+
+def all_statistics(model):
+    structure = model.structure
+    ties = np.array(list(itertools.product((0, 1), repeat=structure.num_dyads)), bool)
+    graphs = structure.to_adjacency(jnp.asarray(ties.T.reshape(*structure.tails.shape, -1)))
+    return np.asarray(jax.jit(jax.vmap(model.statistics))(graphs), float)
+
+
+def test_the_bundled_network_is_the_public_one(public_network):
+    public = public_network("flobusiness")
+    assert FLORENTINE.labels == public.labels
+    np.testing.assert_array_equal(FLORENTINE.adjacency, public.adjacency)
+
+
+def test_exact_log_z_matches_the_reference(reference):
+    cases = reference["log_z"]["ergm_16_nodes"]
+    model = jaxdice.ergm(FLORENTINE, "edges + kstar(2)")
+    values = model.exact_log_z([[case["edges"], case["kstar2"]] for case in cases])
+    np.testing.assert_allclose(values, [case["log_z"] for case in cases], rtol=1e-12)
+
+
+@pytest.mark.parametrize("size", [2, 5])
+def test_exact_log_z_equals_enumeration(size):
+    model = jaxdice.ergm(np.zeros((size, size)), "edges + kstar(2) + isolates")
+    thetas = np.random.default_rng(0).normal(size=(5, 3))
+    expected = logsumexp(thetas @ all_statistics(model).T, axis=1)
+    np.testing.assert_allclose(model.exact_log_z(thetas), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("size", "directed", "formula", "theta"),
+    [
+        (6, False, "edges + triangle + nodecov('x') + isolates", [-1, 0.6, 0.4, 0.5]),
+        (5, False, "edges + gwesp(0.5, TRUE) + gwdsp(0.5, TRUE)", [-1, 0.7, -0.3]),
+        (4, True, "edges + mutual + ttriple + istar(2)", [-1, 1, 0.3, -0.4]),
+        (4, True, "edges + gwesp(0.5, TRUE) + mutual", [-1, 0.6, 0.8]),
+    ],
+)
+def test_ais_and_gibbs_agree_with_enumeration(size, directed, formula, theta):
+    network = jaxdice.as_network(
+        np.zeros((size, size)), directed=directed, attributes={"x": np.linspace(-1, 1, size)}
+    )
+    model, theta = jaxdice.ergm(network, formula), np.array(theta, float)
+    statistics = all_statistics(model)
+    means, _, _ = relative_weights(model.sampler(3), theta, logsumexp(statistics @ theta))
+    assert abs(z_score(means, 1)) < 4
+
+    full = repeat(model.extreme_states(model.as_state(network))[1], 4000)
+    states = jax.jit(model.simulate)(
+        jax.random.split(jax.random.key(0), 4000), repeat(theta, 4000), full, 50
+    )
+    truth = softmax(statistics @ theta) @ statistics
+    assert np.abs(z_score(jax.vmap(model.statistics)(states), truth)).max() < 4
+
+
+def test_phases_make_z_right_where_one_sparse_base_is_far_too_low():
+    both, single = (
+        jaxdice.ergm(FLORENTINE, "edges + kstar(2)", single_base=s) for s in (False, True)
+    )
+    for kstar2 in (0.1, 0.165, 0.18, 0.2):
+        theta = np.array([-2.4, kstar2])
+        means, _, _ = relative_weights(both.sampler(10), theta, both.exact_log_z(theta))
+        assert abs(z_score(means, 1)) < 4
+    papers = single.sampler(10, stepwise=True)
+    assert relative_weights(papers, theta, both.exact_log_z(theta))[0].mean() < 1e-3
+    easy = np.array([-2, 0.03])
+    assert abs(z_score(relative_weights(papers, easy, both.exact_log_z(easy))[0], 1)) < 4
+
+
+def test_matched_bases_lower_the_noise():
+    model, theta = jaxdice.ergm(FLORENTINE, "edges + kstar(2)"), np.array([-1.0, -0.25])
+    thetas = theta + 0.02 * np.random.default_rng(0).standard_normal((256, 2))
+    keys = jax.random.split(jax.random.key(0), 256)
+    states = jax.jit(model.simulate)(keys, thetas, repeat(model.as_state(FLORENTINE), 256), 20)
+    before, after = (
+        relative_weights(m.sampler(2), theta, model.exact_log_z(theta))[0]
+        for m in (model, model.adapt(thetas, states))
+    )
+    assert after.var() < before.var() / 3
+    assert abs(z_score(after, 1)) < 4

@@ -1,0 +1,42 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdice
+from tests.support import z_score
+
+KEY = jax.random.key(0)
+NORMAL = jaxdice.custom_model(lambda precision, x: -precision * x**2 / 2, base=jaxdice.normal())
+
+
+def log_z(precision):
+    return np.log(2 * np.pi / precision) / 2
+
+
+def test_z_to_the_minus_n_is_unbiased_where_a_power_of_one_estimate_is_not():
+    sampler = jaxdice.iid(NORMAL, 20).sampler(0)
+    estimate, _ = jaxdice.reciprocal_z(KEY, sampler, 4.0, batch_size=50, num_trials=4000)
+    assert abs(z_score(estimate.value(log_scale=20 * log_z(4)), 1)) < 4
+
+    single = np.exp(jax.vmap(NORMAL.sampler(0), (0, None))(jax.random.split(KEY, 200_000), 4.0))
+    powered = (np.exp(log_z(4)) / single.reshape(4000, 50).mean(axis=1).astype(float)) ** 20
+    assert z_score(powered, 1) > 4
+
+
+def test_a_product_of_two_phase_factors_is_unbiased():
+    # Factors that shared their choice of base would be correlated, and the product biased.
+    lattice, fields = jaxdice.ising_lattice((3, 3)), np.array([0.05, 0.1, 0.15])
+    model = jaxdice.regression(lattice, lambda beta, alpha: jnp.stack([alpha, beta]), fields)
+    truth = lattice.exact_log_z(np.column_stack([fields, [0.8] * 3])).sum()
+    draw = jax.jit(jax.vmap(model.sampler(3), (0, None)))
+    assert abs(z_score(np.exp(draw(jax.random.split(KEY, 20_000), 0.8) - truth), 1)) < 4
+
+
+def test_data_of_the_wrong_length_or_shape_is_refused():
+    with pytest.raises(jaxdice.InputError, match="5 observations"):
+        jaxdice.iid(NORMAL, 5).as_state(np.zeros(4))
+    with pytest.raises(jaxdice.InputError, match=r"jaxdice\.iid"):
+        jaxdice.fit(NORMAL, np.zeros(4), initial_theta=1.0)
+    with pytest.raises(jaxdice.InputError, match="initial_theta"):
+        jaxdice.fit(NORMAL, 0.0)

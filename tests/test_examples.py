@@ -1,0 +1,48 @@
+"""The worked examples in experiments/examples, against their exact answers."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxdice
+from experiments.examples import bingham, com_poisson, ergm_mle, potts, rbm
+from tests.support import assert_matches, z_score
+
+
+def test_com_poisson_regression(reference, shared):
+    posterior = jaxdice.fit(**com_poisson.problem(shared / "data" / "takeover_bids.csv"))
+    assert posterior.names == ("b[0]", "b[1]", "r[0]", "r[1]")
+    assert_matches(posterior, reference["posteriors"]["takeover_bids"])
+
+
+def test_bingham():
+    assert_matches(bingham.fit(bingham.DATA), bingham.exact(bingham.DATA))
+
+
+def test_potts():
+    assert_matches(potts.fit(), potts.exact())
+
+
+def test_rbm():
+    first, last = rbm.train(jax.random.key(0))
+    assert rbm.exact_loss(last) < rbm.exact_loss(first) - 2
+    estimates = jaxdice.grad_log_z(jax.random.key(1), rbm.MODEL, last, num_trials=2000)
+    scores = jax.tree.map(z_score, estimates, jax.grad(rbm.exact_log_z)(last))
+    assert max(np.abs(leaf).max() for leaf in scores.values()) < 4
+
+
+@pytest.mark.parametrize("index", range(5))
+def test_published_maximum_likelihood(reference, shared, index):
+    case = reference["published_by_others"]["maximum_likelihood"][index]
+    files = (shared / "data" / f"{case['network']}_{part}.csv" for part in ("edges", "nodes"))
+    optimum = ergm_mle.estimate(*files, case["formula"], directed=case["network"] == "samplk3")
+    assert optimum.converged
+    assert np.all(np.abs(optimum.theta - np.array(case["coef"])) < 0.2 * np.array(case["se"]))
+    np.testing.assert_allclose(optimum.se, case["se"], rtol=0.15)
+
+
+def test_published_pseudo_likelihood(reference, public_network):
+    case = reference["published_by_others"]["maximum_likelihood"][5]
+    network = public_network(case["network"])
+    estimate = jaxdice.maximum_pseudo_likelihood(jaxdice.ergm(network, case["formula"]), network)
+    np.testing.assert_allclose(estimate, case["coef"], rtol=1e-3)
