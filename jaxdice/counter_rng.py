@@ -54,6 +54,11 @@ def as_keys(words: Words) -> jax.Array:
     return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
 
 
+def subkey(keys: jax.Array, counter: Any) -> jax.Array:
+    """Like `jax.random.fold_in`, and faster. Its arguments broadcast."""
+    return as_keys(threefry(key_words(keys), 0, counter))
+
+
 def unit_uniform(word: jax.Array) -> jax.Array:
     """A float32 strictly inside (0, 1), on a grid that is symmetric about one half."""
     odd = jax.lax.bitcast_convert_type((word >> np.uint32(8)) | np.uint32(1), jnp.int32)

@@ -8,11 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.support import SHARED
 
-# Most of the suite's time is compilation. The older code generator takes half as long, and one
-# cache serves all workers and the commands that they start.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=1"
-)
+# One compilation cache serves all workers, and the commands that they start.
 OWNS_CACHE = "JAX_COMPILATION_CACHE_DIR" not in os.environ
 if OWNS_CACHE:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxdice-tests-")
@@ -39,7 +35,10 @@ def pytest_unconfigure():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _free_compiled_programs():
+def _compilation(request):
+    """Most files spend their time compiling, which takes half as long without optimisation."""
+    is_optimised = getattr(request.module, "OPTIMISED", False)
+    jax.config.update("jax_disable_most_optimizations", not is_optimised)
     yield
     jax.clear_caches()
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from jaxdice.annealing.kernels import Kernel, accept
 from jaxdice.annealing.schedule import Schedule, as_schedule
+from jaxdice.counter_rng import subkey
 from jaxdice.distributions import total_log_prob
 from jaxdice.errors import InputError
 from jaxdice.pytrees import PyTree, Scalar, as_float, pytree, static
@@ -34,7 +35,7 @@ class Path:
         """One step that leaves the distribution at inverse temperature t invariant."""
         base = self.base(params)
         if self.kernel is None:
-            propose_key, accept_key = jax.random.split(key)
+            propose_key, accept_key = subkey(key, 0), subkey(key, 1)
             proposal = base.sample(propose_key)
             gain = self.log_ratio(params, proposal) - self.log_ratio(params, state)
             return accept(accept_key, t * gain, proposal, state)
@@ -70,7 +71,7 @@ class Ais(Sampler):
         return self._anneal(key, params, state, lambda step: self.schedule.sweeps + 1 - step)[0]
 
     def _forward(self, key: jax.Array, params: PyTree) -> tuple[jax.Array, PyTree]:
-        base_key, key = jax.random.split(key)
+        base_key, key = subkey(key, 0), subkey(key, 1)
         return self._anneal(key, params, self.path.base(params).sample(base_key), lambda step: step)
 
     def _anneal(
@@ -83,7 +84,7 @@ class Ais(Sampler):
 
         def advance(step: jax.Array, carry: tuple) -> tuple:
             t = self.schedule.at_step(rung(step))
-            state = self.path.move(jax.random.fold_in(key, step), params, carry[1], t)
+            state = self.path.move(subkey(key, step), params, carry[1], t)
             return carry[0] + gain(step, state), state
 
         return jax.lax.fori_loop(1, self.schedule.sweeps + 1, advance, (gain(0, state), state))

@@ -12,7 +12,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from jaxdice.counter_rng import as_keys, key_words, threefry
+from jaxdice.counter_rng import subkey
 from jaxdice.errors import InputError
 from jaxdice.models.model import Model, check_model
 from jaxdice.pytrees import PyTree, Scalar, pytree, require_count, static, take
@@ -46,8 +46,7 @@ class Factors:
         return jax.tree.map(lambda leaf: leaf.reshape(-1, self.count, *leaf.shape[1:]), tree)
 
     def keys(self, keys: jax.Array) -> jax.Array:
-        words = tuple(word[:, None] for word in key_words(keys))
-        return as_keys(threefry((words[0], words[1]), jnp.arange(self.count), 0)).ravel()
+        return subkey(keys[:, None], jnp.arange(self.count)).ravel()
 
     def lane_params(self, thetas: PyTree) -> PyTree:
         return self.merge(jax.vmap(self.params)(thetas))

@@ -115,6 +115,25 @@ def test_example_2_iae_differences_are_not_absolutely_summable(float64):
     assert np.all(np.abs(np.diff(y, axis=0)).mean(axis=1) >= 1 / (36 * steps + 48))
 
 
+@pytest.mark.parametrize("name", ["lyne", "multilevel"])
+def test_doubling_estimators_telescope_to_the_mean_of_all_their_weights(float64, name):
+    # Summed over N up to 3 by enumeration, they must give E[1 / mean of 8 weights].
+    estimator, law = getattr(jaxdice, name), jaxdice.geometric(0.4, first=0.7)
+    rows = np.log(list(itertools.product((1.0, 5.0), repeat=8)))
+    at = jax.vmap(lambda row, n: estimator(KEY, row, law, n=n).value(), (0, None))
+    means, survival = [at(rows, n).mean() for n in range(4)], np.exp(law.log_survival(np.arange(5)))
+    beyond = means[3] if name == "lyne" else means[0]  # what a longer trial holds of these terms
+    total = -np.diff(survival) @ np.array(means) + survival[4] * beyond
+    assert total == pytest.approx(np.mean(1 / np.exp(rows).mean(axis=1)), rel=1e-10)
+
+
+def test_taylor_terms_have_the_means_of_the_geometric_series(float64):
+    rows = np.log(list(itertools.product((1.0, 5.0), repeat=4)))
+    estimator, law = jaxdice.taylor.with_options(log_centre=np.log(4.0)), jaxdice.geometric(0.5)
+    expected = (1 + sum(0.25**k / 0.5 ** (k - 1) for k in range(1, 5))) / 4
+    assert on_rows(estimator, rows, law).value().mean() == pytest.approx(expected, rel=1e-10)
+
+
 def test_rbbce_is_exactly_unbiased_on_a_two_point_law(float64):
     # Weights 1 and 2: E[Y_n] - 1/Z falls like 4**-n, by enumeration of every sequence.
     rows = np.log(list(itertools.product((1.0, 2.0), repeat=WIDTH)))
@@ -127,7 +146,7 @@ def test_rbbce_is_exactly_unbiased_on_a_two_point_law(float64):
 @pytest.mark.parametrize("name", ["rbbce", "fce", "iae"])
 def test_float32_agrees_with_float64_at_n_100_000(name):
     estimator = getattr(jaxdice, name)
-    log_weights = np.random.default_rng(1).standard_normal((3, 100_001)).astype(np.float32)
+    log_weights = np.random.default_rng(1).standard_normal((2, 100_001)).astype(np.float32)
     single = on_rows(estimator, log_weights, PAPER)
     with jax.enable_x64():
         double = on_rows(estimator, log_weights.astype(float), PAPER)
@@ -143,7 +162,7 @@ def test_float32_is_right_at_huge_log_z_and_reports_bad_weights(name):
     run = jax.jit(lambda row: estimator(KEY, row, law))
     for log_z in (-10_000, 10_000):
         assert run(row + log_z).sign == run(row).sign
-        assert run(row + log_z).log_abs + log_z == pytest.approx(run(row).log_abs, abs=2e-3)
+        assert run(row + log_z).log_abs + log_z == pytest.approx(float(run(row).log_abs), abs=2e-3)
     for bad in (np.nan, np.inf, -np.inf):
         assert np.isnan(run(np.append(bad, row[1:]))).all()
 

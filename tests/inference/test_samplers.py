@@ -10,6 +10,7 @@ from blackjax.util import run_inference_algorithm
 
 import jaxdice
 
+OPTIMISED = True
 KEY = jax.random.key(0)
 MODEL = jaxdice.ising_lattice((4, 5))
 DATA = MODEL.transfer_samples(KEY, (0.1, 0.2), 1)[0]

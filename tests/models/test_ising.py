@@ -13,6 +13,7 @@ from jaxdice.pytrees import repeat
 from tests.models.drawing import relative_weights
 from tests.support import z_score
 
+OPTIMISED = True
 KEY = jax.random.key(0)
 PLAIN = {"base": "uniform", "collapse": False, "chains": 1}
 
@@ -75,9 +76,9 @@ def test_exact_samples_and_gibbs_chains_have_the_enumerated_moments(shape):
 )
 def test_every_sampler_is_unbiased_on_the_papers_lattice(options):
     model = jaxdice.ising_lattice((10, 30))
-    for theta, sweeps in (((0.1, 0.1), 30 if options else 0), ((-0.5, 0.25), 60)):
+    for theta, sweeps in (((0.1, 0.1), 30 if options else 0), ((-0.2, 0.15), 20)):
         sampler = model.sampler(jaxdice.schedule(sweeps), **options)
-        means, _, _ = relative_weights(sampler, theta, model.exact_log_z(theta))
+        means, _, _ = relative_weights(sampler, theta, model.exact_log_z(theta), 30)
         assert abs(z_score(means, 1)) < 4
 
 

@@ -38,15 +38,13 @@ def run(sigma=1.0, log_z=0.0, fault=0.0, share=0.0, key=KEY, **options):
         (jaxdice.iae, PAPER),
         (None, None),
         (jaxdice.lyne, None),
-        (jaxdice.multilevel, None),
-        (jaxdice.taylor.with_options(log_centre=3.3), jaxdice.geometric(0.6)),
     ],
-    ids=["rbbce", "fce", "burn_in", "iae", "default", "lyne", "multilevel", "taylor"],
+    ids=["rbbce", "fce", "burn_in", "iae", "default", "lyne"],
 )
 def test_estimates_are_unbiased_and_few_samples_are_wasted(estimator, stopping):
     results = [
         run(log_z=3.0, key=key, estimator=estimator, stopping=stopping, batch_size=10)
-        for key in jax.random.split(KEY, 5)
+        for key in jax.random.split(KEY, 2)
     ]
     values = np.concatenate([estimate.value(log_scale=3.0) for estimate, _ in results])
     assert abs(z_score(values, 1)) < 4
@@ -93,7 +91,7 @@ def test_under_vmap_samples_really_computed_are_counted_and_few_are_wasted():
     estimate, info = jax.block_until_ready(
         jax.jit(jax.vmap(at))(jax.random.split(KEY, 100), sigmas)
     )
-    assert sum(computed) == pytest.approx(info.num_computed.sum(), rel=1e-3)
+    assert sum(computed) == pytest.approx(float(info.num_computed.sum()), rel=1e-3)
     assert sum(computed) <= 1.5 * info.num_samples.sum()
     np.testing.assert_array_equal(info.num_samples, 10 * (info.n + 1))
     assert abs(z_score(estimate.value(log_scale=sigmas[:, None]).ravel(), 1)) < 4

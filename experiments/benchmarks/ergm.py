@@ -1,0 +1,104 @@
+"""Posteriors of network models, beside ergmx's approximate exchange algorithm."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import networkx as nx
+import numpy as np
+
+import jaxdice
+from experiments.benchmarks.measure import Row
+
+TWO_STAR = "edges + kstar(2)"
+GWESP = "edges + nodematch('Office') + nodematch('Practice') + gwesp(0.5, fixed=TRUE)"
+
+
+def as_graph(network):
+    graph = nx.from_numpy_array(network.adjacency, edge_attr=None)
+    for name, values in network.attributes.items():
+        nx.set_node_attributes(graph, dict(enumerate(values)), name)
+    return graph
+
+
+def rows(data):
+    try:
+        import ergmx
+    except ImportError:
+        yield Row("ERGM posteriors", "", "ergmx is not installed")
+        return
+
+    def peer(network, formula, seeds, **options):
+        """Effective draws a second, of the slowest parameter, over whole calls."""
+        start = time.perf_counter()
+        fits = [ergmx.bergm(as_graph(network), formula, seed=seed, **options) for seed in seeds]
+        return sum(min(fit.ess.values()) for fit in fits) / (time.perf_counter() - start), fits[0]
+
+    florentine = jaxdice.florentine_business()
+    theirs, _ = peer(florentine, TWO_STAR, range(5))
+    first, again = (
+        jaxdice.fit_ergm(florentine, TWO_STAR, ess=10_000, seed=seed) for seed in (0, 1)
+    )
+    compiling = first.details["seconds"] - again.details["seconds"]
+    yield rate_row(
+        f"Florentine `{TWO_STAR}`",
+        again,
+        f"compile {compiling:.0f} s",
+        "at its defaults",
+        theirs,
+        50,
+    )
+
+    seconds = cold_command(florentine)
+    yield Row(
+        "The same, whole command from a cold start to ESS 10,000",
+        f"{seconds:.0f} s, with compilation and figures",
+        f"the same, at that rate: {10_000 / theirs:.0f} s",
+        10_000 / theirs / seconds,
+        at_least=3,
+    )
+    if data is None:
+        yield Row("Lazega with gwesp", "", "no --data was given")
+        return
+    lazega = jaxdice.read_network(data / "lazega_edges.csv", nodes=data / "lazega_nodes.csv")
+    theirs, _ = peer(lazega, GWESP, [0], aux_iters=30_000)
+    with jax.enable_x64():
+        ours = jaxdice.fit_ergm(lazega, GWESP, ess=400)
+    means = ", ".join(f"{mean:.3f}" for mean in ours.mean)
+    yield rate_row(
+        "Lazega with gwesp",
+        ours,
+        f"with compilation; means {means}",
+        "with `aux_iters=30000`",
+        theirs,
+        10,
+    )
+
+
+def rate_row(name, posterior, note, peer_settings, theirs, goal):
+    details, ess = posterior.details, posterior.ess.min()
+    if not posterior.trustworthy:
+        raise AssertionError(posterior.warnings)
+    rate = ess / details["sampling_seconds"]
+    return Row(
+        f"{name}, effective draws a second",
+        f"{rate:,.1f} while sampling; whole fit {details['seconds']:.1f} s to ESS {ess:,.0f} ({note})",
+        f"`ergmx.bergm` {peer_settings}: {theirs:.1f}",
+        rate / theirs,
+        at_least=goal,
+    )
+
+
+def cold_command(network):
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(Path(folder, "ties.txt"), network.adjacency, "%d")
+        command = [sys.executable, "-m", "jaxdice", "fit", "ergm", Path(folder, "ties.txt")]
+        command += ["--formula", TWO_STAR, "--ess", "10000", "--out", Path(folder, "out")]
+        empty_cache = {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache"))}
+        start = time.perf_counter()
+        subprocess.run(command, env=os.environ | empty_cache, check=True, capture_output=True)
+        return time.perf_counter() - start

@@ -1,0 +1,95 @@
+"""The checks of the automatic fit that take too long for the tests. All use default settings.
+
+    python -m experiments.validate DIR [CHECK ...]
+
+DIR holds reference.json and the public networks in data/. The results are in docs/accuracy.md.
+"""
+
+import json
+import os
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxdice
+from experiments.examples import ergm_mle
+
+jax.config.update("jax_enable_x64", True)  # as the command line does
+jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))
+FOLDER = Path(sys.argv[1])
+REFERENCE = json.loads((FOLDER / "reference.json").read_text())
+POSTERIORS = {entry["name"]: entry for entry in REFERENCE["posteriors"]}
+
+
+def files(name):
+    return [FOLDER / "data" / f"{name}_{part}.csv" for part in ("edges", "nodes")]
+
+
+def fit(name, formula, **options):
+    edges, nodes = files(name)
+    return jaxdice.fit_ergm(jaxdice.read_network(edges, nodes=nodes), formula, **options)
+
+
+def coverage():
+    truth = POSTERIORS["florentine_two_star"]
+    fits = [fit("flobusiness", truth["model"], seed=seed) for seed in range(100)]
+    covered = np.sum([np.abs(f.mean - truth["mean"]) < 2 * f.mcse for f in fits], axis=0)
+    print(f"covered {covered} of 100; trustworthy {sum(f.trustworthy for f in fits)}")
+    print(f"largest error in an sd: {max(np.abs(f.sd / truth['sd'] - 1).max() for f in fits):.1%}")
+    return covered.min() >= 88
+
+
+def lazega():
+    truth = POSTERIORS["lazega_gwesp"]
+    posterior = fit("lazega", truth["model"], ess=400)
+    errors = (posterior.mean - truth["mean"]) / truth["sd"]
+    print(posterior, f"\nerrors in sds: {errors.round(2)}")
+    return posterior.trustworthy and np.abs(errors).max() < 0.2 and posterior.details["seconds"] < 300
+
+
+def maximum_likelihood():
+    passed = True
+    for case in REFERENCE["published_by_others"]["maximum_likelihood"]:
+        if case["se"]:
+            directed = case["network"] == "samplk3"
+            optimum = ergm_mle.estimate(*files(case["network"]), case["formula"], directed)
+            errors = (np.asarray(optimum.theta) - case["coef"]) / case["se"]
+            print(f"{case['network']}, {case['formula']}: errors in standard errors {errors.round(3)}")
+            passed &= optimum.converged and np.abs(errors).max() < 0.2
+    return passed
+
+
+def hard_case(name, formula):
+    """It must end within the default budget, in a result or a refusal."""
+
+    def check():
+        start = time.perf_counter()
+        try:
+            posterior = fit(name, formula)
+            print(posterior, posterior.details, sep="\n")
+        except jaxdice.RefusalError as refusal:
+            print(f"refused: {refusal}")
+        return time.perf_counter() - start < 600
+
+    return check
+
+
+CHECKS = {
+    "coverage": coverage,
+    "lazega": lazega,
+    "maximum_likelihood": maximum_likelihood,
+    "triangle": hard_case("flobusiness", "edges + triangle"),
+    "kapferer": hard_case("kapferer", "edges + gwesp(0.25, fixed=TRUE)"),
+    "mesa": hard_case("faux_mesa_high", "edges + nodematch('Grade') + gwesp(0.25, fixed=TRUE)"),
+}
+
+failures = 0
+for name in sys.argv[2:] or CHECKS:
+    began = time.perf_counter()
+    is_met = CHECKS[name]()
+    failures += not is_met
+    print(f"{name}: {'met' if is_met else 'NOT met'}, in {time.perf_counter() - began:.0f} s\n", flush=True)
+sys.exit(failures)
