@@ -25,9 +25,8 @@ def main():
     if unknown := set(arguments.groups) - set(GROUPS):
         parser.error(f"unknown groups {sorted(unknown)}; choose from {GROUPS}")
     jax.config.update("jax_num_cpu_devices", os.cpu_count())
-    print(
-        f"{jax.device_count()} x {jax.devices()[0].device_kind}, {platform.machine()}, jax {jax.__version__}\n"
-    )
+    hardware = f"{jax.device_count()} x {jax.devices()[0].device_kind}, {platform.machine()}"
+    print(f"{hardware}, jax {jax.__version__}\n")
     print("| what | jaxdice | against | ratio | goal | met |\n|---|---|---|---|---|---|")
     for group in arguments.groups or GROUPS:
         for row in importlib.import_module(f"experiments.benchmarks.{group}").rows(arguments.data):

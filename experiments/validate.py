@@ -47,7 +47,9 @@ def lazega():
     posterior = fit("lazega", truth["model"], ess=400)
     errors = (posterior.mean - truth["mean"]) / truth["sd"]
     print(posterior, f"\nerrors in sds: {errors.round(2)}")
-    return posterior.trustworthy and np.abs(errors).max() < 0.2 and posterior.details["seconds"] < 300
+    return (
+        posterior.trustworthy and np.abs(errors).max() < 0.2 and posterior.details["seconds"] < 300
+    )
 
 
 def maximum_likelihood():
@@ -57,7 +59,9 @@ def maximum_likelihood():
             directed = case["network"] == "samplk3"
             optimum = ergm_mle.estimate(*files(case["network"]), case["formula"], directed)
             errors = (np.asarray(optimum.theta) - case["coef"]) / case["se"]
-            print(f"{case['network']}, {case['formula']}: errors in standard errors {errors.round(3)}")
+            print(
+                f"{case['network']}, {case['formula']}: errors in standard errors {errors.round(3)}"
+            )
             passed &= optimum.converged and np.abs(errors).max() < 0.2
     return passed
 
@@ -91,5 +95,8 @@ for name in sys.argv[2:] or CHECKS:
     began = time.perf_counter()
     is_met = CHECKS[name]()
     failures += not is_met
-    print(f"{name}: {'met' if is_met else 'NOT met'}, in {time.perf_counter() - began:.0f} s\n", flush=True)
+    print(
+        f"{name}: {'met' if is_met else 'NOT met'}, in {time.perf_counter() - began:.0f} s\n",
+        flush=True,
+    )
 sys.exit(failures)

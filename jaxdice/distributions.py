@@ -78,7 +78,7 @@ def uniform(low: Any, high: Any) -> Uniform:
 
 
 def categorical(logits: Any, *, values: Any = None) -> Categorical:
-    """Independent categories along the last axis of `logits`: 0, 1, ... unless `values` is given."""
+    """Independent categories along the last axis of `logits`: 0, 1, ..., or `values`."""
     logits = as_float(logits)
     return Categorical(logits, jnp.asarray(range(logits.shape[-1]) if values is None else values))
 
@@ -122,14 +122,21 @@ def as_prior(prior: Any) -> Prior:
         return prior
     if isinstance(prior, Normal | Uniform):
         return Prior(prior)
-    parts, structure = jax.tree.flatten(prior, is_leaf=lambda node: hasattr(node, "log_prob"))
-    if parts and all(hasattr(part, "log_prob") for part in parts):
-        return Prior(
-            function=lambda theta: sum(map(total_log_prob, parts, structure.flatten_up_to(theta)))
-        )
+    parts = jax.tree.leaves(prior, is_leaf=_is_distribution)
+    if parts and all(map(_is_distribution, parts)):
+
+        def log_density(theta: PyTree) -> jax.Array:
+            terms = jax.tree.map(total_log_prob, prior, theta, is_leaf=_is_distribution)
+            return jnp.stack(jax.tree.leaves(terms))
+
+        return Prior(function=log_density)
     if callable(prior):
         return Prior(function=prior)
     raise InputError(
         f"prior must be a log-density function or a distribution with log_prob, but it is "
         f"{prior!r}. Try jaxdice.normal(0, 10)."
     )
+
+
+def _is_distribution(node: Any) -> bool:
+    return hasattr(node, "log_prob")

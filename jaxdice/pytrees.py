@@ -48,6 +48,10 @@ def as_float(value: Any) -> jax.Array:
     return array.astype(jnp.promote_types(array.dtype, jnp.float32))
 
 
+def with_nan_for_masked(value: Any) -> np.ndarray:
+    return np.ma.filled(np.ma.asarray(value, float), np.nan)
+
+
 def require(name: str, value: Any, holds: Callable[[Any], Any], wanted: str) -> None:
     """Check an argument whose value is known. A traced one cannot be checked, and passes."""
     if isinstance(value, jax.core.Tracer):

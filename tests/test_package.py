@@ -92,7 +92,8 @@ def test_every_entry_point_lowers_for_cuda_with_no_host_callback():
         return exported(jax.random.key(0), jnp.zeros(2)).mlir_module()
 
     for name, function in entry_points().items():
-        assert "callback" not in lowered(lambda *a, f=function: jax.tree.leaves(f(*a))), name
+        program = lowered(lambda *arguments, f=function: jax.tree.leaves(f(*arguments)))
+        assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", program), name
     with pytest.raises((NotImplementedError, ValueError), match="callback"):
         lowered(lambda key, x: jax.pure_callback(np.sin, x, x))
 

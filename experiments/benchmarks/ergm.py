@@ -86,7 +86,8 @@ def rate_row(name, posterior, note, peer_settings, theirs, goal):
     rate = ess / details["sampling_seconds"]
     return Row(
         f"{name}, effective draws a second",
-        f"{rate:,.1f} while sampling; whole fit {details['seconds']:.1f} s to ESS {ess:,.0f} ({note})",
+        f"{rate:,.1f} while sampling; "
+        f"whole fit {details['seconds']:.1f} s to ESS {ess:,.0f} ({note})",
         f"`ergmx.bergm` {peer_settings}: {theirs:.1f}",
         rate / theirs,
         at_least=goal,

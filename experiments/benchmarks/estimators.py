@@ -29,7 +29,8 @@ def limit_row(name, at_most=None, **options):
     product = values.var() * np.mean(np.asarray(info.num_samples))
     return Row(
         f"{name}: variance × samples, lognormal weights with σ = 1",
-        f"{product:.3f}; mean {values.mean():.4f} ± {values.std() / 1000:.4f}; {np.mean(values < 0):.3%} negative",
+        f"{product:.3f}; mean {values.mean():.4f} ± {values.std() / 1000:.4f}; "
+        f"{np.mean(values < 0):.3%} negative",
         f"the delta-method limit: {np.e - 1:.3f}",
         product / (np.e - 1),
         at_most=at_most,

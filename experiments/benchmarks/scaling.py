@@ -32,7 +32,8 @@ def rows(_):
         timing, working_bytes = measure(**size)
         yield Row(
             f"Ten times the {name}",
-            f"{timing.seconds:.2f} s, {working_bytes / 1e6:.0f} MB of working memory a device {timing.note()}",
+            f"{timing.seconds:.2f} s, {working_bytes / 1e6:.0f} MB of working memory "
+            f"a device {timing.note()}",
             f"100 trials, 20 θ a device, 10 × 30 sites: {usual.seconds:.2f} s",
             timing.seconds / usual.seconds,
             at_most=12,

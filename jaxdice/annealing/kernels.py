@@ -63,7 +63,7 @@ def random_walk(step_size: Scalar) -> Kernel:
             return (leaf + (jnp.round(jump) if is_integer else jump)).astype(leaf.dtype)
 
         leaves, structure = jax.tree.flatten(state)
-        return structure.unflatten(map(move, leaves, jax.random.split(key, len(leaves))))
+        return jax.tree.unflatten(structure, map(move, leaves, jax.random.split(key, len(leaves))))
 
     return metropolis(propose)
 

@@ -85,6 +85,9 @@ class Estimator(abc.ABC):
         changed.check_options()
         return changed
 
+    def on_array(self, trial: Trial, log_weights: jax.Array) -> Signed:
+        return _fold_array(self, trial, log_weights)
+
     def check_options(self) -> None:  # noqa: B027
         """Raise `InputError` if an option is unusable."""
 
@@ -132,7 +135,7 @@ class Reading(NamedTuple):
     """The part of a fold that changes with every weight."""
 
     carry: PyTree
-    index: jax.Array
+    cursor: jax.Array
     wants_more: jax.Array
     reference: jax.Array
     status: jax.Array
@@ -159,23 +162,25 @@ def start_fold(estimator: Estimator, dtype: jnp.dtype, max_records: int) -> Fold
 
 def next_position(estimator: Estimator, trial: Trial, fold: Fold) -> jax.Array:
     """Which of the trial's weights the fold needs now."""
-    count, shifted = estimator.num_weights(trial.n), fold.reading.index + fold.rotation
+    count, shifted = estimator.num_weights(trial.n), fold.reading.cursor + fold.rotation
     return jnp.where(shifted >= count, shifted - count, shifted)
 
 
 def read_weight(estimator: Estimator, trial: Trial, fold: Fold, log_weight: jax.Array) -> Reading:
     old = fold.reading
-    reference = jnp.where(old.index == 0, estimator.log_origin(log_weight), old.reference)
-    carry, wanted = estimator.step(trial, fold.memory, old.carry, old.index, log_weight - reference)
+    reference = jnp.where(old.cursor == 0, estimator.log_origin(log_weight), old.reference)
+    carry, wanted = estimator.step(
+        trial, fold.memory, old.carry, old.cursor, log_weight - reference
+    )
     status = jnp.maximum(old.status, weight_status(log_weight))
-    wants_more = wanted & (old.index + 1 < estimator.num_weights(trial.n)) & (status == 0)
-    num_read = jnp.maximum(old.num_read, old.index + 1)
-    return Reading(_like(old.carry, carry), old.index + 1, wants_more, reference, status, num_read)
+    wants_more = wanted & (old.cursor + 1 < estimator.num_weights(trial.n)) & (status == 0)
+    num_read = jnp.maximum(old.num_read, old.cursor + 1)
+    return Reading(_like(old.carry, carry), old.cursor + 1, wants_more, reference, status, num_read)
 
 
 def close_pass(estimator: Estimator, trial: Trial, fold: Fold, fresh: Fold) -> Fold:
     """Move on to the next pass, the next rotation, or the end."""
-    reading = fold.reading._replace(index=jnp.int32(0), wants_more=jnp.bool_(True))
+    reading = fold.reading._replace(cursor=jnp.int32(0), wants_more=jnp.bool_(True))
     memory, carry, again = estimator.end_pass(trial, fold.memory, reading.carry)
     next_pass = fold._replace(memory=memory, reading=reading._replace(carry=carry))
 
@@ -236,6 +241,13 @@ def _like(template: PyTree, tree: PyTree) -> Any:
 
 @jax.jit
 def _estimate_from_array(estimator: Estimator, trial: Trial, log_weights: jax.Array) -> Signed:
+    count, size = estimator.num_weights(trial.n), log_weights.size
+    usable = jnp.all(jnp.isfinite(log_weights) | (jnp.arange(size) >= count))
+    estimate = estimator.on_array(trial, log_weights)
+    return signed.fail_where(~usable | (count > size) | (trial.n < 0), estimate)
+
+
+def _fold_array(estimator: Estimator, trial: Trial, log_weights: jax.Array) -> Signed:
     size = log_weights.size
     fresh = start_fold(estimator, log_weights.dtype, max_records=size)
     count = estimator.num_weights(trial.n)
@@ -252,6 +264,4 @@ def _estimate_from_array(estimator: Estimator, trial: Trial, log_weights: jax.Ar
         reading, _ = jax.lax.scan(visit, fold.reading, ordered)
         return close_pass(estimator, trial, fold._replace(reading=reading), fresh)
 
-    estimate, _ = conclude(jax.lax.while_loop(lambda fold: ~fold.done, scan_pass, fresh))
-    usable = jnp.all(jnp.isfinite(log_weights) | (jnp.arange(size) >= count))
-    return signed.fail_where(~usable | (count > size) | (trial.n < 0), estimate)
+    return conclude(jax.lax.while_loop(lambda fold: ~fold.done, scan_pass, fresh))[0]

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 
 from jaxdice import signed
 from jaxdice.estimators.base import Estimator, Trial, log_excess
+from jaxdice.estimators.rbbce_short import LONGEST_ARRAY, rbbce_in_one_scan
 from jaxdice.pytrees import pytree, require_count, static
 from jaxdice.signed import Signed
 from jaxdice.stopping import Stopping, power_law
@@ -26,7 +27,7 @@ from jaxdice.stopping import Stopping, power_law
 class Records(NamedTuple):
     log_y: jax.Array  # per settled record
     relative_drop: jax.Array  # per settled record: (Y_i - Y_{i-1}) / Y_i
-    count: jax.Array
+    settled: jax.Array
     position: jax.Array  # of the record that this pass settles
     height: jax.Array
     log_correction: jax.Array  # every correction is negative (Lemma 3)
@@ -59,6 +60,19 @@ class Rbbce(Estimator):
 
     def num_rotations(self) -> int:
         return self.rotations
+
+    def on_array(self, trial: Trial, log_weights: jax.Array) -> Signed:
+        if self.rotations > 1 or log_weights.size > LONGEST_ARRAY:
+            return Estimator.on_array(self, trial, log_weights)
+
+        def by_passes(result: tuple) -> tuple[Signed, jax.Array]:
+            # Depending on `result` stops XLA from hoisting this out of the loop below.
+            unsettled = trial._replace(n=jnp.where(result[1], 0, trial.n))
+            return Estimator.on_array(self, unsettled, log_weights), jnp.bool_(True)
+
+        # Under vmap a `cond` would always run both ways. This runs only if some lane needs it.
+        quick = rbbce_in_one_scan(trial, log_weights)
+        return jax.lax.while_loop(lambda result: ~result[1], by_passes, quick)[0]
 
     def begin(self, dtype: jnp.dtype, max_records: int) -> tuple[Records, Recurrence]:
         table, none, level = jnp.zeros(max_records, dtype), jnp.int32(0), jnp.zeros((), dtype)
@@ -98,15 +112,15 @@ class Rbbce(Estimator):
         self, trial: Trial, memory: Records, carry: Recurrence
     ) -> tuple[Records, Recurrence, jax.Array]:
         log_y = jnp.log(carry.g) - memory.height
-        log_drop = jnp.log(jnp.maximum(-carry.relative_e, 0)) + memory.log_y[memory.count - 1]
+        log_drop = jnp.log(jnp.maximum(-carry.relative_e, 0)) + memory.log_y[memory.settled - 1]
         log_term = log_drop + log_excess(trial, memory.position)
-        is_slot = jnp.arange(memory.log_y.size) == memory.count
+        is_slot = jnp.arange(memory.log_y.size) == memory.settled
         found_next = carry.highest_at > memory.position
-        overflows = found_next & (memory.count + 1 >= memory.log_y.size)
+        overflows = found_next & (memory.settled + 1 >= memory.log_y.size)
         records = Records(
             jnp.where(is_slot, log_y, memory.log_y),
             jnp.where(is_slot, -jnp.exp(log_drop - log_y), memory.relative_drop),
-            memory.count + 1,
+            memory.settled + 1,
             carry.highest_at,
             carry.highest,
             jnp.where(overflows, jnp.nan, jnp.logaddexp(memory.log_correction, log_term)),
@@ -114,7 +128,7 @@ class Rbbce(Estimator):
         return records, _fresh_recurrence(log_y.dtype), found_next & ~overflows
 
     def finish(self, trial: Trial, memory: Records, carry: Recurrence) -> Signed:
-        last = signed.positive(memory.log_y[memory.count - 1])
+        last = signed.positive(memory.log_y[memory.settled - 1])
         return signed.add(last, Signed(-last.sign, memory.log_correction))
 
 

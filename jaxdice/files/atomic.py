@@ -77,7 +77,7 @@ def check_version(path: Path, version: Any, newest: int) -> None:
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     columns = list(dict.fromkeys(column for row in rows for column in row))
     text = io.StringIO()
-    lines = [columns, *([row.get(column) for column in columns] for row in rows)]
+    lines: list[list] = [columns, *([row.get(column) for column in columns] for row in rows)]
     csv.writer(text, lineterminator="\n").writerows([map(_inert, line) for line in lines])
     write_bytes(path, text.getvalue().encode())
 

@@ -94,7 +94,8 @@ def _pajek(text: str) -> Any:
     """NetworkX reads one section of ties, after a line for every vertex. Bring the file to that."""
     import networkx as nx
 
-    size, section, vertices = 0, "", {}
+    size, section = 0, ""
+    vertices: dict[int, str] = {}
     ties: dict[str, list[list[str]]] = {"edges": [], "arcs": []}
     matrix_row = 0
     for line in filter(None, map(str.strip, text.split("\n"))):

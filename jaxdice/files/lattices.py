@@ -50,8 +50,8 @@ def load_lattice(path: PathLike, format: str) -> Lattice:
     if np.any(values == 0) and np.any(values == -1):
         row, column = np.argwhere(values == 0)[0] + 1
         raise InputError(
-            f"{path} holds both -1 and 0 (the first 0 is in row {row}, column {column}). Code cells "
-            "as 0/1 or as -1/+1, and write NA where one is masked."
+            f"{path} holds both -1 and 0 (the first 0 is in row {row}, column {column}). Code "
+            "cells as 0/1 or as -1/+1, and write NA where one is masked."
         )
     if np.isnan(values).all():
         raise InputError(f"{path} has no observed cell. Code cells as 0/1 or as -1/+1.")
@@ -79,7 +79,7 @@ def _are_labels(cells: list[str]) -> bool:
     return (
         len(cells) > 1
         and numbers[-1] != 1
-        and numbers in (list(range(k, len(cells) + k)) for k in (0, 1))
+        and any(numbers == [*range(k, len(cells) + k)] for k in (0, 1))
     )
 
 
@@ -95,7 +95,8 @@ def _from_grid(table: Table) -> np.ndarray:
         if len(row.cells) < width:
             raise table.fault(
                 row,
-                f"there are {len(row.cells)} cells, and {width} in other rows. Write NA for a masked one.",
+                f"there are {len(row.cells)} cells, and {width} in other rows. "
+                "Write NA for a masked one.",
             )
         cells = table.padded(row, width)[has_side:]
         known = {cell: _spin(table, row, cell) for cell in dict.fromkeys(cells)}

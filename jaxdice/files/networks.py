@@ -10,7 +10,7 @@ from jaxdice.files import graph_formats
 from jaxdice.files.decoding import PathLike, read_text
 from jaxdice.files.edge_lists import find_header, read_edge_list
 from jaxdice.files.matrices import looks_like_matrix, read_matrix
-from jaxdice.files.node_tables import read_nodes
+from jaxdice.files.node_tables import read_nodes, without_titles
 from jaxdice.files.tables import Table, parse_table
 from jaxdice.files.ties import Listing, Tie, adjacency_of, natural_order, node_id
 from jaxdice.models.ergm.network import Network, as_network, from_matrix
@@ -40,7 +40,7 @@ def read_network(
     """
     if format not in FORMATS:
         raise InputError(f"There is no format {shown(format)}. {suggestion(format, FORMATS)}")
-    node_table = None if nodes is None else _table(nodes)
+    node_table = None if nodes is None else without_titles(_table(nodes))
     listing, is_positional = _listing(path, format, directed, header, node_table)
     tied = {end for tie in listing.ties for end in tie[:2]}
     labels, attributes, notes = listing.nodes, listing.attributes, listing.notes

@@ -16,6 +16,20 @@ class Nodes(NamedTuple):
     attributes: dict[str, list[Any]]
 
 
+def without_titles(table: Table) -> Table:
+    """A title with a separator in it can look like a header, until the real one follows."""
+    for number, row in enumerate(table.rows[:5]):
+        if any(header_key(cell) in _ID_HEADINGS for cell in row.cells[:2]):
+            return (
+                table.without_first(number)
+                if header_key(row.cells[0]) in _ID_HEADINGS[:5]
+                else table
+            )
+        if any(as_number(cell) is not None for cell in row.cells) and all(row.cells):
+            break
+    return table
+
+
 def read_nodes(table: Table, tied_ids: Collection[str]) -> Nodes:
     """The id column is the one that holds the most of `tied_ids`."""
     first = table.rows[0].cells

@@ -36,7 +36,8 @@ class Table(NamedTuple):
     def without_first(self, count: int) -> "Table":
         """Drop title rows, and say so, in case one was meant as data."""
         notes = [
-            f"Line {row.line} of {self.path} was read as a title: {shown(' '.join(row.cells).strip())}."
+            f"Line {row.line} of {self.path} was read as a title: "
+            f"{shown(' '.join(row.cells).strip())}."
             for row in self.rows[:count]
         ]
         return self._replace(rows=self.rows[count:], notes=self.notes + notes)

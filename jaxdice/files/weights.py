@@ -51,12 +51,12 @@ def read_log_weights(path: PathLike, *, column: str | None = None) -> np.ndarray
         pick = 1  # after row names
     elif width > 1 and len(rows) > 1:
         raise InputError(f"{path} has {width} columns. Name the log-weights with --column.")
-    cells = [(row, table.padded(row, max(width, pick + 1))[pick]) for row in rows]
+    cells = [table.padded(row, max(width, pick + 1))[pick] for row in rows]
     if len(rows) == 1 and column is None:
-        cells = [(rows[0], cell) for cell in rows[0].cells]
-    values = [_value(cell) for _, cell in cells]
+        cells = rows[0].cells
+    values = [_value(cell) for cell in cells]
     if None in values:
-        row, cell = cells[values.index(None)]
+        cell = cells[values.index(None)]
         raise InputError(
             f"{path}: {shown(cell)} is not a number (entry {values.index(None) + 1}). Correct it."
         )

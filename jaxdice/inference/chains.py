@@ -1,6 +1,5 @@
 """Run Markov chains in blocks, on all devices."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -87,10 +86,8 @@ def run_adaptive(
     """Pseudo-marginal MH: adapt the proposal, freeze it, and run until `ess` or the budget."""
     journal, size = budget.journal, thetas.shape[1]
     block, scale = problem.round_size // _ADAPTIVE_CHAINS, 2.0 / np.sqrt(size)
-    algorithm: Callable = lambda: pseudo_marginal_mh(
-        problem.target, step_size=scale * spread.factor
-    )  # noqa: E731
-    chains = Chains(journal, algorithm(), jax.vmap(problem.unravel)(thetas[:_ADAPTIVE_CHAINS]))
+    algorithm = pseudo_marginal_mh(problem.target, step_size=scale * spread.factor)
+    chains = Chains(journal, algorithm, jax.vmap(problem.unravel)(thetas[:_ADAPTIVE_CHAINS]))
     for done in range(5):
         journal.progress("adapting", done)
         records = [
@@ -101,9 +98,9 @@ def run_adaptive(
         visited = np.concatenate([record["theta"].reshape(-1, size) for record in records])
         spread = Proposal(visited.mean(axis=0), (np.cov(visited.T) + spread.covariance) / 2)
         scale *= np.exp(2 * (np.mean([record["accepted"] for record in records]) - 0.22))
-        chains.algorithm = algorithm()
+        chains.algorithm = pseudo_marginal_mh(problem.target, step_size=scale * spread.factor)
 
-    first_step, started, next_look = journal.count, journal.elapsed, 4
+    first_step, started, next_look = journal.count, journal.elapsed, 4.0
     journal.progress("sampling", 0, ess)
     while True:
         chains.advance(block)
@@ -128,5 +125,6 @@ def _advance(algorithm: Any, rows: tuple) -> tuple:
         flat = jax.vmap(lambda position: ravel_pytree(position)[0])(states.position)
         return states, (flat, states.sign, *info)
 
+    trace: tuple
     states, trace = jax.lax.scan(step, rows[1], seed_keys(rows[0]).T)
     return states, jax.tree.map(lambda values: values.swapaxes(0, 1), trace)

@@ -1,7 +1,7 @@
 """An unbiased gradient of log Z, that is of E_P[grad log p*], from coupled chains.
 
-The coupling is FCE's: two independence Metropolis-Hastings chains share their proposals, and the sum
-of their differences removes the bias of the first state. They meet in finite time, so the sum needs
+The coupling is FCE's: two independence Metropolis-Hastings chains share their proposals, and the
+sum of their differences removes the bias of the first state. They meet in finite time, so it needs
 no roulette. Averaging over the order of the first two proposals a and b, with w_a >= w_b, gives
 
     (h_a + h_b) / 2 + (1 - w_b / w_a) / 2 * sum_t (h(X_t) - h(Y_t)),    X_0 = a, Y_0 = b.
@@ -130,7 +130,7 @@ def grad_log_z(
     batch_size: int = 16,
     num_trials: int | None = None,
 ) -> PyTree:
-    """An unbiased estimate of the gradient of log Z, shaped like theta. It is NaN if a weight failed.
+    """An unbiased estimate of the gradient of log Z, shaped like theta; NaN if a weight failed.
 
     With `num_trials`, that many independent estimates lie along a new first axis.
     """

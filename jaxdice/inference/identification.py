@@ -26,7 +26,7 @@ def check_identified(model: Model, state: np.ndarray) -> list[str]:
     if len(involved) == 1:
         raise InputError(
             f"The statistic {involved[0]} hardly ever changes, so no data can tell its "
-            "coefficient. Remove it; if it is one level of a factor, choose the others with levels=."
+            "coefficient. Remove it; if it is a level of a factor, choose others with levels=."
         )
     if involved:
         raise InputError(

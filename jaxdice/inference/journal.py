@@ -69,5 +69,5 @@ def as_record(tree: PyTree) -> dict[str, Any]:
 
 
 def from_record(record: Record, like: PyTree) -> Any:
-    structure = jax.tree.structure(like)
-    return structure.unflatten(record[f"leaf{index}"] for index in range(structure.num_leaves))
+    leaves, structure = jax.tree.flatten(like)
+    return jax.tree.unflatten(structure, [record[f"leaf{index}"] for index in range(len(leaves))])

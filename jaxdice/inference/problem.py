@@ -31,7 +31,7 @@ class Estimates(NamedTuple):
 @pytree
 class Problem:
     target: Target
-    unravel: Callable[[jax.Array], PyTree] = static()
+    unravel: Callable[[Any], PyTree] = static()
     names: tuple[str, ...] = static()
     sampler_options: tuple[tuple[str, Any], ...] = static(default=())
 
@@ -97,7 +97,7 @@ class Bare:
     model: Model
     data: PyTree
     prior: Any
-    unravel: Callable[[jax.Array], PyTree] = static()
+    unravel: Callable[[Any], PyTree] = static()
 
 
 def make_problem(

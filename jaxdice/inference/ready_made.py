@@ -17,6 +17,7 @@ from jaxdice.models.ergm.network import Network, as_network
 from jaxdice.models.ising.build import ising_graph, ising_lattice
 from jaxdice.models.model import Model
 from jaxdice.posterior.result import Posterior
+from jaxdice.pytrees import with_nan_for_masked
 
 
 def fit_ergm(
@@ -67,7 +68,7 @@ def fit_ising(
     """
     options = FitOptions(prior, None, ess, max_seconds, method)
     try:
-        values = np.ma.filled(np.ma.asarray(spins, float), np.nan)
+        values = with_nan_for_masked(spins)
     except (TypeError, ValueError):
         raise InputError("spins must be an array. For a file, use jaxdice.read_lattice.") from None
     if graph is not None:
@@ -85,7 +86,7 @@ def fit_ising(
 def fit_checked(
     model: Model, data: Any, options: FitOptions, journal: Journal, warn: Callable[[str], None]
 ) -> Posterior:
-    """`run_fit`, after checking that the model is identified. Warnings are given first, and kept."""
+    """`run_fit`, after checking that the model is identified. Warnings come first, and are kept."""
     concerns = check_identified(model, np.asarray(model.as_state(data)))
     for concern in concerns:
         warn(concern)

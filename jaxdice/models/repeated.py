@@ -121,7 +121,7 @@ class Repeated(Model):
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *states)
 
     def initial_theta(self) -> PyTree:
-        return (self.inner if self.factors.link is None else super()).initial_theta()
+        return self.inner.initial_theta() if self.factors.link is None else super().initial_theta()
 
     def parameter_names(self) -> tuple[str, ...] | None:
         return self.inner.parameter_names() if self.factors.link is None else None
@@ -145,7 +145,7 @@ class Repeated(Model):
     def sweep_cost(self) -> float:
         return self.inner.sweep_cost() * self.factors.count
 
-    def _spread(self, keys: jax.Array, thetas: PyTree, states: PyTree) -> tuple:
+    def _spread(self, keys: jax.Array, thetas: PyTree, states: PyTree) -> tuple[Any, Any, Any]:
         return self.factors.keys(keys), self.factors.lane_params(thetas), self.factors.merge(states)
 
 

@@ -31,7 +31,7 @@ class Draws(NamedTuple):
 
     def positive_fraction(self) -> float:
         """Among the estimates that were made: a draw outside the prior has none."""
-        return float(np.sum(self.sign > 0) / max(np.count_nonzero(self.sign), 1))
+        return int(np.sum(self.sign > 0)) / max(int(np.count_nonzero(self.sign)), 1)
 
     def negative_mass(self) -> float:
         sizes = np.abs(self.weights())

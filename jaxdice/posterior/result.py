@@ -84,7 +84,9 @@ class Posterior:
 
     def __repr__(self) -> str:
         exact = self.details.get("exact")
-        rows = [dict(parameter=name, **values) for name, values in self.parameters.items()]
+        rows: list[dict] = [
+            dict(parameter=name, **values) for name, values in self.parameters.items()
+        ]
         for index, row in enumerate(rows):
             row["ess"] = int(np.nan_to_num(row["ess"]))
             if exact:

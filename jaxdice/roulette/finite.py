@@ -53,7 +53,7 @@ def debias(
     By default batches are as large as 200 weights allow, up to 100 samples.
     """
     estimator = as_estimator(averaged_rbbce if estimator is None else estimator)
-    if not isinstance(estimator, Rbbce | Iae | Fce) or getattr(estimator, "burn_in", 0):
+    if not isinstance(estimator, Rbbce | Iae | Fce) or getattr(estimator, "burn_in", False):
         raise InputError("debias works with rbbce, averaged_rbbce, iae, and fce without burn-in.")
     stopping = estimator.default_stopping() if stopping is None else stopping
     check_stopping(stopping)
@@ -68,7 +68,8 @@ def debias(
     starts = np.cumsum(n + 1) - (n + 1)
 
     run = jax.jit(jax.vmap(lambda key, row, n: estimator(key, row, stopping, n=n)))
-    sign, log_abs = np.empty((2, num_trials))
+    sign: Any = np.empty(num_trials)
+    log_abs: Any = np.empty(num_trials)
     sizes = np.maximum(np.ceil(np.log(n + 1.0) / np.log(_WIDTH_RATIO)), 1)
     for size in np.unique(sizes):
         group = np.flatnonzero(sizes == size)

@@ -64,7 +64,7 @@ def run_group(
             folds = jax.vmap(read)(rows)
         else:
             folds = jax.lax.map(read, rows, batch_size=in_step)
-        share = request.count.astype(float) / request.count.sum()
+        share = request.length.astype(float) / request.length.sum()
         return folds, page, computed + share * chunks * lanes
 
     page = jnp.zeros(page_size + lanes, chunk.dtype)
@@ -91,7 +91,7 @@ def _read_page(
         return base.next_position(estimator, trial, fold) - own.first
 
     def can_read(fold: Fold) -> jax.Array:
-        on_page = (place(fold) >= 0) & (place(fold) < own.count)
+        on_page = (place(fold) >= 0) & (place(fold) < own.length)
         return ~fold.done & fold.reading.wants_more & on_page
 
     def run_pass(fold: Fold) -> Fold:

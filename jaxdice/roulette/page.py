@@ -26,10 +26,10 @@ class Source(NamedTuple):
 
 
 class Request(NamedTuple):
-    """Per trial: weights `first` to `first + count` go to the page at `offset`."""
+    """Per trial: weights `first` to `first + length` go to the page at `offset`."""
 
     first: jax.Array
-    count: jax.Array
+    length: jax.Array
     offset: jax.Array
 
 
@@ -52,7 +52,7 @@ def fill_page(
     source: Source, request: Request, page: jax.Array, lanes: int, factors: int
 ) -> tuple[jax.Array, jax.Array]:
     """The filled page, and how many chunks it took. The page has `lanes` spare slots at its end."""
-    ends = request.offset + request.count
+    ends = request.offset + request.length
     batch_size = source.batch_size
     log_batch_size = jnp.log(batch_size.astype(page.dtype))
     nothing = jnp.full(factors, -jnp.inf, page.dtype)

@@ -149,7 +149,8 @@ def _pooled(shape: _Shape) -> Callable:
                 return merge(is_batched, leaf) if is_batched or len(leaf) > 1 else leaf
 
             merged = _Jobs(
-                *jax.tree.map(merge, tuple(batched[1][:2]), tuple(jobs[:2])),
+                jax.tree.map(merge, batched[1].words, jobs.words),
+                merge(batched[1].wanted, jobs.wanted),
                 jax.tree.map(merge_unless_shared, batched[1].prepared, jobs.prepared),
             )
             results = jax.tree.map(lambda leaf: leaf.reshape(size, count, -1), run(method, merged))
@@ -168,7 +169,7 @@ def _run_jobs(shape: _Shape, method: _Method, jobs: _Jobs) -> tuple[Signed, Roul
 
 @functools.cache
 def _trial_runner(shape: _Shape) -> Callable:
-    return lambda shared, numbers: _run_trials(shape, *shared, numbers)
+    return lambda shared, numbers: _run_trials(shape, shared[0], shared[1], numbers)
 
 
 def _run_trials(

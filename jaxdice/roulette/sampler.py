@@ -10,7 +10,7 @@ from jax.scipy.special import logsumexp
 
 from jaxdice.errors import InputError
 from jaxdice.estimators.base import GRADIENT_MESSAGE
-from jaxdice.pytrees import forbid_gradient, PyTree, as_float, pytree, repeat, static
+from jaxdice.pytrees import PyTree, as_float, forbid_gradient, pytree, repeat, static
 
 
 class Sampler(abc.ABC):

@@ -1,6 +1,7 @@
 """Load a config, apply overrides, and expand its sweep."""
 
 import copy
+import difflib
 import itertools
 import math
 import tomllib
@@ -23,21 +24,23 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
         raise
     except (ValueError, RecursionError) as error:
         raise InputError(
-            f"{path} is not valid TOML: {error}. Put text in quotes, and a Windows path in single ones."
+            f"{path} is not valid TOML: {error}. Put text in quotes, and a Windows path in "
+            "single ones."
         ) from None
-    if isinstance(raw.get("sweep"), dict):
-        raw["sweep"] = _dotted(raw["sweep"])
-    swept_method = "method" in raw.get("sweep", {}) if isinstance(raw.get("sweep"), dict) else False
+    sweep = raw.setdefault("sweep", {})
+    if not isinstance(sweep, dict):
+        raise InputError(f"In {path}: sweep must be a section of lists, as in seed = [1, 2].")
+    sweep = raw["sweep"] = _dotted(sweep)
+    swept_method = "method" in sweep
     for override in overrides:
         key, equals, text = (part.strip() for part in override.partition("="))
         if not equals or not key:
             raise InputError(f"--set takes KEY=VALUE, as in seed=2, but got {shown(override)}.")
-        if key.startswith("sweep.") and isinstance(raw.setdefault("sweep", {}), dict):
-            raw["sweep"][key.removeprefix("sweep.").strip('"')] = _value(text)
-            continue
-        if isinstance(raw.get("sweep"), dict):
-            raw["sweep"].pop(key, None)
-        assign(raw, key, _value(text))
+        if key.startswith("sweep."):
+            sweep[key.removeprefix("sweep.").strip('"')] = _value(text)
+        else:
+            sweep.pop(key, None)
+            assign(raw, key, _value(text))
     try:
         config = validate(raw)
         runs = [run for _, run in expand_sweep(config)]
@@ -130,10 +133,8 @@ def _describe(raw: Any, problem: Any) -> str:
     if problem["type"] == "missing":
         return f"The key {shown('.'.join([*keys, problem['loc'][-1]]))} is missing."
     if problem["type"] == "union_tag_not_found":
-        misspelt = (
-            f" {suggestion('kind', node).split(' Valid:')[0]}" if isinstance(node, dict) else ""
-        )
-        return f"[{place}] needs the key 'kind'.{misspelt.replace('nearest is', 'nearest that it has is')}"
+        alike = difflib.get_close_matches("kind", node if isinstance(node, dict) else [], n=1)
+        return f"[{place}] needs the key 'kind'" + (f", not {shown(alike[0])}." if alike else ".")
     if problem["type"] == "value_error":
         return f"[{place}]: {problem['ctx']['error']}" if place else str(problem["ctx"]["error"])
     return f"{place}: {problem['msg']}, but it is {shown(problem['input'])}."

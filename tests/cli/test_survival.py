@@ -12,10 +12,11 @@ from tests.support import finish, start_command, start_python
 
 # A cheap model and many short steps, so that the time goes on kills and not on compiling.
 MODEL = """
-import jax.numpy as jnp, jaxdice
+import jaxdice
 
 def problem():
-    model = jaxdice.custom_model(lambda t, x: t * x - x**2 / 2, base=lambda t: jaxdice.normal(t, 1.2))
+    base = lambda t: jaxdice.normal(t, 1.2)
+    model = jaxdice.custom_model(lambda t, x: t * x - x**2 / 2, base=base)
     return {"model": model, "data": 0.7, "initial_theta": 0.0}
 """
 CONFIG = """

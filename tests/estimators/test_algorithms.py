@@ -173,9 +173,16 @@ def test_a_tiny_first_weight_cancels_exactly(name):
     assert estimate.value() == pytest.approx({"rbbce": 2, "fce": 1, "iae": 2}[name], rel=1e-4)
 
 
-def test_rbbce_work_under_vmap_is_a_scan_and_not_a_nest_of_them():
-    program = str(jax.make_jaxpr(lambda rows: on_rows(jaxdice.rbbce, rows, PAPER))(np.ones((2, 9))))
-    assert (program.count("scan["), program.count("while[")) == (1, 1)
+@pytest.mark.parametrize("size", [300, 5000])
+def test_rbbce_with_any_number_and_range_of_records(float64, size):
+    rows = np.random.default_rng(3).standard_normal((3, size)) * [[1], [1], [30]]
+    rows[1, :40].sort()
+    expected = [
+        transcriptions.backward_coupled(np.exp(row[::-1]), lambda i: 0.5 * i**-1.1)[0]
+        for row in rows
+    ]
+    found = on_rows(jaxdice.rbbce, rows, jaxdice.power_law(1.1, first=0.5)).value()
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
 
 
 @pytest.mark.parametrize(

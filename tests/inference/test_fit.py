@@ -37,7 +37,9 @@ def test_mcmc_gives_the_same_posterior_and_no_evidence(reference):
 
 
 def test_a_single_sparse_base_is_flagged():
-    posterior = jaxdice.fit_ergm(FLORENTINE, TWO_STAR, single_base=True, ess=400, method="importance")
+    posterior = jaxdice.fit_ergm(
+        FLORENTINE, TWO_STAR, single_base=True, ess=400, method="importance"
+    )
     assert not posterior.trustworthy
     assert "misses a mode" in posterior.warnings[0]
 

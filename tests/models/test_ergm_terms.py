@@ -15,10 +15,10 @@ ATTRIBUTES = (
     "nodecov('x') + nodefactor('g') + nodematch('g') + nodematch('g', diff=TRUE) + absdiff('x')"
 )
 MARKOV = {
-    False: "kstar(1:3) + degree(0:2) + isolates + concurrent + gwdegree(0.4, fixed=TRUE) + triangle",
-    True: "mutual + asymmetric + twopath + istar(2:3) + ostar(2) + idegree(1) + odegree(0) + isolates"
-    " + gwidegree(0.4, TRUE) + gwodegree(0, TRUE) + ttriple + ctriple + triangle + nodeicov('x')"
-    " + nodeocov('x')",
+    False: "kstar(1:3) + degree(0:2) + isolates + concurrent + gwdegree(0.4, TRUE) + triangle",
+    True: "mutual + asymmetric + twopath + istar(2:3) + ostar(2) + idegree(1) + odegree(0)"
+    " + isolates + gwidegree(0.4, TRUE) + gwodegree(0, TRUE) + ttriple + ctriple + triangle"
+    " + nodeicov('x') + nodeocov('x')",
 }
 PARTNERS = "gwesp(0.7, fixed=TRUE) + gwdsp(0.3, fixed=TRUE) + transitiveties + square + cycles"
 USER_TERMS = {
@@ -92,7 +92,8 @@ def test_published_statistics(reference, public_network, float64):
 
 def test_coefficients_have_statnets_names():
     formula = (
-        "net ~ edges + kstar(c(2,3)) + kstar(2)/16 + gwesp(decay=.25, fixed=T) + gwdegree(1, fixed=TRUE)"
+        "net ~ edges + kstar(c(2,3)) + kstar(2)/16 + gwesp(decay=.25, fixed=T) "
+        "+ gwdegree(1, fixed=TRUE)"
         '+ nodefactor("g") + nodematch(~g, diff=TRUE, levels=-1) + absdiff("x", pow=2) + edgecov(d)'
     )
     assert " ".join(jaxdice.ergm(decorated(5, False), formula).parameter_names()) == (

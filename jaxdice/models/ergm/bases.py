@@ -1,9 +1,9 @@
 """Dyad-independent bases for an ERGM: one matched to the model's ties, and one for each far phase.
 
-The matched base has the model's own dyad-independent part, plus a correction that is linear in theta
-and fitted to simulated networks. Where theta damps the density's response, as a negative kstar
-does, the base is held back by the same mean-field factor. Far phases are peaks of the mean-field bound over networks of one
-density, theta . E[s] + entropy.
+The matched base has the model's own dyad-independent part, plus a correction that is linear in
+theta and fitted to simulated networks. Where theta damps the density's response, as a negative
+kstar does, the base is held back by the same mean-field factor. Far phases are peaks of the
+mean-field bound over networks of one density, theta . E[s] + entropy.
 """
 
 import dataclasses
@@ -91,7 +91,8 @@ def initial_bases(structure: Structure, phases: bool) -> Bases:
     columns, size = structure.to_columns.shape
     table = _mean_statistics(structure) if structure.terms else np.zeros((0, size))
     unfitted = (np.zeros((columns, 1 + size)), np.zeros(size), np.zeros(()), np.zeros(size))
-    return Bases(*jax.device_put((*unfitted, table)), phases and bool(structure.terms))
+    correction, centre, logit, feedback, table = jax.device_put((*unfitted, table))
+    return Bases(correction, centre, logit, feedback, table, phases and bool(structure.terms))
 
 
 def _tie_logits(structure: Structure, columns: jax.Array) -> jax.Array:

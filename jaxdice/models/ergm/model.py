@@ -73,7 +73,10 @@ class Ergm(Model):
         structure.vector(rows[0])
         degrees = np.arange(structure.num_nodes, dtype=float)
         with jax.enable_x64():
-            per_node = [degrees / 2, *(term.of_degree(jnp.asarray(degrees)) for term in terms)]
+            per_node: list[Any] = [
+                degrees / 2,
+                *(term.of_degree(jnp.asarray(degrees)) for term in terms),
+            ]
         weights = np.vstack([structure.to_columns, structure.to_terms]) @ rows.T
         values = exact.log_z_by_degrees(np.column_stack(per_node) @ weights)
         return values if np.ndim(thetas) == 2 else values[0]
@@ -82,7 +85,8 @@ class Ergm(Model):
         network = as_network(data, directed=self.structure.directed)
         if network.num_nodes != self.structure.num_nodes:
             raise InputError(
-                f"The network has {network.num_nodes} nodes, and the model {self.structure.num_nodes}."
+                f"The network has {network.num_nodes} nodes, and the model "
+                f"{self.structure.num_nodes}."
             )
         return jax.device_put(network.adjacency.astype(np.int8))
 

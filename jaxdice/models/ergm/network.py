@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdice import limits
 from jaxdice.errors import InputError, shown
+from jaxdice.pytrees import with_nan_for_masked
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,7 +85,7 @@ def from_matrix(source: Any, *, directed: bool, labels: Sequence[str] | None = N
     try:
         check_nodes(max(np.shape(source), default=0))
         dense = source.toarray() if hasattr(source, "toarray") else source
-        matrix = np.ma.filled(np.ma.asarray(dense, float), np.nan)
+        matrix = with_nan_for_masked(dense)
     except InputError:
         raise
     except (TypeError, ValueError):

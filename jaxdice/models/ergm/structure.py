@@ -1,5 +1,7 @@
 """The statistics of an ERGM, on a whole network and dyad by dyad."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,14 +76,14 @@ def build_structure(network: Network, statistics: list[Statistic]) -> Structure:
         else:
             columns.append(np.broadcast_to(source.values, network.adjacency.shape)[tails, heads])
             to_columns.append(row)
-    arrays = (
+    arrays: tuple[Any, Any, Any, Any, Any] = (
         tails,
         heads,
         np.stack(columns, axis=-1, dtype=np.float32),
         np.array(to_columns),
         np.reshape(to_terms, (len(terms), len(scaled))),
     )
-    return Structure(*jax.device_put(arrays), terms, network.num_nodes, network.directed)
+    return jax.device_put(Structure(*arrays, terms, network.num_nodes, network.directed))
 
 
 def _reach(terms: tuple[Term, ...]) -> Reach:

@@ -85,5 +85,6 @@ def _assemble(
             )
         columns.append(np.where(present, column, 0))
     design = np.stack([column.ravel() for column in columns], axis=1)
-    structure = Structure(layout, *jax.device_put((bonds.astype(np.int32), design)), present.shape)
+    (pairs, columns_by_site) = jax.device_put((bonds.astype(np.int32), design))
+    structure = Structure(layout, pairs, columns_by_site, present.shape)
     return Ising(structure, tuple(map(str, covariates or ())))

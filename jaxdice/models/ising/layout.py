@@ -134,7 +134,7 @@ def lattice_layout(present: np.ndarray, bonds: np.ndarray) -> LatticeLayout:
     return LatticeLayout(
         _indices(sites),
         _indices([bonds_of(0), bonds_of(1)]),
-        *_indices([_slots(sites, size)]),
+        _indices([_slots(sites, size)])[0],
         margin,
     )
 
@@ -152,7 +152,7 @@ def graph_layout(colour_of_site: np.ndarray, bonds: np.ndarray) -> GraphLayout:
     return GraphLayout(
         _indices(sites),
         _indices([end % max(len(bonds), 1) for end in ends]),
-        *_indices([slot]),
+        _indices([slot])[0],
         _indices([slot[own[end]] - start for end, start in zip(ends, starts, strict=False)]),
         _indices([slot[other[end]] for end in ends]),
     )

@@ -19,7 +19,7 @@ from jaxdice.models.ising.layout import LatticeLayout
 from jaxdice.models.ising.sampler import IsingSampler
 from jaxdice.models.ising.structure import Structure
 from jaxdice.models.model import Model
-from jaxdice.pytrees import PyTree, Scalar, pytree, require, static
+from jaxdice.pytrees import PyTree, Scalar, pytree, require, static, with_nan_for_masked
 
 _BASES = ("mean_field", "uniform")
 _CHAINS = 8
@@ -109,7 +109,7 @@ class Ising(Model):
         return transfer.sample(self._strip([theta]), rng, count) * self._present()
 
     def as_state(self, data: Any) -> jax.Array:
-        values, present = np.ma.filled(np.ma.asarray(data, float), np.nan), self._present()
+        values, present = with_nan_for_masked(data), self._present()
         if values.shape != self.structure.shape:
             raise InputError(f"The data has shape {values.shape}, and the model {present.shape}.")
         seen = values[present]

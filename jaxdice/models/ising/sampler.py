@@ -105,9 +105,10 @@ class IsingSampler(Sampler):
         log_weights = sum(total.astype(float).sum(axis=0) for total in totals)
         log_weights += of_chosen(log_normalisers.sum(axis=0), choice)
         if len(active) > 1:
-            log_q = sum(
+            per_colour = [
                 (biases[c] * layout.inner(spins[c])).sum(axis=1) - log_normalisers[c] for c in kept
-            )
+            ]
+            log_q = sum(per_colour[1:], per_colour[0])
             log_weights += log_share(log_q, active, choice)
 
         def complete() -> Spins:

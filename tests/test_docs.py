@@ -1,0 +1,53 @@
+"""The manual runs, and names what exists."""
+
+import re
+import tomllib
+
+import pytest
+
+import jaxdice
+from jaxdice.cli.arguments import build_parser
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_blocks_run(page, capsys):
+    exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
+    assert capsys.readouterr().out
+
+
+def test_commands_parse_and_configs_are_toml():
+    import shlex
+
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [
+        match[1] for line in lines if (match := re.search(r"(?:^|bin/|srun )jaxdice (.*)", line))
+    ]
+    assert len(commands) > 5
+    for command in commands:
+        assert build_parser().parse_args(shlex.split(command, comments=True)).command
+    assert all(tomllib.loads(block) for page in PAGES for block in blocks(page, "toml"))
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in jaxdice.__all__ if not re.search(rf"`{name}[`(]", reference)] == []
+    assert all(getattr(jaxdice, name) is not None for name in jaxdice.__all__)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+                assert anchor in [
+                    re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings
+                ]
