@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from jaxdice.cli import runtime
 from jaxdice.cli.arguments import build_parser
@@ -32,7 +32,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             runtime.configure(arguments)
     except InputError as error:
         return _complain(error)
-    return dispatch(arguments)
+    try:
+        return dispatch(arguments)
+    except (ValueError, RuntimeError) as error:
+        if not any(library in str(error) for library in ("Gloo", "NCCL")):
+            raise
+        # An ordinary exit would wait for the host that is gone.
+        _leave("lost another host. Start all of them again to go on.", STORAGE_FAULT)
 
 
 def dispatch(arguments: Any) -> int:
@@ -51,11 +57,15 @@ def _complain(error: JaxdiceError) -> int:
     return BAD_INPUT if isinstance(error, InputError) else STORAGE_FAULT
 
 
+def _leave(message: str, code: int) -> NoReturn:
+    """Every write is atomic, so there is nothing to tidy."""
+    os.write(2, f"\njaxdice: {message}\n".encode())
+    os._exit(code)
+
+
 def _prepare_process() -> None:
     def stop(number: int, frame: Any) -> None:
-        # Every write is atomic, so there is nothing to tidy.
-        os.write(2, b"\njaxdice: stopped. Run the same command to go on.\n")
-        os._exit(128 + number)
+        _leave("stopped. Run the same command to go on.", 128 + number)
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)

@@ -115,7 +115,9 @@ def _long_columns(table: Table) -> tuple[int, int, int, int] | None:
         if found[0] is None or found[1] is None or len(keys) > 8:
             continue
         others = [k for k, key in enumerate(keys) if key and k not in found]
-        named = [k for k in others if keys[k] in _VALUE_HEADINGS] or others
+        body = [later.cells for later in table.rows[number + 1 :] if len(later.cells) == len(keys)]
+        binary = [k for k in others if all(_is_spin(cells[k]) for cells in body)]
+        named = [k for k in others if keys[k] in _VALUE_HEADINGS] or binary or others
         if len(named) != 1:
             raise table.fault(row, "it is unclear which column holds the spins. Name it 'value'.")
         return number, found[0], found[1], named[0]

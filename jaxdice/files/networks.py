@@ -12,7 +12,7 @@ from jaxdice.files.edge_lists import find_header, read_edge_list
 from jaxdice.files.matrices import looks_like_matrix, read_matrix
 from jaxdice.files.node_tables import read_nodes, without_titles
 from jaxdice.files.tables import Table, parse_table
-from jaxdice.files.ties import Listing, Tie, adjacency_of, natural_order, node_id
+from jaxdice.files.ties import Listing, Tie, adjacency_of, doubtful_ids, natural_order, node_id
 from jaxdice.models.ergm.network import Network, as_network, from_matrix
 
 FORMATS = ("auto", "edges", "matrix", "graphml", "gml", "pajek")
@@ -52,6 +52,7 @@ def read_network(
         labels, attributes = found.ids, attributes | found.attributes
     elif labels is None:
         labels, notes = sorted(tied, key=natural_order), [*notes, _NO_ISOLATES]
+    notes = notes + doubtful_ids(labels, tied)
     adjacency, repeats = adjacency_of(listing, labels)
     covariates = {name: _covariate(file, labels) for name, file in (tie_covariates or {}).items()}
     if len(labels) < 2:

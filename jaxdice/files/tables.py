@@ -116,7 +116,10 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
     if separator == " ":
         text = text.replace("\t", " ").replace("\xa0", " ")
     # A comment has a space or another mark after its first one; "#12" may be a name.
-    lines = ("\n" if re.match(r"\s*[#%](?:[\s#%]|$)", line) else line for line in io.StringIO(text))
+    lines = (
+        "\n" if re.match(r"\s*(?:[#%](?:[\s#%]|$)|```)", line) else line
+        for line in io.StringIO(text)
+    )
     if separator == " ":
         lines = (line.strip() for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)

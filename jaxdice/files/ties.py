@@ -1,6 +1,7 @@
 """Ties as a file lists them, before they are matched to a set of nodes."""
 
 import re
+import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,22 @@ def node_id(cell: object) -> str:
 
 def natural_order(label: str) -> tuple[int, str]:
     return (len(label) if label.isdigit() else 1 << 30, label)
+
+
+def doubtful_ids(labels: list[str], tied: set[str]) -> list[str]:
+    """Notes on ids that may be slips, since each one adds a node."""
+    first_spelling: dict[str, str] = {}
+    notes = []
+    for label in labels:
+        key = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+        if first_spelling.setdefault(key, label) != label:
+            notes.append(
+                f"{shown(first_spelling[key])} and {shown(label)} count as two nodes. If they are "
+                "one, spell them alike."
+            )
+        if key in ("total", "sum", "mean", "average") and label not in tied:
+            notes.append(f"{shown(label)} counts as an isolate. If it is no node, remove its row.")
+    return notes[:5]
 
 
 def is_tie(weight: float | None, place: str, written: object) -> bool:

@@ -101,11 +101,11 @@ def test_two_hosts_give_the_same_draws_after_one_is_killed(study, unbroken, tmp_
     try:
         wait_for_step(first, tmp_path, 30)
         second.kill()
-        assert first.wait(timeout=200) != 0
+        assert "lost another host" in finish(first, code=5)[1]
     finally:
         for process in (first, second):
             process.kill()
-            process.communicate()
+            process.wait()
     outputs = [finish(process)[0] for process in start_both()]
     assert "Resuming" in outputs[0] and "trustworthy" not in outputs[1]
     assert_same_draws(tmp_path, unbroken, 1e-8)

@@ -106,6 +106,11 @@ def test_an_edge_list_warns_of_isolates_and_merges_both_directions(read):
     assert read(lines([*TIES, TIES[0][::-1]]), directed=True).num_ties == 5
 
 
+def test_ids_that_look_like_slips_get_a_note(read):
+    assert "'ANA' and 'Ana' count as two" in read("from,to\nAna,Bo\nBo,ANA\n").notes[1]
+    assert "'Total' counts as an isolate" in read("a,b\n", "id,x\na,1\nb,2\nTotal,3\n").notes[0]
+
+
 def test_columns_are_found_by_heading(read):
     network = read(",weight,to,from\n0,1,b,a\n1,0,c,a\n2,1.0,c,b\n", directed=True)
     assert np.argwhere(network.adjacency).tolist() == [[0, 1], [1, 2]]
