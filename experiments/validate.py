@@ -15,7 +15,8 @@ import jax
 import numpy as np
 
 import jaxdice
-from experiments.examples import ergm_mle
+from experiments.examples import com_poisson, ergm_mle
+from tests.support import assert_matches
 
 jax.config.update("jax_enable_x64", True)  # as the command line does
 jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))
@@ -40,6 +41,29 @@ def coverage():
     print(f"covered {covered} of 100; trustworthy {sum(f.trustworthy for f in fits)}")
     print(f"largest error in an sd: {max(np.abs(f.sd / truth['sd'] - 1).max() for f in fits):.1%}")
     return covered.min() >= 88
+
+
+def references():
+    edges, nodes = files("samplk3")
+    sampson = jaxdice.read_network(edges, nodes=nodes, directed=True)
+    endive = jaxdice.read_lattice(FOLDER / "data" / "endive_grid.csv")
+    fits = {
+        "florentine_two_star": fit("flobusiness", "edges + kstar(2)"),
+        "sampson_mutual": jaxdice.fit_ergm(sampson, "edges + mutual"),
+        "endive": jaxdice.fit_ising(endive),
+        "takeover_bids": jaxdice.fit(**com_poisson.problem(FOLDER / "data" / "takeover_bids.csv")),
+    }
+    for name, posterior in fits.items():
+        truth = POSTERIORS[name]
+        errors = np.abs(posterior.mean - truth["mean"]) / posterior.mcse
+        print(
+            f"{name}: means within {errors.max():.1f} MCSE, "
+            f"sds within {np.abs(posterior.sd / truth['sd'] - 1).max():.1%}, log evidence "
+            f"off by {posterior.log_evidence['estimate'] - truth['log_evidence']:.3f}, "
+            f"in {posterior.details['seconds']:.0f} s"
+        )
+        assert_matches(posterior, truth)
+    return True
 
 
 def lazega():
@@ -82,6 +106,7 @@ def hard_case(name, formula):
 
 
 CHECKS = {
+    "references": references,
     "coverage": coverage,
     "lazega": lazega,
     "maximum_likelihood": maximum_likelihood,

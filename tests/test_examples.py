@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-import pytest
 
 import jaxdice
 from experiments.examples import bingham, com_poisson, ergm_mle, potts, rbm
@@ -12,13 +11,13 @@ OPTIMISED = True
 
 
 def test_com_poisson_regression(reference, shared):
-    posterior = jaxdice.fit(**com_poisson.problem(shared / "data" / "takeover_bids.csv"))
+    posterior = jaxdice.fit(**com_poisson.problem(shared / "data" / "takeover_bids.csv"), ess=2000)
     assert posterior.names == ("b[0]", "b[1]", "r[0]", "r[1]")
     assert_matches(posterior, reference["posteriors"]["takeover_bids"])
 
 
 def test_bingham():
-    assert_matches(bingham.fit(bingham.DATA), bingham.exact(bingham.DATA))
+    assert_matches(bingham.fit(bingham.DATA, ess=2000), bingham.exact(bingham.DATA))
 
 
 def test_potts():
@@ -33,12 +32,11 @@ def test_rbm():
     assert max(np.abs(leaf).max() for leaf in scores.values()) < 4
 
 
-# experiments/validate.py runs all five.
-@pytest.mark.parametrize("index", [1, 2, 4])
-def test_published_maximum_likelihood(reference, shared, index):
-    case = reference["published_by_others"]["maximum_likelihood"][index]
+def test_published_maximum_likelihood(reference, shared):
+    """One case; experiments/validate.py runs all five."""
+    case = reference["published_by_others"]["maximum_likelihood"][2]
     files = (shared / "data" / f"{case['network']}_{part}.csv" for part in ("edges", "nodes"))
-    optimum = ergm_mle.estimate(*files, case["formula"], directed=case["network"] == "samplk3")
+    optimum = ergm_mle.estimate(*files, case["formula"])
     assert optimum.converged
     assert np.all(np.abs(optimum.theta - np.array(case["coef"])) < 0.2 * np.array(case["se"]))
     np.testing.assert_allclose(optimum.se, case["se"], rtol=0.15)

@@ -23,13 +23,13 @@ def rows(_):
 
 def limit_row(name, at_most=None, **options):
     estimate, info = jaxdice.reciprocal_z(
-        keys(1)[0], lognormal, 1.0, num_trials=1_000_000, devices=jax.devices(), **options
+        keys(1)[0], lognormal, 1.0, num_trials=500_000, devices=jax.devices(), **options
     )
     values = np.asarray(estimate.value(), float)
     product = values.var() * np.mean(np.asarray(info.num_samples))
     return Row(
         f"{name}: variance × samples, lognormal weights with σ = 1",
-        f"{product:.3f}; mean {values.mean():.4f} ± {values.std() / 1000:.4f}; "
+        f"{product:.3f}; mean {values.mean():.4f} ± {values.std() / len(values) ** 0.5:.4f}; "
         f"{np.mean(values < 0):.3%} negative",
         f"the delta-method limit: {np.e - 1:.3f}",
         product / (np.e - 1),

@@ -28,7 +28,7 @@ class Budget:
     def require(self, seconds: float, purpose: str) -> None:
         if seconds > self.left:
             raise RefusalError(
-                f"No answer within the time budget: {purpose} would take about "
+                f"No answer within the time budget: {purpose} would take at least "
                 f"{duration(max(seconds, 1))}, and {duration(max(self.left, 0))} are left. Raise "
                 "--max-seconds (max_seconds= in Python), use more cores, or fit a smaller or "
                 "less dependent model."

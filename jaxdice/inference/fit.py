@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdice.errors import InputError, suggestion
+from jaxdice.errors import InputError, RefusalError, suggestion
 from jaxdice.inference import importance
 from jaxdice.inference.audit import audit, audit_size
 from jaxdice.inference.budget import Budget
@@ -94,9 +94,12 @@ def run_fit(model: Model, data: PyTree, options: FitOptions, journal: Journal) -
     warm, effort = prepare(problem, start, options.initial_theta is not None, budget)
     for attempt in itertools.count(1):
         began = journal.elapsed
-        posterior, warm, is_mendable = _attempt(
-            tuned(problem, effort), warm, effort, options, budget
-        )
+        try:
+            posterior, warm, is_mendable = _attempt(problem, warm, effort, options, budget)
+        except RefusalError:
+            if attempt == 1:
+                raise
+            break  # the last attempt's result still stands
         has_time = 4 * (journal.elapsed - began) < budget.left
         is_done = posterior.trustworthy and posterior.ess.min() >= options.ess / 2
         if is_done or not is_mendable or attempt == _ATTEMPTS or not has_time:
@@ -116,14 +119,16 @@ def _attempt(
     problem: Problem, warm: WarmStart, effort: Effort, options: FitOptions, budget: Budget
 ) -> tuple[Posterior, WarmStart, bool]:
     """A judged posterior, the improved proposal, and whether more sweeps might mend its faults."""
+    problem = tuned(problem, effort)
     method, ess = options.method, max(options.ess, MIN_ESS)
     round_seconds = budget.journal.last_duration
     if method != "mcmc":
         proposal, share = importance.adapt_proposal(problem, warm.proposal, budget)
         warm, round_seconds = warm._replace(proposal=proposal), budget.journal.last_duration
         method = "mcmc" if method == "auto" and share < importance.POOR_SHARE else "importance"
-    # The audit costs about as much as five estimates at each of its thetas.
-    reserve = 5 * round_seconds * audit_size(problem) / problem.round_size
+    # At each of its thetas, the audit costs about as much as four estimates.
+    reserve = 4 * round_seconds * audit_size(problem) / problem.round_size
+    budget.require(round_seconds + reserve, "one round of sampling and its check")
     sampling = dataclasses.replace(budget, end=budget.end - reserve - 0.03 * budget.left)
     if method == "mcmc":
         run = run_adaptive(problem, warm.thetas, warm.proposal, ess, sampling)

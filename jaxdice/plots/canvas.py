@@ -20,6 +20,7 @@ def panels(rows: int, columns: int, width: float = 3.6, height: float = 2.8) -> 
     grid = figure.subplots(rows, columns, squeeze=False)
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
+        axes.locator_params(axis="x", nbins=5)
     return figure, grid
 
 

@@ -32,7 +32,6 @@ def traces(runs: Mapping[str, Posterior]) -> Figure:
             axes.plot(steps, values[0, steps], color="0.55", linewidth=0.3)
             axes.plot(negative, values[0, negative], ".", color=ALERT, ms=3)
             axes.set(xlabel="iteration", ylabel=label(run.names[row]))
-            axes.locator_params(axis="x", nbins=4)
             covariance = autocovariance(values * run.draws.sign)[:200]
             if covariance[0] > 0:
                 grid[row, -1].plot(

@@ -76,7 +76,6 @@ def sweep_panels(rows: Rows, swept: Sequence[str], level: str | None) -> Figure:
         if exact:
             axes.plot(*np.transpose(exact), "|", color="black", ms=18, label="exact")
         axes.set_xlabel(f"{label(name)}: mean ± 2 MCSE")
-        axes.locator_params(axis="x", nbins=4)
     rates = [min(row.get("ess_per_second", 0) for row in rows if row["run"] == run) for run in runs]
     grid[0, -1].barh(list(place.values()), rates, color=colour(0))
     grid[0, -1].set_xlabel("effective draws a second")

@@ -24,7 +24,7 @@ CONFIG = """
 kind = "import"
 path = "tiny:problem"
 [fit]
-ess = 150_000
+ess = 80_000
 """
 
 

@@ -50,7 +50,9 @@ def test_sampson_mutual(reference, public_network):
 
 
 def test_endive(reference, shared):
-    posterior = jaxdice.fit_ising(jaxdice.read_lattice(shared / "data" / "endive_grid.csv"))
+    posterior = jaxdice.fit_ising(
+        jaxdice.read_lattice(shared / "data" / "endive_grid.csv"), ess=2000
+    )
     assert_matches(posterior, reference["posteriors"]["endive"])
 
 

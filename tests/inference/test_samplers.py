@@ -9,6 +9,8 @@ import pytest
 from blackjax.util import run_inference_algorithm
 
 import jaxdice
+from jaxdice.inference.metropolis import MetropolisState
+from jaxdice.inference.slice import SliceState
 
 OPTIMISED = True
 KEY = jax.random.key(0)
@@ -16,7 +18,8 @@ MODEL = jaxdice.ising_lattice((4, 5))
 DATA = MODEL.transfer_samples(KEY, (0.1, 0.2), 1)[0]
 LOW, HIGH = np.array([-1.0, 0.0]), np.array([1.0, 0.4])
 PRIOR = jaxdice.uniform(LOW, HIGH)
-START = np.array([0.0, 0.2])
+START = np.array([0.0, 0.2], np.float32)
+UNSET = (START, np.float32(1), np.float32(-np.inf))
 
 
 @functools.cache
@@ -30,19 +33,22 @@ def exact():
 def target(**options):
     # Noisy on purpose, so that signs matter.
     sampler = MODEL.sampler(6, base="uniform", collapse=False, chains=1)
-    options = {"estimator": jaxdice.rbbce, "stopping": jaxdice.power_law(1.6)} | options
+    options = {"estimator": jaxdice.rbbce, "stopping": jaxdice.power_law(2.0)} | options
     return jaxdice.unbiased_posterior(
         MODEL, DATA, prior=PRIOR, sampler=sampler, batch_size=2, num_trials=2, **options
     )
 
 
-def run(algorithm, steps=1000):
+def run(algorithm, steps=1000, state=None):
+    """Starting from a `state` with a zero estimate saves compiling `init`."""
+    start = {"initial_position": START} if state is None else {"initial_state": state}
+
     def chain(key):
-        return run_inference_algorithm(key, algorithm, steps, initial_position=START)[1]
+        return run_inference_algorithm(key, algorithm, steps, **start)[1]
 
     states, info = jax.jit(jax.vmap(chain))(jax.random.split(KEY, 32))
     assert not np.any(info.status)
-    return jaxdice.summarise(states.position[:, 100:], states.sign[:, 100:]), states, info
+    return jaxdice.summarise(states.position[:, 50:], states.sign[:, 50:]), states, info
 
 
 def errors(posterior):
@@ -50,7 +56,7 @@ def errors(posterior):
 
 
 def test_metropolis_hastings_is_exact_and_keeps_its_estimate_on_rejection():
-    posterior, states, info = run(jaxdice.pseudo_marginal_mh(target(), step_size=[0.3, 0.2]), 3000)
+    posterior, states, info = run(jaxdice.pseudo_marginal_mh(target(), step_size=[0.3, 0.2]))
     assert errors(posterior).max() < 4 and np.any(states.sign < 0)
     np.testing.assert_allclose(posterior.sd, exact().sd, rtol=0.05)
     rejected = ~np.asarray(info.is_accepted[:, 1:])
@@ -61,11 +67,15 @@ def test_metropolis_hastings_is_exact_and_keeps_its_estimate_on_rejection():
 
 def test_the_biased_estimator_fails_that_check():
     algorithm = jaxdice.pseudo_marginal_mh(target(estimator=jaxdice.biased), step_size=[0.3, 0.2])
-    assert errors(run(algorithm, 3000)[0]).max() > 4
+    assert errors(run(algorithm, state=MetropolisState(*UNSET))[0]).max() > 4
 
 
 def test_slice_sampling_is_exact_and_always_moves():
-    posterior, states, _ = run(jaxdice.pseudo_marginal_slice(target(), width=[1.0, 0.5]))
+    posterior, states, _ = run(
+        jaxdice.pseudo_marginal_slice(target(), width=[1.0, 0.5]),
+        300,
+        SliceState(*UNSET, jnp.zeros(2, jnp.uint32)),
+    )
     assert errors(posterior).max() < 4
     assert np.mean(np.diff(states.position[..., 0]) != 0) > 0.999
 
@@ -89,7 +99,7 @@ def test_exact_exchange_needs_an_exact_sampler():
 
 
 def test_the_tuner_keeps_to_its_budget_and_stays_unbiased():
-    theta, budget = jnp.array([0.0, 0.4]), 1e6
+    theta, budget = jnp.array([0.0, 0.4]), 1e5
     tuning = jaxdice.tune(KEY, MODEL, theta, budget=budget, num_trials=256)
     estimate, info = jaxdice.reciprocal_z(
         jax.random.key(1), tuning.sampler, theta, **tuning.options

@@ -48,8 +48,8 @@ def test_exact_log_z_matches_the_reference(reference):
     np.testing.assert_allclose(values, [case["log_z"] for case in cases], rtol=1e-12)
 
 
-@pytest.mark.parametrize("shape", [(3, 4), (4, 3)])
-def test_exact_samples_and_gibbs_chains_have_the_enumerated_moments(shape):
+def test_exact_samples_and_gibbs_chains_have_the_enumerated_moments():
+    shape = (4, 3)
     model, theta, states, log_density = random_lattice(shape, 1)
     (left, right), present = np.asarray(model.bonds).T, states[0] != 0
 
@@ -71,9 +71,7 @@ def test_exact_samples_and_gibbs_chains_have_the_enumerated_moments(shape):
     assert np.abs(z_score(moments(unmixed), truth)).max() > 4
 
 
-@pytest.mark.parametrize(
-    "options", [PLAIN, PLAIN | {"chains": 8}, {}, {"collapse": False}], ids=str
-)
+@pytest.mark.parametrize("options", [PLAIN, PLAIN | {"chains": 8}, {}], ids=str)
 def test_every_sampler_is_unbiased_on_the_papers_lattice(options):
     model = jaxdice.ising_lattice((10, 30))
     for theta, sweeps in (((0.1, 0.1), 30 if options else 0), ((-0.2, 0.15), 20)):

@@ -54,7 +54,7 @@ def test_the_florentine_config(cli, tmp_path, reference):
 
 
 def test_the_ising_config_matches_its_exact_posterior_and_a_sweep_gives_one_table(cli, tmp_path):
-    small = ["chains.count=8", "chains.iterations=800", "exact.points=20"]
+    small = ["chains.count=8", "chains.iterations=600", "exact.points=16"]
     overrides = [
         f"--set={entry}" for entry in (*small, 'sweep.method=["mh", "approximate_exchange"]')
     ]

@@ -17,7 +17,7 @@ from scipy.special import entr, expit
 
 from jaxdice.models.ergm.gibbs import split_theta
 from jaxdice.models.ergm.structure import Structure
-from jaxdice.pytrees import pytree, static
+from jaxdice.pytrees import Scalar, pytree
 
 _LOGITS = np.linspace(-9, 9, 49)
 _DENSITIES = expit(_LOGITS)
@@ -38,7 +38,7 @@ class Bases:
     centre_logit: jax.Array  # of the density at the centre
     feedback: jax.Array  # per entry of theta: how much it amplifies a change in that logit
     mean_statistics: jax.Array  # (densities, theta)
-    phases: bool = static()
+    phases: Scalar  # whether far phases get bases
 
     def at(self, structure: Structure, theta: jax.Array) -> Choices:
         shift = self.correction @ jnp.append(1, theta - self.centre)
@@ -48,13 +48,13 @@ class Bases:
         columns = columns.at[0].add(moved * (response - 1)).astype(jnp.float32)[None]
         logits = _tie_logits(structure, columns[0])
         active, log_normalisers = jnp.ones(1, bool), jax.nn.softplus(logits).sum()[None]
-        if not self.phases:
+        if not structure.terms:
             return Choices(columns, active, log_normalisers)
         far_logits, far_active = self._far_phases(structure, theta, jax.nn.sigmoid(logits).mean())
         far_columns = jnp.pad(far_logits[:, None], [(0, 0), (0, columns.shape[1] - 1)])
         return Choices(
             jnp.concatenate([columns, far_columns]),
-            jnp.append(active, far_active),
+            jnp.append(active, far_active & self.phases),
             jnp.append(
                 log_normalisers, structure.num_dyads * jax.nn.softplus(far_logits.astype(float))
             ),
@@ -92,7 +92,7 @@ def initial_bases(structure: Structure, phases: bool) -> Bases:
     table = _mean_statistics(structure) if structure.terms else np.zeros((0, size))
     unfitted = (np.zeros((columns, 1 + size)), np.zeros(size), np.zeros(()), np.zeros(size))
     correction, centre, logit, feedback, table = jax.device_put((*unfitted, table))
-    return Bases(correction, centre, logit, feedback, table, phases and bool(structure.terms))
+    return Bases(correction, centre, logit, feedback, table, phases)
 
 
 def _tie_logits(structure: Structure, columns: jax.Array) -> jax.Array:
