@@ -8,6 +8,7 @@ import numpy as np
 from jaxdice.errors import InputError
 
 _NEGLIGIBLE = 16.0  # in log density
+_COARSE_POINTS = 16
 
 
 class ExactPosterior(NamedTuple):
@@ -46,15 +47,7 @@ def quadrature(
             np.asarray(log_joint(grid.reshape(-1, len(axes))), float), grid.shape[:-1]
         )
 
-    for _ in range(10):
-        coarse = np.linspace(low, high, 16)
-        values = on_grid(list(coarse.T))
-        kept = np.argwhere(values > values.max() - _NEGLIGIBLE)
-        first, last = np.maximum(kept.min(axis=0) - 1, 0), np.minimum(kept.max(axis=0) + 1, 15)
-        low, high = (coarse[edge, np.arange(len(low))] for edge in (first, last))
-        if np.all(last - first >= 9):
-            break
-
+    low, high = _narrowed(on_grid, low, high)
     nodes, node_weights = np.polynomial.legendre.leggauss(points)
     axes = [(a + b) / 2 + (b - a) / 2 * nodes for a, b in zip(low, high, strict=True)]
     widths = [(b - a) / 2 * node_weights for a, b in zip(low, high, strict=True)]
@@ -70,3 +63,23 @@ def quadrature(
     sd = np.sqrt(np.sum(shares * (axes - mean[:, None]) ** 2, axis=1))
     log_evidence = float(values.max() + np.log(mass.sum()))
     return ExactPosterior(mean, sd, log_evidence, axes, list(shares / widths))
+
+
+def _narrowed(
+    on_grid: Callable[[list[np.ndarray]], np.ndarray], floor: np.ndarray, ceiling: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Shrink the box to the mass. Where the mass reaches a side, that side grows back, since a
+    coarse grid can lose a narrow ridge."""
+    low, high, last_point = floor, ceiling, _COARSE_POINTS - 1
+    for _ in range(60):
+        values = on_grid(list(np.linspace(low, high, _COARSE_POINTS).T))
+        kept = np.argwhere(values > values.max() - _NEGLIGIBLE)
+        first, last, cell = kept.min(axis=0), kept.max(axis=0), (high - low) / last_point
+        is_cut = ((first == 0) & (low > floor)) | ((last == last_point) & (high < ceiling))
+        low, high = (
+            np.maximum(low + np.where(first == 0, -8, first - 1) * cell, floor),
+            np.minimum(low + np.where(last == last_point, last + 8, last + 1) * cell, ceiling),
+        )
+        if np.all(last - first >= 7) and not is_cut.any():
+            return low, high
+    raise InputError("Quadrature cannot locate the posterior. Give a tighter box around it.")
