@@ -8,11 +8,12 @@ DIR holds lazega_edges.csv and lazega_nodes.csv. The output is the table in docs
 
 import argparse
 import importlib
-import os
 import platform
 from pathlib import Path
 
 import jax
+
+from jaxdice.cli.runtime import usable_cores
 
 GROUPS = ("estimators", "ising", "ergm", "scaling")
 
@@ -24,7 +25,7 @@ def main():
     arguments = parser.parse_args()
     if unknown := set(arguments.groups) - set(GROUPS):
         parser.error(f"unknown groups {sorted(unknown)}; choose from {GROUPS}")
-    jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    jax.config.update("jax_num_cpu_devices", usable_cores())
     hardware = f"{jax.device_count()} x {jax.devices()[0].device_kind}, {platform.machine()}"
     print(f"{hardware}, jax {jax.__version__}\n")
     print("| what | jaxdice | against | ratio | goal | met |\n|---|---|---|---|---|---|")

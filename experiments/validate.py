@@ -6,7 +6,6 @@ DIR holds reference.json and the public networks in data/. The results are in do
 """
 
 import json
-import os
 import sys
 import time
 from pathlib import Path
@@ -16,10 +15,11 @@ import numpy as np
 
 import jaxdice
 from experiments.examples import com_poisson, ergm_mle
+from jaxdice.cli.runtime import usable_cores
 from tests.support import assert_matches
 
 jax.config.update("jax_enable_x64", True)  # as the command line does
-jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))
+jax.config.update("jax_num_cpu_devices", usable_cores())
 FOLDER = Path(sys.argv[1])
 REFERENCE = json.loads((FOLDER / "reference.json").read_text())
 POSTERIORS = {entry["name"]: entry for entry in REFERENCE["posteriors"]}

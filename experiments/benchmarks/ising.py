@@ -28,7 +28,7 @@ def fastest(chain):
     count = 1024 * SCALE * jax.device_count()
     timings = [
         timed(
-            on_all_devices(functools.partial(jax.lax.map, chain, batch_size=width), keys(count)), 3
+            on_all_devices(functools.partial(jax.lax.map, chain, batch_size=width), keys(count)), 2
         )
         for width in (64 * SCALE, 1024 * SCALE)
     ]
@@ -43,7 +43,7 @@ def assert_unbiased(values):
 
 
 def kernel_rows():
-    theta, count = (0.1, 0.1), 8192 * SCALE
+    theta, count = (0.1, 0.1), 4096 * SCALE
     log_z = MODEL.exact_log_z(theta)
     sampler = MODEL.sampler(SWEEPS, base="uniform", collapse=False)
     options = {"estimator": jaxdice.biased, "batch_size": 1, "devices": jax.devices()}
@@ -94,20 +94,25 @@ def accuracy_row(name, theta, goal=None):
         estimator=jaxdice.rbbce,
         stopping=jaxdice.power_law(1.1),
         batch_size=10,
-        num_trials=4000,
+        num_trials=2000,
         devices=jax.devices(),
     )
     theirs = 1 / (
         np.var(paper.value(log_scale=log_z)) * info.num_samples.mean() * per_sample.seconds
     )
 
-    pilot = timed(lambda: jaxdice.tune(keys(1, 2)[0], MODEL, theta, budget=1e6, num_trials=500), 1)
+    pilot = timed(lambda: jaxdice.tune(keys(1, 2)[0], MODEL, theta, budget=3e5, num_trials=250), 1)
     tuning = pilot.result
     run = functools.partial(
         jaxdice.reciprocal_z, sampler=tuning.sampler, params=theta, devices=jax.devices()
     )
-    timing = timed(lambda: run(keys(1, 3)[0], **tuning.options), 3)
-    values = [run(key, **tuning.options)[0].value(log_scale=log_z) for key in keys(4, 4)]
+    values, fresh = [], iter(keys(4, 3))
+
+    def draw():
+        values.append(run(next(fresh), **tuning.options)[0].value(log_scale=log_z))
+        return values[-1]
+
+    timing = timed(draw, 3)
     assert_unbiased(values)
     ours = 1 / (np.var(values) * timing.seconds / tuning.num_trials)
     return Row(

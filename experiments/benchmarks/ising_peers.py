@@ -35,7 +35,8 @@ def tfp_ais(sweeps):
     from tensorflow_probability.substrates import jax as tfp
 
     params = (0.1, 0.1, 0.1)
-    results = collections.namedtuple("Results", "target_log_prob")
+    results = collections.namedtuple("Results", "proposed_results accepted_results")
+    inner = collections.namedtuple("Inner", "target_log_prob")
 
     class Checkerboard(tfp.mcmc.TransitionKernel):
         is_calibrated = True
@@ -44,7 +45,7 @@ def tfp_ais(sweeps):
             self.log_prob = log_prob
 
         def bootstrap_results(self, state):
-            return results(self.log_prob(state))
+            return results(*[inner(self.log_prob(state))] * 2)
 
         def one_step(self, state, previous, seed=None):
             up = jnp.ones_like(state)

@@ -5,13 +5,16 @@ import jax.numpy as jnp
 
 
 def neighbour_field(spins, across, down):
-    pad = jnp.pad
-    return (
-        pad(across * spins[:, 1:], [(0, 0), (0, 1)])
-        + pad(across * spins[:, :-1], [(0, 0), (1, 0)])
-        + pad(down * spins[1:], [(0, 1), (0, 0)])
-        + pad(down * spins[:-1], [(1, 0), (0, 0)])
+    if jnp.ndim(across) == 0:
+        x = jnp.pad(spins, 1)
+        return across * (x[1:-1, 2:] + x[1:-1, :-2] + x[2:, 1:-1] + x[:-2, 1:-1])
+    x, across, down = (
+        jnp.pad(spins, 1),
+        jnp.pad(across, [(0, 0), (1, 1)]),
+        jnp.pad(down, [(1, 1), (0, 0)]),
     )
+    sideways = across[:, 1:] * x[1:-1, 2:] + across[:, :-1] * x[1:-1, :-2]
+    return sideways + down[1:] * x[2:, 1:-1] + down[:-1] * x[:-2, 1:-1]
 
 
 def log_density(spins, alpha, across, down):

@@ -22,7 +22,7 @@ def configure(arguments: argparse.Namespace) -> None:
     )
     if devices or not is_chosen:
         # XLA runs these kernels on one core, so each core becomes a device.
-        jax.config.update("jax_num_cpu_devices", devices or min(_usable_cores(), _MOST_CPU_DEVICES))
+        jax.config.update("jax_num_cpu_devices", devices or min(usable_cores(), _MOST_CPU_DEVICES))
     if cache := _cache_folder():
         jax.config.update("jax_compilation_cache_dir", str(cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
@@ -60,7 +60,7 @@ def _join_hosts(arguments: argparse.Namespace) -> None:
             ) from None
 
 
-def _usable_cores() -> int:
+def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

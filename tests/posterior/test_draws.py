@@ -91,6 +91,8 @@ def test_quadrature_finds_a_narrow_posterior_in_a_wide_box():
 
 @given(st.floats(-20, 20), st.floats(-20, 20), st.floats(-0.95, 0.95))
 def test_quadrature_follows_a_ridge_that_its_first_grid_misses(x, y, correlation):
-    normal = stats.multivariate_normal([x, y], [[0.04, 0.02 * correlation], [0.02 * correlation, 0.01]])
+    normal = stats.multivariate_normal(
+        [x, y], [[0.04, 0.02 * correlation], [0.02 * correlation, 0.01]]
+    )
     exact = jaxdice.quadrature(normal.logpdf, [-40, -30], [40, 30], points=80)
     np.testing.assert_allclose([*exact.mean, exact.log_evidence], [x, y, 0], atol=1e-4)
