@@ -109,9 +109,9 @@ class Prior:
     def __call__(self, theta: PyTree) -> jax.Array:
         if self.function is not None:
             return jnp.sum(self.function(theta))
-        if isinstance(self.distribution, Normal | Uniform):
-            theta = jax.flatten_util.ravel_pytree(theta)[0]
-        return total_log_prob(self.distribution, theta)
+        flat = jax.flatten_util.ravel_pytree(theta)[0]
+        # The reshape fails if the prior has more entries than theta, which would count it twice.
+        return self.distribution.log_prob(flat).reshape(flat.shape).sum()
 
 
 def as_prior(prior: Any) -> Prior:

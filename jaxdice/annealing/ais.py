@@ -7,8 +7,10 @@ log-weight (t_{k+1} - t_k) log(p* / q) before each move. Its exponential has mea
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxdice.annealing.kernels import Kernel, accept
 from jaxdice.annealing.schedule import Schedule, as_schedule
@@ -44,11 +46,22 @@ class Path:
             log_base, log_target = total_log_prob(base, state), self.log_density(params, state)
             return jnp.where(log_base == -jnp.inf, -jnp.inf, (1 - t) * log_base + t * log_target)
 
-        return self.kernel(key, state, log_tempered)
+        moved = self.kernel(key, state, log_tempered)
+        chex.assert_trees_all_equal_shapes(
+            moved, state, custom_message="A kernel must return a state like the one it is given."
+        )
+        return moved
 
     def as_state(self, params: PyTree, value: PyTree) -> PyTree:
         """Data, in the types that the base draws."""
         template = jax.eval_shape(lambda: self.base(params).sample(jax.random.key(0)))
+        drawn, given = (jax.tree.map(np.shape, tree) for tree in (template, value))
+        if drawn != given:
+            raise InputError(
+                f"The base draws states of shape {drawn}, but the data has shape {given}. Give the "
+                "base the shape of one observation, and for several observations wrap the model "
+                "in jaxdice.iid or jaxdice.regression."
+            )
         return jax.tree.map(lambda like, leaf: jnp.asarray(leaf, like.dtype), template, value)
 
 

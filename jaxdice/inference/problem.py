@@ -113,10 +113,7 @@ def make_problem(
         names = _names_from(theta)
     target = unbiased_posterior(model, data, prior=prior)
     if (shape := np.shape(jax.eval_shape(model.log_density, theta, target.data))) != ():
-        raise InputError(
-            f"log_density gives shape {shape} on the data, not a scalar. For several "
-            "observations, wrap the model in jaxdice.iid or jaxdice.regression."
-        )
+        raise InputError(f"log_density gives shape {shape} on the data. It must sum to a scalar.")
     try:
         jax.eval_shape(target.prior, theta)
     except (TypeError, ValueError) as error:

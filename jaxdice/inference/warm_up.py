@@ -96,7 +96,7 @@ def _first_ensemble(
             return {"thetas": thetas, "mean": thetas.mean(axis=0), "covariance": covariance}
     raise InputError(
         "The prior or the density of the data is zero or NaN everywhere near the start. Check "
-        "them, and pass an initial_theta inside the prior."
+        "that the data lies in the base's support, and pass an initial_theta inside the prior."
     )
 
 

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxdice.annealing.ais import Ais, Path, as_path
 from jaxdice.annealing.kernels import Kernel
 from jaxdice.annealing.schedule import as_schedule
+from jaxdice.distributions import total_log_prob
 from jaxdice.models.model import Model
 from jaxdice.pytrees import PyTree, Scalar, pytree
 
@@ -20,7 +22,9 @@ class CustomModel(Model):
     path: Path
 
     def log_density(self, theta: PyTree, state: PyTree) -> jax.Array:
-        return self.path.log_density(theta, state)
+        # Z covers only the base's support, so a state outside it has no valid likelihood.
+        log_base = total_log_prob(self.path.base(theta), self.path.as_state(theta, state))
+        return jnp.where(log_base == -jnp.inf, jnp.nan, self.path.log_density(theta, state))
 
     def sampler(self, schedule: Any = 10) -> Ais:
         return Ais(self.path, as_schedule(schedule))

@@ -6,6 +6,7 @@ all trials are laid end to end and drawn in full chunks, so only the last chunk 
 
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,7 +42,9 @@ def draw_chunk(source: Source, trial: jax.Array, index: jax.Array, member: jax.A
     strata = ((member.astype(jnp.float32) + shift) / source.batch_size.astype(jnp.float32)).T
     job = source.job[trial]
     prepared = jax.tree.map(lambda leaf: leaf[jnp.minimum(job, len(leaf) - 1)], source.prepared)
-    return source.sampler.draw(as_keys(threefry(words, index, member)), prepared, strata)
+    log_weights = source.sampler.draw(as_keys(threefry(words, index, member)), prepared, strata)
+    chex.assert_equal_shape([log_weights, strata])
+    return log_weights
 
 
 def chunk_shape(source: Source, lanes: int) -> jax.ShapeDtypeStruct:

@@ -11,6 +11,7 @@ import jaxdice
 from jaxdice.files import atomic
 from jaxdice.files.checkpoints import DiskJournal
 from jaxdice.plots import canvas, posteriors
+from tests.support import ROOT
 
 ODD_NAMES = ("a/b $x^$", "=cmd()\x1b[2J")
 
@@ -33,6 +34,15 @@ def test_results_come_back_whole(posterior, tmp_path):
     assert loaded.summary() == posterior.summary() == jaxdice.load_results(tmp_path)
     with pytest.raises(jaxdice.StorageError, match="already holds"):
         jaxdice.save_posterior(posterior, tmp_path)
+
+
+def test_a_result_of_format_1_still_opens_whole():
+    folder = ROOT / "tests" / "format_1" / "finished"
+    posterior, stored = jaxdice.load_posterior(folder), jaxdice.load_results(folder)
+    assert posterior.draws.theta.shape == (1, 200, 2) and posterior.details == {"seed": 1}
+    assert posterior.log_evidence == pytest.approx(stored["log_evidence"])
+    for name, values in stored["parameters"].items():
+        assert posterior.parameters[name] == pytest.approx(values)
 
 
 def test_a_tool_that_ignores_signs_and_weights_gets_the_right_posterior(posterior, tmp_path):

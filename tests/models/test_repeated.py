@@ -38,5 +38,8 @@ def test_data_of_the_wrong_length_or_shape_is_refused():
         jaxdice.iid(NORMAL, 5).as_state(np.zeros(4))
     with pytest.raises(jaxdice.InputError, match=r"jaxdice\.iid"):
         jaxdice.fit(NORMAL, np.zeros(4), initial_theta=1.0)
+    coin = jaxdice.custom_model(lambda theta, x: theta * x, base=jaxdice.bernoulli(0.0))
+    with pytest.raises(jaxdice.InputError, match="support"):
+        jaxdice.fit(coin, -1, initial_theta=1.0)
     with pytest.raises(jaxdice.InputError, match="initial_theta"):
         jaxdice.fit(NORMAL, 0.0)

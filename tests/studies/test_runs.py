@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 import tracemalloc
 
 import filelock
@@ -19,7 +20,7 @@ OPTIMISED = True
 VARIANCE = """
 kind = "variance"
 levels = [0.2, 0.5]
-num_trials = 2001
+num_trials = 10_001
 estimators = [{ name = "biased", batch_size = 2 }]
 [weights]
 kind = "lognormal"
@@ -103,6 +104,15 @@ def test_a_folder_is_never_lost_or_shared(cli, tmp_path):
     assert cli(*command, "--set", "sweep.seed=[1, 2]", "--overwrite")[0] == 0
     assert [row["seed"] for row in rows(out)] == ["1", "1", "2", "2"]
     assert (out / "notes.txt").read_text() == "mine"
+
+
+def test_a_checkpoint_of_format_1_still_resumes(cli, tmp_path):
+    shutil.copytree(ROOT / "tests" / "format_1" / "unfinished", tmp_path, dirs_exist_ok=True)
+    code, output = cli("run", tmp_path / "config.toml", "--out", tmp_path)
+    assert code == 0 and "Resuming after 1 saved steps" in output
+    for row in rows(tmp_path):
+        expected = 1 + np.expm1(float(row["sigma"]) ** 2) / 2  # the bias of 1/w, to first order
+        assert float(row["mean_times_z"]) == pytest.approx(expected, abs=0.02)
 
 
 def test_fit_and_compare_give_the_exact_bayes_factor(cli, tmp_path):
