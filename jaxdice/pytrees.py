@@ -40,6 +40,16 @@ def repeat(tree: T, count: int) -> T:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), tree)
 
 
+def as_arrays(tree: PyTree, dtype: Any = None) -> PyTree:
+    """Leaves become arrays, and so does a list of plain numbers, which users mean as one."""
+
+    def is_numbers(node: Any) -> bool:
+        leaves = jax.tree.leaves(node, is_leaf=lambda entry: not isinstance(entry, list))
+        return isinstance(node, list) and all(isinstance(x, numbers.Number) for x in leaves)
+
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree, is_leaf=is_numbers)
+
+
 def as_float(value: Any) -> jax.Array:
     """An array of at least float32."""
     array = jnp.asarray(value)

@@ -15,7 +15,7 @@ from jaxdice.inference.exchange import log_exchange_ratio
 from jaxdice.inference.target import Target, unbiased_posterior
 from jaxdice.models.model import Model, check_model
 from jaxdice.parallel import map_rows, row_seeds, seed_keys
-from jaxdice.pytrees import PyTree, pytree, static
+from jaxdice.pytrees import PyTree, as_arrays, pytree, static
 from jaxdice.stopping import Stopping
 
 CHAINS = 64  # simulated at once
@@ -106,7 +106,7 @@ def make_problem(
     """The problem, and its starting point as a vector."""
     check_model(model)
     theta = model.initial_theta() if initial_theta is None else initial_theta
-    theta = jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, float), theta, is_leaf=_is_numbers)
+    theta = as_arrays(theta, float)
     flat, unravel = ravel_pytree(theta)
     names = model.parameter_names()
     if names is None or len(names) != flat.size:
@@ -126,10 +126,6 @@ def make_problem(
 
 def fingerprint(*parts: bytes) -> str:
     return hashlib.sha256(b"\0".join(parts)).hexdigest()[:16]
-
-
-def _is_numbers(node: Any) -> bool:
-    return isinstance(node, list) and all(isinstance(entry, int | float) for entry in node)
 
 
 def _names_from(theta: PyTree) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdice.errors import InputError
-from jaxdice.pytrees import PyTree, Scalar
+from jaxdice.pytrees import PyTree, Scalar, as_arrays
 from jaxdice.roulette.sampler import Sampler
 
 
@@ -36,7 +36,7 @@ class Model(abc.ABC):
 
     def as_state(self, data: PyTree) -> PyTree:
         """Check observed data, and put it in the form of a state."""
-        return jax.tree.map(jnp.asarray, data)
+        return as_arrays(data)
 
     def initial_theta(self) -> PyTree:
         """Where a fit starts. It also gives theta its structure."""

@@ -11,11 +11,12 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxdice.counter_rng import subkey
 from jaxdice.errors import InputError
 from jaxdice.models.model import Model, check_model
-from jaxdice.pytrees import PyTree, Scalar, pytree, require_count, static, take
+from jaxdice.pytrees import PyTree, Scalar, as_arrays, pytree, require_count, static, take
 from jaxdice.roulette.sampler import Sampler
 
 
@@ -107,9 +108,9 @@ class Repeated(Model):
         )
 
     def as_state(self, data: PyTree) -> PyTree:
-        if isinstance(data, list):
+        if isinstance(data, list) and data and not np.isscalar(data[0]):
             data = jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(self.inner.as_state, data))
-        data = jax.tree.map(jnp.asarray, data)
+        data = as_arrays(data)
         if (lengths := _leading_lengths(data)) != {self.factors.count}:
             raise InputError(
                 f"The model has {self.factors.count} observations, but the data's first axis has "
@@ -160,7 +161,7 @@ def regression(model: Model, link: Callable[[PyTree, PyTree], PyTree], covariate
     """Observation i follows `model` with parameters `link(theta, covariates[i])`."""
     check_model(model)
     is_table = isinstance(covariates, dict | tuple)
-    covariates = jax.tree.map(jnp.asarray, covariates, is_leaf=lambda node: isinstance(node, list))
+    covariates = as_arrays(covariates)
     lengths = _leading_lengths(covariates)
     if len(lengths) != 1 or 0 in lengths:
         what = "Every column of covariates" if is_table else "covariates"

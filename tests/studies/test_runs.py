@@ -7,6 +7,7 @@ import tracemalloc
 
 import filelock
 import numpy as np
+import pytest
 
 import jaxdice
 from jaxdice.files.checkpoints import DiskJournal
