@@ -23,7 +23,7 @@ def log_joint(thetas):
     return log_prior + thetas @ observed - model.exact_log_z(thetas)
 
 
-exact = jaxdice.quadrature(log_joint, [-4.5, -0.9], [2.0, 0.35], points=140)
+exact = jaxdice.quadrature(log_joint, [-4.5, -0.9], [2.0, 0.35], points=96)
 ours = jaxdice.fit_ergm(network, TWO_STAR, ess=50_000).with_details(exact=exact.record())
 theirs = np.reshape(
     ergmx.bergm(as_graph(network), TWO_STAR, main_iters=10_000, seed=0).chains, (-1, 2)

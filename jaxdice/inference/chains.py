@@ -26,6 +26,7 @@ class Chains:
 
     def __init__(self, journal: Journal, algorithm: Any, positions: PyTree) -> None:
         self.journal, self.algorithm = journal, algorithm
+        self.durations: list[float] = []
         self.count = len(jax.tree.leaves(positions)[0])
 
         def start(rng: np.random.Generator) -> dict:
@@ -56,28 +57,31 @@ class Chains:
 
         record = self.journal.step(compute)
         self.states = from_record(record, self.states)
+        self.durations.append(self.journal.last_duration)
         return record
 
-    def collect(self, first_step: int, started: float, discard: int = 0) -> tuple[Run, float]:
+    def collect(self, first_step: int, discard: int = 0) -> tuple[Run, float]:
         """The draws since a step of the journal, and their acceptance rate."""
         names = ("theta", "sign", "accepted", "status_counts", "num_samples")
         theta, sign, accepted, statuses, num_samples = self.journal.gather(
             range(first_step, self.journal.count), *names, axis=1
         )
         draws = Draws(theta[:, discard:], sign[:, discard:])
-        seconds = self.journal.elapsed - started
+        # The first block's time is largely compilation, so it is charged at the others' rate.
+        durations = self.durations[-(self.journal.count - first_step) :]
+        seconds = float(np.mean(durations[1:] or durations)) * len(durations)
         return Run(draws, statuses.sum(axis=1), int(num_samples.sum()), seconds), accepted.mean()
 
 
 def run_fixed(chains: Chains, iterations: int, burn_in: int, stage: str) -> tuple[Run, float]:
     """`iterations` draws from each chain, after `burn_in` more."""
     journal, total = chains.journal, iterations + burn_in
-    first_step, started, block = journal.count, journal.elapsed, min(total, 200)
+    first_step, block = journal.count, min(total, 200)
     journal.progress(stage, 0, total)
     for done in range(0, total, block):
         chains.advance(block, keep=total - done)
         journal.progress(stage, min(done + block, total), total)
-    return chains.collect(first_step, started, discard=burn_in)
+    return chains.collect(first_step, discard=burn_in)
 
 
 def run_adaptive(
@@ -100,13 +104,13 @@ def run_adaptive(
         scale *= np.exp(2 * (np.mean([record["accepted"] for record in records]) - 0.22))
         chains.algorithm = pseudo_marginal_mh(problem.target, step_size=scale * spread.factor)
 
-    first_step, started, next_look = journal.count, journal.elapsed, 4.0
+    first_step, next_look = journal.count, 4.0
     journal.progress("sampling", 0, ess)
     while True:
         chains.advance(block)
         blocks, has_time = journal.count - first_step, budget.allows_another_step()
         if blocks >= next_look or not has_time:
-            run, _ = chains.collect(first_step, started)
+            run, _ = chains.collect(first_step)
             reached = np.nan_to_num([run.draws.describe(k)["ess"] for k in range(size)]).min()
             journal.progress("sampling", min(reached, ess), ess)
             if (reached >= ess and blocks * block >= 200) or not has_time:
