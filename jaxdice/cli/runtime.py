@@ -8,9 +8,18 @@ from pathlib import Path
 from jaxdice.errors import InputError
 
 _MOST_CPU_DEVICES = 64  # units of work have at least this many rows
+# A loop of small kernels then becomes one kernel, which makes ERGM chains up to three times as
+# fast. An XLA that does not know this option ignores it.
+_COMPILE_LOOPS_WHOLE = (
+    "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
+)
 
 
 def configure(arguments: argparse.Namespace) -> None:
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "xla_backend_extra_options" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {_COMPILE_LOOPS_WHOLE}".strip()
+
     import jax
 
     jax.config.update("jax_enable_x64", True)
