@@ -37,7 +37,7 @@ def traces(runs: Mapping[str, Posterior]) -> Figure:
                 grid[row, -1].plot(
                     covariance / covariance[0], color=colour(column), label=label(name)
                 )
-            grid[row, -1].set(xlabel="lag", ylabel="autocorrelation of sign × value")
+            grid[row, -1].set(xlabel="lag", ylabel="signed autocorrelation")
     if grid[0, -1].lines:
         grid[0, -1].legend(frameon=False)
     return figure
