@@ -1,5 +1,6 @@
 """Posteriors of network models, beside ergmx's approximate exchange algorithm."""
 
+import importlib.util
 import os
 import subprocess
 import sys
@@ -25,21 +26,26 @@ def as_graph(network):
     return graph
 
 
+def peer(network, formula, seeds, **options):
+    """Effective draws a second, of the slowest parameter, over whole calls."""
+    import ergmx
+
+    start = time.perf_counter()
+    fits = [ergmx.bergm(as_graph(network), formula, seed=seed, **options) for seed in seeds]
+    return sum(min(fit.ess.values()) for fit in fits) / (time.perf_counter() - start)
+
+
 def rows(data):
-    try:
-        import ergmx
-    except ImportError:
+    if importlib.util.find_spec("ergmx") is None:
         yield Row("ERGM posteriors", "", "ergmx is not installed")
         return
+    yield from florentine_rows()
+    yield Row("Lazega with gwesp", "", "no --data was given") if data is None else lazega_row(data)
 
-    def peer(network, formula, seeds, **options):
-        """Effective draws a second, of the slowest parameter, over whole calls."""
-        start = time.perf_counter()
-        fits = [ergmx.bergm(as_graph(network), formula, seed=seed, **options) for seed in seeds]
-        return sum(min(fit.ess.values()) for fit in fits) / (time.perf_counter() - start), fits[0]
 
+def florentine_rows():
     florentine = jaxdice.florentine_business()
-    theirs, _ = peer(florentine, TWO_STAR, range(5))
+    theirs = peer(florentine, TWO_STAR, range(5))
     first, again = (
         jaxdice.fit_ergm(florentine, TWO_STAR, ess=10_000, seed=seed) for seed in (0, 1)
     )
@@ -61,15 +67,15 @@ def rows(data):
         10_000 / theirs / seconds,
         at_least=3,
     )
-    if data is None:
-        yield Row("Lazega with gwesp", "", "no --data was given")
-        return
+
+
+def lazega_row(data):
     lazega = jaxdice.read_network(data / "lazega_edges.csv", nodes=data / "lazega_nodes.csv")
-    theirs, _ = peer(lazega, GWESP, [0], aux_iters=30_000)
+    theirs = peer(lazega, GWESP, [0], aux_iters=30_000)
     with jax.enable_x64():
         ours = jaxdice.fit_ergm(lazega, GWESP, ess=400)
     means = ", ".join(f"{mean:.3f}" for mean in ours.mean)
-    yield rate_row(
+    return rate_row(
         "Lazega with gwesp",
         ours,
         f"with compilation; means {means}",

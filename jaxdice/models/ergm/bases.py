@@ -19,10 +19,12 @@ from jaxdice.models.ergm.gibbs import split_theta
 from jaxdice.models.ergm.structure import Structure
 from jaxdice.pytrees import Scalar, pytree
 
-_LOGITS = np.linspace(-9, 9, 49)
-_DENSITIES = expit(_LOGITS)
-_ANGLES = np.arcsin(np.sqrt(_DENSITIES))  # on this scale a density has the same sd everywhere
 _NEGLIGIBLE = 20.0  # a phase this far below the best one, in log Z, gets no base
+
+
+def _logits() -> np.ndarray:
+    """Of the tabulated densities. A shared constant would keep the precision of its first use."""
+    return np.linspace(-9, 9, 49)
 
 
 class Choices(NamedTuple):
@@ -64,17 +66,19 @@ class Bases:
         self, structure: Structure, theta: jax.Array, density: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """The best sparser density and the best denser one, and whether each is a phase."""
-        entropy = structure.num_dyads * (entr(_DENSITIES) + entr(1 - _DENSITIES))
+        densities = expit(_logits())
+        entropy = structure.num_dyads * (entr(densities) + entr(1 - densities))
         bound = self.mean_statistics @ theta + entropy
         # Nearer than 6 sd, annealing from the matched base reaches it anyway.
         reach = max(3 / np.sqrt(structure.num_dyads), 0.2)
-        distance = _ANGLES - jnp.arcsin(jnp.sqrt(density))
+        # On the arcsine scale, a density has the same sd everywhere.
+        distance = np.arcsin(np.sqrt(densities)) - jnp.arcsin(jnp.sqrt(density))
         padded = jnp.pad(bound, 1, constant_values=-jnp.inf)
         is_peak = (bound >= padded[2:]) & (bound >= padded[:-2])
         peaks = jnp.where(
             jnp.stack([-distance, distance]) > reach, jnp.where(is_peak, bound, -jnp.inf), -jnp.inf
         )
-        logits = jnp.asarray(_LOGITS, jnp.float32)[peaks.argmax(axis=1)]
+        logits = jnp.asarray(_logits(), jnp.float32)[peaks.argmax(axis=1)]
         return logits, peaks.max(axis=1) > bound.max() - _NEGLIGIBLE
 
     def matched_to(self, structure: Structure, thetas: jax.Array, states: jax.Array) -> "Bases":
@@ -111,7 +115,7 @@ def _feedback(
     columns = split_theta(structure, centre).columns + correction[:, 0]
     logit = _logit_of_density(_tie_logits(structure, columns))
     densities = jax.nn.sigmoid(logit + jnp.array([-0.75, 0.0, 0.75]))
-    means = jax.vmap(jnp.interp, (None, None, 1), 1)(densities, _DENSITIES, mean_statistics)
+    means = jax.vmap(jnp.interp, (None, None, 1), 1)(densities, expit(_logits()), mean_statistics)
     changes = jnp.diff(means, axis=0) / jnp.diff(densities)[:, None] / structure.num_dyads
     slopes = (changes[1] - changes[0]) / 0.75 * (structure.to_terms != 0).any(axis=0)
     return logit, slopes / jnp.maximum(1 - slopes @ centre, 0.5)
@@ -130,7 +134,7 @@ def _tabulate(structure: Structure, uniforms: jax.Array) -> jax.Array:
     def at_density(density: jax.Array) -> jax.Array:
         return jax.vmap(structure.statistics)(structure.to_adjacency(uniforms < density)).mean(0)
 
-    return jax.lax.map(at_density, jnp.asarray(_DENSITIES, jnp.float32))
+    return jax.lax.map(at_density, jnp.asarray(expit(_logits()), jnp.float32))
 
 
 @jax.jit
