@@ -29,6 +29,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest files start first, so that the workers finish together."""
+    slowest = ("test_survival.py", "test_examples.py", "test_runs.py", "test_fit.py")
+    items.sort(key=lambda item: item.path.name not in slowest)
+
+
 def pytest_unconfigure():
     if OWNS_CACHE:
         shutil.rmtree(os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)

@@ -21,7 +21,7 @@ def test_bingham():
 
 
 def test_potts():
-    assert_matches(potts.fit(), potts.exact())
+    assert_matches(potts.fit(ess=2000), potts.exact())
 
 
 def test_rbm():

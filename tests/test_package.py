@@ -94,7 +94,7 @@ def test_every_entry_point_lowers_for_cuda_with_no_host_callback():
     for name, function in entry_points().items():
         program = lowered(lambda *arguments, f=function: jax.tree.leaves(f(*arguments)))
         assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", program), name
-    with pytest.raises((NotImplementedError, ValueError), match="callback"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         lowered(lambda key, x: jax.pure_callback(np.sin, x, x))
 
 

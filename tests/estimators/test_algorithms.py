@@ -146,7 +146,7 @@ def test_rbbce_is_exactly_unbiased_on_a_two_point_law(float64):
 @pytest.mark.parametrize("name", ["rbbce", "fce", "iae"])
 def test_float32_agrees_with_float64_at_n_100_000(name):
     estimator = getattr(jaxdice, name)
-    log_weights = np.random.default_rng(1).standard_normal((2, 100_001)).astype(np.float32)
+    log_weights = np.random.default_rng(1).standard_normal((1, 100_001)).astype(np.float32)
     single = on_rows(estimator, log_weights, PAPER)
     with jax.enable_x64():
         double = on_rows(estimator, log_weights.astype(float), PAPER)

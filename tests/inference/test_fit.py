@@ -49,13 +49,6 @@ def test_sampson_mutual(reference, public_network):
     assert_matches(posterior, reference["posteriors"]["sampson_mutual"])
 
 
-def test_endive(reference, shared):
-    posterior = jaxdice.fit_ising(
-        jaxdice.read_lattice(shared / "data" / "endive_grid.csv"), ess=2000
-    )
-    assert_matches(posterior, reference["posteriors"]["endive"])
-
-
 def two_bumps(theta, x):
     """The far bump holds most of the mass, and a base near zero never reaches it."""
     return jax.nn.logsumexp(

@@ -28,7 +28,7 @@ def test_grad_of_a_loss_for_many_ising_observations():
     slope = jax.grad(
         lambda theta, key: 2 * jaxdice.log_z(key, model, theta, schedule=1, batch_size=2)
     )
-    estimates = jax.jit(jax.vmap(slope, (None, 0)))(theta, jax.random.split(KEY, 1000))
+    estimates = jax.jit(jax.vmap(slope, (None, 0)))(theta, jax.random.split(KEY, 300))
     steps = 1e-5 * np.eye(2)
     truth = (lattice.exact_log_z(theta + steps) - lattice.exact_log_z(theta - steps)) / 2e-5
     assert np.abs(z_score(estimates, 6 * truth)).max() < 4

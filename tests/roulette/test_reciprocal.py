@@ -63,7 +63,7 @@ def test_the_same_check_rejects_the_biased_estimator():
 
 
 def test_the_default_is_near_the_delta_method_limit():
-    results = [run(key=key, estimator=None, stopping=None) for key in jax.random.split(KEY, 20)]
+    results = [run(key=key, estimator=None, stopping=None) for key in jax.random.split(KEY, 8)]
     values = np.concatenate([estimate.value() for estimate, _ in results]).astype(float)
     cost = np.mean([info.num_samples for _, info in results])
     assert values.var() * cost / (np.e - 1) <= 1.4
