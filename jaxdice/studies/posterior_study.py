@@ -5,12 +5,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from jaxdice.distributions import Uniform
 from jaxdice.errors import InputError
 from jaxdice.inference import exchange
 from jaxdice.inference.audit import audit
+from jaxdice.inference.chain import as_scale
 from jaxdice.inference.chains import Chains, run_fixed
 from jaxdice.inference.fit import FitOptions
 from jaxdice.inference.journal import Journal
@@ -84,7 +84,7 @@ def _algorithm(config: schema.PosteriorStudy, problem: Problem) -> tuple[Any, Pr
     step_size = parts.per_parameter("chains.step_size", config.chains.step_size, size)
     if config.method not in schema.PSEUDO_MARGINAL_METHODS:
         sweeps = None if config.method == "exchange" else max(config.annealing.sweeps, 1)
-        scale = pseudo_marginal_mh(target, step_size=step_size).step_size
+        scale = as_scale("step_size", step_size)
         return exchange.Exchange(model, target.data, target.prior, scale, sweeps), problem
     if config.estimator.name == "taylor":
         raise InputError(
@@ -158,9 +158,7 @@ def _exact(subject: Subject, posterior: Posterior, points: int) -> dict[str, Any
         return np.asarray(known, float) - model.exact_log_z(thetas)
 
     if isinstance(box := prior.distribution, Uniform):
-        low, high = (
-            np.broadcast_to(edge, ravel_pytree(start)[0].shape) for edge in (box.low, box.high)
-        )
+        low, high = (np.broadcast_to(edge, start.shape) for edge in (box.low, box.high))
     else:
         spread = 12 * np.nan_to_num(posterior.sd, nan=1.0) + 1e-3
         low, high = np.nan_to_num(posterior.mean) - spread, np.nan_to_num(posterior.mean) + spread
