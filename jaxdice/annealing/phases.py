@@ -3,7 +3,7 @@
 Chains from one base do not find the other phases. So base k answers only for its own share of the
 states: its weight is multiplied by Q_k(x) / sum_j Q_j(x) at the final state. The shares add up to
 one, so the sum over bases is unbiased for Z. Each draw picks one base, in strata, so that a batch
-covers them evenly.
+covers them all.
 """
 
 import jax
@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
 
-def choose_base(active: jax.Array, strata: jax.Array) -> jax.Array:
-    """For each lane, one of its active bases. `active` is (bases, lanes)."""
-    count = active.sum(axis=0)
-    rank = jnp.minimum(jnp.floor(strata * count), count - 1)
-    return (jnp.cumsum(active, axis=0) <= rank).sum(axis=0)
+def choose_base(tickets: jax.Array, strata: jax.Array) -> jax.Array:
+    """For each lane, a base, with chances in proportion to `tickets`, which is (bases, lanes)."""
+    count = tickets.sum(axis=0)
+    drawn = jnp.minimum(jnp.floor(strata * count), count - 1)
+    return (jnp.cumsum(tickets, axis=0) <= drawn).sum(axis=0)
 
 
 def of_chosen(per_base: jax.Array, choice: jax.Array) -> jax.Array:
@@ -26,7 +26,8 @@ def of_chosen(per_base: jax.Array, choice: jax.Array) -> jax.Array:
     return chosen
 
 
-def log_share(log_q: jax.Array, active: jax.Array, choice: jax.Array) -> jax.Array:
+def log_share(log_q: jax.Array, tickets: jax.Array, choice: jax.Array) -> jax.Array:
     """The chosen base's share of a state, over the chance of choosing it."""
-    total = logsumexp(jnp.where(active, log_q, -jnp.inf), axis=0)
-    return of_chosen(log_q, choice) - total + jnp.log(active.sum(axis=0).astype(log_q.dtype))
+    total = logsumexp(jnp.where(tickets > 0, log_q, -jnp.inf), axis=0)
+    held = tickets.astype(log_q.dtype)
+    return of_chosen(log_q, choice) - total - jnp.log(of_chosen(held, choice) / held.sum(axis=0))

@@ -7,6 +7,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 import jaxdice
+from jaxdice.models.ergm import gibbs
 from jaxdice.pytrees import repeat
 from tests.models.drawing import relative_weights
 from tests.support import z_score
@@ -80,6 +81,28 @@ def test_phases_make_z_right_where_one_sparse_base_is_far_too_low():
     assert relative_weights(papers, theta, both.exact_log_z(theta))[0].mean() < 1e-3
     easy = np.array([-2, 0.03])
     assert abs(z_score(relative_weights(papers, easy, both.exact_log_z(easy))[0], 1)) < 4
+
+
+@pytest.mark.parametrize("boldness", [1, 1.5, 2])
+def test_toggles_keep_detailed_balance(boldness):
+    uniforms, log_odds = (np.arange(100_000)[:, None] + 0.5) / 100_000, np.linspace(-3, 3, 13)
+    on, off = (
+        np.mean(gibbs.toggle(uniforms, log_odds, np.array(old), boldness) != old, axis=0)
+        for old in (False, True)
+    )
+    np.testing.assert_allclose(on / off, np.exp(log_odds), rtol=1e-3)
+    np.testing.assert_allclose(on[6], boldness / 2, rtol=1e-3)
+
+
+def test_a_fitted_base_for_shared_partners_keeps_z_unbiased():
+    network = np.zeros((5, 5))
+    model = jaxdice.ergm(network, "edges + gwesp(0.5, TRUE) + gwdsp(0.5, TRUE)")
+    theta, keys = np.array([-2.5, 1.6, -0.1]), jax.random.split(jax.random.key(0), 4000)
+    thetas = theta + 0.02 * np.random.default_rng(0).standard_normal((4000, 3))
+    states = jax.jit(model.simulate)(keys, thetas, repeat(model.as_state(network), 4000), 50)
+    sampler = model.adapt(thetas, states).sampler(3)
+    means, _, _ = relative_weights(sampler, theta, logsumexp(all_statistics(model) @ theta))
+    assert abs(z_score(means, 1)) < 4
 
 
 def test_matched_bases_lower_the_noise():

@@ -17,9 +17,11 @@ from scipy.special import entr, expit
 
 from jaxdice.models.ergm.gibbs import split_theta
 from jaxdice.models.ergm.structure import Structure
+from jaxdice.models.ergm.terms import SharedPartners
 from jaxdice.pytrees import Scalar, pytree
 
 _NEGLIGIBLE = 20.0  # a phase this far below the best one, in log Z, gets no base
+_TICKETS = 4  # a far base gets one sample of the smallest batch, and the matched base the rest
 
 
 def _logits() -> np.ndarray:
@@ -29,7 +31,7 @@ def _logits() -> np.ndarray:
 
 class Choices(NamedTuple):
     columns: jax.Array  # (bases, columns): a tie's log-odds is their product with its features
-    active: jax.Array
+    tickets: jax.Array  # in the draw of a base; none for a base that is not in use
     log_normalisers: jax.Array
 
 
@@ -49,14 +51,15 @@ class Bases:
         moved = _logit_of_density(_tie_logits(structure, columns)) - self.centre_logit
         columns = columns.at[0].add(moved * (response - 1)).astype(jnp.float32)[None]
         logits = _tie_logits(structure, columns[0])
-        active, log_normalisers = jnp.ones(1, bool), jax.nn.softplus(logits).sum()[None]
+        log_normalisers = jax.nn.softplus(logits).sum()[None]
         if not structure.terms:
-            return Choices(columns, active, log_normalisers)
+            return Choices(columns, jnp.ones(1, jnp.int32), log_normalisers)
         far_logits, far_active = self._far_phases(structure, theta, jax.nn.sigmoid(logits).mean())
         far_columns = jnp.pad(far_logits[:, None], [(0, 0), (0, columns.shape[1] - 1)])
+        far_tickets = (far_active & self.phases).astype(jnp.int32)
         return Choices(
             jnp.concatenate([columns, far_columns]),
-            jnp.append(active, far_active & self.phases),
+            jnp.append(_TICKETS - far_tickets.sum(dtype=jnp.int32), far_tickets),
             jnp.append(
                 log_normalisers, structure.num_dyads * jax.nn.softplus(far_logits.astype(float))
             ),
@@ -85,6 +88,8 @@ class Bases:
         if not structure.terms:
             return self  # the model's dyad-independent part is all of it
         centre, correction = _fit_correction(structure, thetas, states)
+        if any(isinstance(term, SharedPartners) for term in structure.terms):
+            correction = _made_sparser(structure, centre, correction)
         logit, feedback = _feedback(structure, self.mean_statistics, centre, correction)
         return dataclasses.replace(
             self, correction=correction, centre=centre, centre_logit=logit, feedback=feedback
@@ -105,6 +110,15 @@ def _tie_logits(structure: Structure, columns: jax.Array) -> jax.Array:
 
 def _logit_of_density(tie_logits: jax.Array) -> jax.Array:
     return jax.scipy.special.logit(jnp.clip(jax.nn.sigmoid(tie_logits).mean(), 1e-6, 1 - 1e-6))
+
+
+@jax.jit
+def _made_sparser(structure: Structure, centre: jax.Array, correction: jax.Array) -> jax.Array:
+    """Between a matched base and a clustered model, networks are denser than at either end. A base
+    with 1.5 sd fewer ties straightens that path, and so thins the tail of the weights."""
+    columns = split_theta(structure, centre).columns + correction[:, 0]
+    chances = jax.nn.sigmoid(_tie_logits(structure, columns))
+    return correction.at[0, 0].add(-jnp.minimum(1.5 / jnp.sqrt(chances @ (1 - chances)), 0.2))
 
 
 @jax.jit

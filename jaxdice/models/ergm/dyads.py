@@ -5,8 +5,6 @@ are conditionally independent, so they are updated at once. Other terms use bloc
 """
 
 import enum
-import functools
-import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 _WORD = 32
+
+NodeSet = jax.Array | list[jax.Array]  # a bit-packed set of nodes, with words first
 
 
 class Reach(enum.IntEnum):
@@ -26,7 +26,7 @@ class Reach(enum.IntEnum):
 
 
 class Node(NamedTuple):
-    """One node for each dyad and lane. Neighbour sets are bit-packed, with words first."""
+    """One node for each dyad and lane. Its neighbour sets are `NodeSet`."""
 
     out_degree: jax.Array
     in_degree: jax.Array
@@ -46,31 +46,39 @@ class Dyad(NamedTuple):
     all_sources: jax.Array
 
     def sum_over(
-        self, nodes: jax.Array, value: Callable[[jax.Array, jax.Array], jax.Array]
+        self, nodes: jax.Array, value: Callable[[NodeSet, NodeSet], jax.Array]
     ) -> jax.Array:
         """Sum `value(targets, sources)` over a set of third nodes, for a block of one dyad."""
-        ends = (bit_mask(index, len(nodes)) for index in (self.tail_index, self.head_index))
-        nodes = nodes & ~functools.reduce(operator.or_, ends)
         num_words, num_nodes, lanes = self.all_targets.shape
-        lane = jnp.arange(lanes, dtype=jnp.int32)
+        words, lane = range(num_words), jnp.arange(lanes, dtype=jnp.uint32)
+        word_numbers = np.arange(num_words, dtype=np.uint32)[:, None, None]
 
-        def of_node(sets: jax.Array, node: jax.Array) -> jax.Array:
-            flat = sets.reshape(num_words, -1)
-            return flat.at[:, node * lanes + lane].get(mode="promise_in_bounds")
+        def lowest(sets: jax.Array) -> jax.Array:
+            node = jnp.uint32(0)
+            for word in reversed(words):
+                below = jax.lax.population_count(~sets[word] & (sets[word] - 1))
+                node = jnp.where(sets[word] != 0, _WORD * word + below, node)
+            return node
+
+        def of_node(sets: jax.Array, node: jax.Array) -> NodeSet:
+            # A flat gather for each word runs twice as fast as one gather of rows.
+            places = ((word * num_nodes + node) * lanes + lane for word in words)
+            return [sets.ravel().at[place].get(mode="promise_in_bounds") for place in places]
 
         # Networks are sparse, so visiting the members beats masking all nodes.
-        def add_lowest(_: int, state: tuple) -> tuple:
-            left, total = state
-            below = jax.lax.population_count(~left & (left - 1)).astype(jnp.int32)
-            starts = _WORD * np.arange(num_words, dtype=np.int32)[:, None, None]
-            node = _over_words(jnp.minimum, jnp.where(left == 0, num_nodes, starts + below))
-            row = jnp.minimum(node, num_nodes - 1)
-            term = value(of_node(self.all_targets, row), of_node(self.all_sources, row))
-            left = jnp.where(starts + below == node, left & (left - 1), left)
-            return left, total + jnp.where(node < num_nodes, term, 0)
+        def visit(visited: jax.Array, state: tuple) -> tuple:
+            left, node, total = state
+            term = value(of_node(self.all_targets, node), of_node(self.all_sources, node))
+            left = jnp.where(node // _WORD == word_numbers, left & (left - 1), left)
+            return left, lowest(left), total + jnp.where(visited < size, term, 0)
 
-        start = (nodes, jnp.zeros(nodes.shape[1:], jnp.float32))
-        return jax.lax.fori_loop(0, count(nodes).max().astype(int), add_lowest, start)[1]
+        size = count_shared(nodes, nodes).astype(jnp.int32)
+        start = (nodes, lowest(nodes), jnp.zeros(size.shape, jnp.float32))
+        return jax.lax.fori_loop(jnp.int32(0), size.max(), visit, start)[2]
+
+    def without_ends(self, nodes: jax.Array) -> jax.Array:
+        tail, head = (bit_mask(index, len(nodes)) for index in (self.tail_index, self.head_index))
+        return nodes & ~(tail | head)
 
     def adjacency(self, directed: bool) -> jax.Array:
         """(nodes, nodes, lanes) without the tie, for a block of one dyad."""
@@ -81,9 +89,10 @@ class Dyad(NamedTuple):
         return jnp.where((own if directed else own | own.T)[..., None], 0, ties).astype(jnp.float32)
 
 
-def count(sets: jax.Array) -> jax.Array:
-    sizes = jax.lax.population_count(sets).astype(jnp.int32)
-    return _over_words(operator.add, sizes).astype(jnp.float32)
+def count_shared(first: NodeSet, second: NodeSet) -> jax.Array:
+    # Written out word by word, the sum fuses with its neighbours.
+    sizes = [jax.lax.population_count(a & b) for a, b in zip(first, second, strict=True)]
+    return sum(sizes[1:], sizes[0]).astype(jnp.int32).astype(jnp.float32)
 
 
 def bit_mask(node: jax.Array, num_words: int) -> jax.Array:
@@ -118,8 +127,3 @@ def dyad_blocks(num_nodes: int, directed: bool, reach: Reach) -> tuple[np.ndarra
         tails, heads = np.vstack([tails, heads]), np.vstack([heads, tails])
     width = 1 if reach == Reach.ALL else tails.shape[1]
     return tails.reshape(-1, width).astype(np.int32), heads.reshape(-1, width).astype(np.int32)
-
-
-def _over_words(combine: Callable, values: jax.Array) -> jax.Array:
-    # Written out, a short reduction fuses with its neighbours.
-    return functools.reduce(combine, list(values))

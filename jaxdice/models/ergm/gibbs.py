@@ -30,10 +30,13 @@ class Coefficients(NamedTuple):
     terms: jax.Array  # (terms, lanes)
 
 
-class Move(NamedTuple):
-    block: jax.Array
-    old: jax.Array
-    new: jax.Array
+class Ends(NamedTuple):
+    """A block's ties, and its nodes as they would be without them."""
+
+    ties: jax.Array
+    reverse: jax.Array | None  # the ties that run the other way
+    tail: tuple[Side, ...]  # like `Graphs.sides`
+    head: tuple[Side, ...]
 
 
 # From the step, counted in blocks from the start of the run, the block's view, its old ties and
@@ -68,35 +71,44 @@ def from_adjacency(structure: Structure, adjacency: jax.Array) -> Graphs:
     return Graphs(ties[structure.tails, structure.heads], tuple(map(side, views)))
 
 
-def view(structure: Structure, graphs: Graphs, block: jax.Array) -> Dyad:
-    tail, head, tie = structure.tails[block], structure.heads[block], graphs.ties[block]
-    outgoing, incoming = graphs.sides[0], graphs.sides[-1]
+def read_ends(structure: Structure, graphs: Graphs, block: jax.Array) -> Ends:
+    tail, head, ties = structure.tails[block], structure.heads[block], graphs.ties[block]
 
     def rows(side: Side, node: jax.Array) -> Side:
         return Side(*(values.at[..., node, :].get(mode="promise_in_bounds") for values in side))
 
     def without(side: Side, node: jax.Array, other: jax.Array) -> Side:
         degrees, neighbours = rows(side, node)
-        return Side(degrees - tie, neighbours & ~dyads.bit_mask(other, len(neighbours)))
+        return Side(degrees - ties, neighbours & ~dyads.bit_mask(other, len(neighbours)))
 
+    outgoing, incoming = graphs.sides[0], graphs.sides[-1]
     tail_out, head_in = without(outgoing, tail, head), without(incoming, head, tail)
-    tail_in = rows(incoming, tail) if structure.directed else tail_out
-    head_out = rows(outgoing, head) if structure.directed else head_in
-    blocks = len(structure.tails)
+    if not structure.directed:
+        return Ends(ties, None, (tail_out,), (head_in,))
+    reverse = graphs.ties[(block + len(graphs.ties) // 2) % len(graphs.ties)]
+    return Ends(ties, reverse, (tail_out, rows(incoming, tail)), (rows(outgoing, head), head_in))
+
+
+def view(structure: Structure, graphs: Graphs, block: jax.Array, ends: Ends) -> Dyad:
+    def node(sides: tuple[Side, ...]) -> Node:
+        return Node(sides[0].degrees, sides[-1].degrees, sides[0].neighbours, sides[-1].neighbours)
+
     return Dyad(
-        Node(tail_out.degrees, tail_in.degrees, tail_out.neighbours, tail_in.neighbours),
-        Node(head_out.degrees, head_in.degrees, head_out.neighbours, head_in.neighbours),
-        graphs.ties[(block + blocks // 2) % blocks].astype(jnp.float32),
-        tail,
-        head,
-        outgoing.neighbours,
-        incoming.neighbours,
+        node(ends.tail),
+        node(ends.head),
+        (ends.ties if ends.reverse is None else ends.reverse).astype(jnp.float32),
+        structure.tails[block],
+        structure.heads[block],
+        graphs.sides[0].neighbours,
+        graphs.sides[-1].neighbours,
     )
 
 
-def commit(structure: Structure, graphs: Graphs, move: Move) -> Graphs:
-    tail, head = structure.tails[move.block], structure.heads[move.block]
-    gained = move.new.astype(jnp.float32) - move.old
+def commit(
+    structure: Structure, graphs: Graphs, block: jax.Array, old: jax.Array, new: jax.Array
+) -> Graphs:
+    tail, head = structure.tails[block], structure.heads[block]
+    gained = new.astype(jnp.float32) - old
 
     def write(side: Side, node: jax.Array, other: jax.Array) -> Side:
         bit = dyads.bit_mask(other, len(side.neighbours))
@@ -112,7 +124,7 @@ def commit(structure: Structure, graphs: Graphs, move: Move) -> Graphs:
         sides: tuple = (write(graphs.sides[0], tail, head), write(graphs.sides[1], head, tail))
     else:
         sides = (write(write(graphs.sides[0], tail, head), head, tail),)
-    return Graphs(jax.lax.dynamic_update_index_in_dim(graphs.ties, move.new, move.block, 0), sides)
+    return Graphs(jax.lax.dynamic_update_index_in_dim(graphs.ties, new, block, 0), sides)
 
 
 def run_sweeps(
@@ -121,23 +133,22 @@ def run_sweeps(
     """The final ties, and for each lane the total of what `rule` tallied."""
     blocks, width = structure.tails.shape
 
-    def uniforms_for(step: Scalar) -> jax.Array:
-        return unit_uniform(threefry(key, step, jnp.arange(width)[:, None])[0])
+    # These are read one step early. Otherwise XLA repeats the work in each kernel that uses them,
+    # fails to vectorise those kernels, and copies the networks to order their reads and writes.
+    def inputs(step: jax.Array, graphs: Graphs) -> tuple[Ends, jax.Array]:
+        uniforms = unit_uniform(threefry(key, step, jnp.arange(width)[:, None])[0])
+        return read_ends(structure, graphs, step % blocks), uniforms
 
-    # A move is written one step late, and uniforms are drawn one step early. Otherwise XLA copies
-    # the networks to order their reads and writes, and runs the generator once for each reader.
     def update(step: jax.Array, carry: tuple) -> tuple:
-        graphs, move, uniforms, tally = carry
-        graphs, block = commit(structure, graphs, move), step % blocks
-        old = graphs.ties[block]
-        new, gain = rule(step, view(structure, graphs, block), old, uniforms)
-        return graphs, Move(block, old, new), uniforms_for(step + 1), tally + gain
+        graphs, (ends, uniforms), tally = carry
+        new, gain = rule(step, view(structure, graphs, step % blocks, ends), ends.ties, uniforms)
+        graphs = commit(structure, graphs, step % blocks, ends.ties, new)
+        return graphs, inputs(step + 1, graphs), tally + gain
 
-    no_move = Move(jnp.uint32(0), graphs.ties[0], graphs.ties[0])
-    start = (graphs, no_move, uniforms_for(0), jnp.zeros(graphs.ties.shape[1:]))
+    start = (graphs, inputs(jnp.uint32(0), graphs), jnp.zeros(graphs.ties.shape[1:]))
     steps = jnp.asarray(sweeps, jnp.uint32) * blocks
-    graphs, move, _, tally = jax.lax.fori_loop(jnp.uint32(0), steps, update, start)
-    return commit(structure, graphs, move).ties, tally.sum(axis=0)
+    graphs, _, tally = jax.lax.fori_loop(jnp.uint32(0), steps, update, start)
+    return graphs.ties, tally.sum(axis=0)
 
 
 def feature_sum(structure: Structure, step: jax.Array, columns: jax.Array) -> jax.Array:
@@ -160,12 +171,18 @@ def flip(uniforms: jax.Array, log_odds: jax.Array) -> jax.Array:
     return uniforms * (1 + jnp.exp(-log_odds)) < 1
 
 
+def toggle(uniforms: jax.Array, log_odds: jax.Array, old: jax.Array, boldness: Scalar) -> jax.Array:
+    """Change a tie up to `boldness` times as often as `flip`, as far as detailed balance allows."""
+    odds_against = jnp.exp(jnp.where(old, log_odds, -log_odds))
+    return old ^ (uniforms * jnp.maximum(odds_against, (1 + odds_against) / boldness) < 1)
+
+
 def change_statistics(structure: Structure, adjacency: jax.Array) -> jax.Array:
     """For every dyad of one network: (blocks, dyads, theta)."""
     graphs = from_adjacency(structure, adjacency[None])
 
     def of_block(block: jax.Array) -> jax.Array:
-        dyad = view(structure, graphs, block)
+        dyad = view(structure, graphs, block, read_ends(structure, graphs, block))
         changes = jnp.array([term.change(dyad)[:, 0] for term in structure.terms], float)
         by_term = changes.reshape(len(structure.terms), structure.tails.shape[1]).T
         return structure.combine(structure.features[block], by_term)

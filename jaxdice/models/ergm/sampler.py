@@ -21,6 +21,9 @@ from jaxdice.models.ergm.structure import Structure
 from jaxdice.pytrees import pytree, static
 from jaxdice.roulette.sampler import Sampler
 
+# At 2, toggles are Metropolis moves, which cycle without mixing where the odds are even.
+_BOLDNESS = 1.5
+
 
 class Prepared(NamedTuple):
     coefficients: gibbs.Coefficients
@@ -53,7 +56,7 @@ class ErgmSampler(Sampler):
 
     def cpu_lanes(self) -> int:
         if self.structure.reach == Reach.ALL:
-            return 128
+            return 256
         return min(max(4096 // self.structure.num_nodes // 16 * 16, 16), 256)
 
     def _anneal(
@@ -61,7 +64,7 @@ class ErgmSampler(Sampler):
     ) -> tuple[jax.Array, jax.Array]:
         structure, schedule = self.structure, self.schedule
         target, choices, log_weights = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), prepared)
-        choice = choose_base(choices.active, strata[:, 0])
+        choice = choose_base(choices.tickets, strata[:, 0])
         base = of_chosen(choices.columns, choice)
         gap = target._replace(columns=target.columns - base)
         blocks = len(structure.tails)
@@ -76,14 +79,18 @@ class ErgmSampler(Sampler):
             step: jax.Array, dyad: Dyad, old: jax.Array, uniforms: jax.Array
         ) -> tuple[jax.Array, jax.Array]:
             t, change = temperature(step), gibbs.log_odds(structure, step, dyad, gap)
-            new = gibbs.flip(uniforms, gibbs.feature_sum(structure, step, base) + t * change)
+            log_odds = gibbs.feature_sum(structure, step, base) + t * change
+            if self.stepwise:
+                new = gibbs.flip(uniforms, log_odds)
+            else:
+                new = gibbs.toggle(uniforms, log_odds, old, jnp.where(step < blocks, 1, _BOLDNESS))
             return new, jnp.where(new == old, 0, jnp.where(new, 1 - t, t - 1) * change)
 
         start = gibbs.empty_graphs(structure, len(keys))
         ties, gains = gibbs.run_sweeps(structure, key_words(keys), schedule.sweeps + 1, rule, start)
         log_weights += gains + of_chosen(choices.log_normalisers, choice)
-        if len(choices.active) > 1:
+        if len(choices.tickets) > 1:
             totals = jnp.tensordot(structure.features, ties.astype(jnp.float32), [(0, 1)] * 2)
             log_q = (choices.columns * totals).sum(axis=1) - choices.log_normalisers
-            log_weights += log_share(log_q, choices.active, choice)
+            log_weights += log_share(log_q, choices.tickets, choice)
         return log_weights[:, None], ties

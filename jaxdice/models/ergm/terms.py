@@ -13,7 +13,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxdice.models.ergm.dyads import Dyad, Node, Reach, count
+from jaxdice.models.ergm.dyads import Dyad, Node, NodeSet, Reach, count_shared
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,12 +126,13 @@ class Triangles(Term):
 
     def change(self, dyad: Dyad) -> jax.Array:
         tail, head = dyad.tail, dyad.head
-        shared = [tail.targets & head.sources] if self.transitive else []
+        shared = [(tail.targets, head.sources)] if self.transitive else []
         if self.directed and self.transitive:
-            shared += [tail.targets & head.targets, tail.sources & head.sources]
+            shared += [(tail.targets, head.targets), (tail.sources, head.sources)]
         if self.directed and self.cyclic:
-            shared += [tail.sources & head.targets]
-        return sum(map(count, shared[1:]), count(shared[0]))
+            shared += [(tail.sources, head.targets)]
+        counts = [count_shared(*pair) for pair in shared]
+        return sum(counts[1:], counts[0])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -150,15 +151,16 @@ class SharedPartners(Term):
     def change(self, dyad: Dyad) -> jax.Array:
         tail, head = dyad.tail, dyad.head
 
-        def from_tail(targets: jax.Array, sources: jax.Array) -> jax.Array:
-            return _geometric_step(count(tail.targets & sources), self.decay)
+        def from_tail(targets: NodeSet, sources: NodeSet) -> jax.Array:
+            return _geometric_step(count_shared(tail.targets, sources), self.decay)
 
-        def to_head(targets: jax.Array, sources: jax.Array) -> jax.Array:
-            return _geometric_step(count(targets & head.sources), self.decay)
+        def to_head(targets: NodeSet, sources: NodeSet) -> jax.Array:
+            return _geometric_step(count_shared(targets, head.sources), self.decay)
 
         if not self.edgewise:
-            return dyad.sum_over(head.targets, from_tail) + dyad.sum_over(tail.sources, to_head)
-        own = _geometric_total(count(tail.targets & head.sources), self.decay)
+            onward = dyad.sum_over(dyad.without_ends(head.targets), from_tail)
+            return onward + dyad.sum_over(dyad.without_ends(tail.sources), to_head)
+        own = _geometric_total(count_shared(tail.targets, head.sources), self.decay)
         if not self.directed:
             both = tail.targets & head.targets
             return own + dyad.sum_over(both, lambda *sets: from_tail(*sets) + to_head(*sets))
