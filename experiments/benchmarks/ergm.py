@@ -46,18 +46,8 @@ def rows(data):
 def florentine_rows():
     florentine = jaxdice.florentine_business()
     theirs = peer(florentine, TWO_STAR, range(5))
-    first, again = (
-        jaxdice.fit_ergm(florentine, TWO_STAR, ess=10_000, seed=seed) for seed in (0, 1)
-    )
-    compiling = first.details["seconds"] - again.details["seconds"]
-    yield rate_row(
-        f"Florentine `{TWO_STAR}`",
-        again,
-        f"compile {compiling:.0f} s",
-        "at its defaults",
-        theirs,
-        50,
-    )
+    ours = own_fits(florentine, TWO_STAR, range(5), ess=10_000)
+    yield rate_row(f"Florentine `{TWO_STAR}`", *ours, "at its defaults", theirs, 50)
 
     seconds = cold_command(florentine)
     yield Row(
@@ -71,30 +61,35 @@ def florentine_rows():
 
 def lazega_row(data):
     lazega = jaxdice.read_network(data / "lazega_edges.csv", nodes=data / "lazega_nodes.csv")
-    theirs = peer(lazega, GWESP, [0], aux_iters=30_000)
+    theirs = peer(lazega, GWESP, range(3), aux_iters=30_000)
     with jax.enable_x64():
-        ours = jaxdice.fit_ergm(lazega, GWESP, ess=400)
-    means = ", ".join(f"{mean:.3f}" for mean in ours.mean)
-    return rate_row(
-        "Lazega with gwesp",
-        ours,
-        f"with compilation; means {means}",
-        "with `aux_iters=30000`",
-        theirs,
-        10,
+        ours = own_fits(lazega, GWESP, range(3), ess=1000)
+    return rate_row("Lazega with gwesp", *ours, "with `aux_iters=30000`", theirs, 10)
+
+
+def own_fits(network, formula, seeds, ess):
+    """A fit for each seed, and the compile time: how much faster the first is when repeated."""
+    cold, *fits = (jaxdice.fit_ergm(network, formula, ess=ess, seed=s) for s in [seeds[0], *seeds])
+    if warnings := [fit.warnings for fit in fits if not fit.trustworthy]:
+        raise AssertionError(warnings)
+    cold_set_up, set_up = (
+        fit.details["seconds"] - fit.details["sampling_seconds"] for fit in (cold, fits[0])
     )
+    return fits, cold_set_up - set_up
 
 
-def rate_row(name, posterior, note, peer_settings, theirs, goal):
-    details, ess = posterior.details, posterior.ess.min()
-    if not posterior.trustworthy:
-        raise AssertionError(posterior.warnings)
-    rate = ess / details["sampling_seconds"]
+def rate_row(name, fits, compiling, peer_settings, theirs, goal):
+    ess = np.array([fit.ess.min() for fit in fits])
+    sampling, whole = (
+        np.array([fit.details[key] for fit in fits]) for key in ("sampling_seconds", "seconds")
+    )
+    rate = ess.sum() / sampling.sum()
     return Row(
         f"{name}, effective draws a second",
-        f"{rate:,.1f} while sampling; "
-        f"whole fit {details['seconds']:.1f} s to ESS {ess:,.0f} ({note})",
-        f"`ergmx.bergm` {peer_settings}: {theirs:.1f}",
+        f"{rate:,.1f} while sampling ({min(ess / sampling):,.0f} to {max(ess / sampling):,.0f} "
+        f"over {len(fits)} seeds); {ess.sum() / whole.sum():,.1f} over whole fits to ESS "
+        f"{ess.mean():,.0f} (compile {compiling:.0f} s)",
+        f"`ergmx.bergm` {peer_settings}: {theirs:.2f}",
         rate / theirs,
         at_least=goal,
     )

@@ -1,17 +1,12 @@
 """The estimators alone, with no model."""
 
-import time
-
 import jax
 import numpy as np
 
 import jaxdice
-from experiments.benchmarks.measure import Row, keys, on_all_devices, timed
+from experiments.benchmarks.measure import Row, keys, on_all_devices, timed_in_turn
+from jaxdice.studies.variance_study import lognormal
 from tests.estimators.transcriptions import backward_coupled
-
-
-def lognormal(key, sigma):
-    return sigma * jax.random.normal(key) - sigma**2 / 2
 
 
 def rows(_):
@@ -41,15 +36,19 @@ def rbbce_row(trials=10_000, n=100):
     log_weights = np.random.default_rng(0).standard_normal((trials, n + 1))
     law, key = jaxdice.power_law(1.1), keys(1)[0]
     batched = jax.vmap(lambda row: jaxdice.rbbce(key, row, law).value())
-    ours = timed(on_all_devices(batched, jax.numpy.asarray(log_weights)), 11)
-    start = time.perf_counter()
-    expected = [backward_coupled(row[::-1], lambda i: i**-1.1)[0] for row in np.exp(log_weights)]
-    seconds = time.perf_counter() - start
-    np.testing.assert_allclose(ours.result, expected, rtol=1e-3, atol=1e-3)
+
+    def loop():
+        rows = np.exp(log_weights)
+        return np.array([backward_coupled(row[::-1], lambda i: i**-1.1)[0] for row in rows])
+
+    ours, theirs = timed_in_turn(
+        [on_all_devices(batched, jax.numpy.asarray(log_weights)), loop], 11
+    )
+    np.testing.assert_allclose(ours.result, theirs.result, rtol=1e-3, atol=1e-3)
     return Row(
         f"{trials:,} RBBCE trials on given weights, N = {n}",
         f"{ours.seconds * 1e3:.1f} ms {ours.note()}",
-        f"a NumPy loop of Algorithm 2, one core: {seconds * 1e3:,.0f} ms",
-        seconds / ours.seconds,
+        f"a NumPy loop of Algorithm 2, one core: {theirs.seconds * 1e3:,.0f} ms",
+        theirs.seconds / ours.seconds,
         at_least=50,
     )

@@ -42,13 +42,20 @@ class Timing(NamedTuple):
 
 def timed(function, repeats=5):
     """The median of the repeats. What the first call takes beyond that is compilation."""
-    times = []
-    for _ in range(repeats + 1):
+    return timed_in_turn([function], repeats)[0]
+
+
+def timed_in_turn(functions, repeats=5):
+    """Like `timed`. The functions take turns, so a slow spell of the machine falls on them all."""
+    times, results = np.zeros((len(functions), repeats + 1)), {}
+    for turn, index in np.ndindex(repeats + 1, len(functions)):
         start = time.perf_counter()
-        result = jax.block_until_ready(function())
-        times.append(time.perf_counter() - start)
-    seconds = float(np.median(times[1:]))
-    return Timing(seconds, max(times[0] - seconds, 0), result)
+        results[index] = jax.block_until_ready(functions[index]())
+        times[index, turn] = time.perf_counter() - start
+    return [
+        Timing(seconds, max(times[index, 0] - seconds, 0), results[index])
+        for index, seconds in enumerate(np.median(times[:, 1:], axis=1).tolist())
+    ]
 
 
 def on_all_devices(function, rows):

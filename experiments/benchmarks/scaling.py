@@ -4,11 +4,10 @@ import jax
 import numpy as np
 
 import jaxdice
-from experiments.benchmarks.measure import Row, keys, on_all_devices, timed
+from experiments.benchmarks.measure import Row, keys, on_all_devices, timed_in_turn
 
 
-def measure(trials=100, thetas=20, shape=(10, 30)):
-    """The time, and the bytes of working memory that the compiled program asks for."""
+def program(trials=100, thetas=20, shape=(10, 30)):
     sampler = jaxdice.ising_lattice(shape).sampler(2)
 
     def at(row):
@@ -16,20 +15,19 @@ def measure(trials=100, thetas=20, shape=(10, 30)):
 
     count = thetas * jax.device_count()
     rows = (keys(count), np.linspace([0, 0], [0.2, 0.2], count))
-    program = jax.jit(on_all_devices(jax.vmap(at), rows))
-    timing = timed(program, 3)
-    return timing, program.lower().compile().memory_analysis().temp_size_in_bytes
+    return jax.jit(on_all_devices(jax.vmap(at), rows))
 
 
 def rows(_):
-    usual, _ = measure()
     larger = {
         "trials": {"trials": 1000},
         "values of θ": {"thetas": 200},
         "sites": {"shape": (30, 100)},
     }
-    for name, size in larger.items():
-        timing, working_bytes = measure(**size)
+    programs = [program(**size) for size in larger.values()]
+    usual, *timings = timed_in_turn([program(), *programs])
+    for name, compiled, timing in zip(larger, programs, timings, strict=True):
+        working_bytes = compiled.lower().compile().memory_analysis().temp_size_in_bytes
         yield Row(
             f"Ten times the {name}",
             f"{timing.seconds:.2f} s, {working_bytes / 1e6:.0f} MB of working memory "

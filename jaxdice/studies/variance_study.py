@@ -38,7 +38,7 @@ def build_weights(config: schema.VarianceStudy, folder: Path) -> Weights:
     for entry in config.estimators:
         parts.build_estimator(entry)
     if isinstance(section, schema.LognormalWeights):
-        return Weights(as_sampler(_lognormal, levels[0])[0], levels, 0 * levels, "sigma")
+        return Weights(as_sampler(lognormal, levels[0])[0], levels, 0 * levels, "sigma")
     if isinstance(section, schema.Imported):
         function = parts.call_import(section, folder)
         if not callable(function):
@@ -82,7 +82,8 @@ def run_study(config: schema.VarianceStudy, weights: Weights, journal: Journal) 
     }
 
 
-def _lognormal(key: jax.Array, sigma: jax.Array) -> jax.Array:
+def lognormal(key: jax.Array, sigma: jax.Array) -> jax.Array:
+    """A log-weight whose Z is 1."""
     return sigma * jax.random.normal(key) - sigma**2 / 2
 
 
