@@ -23,7 +23,7 @@ from jaxdice.pytrees import PyTree, require
 
 DEFAULT_ESS = 4000
 DEFAULT_SECONDS = 600.0
-METHODS = ("auto", "importance", "mcmc")
+AUTOMATIC_METHODS = ("auto", "importance", "mcmc")
 
 _ATTEMPTS = 3
 
@@ -68,9 +68,9 @@ class FitOptions:
     def __post_init__(self) -> None:
         require("ess", self.ess, lambda a: (a > 0) & np.isfinite(a), "positive and finite")
         require("max_seconds", self.max_seconds, lambda a: a > 0, "positive")
-        if self.method not in METHODS:
+        if self.method not in AUTOMATIC_METHODS:
             raise InputError(
-                f"There is no method {self.method!r}. {suggestion(self.method, METHODS)}"
+                f"There is no method {self.method!r}. {suggestion(self.method, AUTOMATIC_METHODS)}"
             )
 
 

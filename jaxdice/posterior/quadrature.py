@@ -8,6 +8,7 @@ import numpy as np
 from jaxdice.errors import InputError
 
 _NEGLIGIBLE = 16.0  # in log density
+MAX_GRID = 10**7
 _COARSE_POINTS = 16
 
 
@@ -38,7 +39,7 @@ def quadrature(
     about 40 points along each axis; one with a cliff needs more.
     """
     low, high = np.array(low, float, ndmin=1), np.array(high, float, ndmin=1)
-    if low.shape != high.shape or not np.all(low < high) or points ** len(low) > 10**7:
+    if low.shape != high.shape or not np.all(low < high) or points ** len(low) > MAX_GRID:
         raise InputError("Quadrature needs a box with low < high, in at most a few dimensions.")
 
     def on_grid(axes: list[np.ndarray]) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxdice.inference import exchange
 from jaxdice.inference.audit import audit
 from jaxdice.inference.chain import as_scale
 from jaxdice.inference.chains import Chains, run_fixed
-from jaxdice.inference.fit import FitOptions
+from jaxdice.inference.fit import AUTOMATIC_METHODS, FitOptions
 from jaxdice.inference.journal import Journal
 from jaxdice.inference.metropolis import pseudo_marginal_mh
 from jaxdice.inference.noise import Effort
@@ -22,7 +22,7 @@ from jaxdice.inference.ready_made import fit_checked
 from jaxdice.inference.slice import pseudo_marginal_slice
 from jaxdice.models.ergm.model import Ergm
 from jaxdice.models.ising.model import Ising
-from jaxdice.posterior.quadrature import quadrature
+from jaxdice.posterior.quadrature import MAX_GRID, quadrature
 from jaxdice.posterior.result import Posterior, judged
 from jaxdice.posterior.verdict import failed_estimates
 from jaxdice.studies import parts, schema
@@ -39,14 +39,19 @@ def check_study(config: schema.PosteriorStudy, subject: Subject) -> None:
             raise InputError(
                 "[exact] needs an ERGM or Ising model of up to 3 parameters. Remove it."
             )
+        if config.exact.points ** len(start) > MAX_GRID:
+            raise InputError(
+                f"exact.points is {config.exact.points}, too many for {len(start)} parameters. "
+                f"Use at most {int(MAX_GRID ** (1 / len(start)))}."
+            )
         subject.model.exact_log_z(start)
-    if config.method not in schema.AUTOMATIC_METHODS:
+    if config.method not in AUTOMATIC_METHODS:
         _algorithm(config, problem)
         _start(config, start)
 
 
 def run_study(config: schema.PosteriorStudy, subject: Subject, journal: Journal) -> Posterior:
-    if config.method in schema.AUTOMATIC_METHODS:
+    if config.method in AUTOMATIC_METHODS:
         limits = (config.fit.ess, config.fit.max_seconds)
         options = FitOptions(subject.prior, subject.initial_theta, *limits, config.method)
         posterior = fit_checked(subject.model, subject.data, options, journal, journal.note)
@@ -57,7 +62,12 @@ def run_study(config: schema.PosteriorStudy, subject: Subject, journal: Journal)
         posterior = posterior.with_details(formula=config.model.formula)
     if config.exact is not None:
         journal.progress("exact posterior", 0)
-        posterior = posterior.with_details(exact=_exact(subject, posterior, config.exact.points))
+        try:
+            posterior = posterior.with_details(
+                exact=_exact(subject, posterior, config.exact.points)
+            )
+        except InputError as error:  # the draws are worth keeping without it
+            posterior = posterior.with_details(f"The exact posterior is left out. {error}")
     unsaid = [note for note in subject.notes if note not in posterior.warnings]
     return posterior.with_details(*unsaid, data=subject.description)
 

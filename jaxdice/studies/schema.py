@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from jaxdice.errors import shown, suggestion
+from jaxdice.inference.fit import AUTOMATIC_METHODS, DEFAULT_ESS, DEFAULT_SECONDS
 
 Count = Annotated[int, Field(ge=1, le=2**30)]
 Natural = Annotated[int, Field(ge=0, le=2**30)]
@@ -13,7 +14,6 @@ Probability = Annotated[float, Field(gt=0, le=1)]
 Shape = Annotated[list[Count], Field(min_length=2, max_length=2)]
 Numbers = float | list[float]
 
-AUTOMATIC_METHODS = ("auto", "importance", "mcmc")
 PSEUDO_MARGINAL_METHODS = ("mh", "slice")
 
 
@@ -114,8 +114,8 @@ class UniformPrior(Section):
 
 
 class FitSection(Section):
-    ess: Positive = 4000.0
-    max_seconds: Positive = 600.0
+    ess: Positive = float(DEFAULT_ESS)
+    max_seconds: Positive = DEFAULT_SECONDS
 
 
 class ChainsSection(Section):
