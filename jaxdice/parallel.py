@@ -4,7 +4,7 @@ No row's result depends on its neighbours, so the number of devices changes only
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -32,16 +32,13 @@ def shard_rows(function: RowFunction, devices: tuple, shared: PyTree, rows: PyTr
     )(shared, rows)
 
 
-def map_rows(
-    function: RowFunction, shared: PyTree, rows: PyTree, devices: Sequence | None = None
-) -> Any:
+def map_rows(function: RowFunction, shared: PyTree, rows: PyTree) -> Any:
     """Run on every device of every host. Each host passes all rows and gets all, in NumPy.
 
     Keys go in as their raw words, from `row_seeds`.
     """
-    local = tuple(jax.local_devices() if devices is None else devices)
     count, hosts = len(jax.tree.leaves(rows)[0]), jax.process_count()
-    local = local[: -(-count // hosts)]
+    local = tuple(jax.local_devices())[: -(-count // hosts)]
     per_host = -(-count // (hosts * len(local))) * len(local)
     mine = (jax.process_index() * per_host + np.arange(per_host)) % count
     results = shard_rows(

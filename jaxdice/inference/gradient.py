@@ -135,7 +135,8 @@ def grad_log_z(
     With `num_trials`, that many independent estimates lie along a new first axis.
     """
     model, theta = forbid_gradient((model, theta), _SECOND_ORDER)
-    _, gradients = _checked(key, model, theta, as_schedule(schedule), batch_size, num_trials or 1)
+    count = 1 if num_trials is None else num_trials
+    _, gradients = _checked(key, model, theta, as_schedule(schedule), batch_size, count)
     return gradients if num_trials else jax.tree.map(lambda leaf: leaf[0], gradients)
 
 

@@ -46,6 +46,11 @@ def test_other_derivatives_raise():
         jax.grad(lambda mean: target(KEY, mean)[0].log_abs)(0.5)
 
 
+def test_zero_trials_are_refused():
+    with pytest.raises(jaxdice.InputError, match="num_trials"):
+        jaxdice.grad_log_z(KEY, NORMAL, 0.5, num_trials=0)
+
+
 def test_a_failed_weight_gives_nan():
     assert np.isnan(jaxdice.grad_log_z(KEY, NORMAL, jnp.nan))
 
