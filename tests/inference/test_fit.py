@@ -1,10 +1,14 @@
+import itertools
+
 import jax
 import networkx as nx
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy.special import logsumexp
 
 import jaxdice
+from jaxdice.posterior.quadrature import quadrature
 from tests.support import assert_matches
 
 OPTIMISED = True
@@ -47,6 +51,25 @@ def test_a_single_sparse_base_is_flagged():
 def test_sampson_mutual(reference, public_network):
     posterior = jaxdice.fit_ergm(public_network("samplk3"), "edges + mutual")
     assert_matches(posterior, reference["posteriors"]["sampson_mutual"])
+
+
+def test_a_lattice_with_a_hole_matches_its_exact_posterior():
+    spins = np.array([[1, 1, 0, 0], [1, np.nan, 0, 0], [1, 1, 1, 0], [0, 1, 1, 0]])
+    posterior = jaxdice.fit_ising(spins, prior=jaxdice.uniform(-0.5, 0.5), ess=2000)
+
+    def statistics(grids):
+        bonds = (grids[:, 1:] * grids[:, :-1], grids[:, :, 1:] * grids[:, :, :-1])
+        return np.column_stack([grids.sum(axis=(1, 2)), sum(b.sum(axis=(1, 2)) for b in bonds)])
+
+    grids = np.zeros((2**15, 4, 4))
+    grids[:, ~np.isnan(spins)] = list(itertools.product((-1, 1), repeat=15))
+    values, counts = np.unique(statistics(grids), axis=0, return_counts=True)
+    observed = statistics(np.nan_to_num(2 * spins - 1)[None])[0]
+
+    def log_joint(thetas):  # the prior's density is 1
+        return thetas @ observed - logsumexp(thetas @ values.T, b=counts, axis=1)
+
+    assert_matches(posterior, quadrature(log_joint, [-0.5, -0.5], [0.5, 0.5]))
 
 
 def two_bumps(theta, x):

@@ -15,6 +15,7 @@ from jaxdice.inference import importance
 from jaxdice.inference.budget import Budget
 from jaxdice.inference.problem import Estimates
 from jaxdice.inference.proposal import Proposal
+from jaxdice.studies import posterior_study
 from tests.support import ROOT, assert_matches
 
 OPTIMISED = True
@@ -55,6 +56,58 @@ def test_the_florentine_config(cli, tmp_path, reference):
     assert fits["geodesic distance"]["observed"][-1] == 120 - 55  # pairs with no path
 
 
+def test_an_unfinished_fit_of_format_1_keeps_its_draws(cli, tmp_path, reference):
+    shutil.copytree(ROOT / "tests" / "format_1" / "unfinished_fit", tmp_path, dirs_exist_ok=True)
+    with np.load(tmp_path / "checkpoints" / "step-0000006.npz") as step:
+        saved = {name: step[name] for name in ("theta", "log_weight")}
+    code, output = cli("run", tmp_path / "config.toml", "--out", tmp_path)
+    assert code == 0 and "Resuming after 7 saved steps" in output
+    posterior = jaxdice.load_posterior(tmp_path)
+    for name, values in saved.items():
+        np.testing.assert_array_equal(getattr(posterior.draws, name)[0, : len(values)], values)
+    assert_matches(posterior, reference["posteriors"]["florentine_paper"])
+
+
+def test_a_failed_exact_posterior_costs_no_draws(cli, tmp_path, monkeypatch):
+    command = ("run", "florentine", "--set", "fit.ess=200", "--out", tmp_path)
+    larger = (
+        "model.formula=edges + kstar(2) + isolates",
+        "prior={kind='normal'}",
+        "exact.points=999",
+    )
+    code, message = cli(*command, *(f"--set={entry}" for entry in larger))
+    assert code == 2 and "at most 215" in message and not list(tmp_path.iterdir())
+
+    def lose_the_posterior(*_, **__):
+        raise jaxdice.InputError("Quadrature cannot locate the posterior.")
+
+    monkeypatch.setattr(posterior_study, "quadrature", lose_the_posterior)
+    code, output = cli(*command)
+    assert code == 0 and "exact posterior is left out" in output
+    assert jaxdice.load_posterior(tmp_path).ess.min() >= 200
+
+
+def assert_resumes_to_the_same_draws(cli, command, folder, steps, unbroken):
+    """Stop after each of `steps` is saved, and then let the command finish."""
+    store = DiskJournal.store
+
+    def store_and_stop(journal, number, record):
+        store(journal, number, record)
+        if number in steps:
+            raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(DiskJournal, "store", store_and_stop)
+        for _ in steps:
+            with pytest.raises(KeyboardInterrupt):
+                cli(*command, "--out", folder)
+    assert f"Resuming after {steps[-1] + 1} saved" in cli(*command, "--out", folder)[1]
+    for found, wanted in zip(
+        *(jaxdice.load_posterior(f).draws for f in (folder, unbroken)), strict=True
+    ):
+        np.testing.assert_array_equal(found, wanted)
+
+
 def test_the_ising_config_matches_its_exact_posterior_and_a_sweep_gives_one_table(cli, tmp_path):
     small = ["chains.count=8", "chains.iterations=600", "exact.points=16"]
     overrides = [
@@ -70,6 +123,10 @@ def test_the_ising_config_matches_its_exact_posterior_and_a_sweep_gives_one_tabl
     for row in table[:2]:
         assert abs(float(row["mean"]) - float(row["exact_mean"])) < 4 * float(row["mcse"])
     assert {"sweep.png", "traces.png"} <= {path.name for path in tmp_path.iterdir()}
+
+    chains = tmp_path / "runs" / "0001"
+    command = ("run", chains / "config.toml")
+    assert_resumes_to_the_same_draws(cli, command, tmp_path / "stopped", (0, 2), chains)
 
 
 def test_figure_1_at_a_small_size(cli, tmp_path):
@@ -139,6 +196,10 @@ def test_fit_and_compare_give_the_exact_bayes_factor(cli, tmp_path):
     truth = log_evidence(bounds[other["fit"]]) - log_evidence(bounds[best["fit"]])
     assert abs(other["log_bayes_factor"] - truth) < 4 * other["se"]
     assert cli("compare", tmp_path / "wide", tmp_path / "narrow")[0] == 0
+    command = (*fit, "--prior", "uniform(-4, 4)")
+    assert_resumes_to_the_same_draws(
+        cli, command, tmp_path / "stopped", (1, 4, 6), tmp_path / "wide"
+    )
 
     (tmp_path / "ties.csv").write_text("from,to\na,b\nb,c\nc,a\nc,d\ne,f\nf,g\na,g\n")
     assert "changed" in cli(*fit, "--prior", "uniform(-4.0, 4.0)", "--out", tmp_path / "wide")[1]
