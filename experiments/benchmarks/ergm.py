@@ -63,13 +63,14 @@ def lazega_row(data):
     lazega = jaxdice.read_network(data / "lazega_edges.csv", nodes=data / "lazega_nodes.csv")
     theirs = peer(lazega, GWESP, range(3), aux_iters=30_000)
     with jax.enable_x64():
-        ours = own_fits(lazega, GWESP, range(3), ess=1000)
+        ours = own_fits(lazega, GWESP, range(3), ess=2000)
     return rate_row("Lazega with gwesp", *ours, "with `aux_iters=30000`", theirs, 10)
 
 
 def own_fits(network, formula, seeds, ess):
-    """A fit for each seed, and the compile time: how much faster the first is when repeated."""
-    cold, *fits = (jaxdice.fit_ergm(network, formula, ess=ess, seed=s) for s in [seeds[0], *seeds])
+    """A fit for each seed, and the compile time: what the set-up gains when it is repeated."""
+    cold = jaxdice.fit_ergm(network, formula, ess=200, seed=seeds[0])
+    fits = [jaxdice.fit_ergm(network, formula, ess=ess, seed=seed) for seed in seeds]
     if warnings := [fit.warnings for fit in fits if not fit.trustworthy]:
         raise AssertionError(warnings)
     cold_set_up, set_up = (
