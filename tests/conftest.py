@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -8,6 +9,8 @@ from hypothesis import HealthCheck, settings
 
 from tests.support import SHARED
 
+gc.set_threshold(100_000)  # as the command line does, for faster tracing
+
 # One compilation cache serves all workers, and the commands that they start.
 OWNS_CACHE = "JAX_COMPILATION_CACHE_DIR" not in os.environ
 if OWNS_CACHE:
@@ -16,7 +19,7 @@ if OWNS_CACHE:
 import jax  # noqa: E402
 
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 settings.register_profile(
     "seeded",

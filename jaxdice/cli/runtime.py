@@ -1,6 +1,7 @@
-"""JAX's process-wide settings. Only the command line may touch them."""
+"""Process-wide settings. Only the command line may touch them."""
 
 import argparse
+import gc
 import os
 import warnings
 from pathlib import Path
@@ -16,6 +17,7 @@ _COMPILE_LOOPS_WHOLE = (
 
 
 def configure(arguments: argparse.Namespace) -> None:
+    gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
     flags = os.environ.get("XLA_FLAGS", "")
     if "xla_backend_extra_options" not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {_COMPILE_LOOPS_WHOLE}".strip()
@@ -34,9 +36,9 @@ def configure(arguments: argparse.Namespace) -> None:
         jax.config.update("jax_num_cpu_devices", devices or min(usable_cores(), _MOST_CPU_DEVICES))
     if cache := _cache_folder():
         jax.config.update("jax_compilation_cache_dir", str(cache))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-        # An entry that a kill cut short is merely compiled again.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # An entry that a kill or a full disk cut short is merely compiled again.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     _join_hosts(arguments)
 
 

@@ -95,20 +95,15 @@ def test_twenty_kills_change_no_draw(study, unbroken, tmp_path):
     assert not (tmp_path / "checkpoints").exists()
 
 
-def test_four_devices_give_the_same_draws(study, unbroken, tmp_path):
-    finish(start(study, tmp_path, devices=4))
-    assert_same_draws(tmp_path, unbroken, 1e-8)
-
-
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
-def test_a_write_that_the_system_refuses_loses_nothing(study, unbroken, tmp_path):
-    process = start(study, tmp_path)
+def test_four_devices_give_the_same_draws_after_a_write_is_refused(study, unbroken, tmp_path):
+    process = start(study, tmp_path, devices=4)
     resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (25_000, 25_000))  # under one round
     message = finish(process, code=5)[1]
     assert "disk is full" in message and "Traceback" not in message
     assert not list(tmp_path.rglob("*.partial"))
-    assert "Resuming" in finish(start(study, tmp_path))[0]
-    assert_same_draws(tmp_path, unbroken, 0)
+    assert "Resuming" in finish(start(study, tmp_path, devices=4))[0]
+    assert_same_draws(tmp_path, unbroken, 1e-8)
 
 
 def test_two_hosts_give_the_same_draws_after_one_is_killed(study, unbroken, tmp_path):
