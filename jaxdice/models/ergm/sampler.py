@@ -56,7 +56,8 @@ class ErgmSampler(Sampler):
 
     def cpu_lanes(self) -> int:
         if self.structure.reach == Reach.ALL:
-            return 256
+            # A large network is fitted a few thetas at a time, which would leave lanes idle.
+            return 256 if self.structure.num_nodes <= 64 else 128
         return min(max(4096 // self.structure.num_nodes // 16 * 16, 16), 256)
 
     def _anneal(
