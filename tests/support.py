@@ -30,7 +30,7 @@ def assert_matches(posterior, exact):
 def start_python(*words, **options):
     environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen([sys.executable, *map(str, words)], env=environment, **pipes, **options)
+    return subprocess.Popen([sys.executable, *map(str, words)], env=environment, **pipes | options)
 
 
 def start_command(*words, **options):
@@ -42,5 +42,5 @@ def finish(process, code=0):
         out, err = process.communicate(timeout=300)
     finally:
         process.kill()
-    assert process.returncode == code, out + err
+    assert process.returncode == code, (out, err)
     return out, err

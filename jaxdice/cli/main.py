@@ -1,5 +1,6 @@
 """The entry point: parse, dispatch, and turn errors into messages and exit codes."""
 
+import contextlib
 import importlib
 import os
 import signal
@@ -10,9 +11,11 @@ from typing import Any, NoReturn
 from jaxdice.cli import runtime
 from jaxdice.cli.arguments import build_parser
 from jaxdice.errors import InputError, JaxdiceError, RefusalError
+from jaxdice.files.atomic import DISK_IS_FULL
 from jaxdice.text import plain
 
 BAD_INPUT, UNTRUSTWORTHY, REFUSED, STORAGE_FAULT = 2, 3, 4, 5
+_CLOSED_PIPE = 141  # what a shell reports for SIGPIPE
 
 _MODULE_OF = {
     "run": "running",
@@ -33,7 +36,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         return _complain(error)
     try:
-        return dispatch(arguments)
+        code = dispatch(arguments)
+        sys.stdout.flush()
+        return code
+    except BrokenPipeError:  # the reader has seen enough, as `head` does
+        os._exit(_CLOSED_PIPE)
+    except OSError as error:
+        if error.errno not in DISK_IS_FULL:
+            raise
+        _leave("the disk is full. Free some space, and run the same command.", STORAGE_FAULT)
     except (ValueError, RuntimeError) as error:
         if not any(library in str(error) for library in ("Gloo", "NCCL")):
             raise
@@ -59,7 +70,8 @@ def _complain(error: JaxdiceError) -> int:
 
 def _leave(message: str, code: int) -> NoReturn:
     """Every write is atomic, so there is nothing to tidy."""
-    os.write(2, f"\njaxdice: {message}\n".encode())
+    with contextlib.suppress(OSError):  # the log may be on the disk that is full
+        os.write(2, f"\njaxdice: {message}\n".encode())
     os._exit(code)
 
 

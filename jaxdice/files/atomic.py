@@ -15,6 +15,7 @@ from jaxdice.errors import StorageError
 from jaxdice.text import plain
 
 PARTIAL = ".partial"
+DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextlib.contextmanager
@@ -22,7 +23,7 @@ def storage_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        is_full = error.errno in DISK_IS_FULL
         fix = (
             "The disk is full: free some space" if is_full else "Mend that, or choose another --out"
         )

@@ -1,5 +1,6 @@
 """Real processes, really killed."""
 
+import os
 import resource
 import signal
 import socket
@@ -126,6 +127,20 @@ def test_two_hosts_give_the_same_draws_after_one_is_killed(study, unbroken, tmp_
     outputs = [finish(process)[0] for process in start_both()]
     assert "Resuming" in outputs[0] and "trustworthy" not in outputs[1]
     assert_same_draws(tmp_path, unbroken, 1e-8)
+
+
+def test_a_closed_pipe_gives_no_traceback():
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as closed:
+        assert finish(start_command("configs", stdout=closed), code=141)[1] == ""
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs Linux")
+def test_a_log_on_a_full_disk_gives_the_exit_code_of_a_full_disk():
+    with open("/dev/full", "w") as full:
+        assert "disk is full" in finish(start_command("configs", stdout=full), code=5)[1]
+        finish(start_command("configs", stdout=full, stderr=full), code=5)
 
 
 def test_trials_shard_over_four_devices():
