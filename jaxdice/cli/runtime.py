@@ -40,6 +40,9 @@ def configure(arguments: argparse.Namespace) -> None:
     # An entry that a kill or a full disk cut short is merely compiled again.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     _join_hosts(arguments)
+    if jax.distributed.is_initialized():
+        # Hosts can hang when one loads a collective from the cache and another compiles it.
+        jax.config.update("jax_enable_compilation_cache", False)
 
 
 def _join_hosts(arguments: argparse.Namespace) -> None:

@@ -1,5 +1,6 @@
 """Real processes, really killed."""
 
+import contextlib
 import os
 import resource
 import signal
@@ -108,23 +109,26 @@ def test_four_devices_give_the_same_draws_after_a_write_is_refused(study, unbrok
 
 
 def test_two_hosts_give_the_same_draws_after_one_is_killed(study, unbroken, tmp_path):
-    def start_both():
+    @contextlib.contextmanager
+    def both_hosts():
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             address = f"127.0.0.1:{probe.getsockname()[1]}"
         common = ("--coordinator", address, "--num-processes", 2, "--process-id")
-        return [start(study, tmp_path, *common, number) for number in range(2)]
+        processes = [start(study, tmp_path, *common, number) for number in range(2)]
+        try:
+            yield processes
+        finally:
+            for process in processes:
+                process.kill()
+                process.wait()
 
-    first, second = start_both()
-    try:
+    with both_hosts() as (first, second):
         wait_for_step(first, tmp_path, 30)
         second.kill()
         assert "lost another host" in finish(first, code=5)[1]
-    finally:
-        for process in (first, second):
-            process.kill()
-            process.wait()
-    outputs = [finish(process)[0] for process in start_both()]
+    with both_hosts() as processes:
+        outputs = [finish(process)[0] for process in processes]
     assert "Resuming" in outputs[0] and "trustworthy" not in outputs[1]
     assert_same_draws(tmp_path, unbroken, 1e-8)
 
