@@ -63,7 +63,7 @@ def unbroken(study):
 
 def wait_for_step(process, out, number):
     while process.poll() is None and not (out / "checkpoints" / f"step-{number:07d}.npz").exists():
-        time.sleep(0.001)
+        time.sleep(0.01)
 
 
 def assert_same_draws(out, expected, tolerance):

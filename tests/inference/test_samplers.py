@@ -12,7 +12,6 @@ import jaxdice
 from jaxdice.inference.metropolis import MetropolisState
 from jaxdice.inference.slice import SliceState
 
-OPTIMISED = True
 KEY = jax.random.key(0)
 MODEL = jaxdice.ising_lattice((4, 5))
 DATA = MODEL.transfer_samples(KEY, (0.1, 0.2), 1)[0]
