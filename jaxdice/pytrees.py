@@ -23,8 +23,28 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
-    """Make a class a frozen dataclass and a JAX pytree."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    """Make a class a frozen dataclass and a JAX pytree.
+
+    `register_dataclass` will not do: it gives classes with like fields equal structures, so `jit`
+    can run one estimator's program for another.
+    """
+    record: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fields = dataclasses.fields(record)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: T) -> tuple[list, tuple]:
+        return [getattr(node, name) for name in traced], tuple(getattr(node, n) for n in fixed)
+
+    def flatten_with_keys(node: T) -> tuple[list, tuple]:
+        children, settings = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, traced), children, strict=True)), settings
+
+    def unflatten(settings: tuple, children: Any) -> T:
+        return record(**dict(zip(fixed + traced, (*settings, *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(record, flatten_with_keys, unflatten, flatten)
+    return record
 
 
 def select(condition: Scalar, if_true: T, if_false: T) -> T:
