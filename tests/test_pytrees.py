@@ -6,10 +6,12 @@ import jaxdice
 from jaxdice.pytrees import pytree, static
 
 
-def test_look_alike_estimators_and_laws_have_different_structures():
+def test_look_alike_estimators_laws_and_priors_have_different_structures():
     estimators = (jaxdice.iae, jaxdice.lyne, jaxdice.multilevel, jaxdice.biased)
     laws = (jaxdice.power_law(1.1), jaxdice.geometric(0.5))
-    for one, other in itertools.combinations((*estimators, *laws), 2):
+    coupled = (jaxdice.fce.with_options(burn_in=1), jaxdice.rbbce)
+    priors = (jaxdice.normal(0.0, 1.0), jaxdice.uniform(0.0, 1.0))
+    for one, other in itertools.combinations((*estimators, *coupled, *laws, *priors), 2):
         assert jax.tree.structure(one) != jax.tree.structure(other)
 
 
