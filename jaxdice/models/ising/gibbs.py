@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdice.counter_rng import Words, rotate_left, threefry, unit_uniform
 from jaxdice.models.ising.layout import Couplings, Layout, Spins
+from jaxdice.models.ising.tanh import is_below_tanh
 from jaxdice.pytrees import PyTree, Scalar
 
 
@@ -60,7 +61,7 @@ def resample(
 ) -> Spins:
     up = layout.occupied(colour)
     threshold = thresholds(words, chains=spins[colour].shape[1])
-    return layout.replace(spins, colour, jnp.where(threshold < jnp.tanh(field), up, -up))
+    return layout.replace(spins, colour, jnp.where(is_below_tanh(threshold, field), up, -up))
 
 
 def log_2cosh(x: jax.Array) -> jax.Array:
