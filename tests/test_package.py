@@ -10,16 +10,8 @@ import jaxdice
 from tests.support import ROOT, finish, start_python
 
 LAYERS = [
-    "estimators",
-    "roulette",
-    "annealing",
-    "models",
-    "posterior",
-    "inference",
-    "files",
-    "plots",
-    "studies",
-    "cli",
+    *("core", "estimators", "roulette", "annealing", "models", "posterior", "samplers"),
+    *("gradients", "runs", "fitting", "readers", "storage", "plots", "studies", "cli"),
 ]
 
 

@@ -14,11 +14,11 @@ import numpy as np
 
 from jaxdice.annealing.kernels import Kernel, accept
 from jaxdice.annealing.schedule import Schedule, as_schedule
-from jaxdice.counter_rng import subkey
-from jaxdice.distributions import total_log_prob
-from jaxdice.errors import InputError
-from jaxdice.pytrees import PyTree, Scalar, as_float, pytree, static
-from jaxdice.roulette.sampler import Sampler
+from jaxdice.core.distributions import total_log_prob
+from jaxdice.core.errors import InputError
+from jaxdice.core.pytrees import PyTree, Scalar, as_float, pytree, static
+from jaxdice.core.random_bits import subkey
+from jaxdice.roulette.source import WeightSource
 
 
 @pytree
@@ -66,7 +66,7 @@ class Path:
 
 
 @pytree
-class Ais(Sampler):
+class Ais(WeightSource):
     path: Path
     schedule: Schedule
 
@@ -124,7 +124,7 @@ def ais(
     base: Any,
     kernel: Kernel | None = None,
     schedule: Any = 10,
-) -> Sampler:
+) -> WeightSource:
     """A sampler for the normalising constant of `log_density(params, state)`.
 
     Args:

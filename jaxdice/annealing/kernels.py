@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxdice.pytrees import PyTree, Scalar, require, require_count, select
+from jaxdice.core.pytrees import PyTree, Scalar, require, require_count, select
 
 LogDensity = Callable[[PyTree], jax.Array]
 Kernel = Callable[[jax.Array, PyTree, LogDensity], PyTree]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.pytrees import Scalar, pytree, require, require_count
+from jaxdice.core.pytrees import Scalar, pytree, require, require_count
 
 
 @pytree

@@ -2,8 +2,8 @@
 
 import argparse
 
-from jaxdice.errors import InputError, StorageError, shown, suggestion
-from jaxdice.files.atomic import write_bytes
+from jaxdice.core.errors import InputError, StorageError, shown, suggestion
+from jaxdice.storage.atomic import write_bytes
 from jaxdice.studies.bundled import bundled_configs, description
 
 

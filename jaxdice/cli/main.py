@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 
 from jaxdice.cli import runtime
 from jaxdice.cli.arguments import build_parser
-from jaxdice.errors import InputError, JaxdiceError, RefusalError
-from jaxdice.files.atomic import DISK_IS_FULL
-from jaxdice.text import plain
+from jaxdice.core.errors import InputError, JaxdiceError, RefusalError
+from jaxdice.core.text import plain
+from jaxdice.storage.atomic import DISK_IS_FULL
 
 BAD_INPUT, UNTRUSTWORTHY, REFUSED, STORAGE_FAULT = 2, 3, 4, 5
 _CLOSED_PIPE = 141  # what a shell reports for SIGPIPE

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
-from jaxdice.files.checkpoints import DiskJournal
-from jaxdice.text import duration, plain
+from jaxdice.core.text import duration, plain
+from jaxdice.storage.checkpoints import DiskJournal
 
 _LOG_INTERVAL = 60.0
 

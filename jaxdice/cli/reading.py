@@ -6,16 +6,16 @@ import json
 import jax
 import numpy as np
 
-from jaxdice.files.results import load_posterior, load_results
-from jaxdice.files.weights import read_log_weights
-from jaxdice.inference.fit import checked_seed
+from jaxdice.core.text import table
+from jaxdice.fitting.driver import checked_seed
 from jaxdice.posterior.compare import compare as bayes_factors
 from jaxdice.posterior.series import pareto_k
 from jaxdice.posterior.verdict import MAX_NEGATIVE_MASS, MAX_PARETO_K
+from jaxdice.readers.weights import read_log_weights
 from jaxdice.roulette.finite import debias as debias_weights
+from jaxdice.storage.results import load_posterior, load_results
 from jaxdice.studies.parts import ESTIMATORS
 from jaxdice.studies.report import describe, redraw
-from jaxdice.text import table
 
 
 def report(arguments: argparse.Namespace) -> bool:

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from jaxdice.cli.progress import Display, ShownJournal
-from jaxdice.errors import InputError, shown
-from jaxdice.inference.identification import check_identified
-from jaxdice.inference.problem import fingerprint
+from jaxdice.core.errors import InputError, shown
+from jaxdice.core.text import plain, table
+from jaxdice.fitting.identification import check_identified
+from jaxdice.fitting.problem import fingerprint
 from jaxdice.studies import report
 from jaxdice.studies.bundled import bundled_configs
 from jaxdice.studies.config import load_config, resolved, validate
 from jaxdice.studies.parts import build_subject
 from jaxdice.studies.runner import Runner
 from jaxdice.studies.schema import Config, PosteriorStudy
-from jaxdice.text import plain, table
 
 _PRIOR_FIELDS = {"normal": ("mean", "sd"), "uniform": ("low", "high")}
 

@@ -6,7 +6,7 @@ import os
 import warnings
 from pathlib import Path
 
-from jaxdice.errors import InputError
+from jaxdice.core.errors import InputError
 
 _MOST_CPU_DEVICES = 64  # units of work have at least this many rows
 # A loop of small kernels then becomes one kernel, which makes ERGM chains up to three times as

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdice import signed
+from jaxdice.core import signed
+from jaxdice.core.pytrees import pytree, select
+from jaxdice.core.signed import Signed
+from jaxdice.core.stopping import LONGEST, Stopping, geometric, power_law
 from jaxdice.estimators.base import Estimator, Trial, log_excess
-from jaxdice.pytrees import pytree, select
-from jaxdice.signed import Signed
-from jaxdice.stopping import LONGEST, Stopping, geometric, power_law
 
 
 class LogMean(NamedTuple):

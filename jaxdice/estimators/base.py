@@ -17,12 +17,12 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxdice import signed
-from jaxdice.errors import InputError, suggestion
-from jaxdice.pytrees import PyTree, Scalar, as_float, forbid_gradient, require, select
-from jaxdice.signed import Signed
-from jaxdice.status import Status, weight_status
-from jaxdice.stopping import Stopping
+from jaxdice.core import signed
+from jaxdice.core.errors import InputError, suggestion
+from jaxdice.core.pytrees import PyTree, Scalar, as_float, forbid_gradient, require, select
+from jaxdice.core.signed import Signed
+from jaxdice.core.status import Status, weight_status
+from jaxdice.core.stopping import Stopping
 
 GRADIENT_MESSAGE = (
     "The derivative of an estimate of Z or 1/Z is biased: it misses how the parameters move the "

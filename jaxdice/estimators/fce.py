@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdice import signed
-from jaxdice.counter_rng import key_words, threefry, unit_uniform
+from jaxdice.core import signed
+from jaxdice.core.pytrees import pytree, require_count, select, static
+from jaxdice.core.random_bits import key_words, threefry, unit_uniform
+from jaxdice.core.signed import Signed
+from jaxdice.core.stopping import Stopping, power_law
 from jaxdice.estimators.base import Estimator, Trial
-from jaxdice.pytrees import pytree, require_count, select, static
-from jaxdice.signed import Signed
-from jaxdice.stopping import Stopping, power_law
 
 
 class Chains(NamedTuple):

@@ -16,12 +16,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdice import signed
+from jaxdice.core import signed
+from jaxdice.core.pytrees import pytree, require_count, static
+from jaxdice.core.signed import Signed
+from jaxdice.core.stopping import Stopping, power_law
 from jaxdice.estimators.base import Estimator, Trial, log_excess
 from jaxdice.estimators.rbbce_short import LONGEST_ARRAY, rbbce_in_one_scan
-from jaxdice.pytrees import pytree, require_count, static
-from jaxdice.signed import Signed
-from jaxdice.stopping import Stopping, power_law
 
 
 class Records(NamedTuple):

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxdice.core.signed import Signed
 from jaxdice.estimators.base import Trial, log_excess
-from jaxdice.signed import Signed
 
 LONGEST_ARRAY = 4096
 _RECORDS = 16

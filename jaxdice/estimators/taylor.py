@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
-from jaxdice import signed
-from jaxdice.errors import InputError
+from jaxdice.core import signed
+from jaxdice.core.errors import InputError
+from jaxdice.core.pytrees import Scalar, pytree, require_count, static
+from jaxdice.core.signed import Signed
+from jaxdice.core.stopping import Stopping, geometric
 from jaxdice.estimators.base import Estimator, Trial
-from jaxdice.pytrees import Scalar, pytree, require_count, static
-from jaxdice.signed import Signed
-from jaxdice.stopping import Stopping, geometric
 
 
 class Series(NamedTuple):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxdice.annealing.ais import Ais, Path, as_path
 from jaxdice.annealing.kernels import Kernel
 from jaxdice.annealing.schedule import as_schedule
-from jaxdice.distributions import total_log_prob
+from jaxdice.core.distributions import total_log_prob
+from jaxdice.core.pytrees import PyTree, Scalar, pytree
 from jaxdice.models.model import Model
-from jaxdice.pytrees import PyTree, Scalar, pytree
 
 # A backward weight is an upper bound on average, unlike a forward one, so it is given this margin.
 _BACKWARD_MARGIN = 3.0

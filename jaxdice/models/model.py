@@ -6,9 +6,9 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from jaxdice.errors import InputError
-from jaxdice.pytrees import PyTree, Scalar, as_arrays
-from jaxdice.roulette.sampler import Sampler
+from jaxdice.core.errors import InputError
+from jaxdice.core.pytrees import PyTree, Scalar, as_arrays
+from jaxdice.roulette.source import WeightSource
 
 
 class Model(abc.ABC):
@@ -23,7 +23,7 @@ class Model(abc.ABC):
         """log p*(state | theta)."""
 
     @abc.abstractmethod
-    def sampler(self, schedule: Any = 10) -> Sampler:
+    def sampler(self, schedule: Any = 10) -> WeightSource:
         """Weights with mean Z(theta). `schedule` is a number of sweeps or a schedule."""
 
     @abc.abstractmethod
@@ -82,7 +82,7 @@ class Model(abc.ABC):
         return 1_000.0
 
 
-def check_model(model: object) -> None:
+def require_model(model: object) -> None:
     if not isinstance(model, Model):
         raise InputError(
             f"model must be a jaxdice model, but it is {type(model).__name__}. Make one with "

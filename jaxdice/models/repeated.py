@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.counter_rng import subkey
-from jaxdice.errors import InputError
-from jaxdice.models.model import Model, check_model
-from jaxdice.pytrees import PyTree, Scalar, as_arrays, pytree, require_count, static, take
-from jaxdice.roulette.sampler import Sampler
+from jaxdice.core.errors import InputError
+from jaxdice.core.pytrees import PyTree, Scalar, as_arrays, pytree, require_count, static, take
+from jaxdice.core.random_bits import subkey
+from jaxdice.models.model import Model, require_model
+from jaxdice.roulette.source import WeightSource
 
 
 @pytree
@@ -54,8 +54,8 @@ class Factors:
 
 
 @pytree
-class ProductSampler(Sampler):
-    inner: Sampler
+class ProductSource(WeightSource):
+    inner: WeightSource
     factors: Factors
 
     def prepare(self, params: PyTree) -> PyTree:
@@ -95,8 +95,8 @@ class Repeated(Model):
     def log_density(self, theta: PyTree, state: PyTree) -> jax.Array:
         return self.log_factors(theta, state).sum()
 
-    def sampler(self, schedule: Any = 10) -> Sampler:
-        return ProductSampler(self.inner.sampler(schedule), self.factors)
+    def sampler(self, schedule: Any = 10) -> WeightSource:
+        return ProductSource(self.inner.sampler(schedule), self.factors)
 
     def simulate(self, keys: jax.Array, thetas: PyTree, states: PyTree, sweeps: Scalar) -> PyTree:
         return self.factors.split(self.inner.simulate(*self._spread(keys, thetas, states), sweeps))
@@ -152,14 +152,14 @@ class Repeated(Model):
 
 def iid(model: Model, count: int) -> Model:
     """`count` observations from one model, stacked on the first axis of the data."""
-    check_model(model)
+    require_model(model)
     require_count("count", count)
     return Repeated(model, Factors(None, None, int(count)))
 
 
 def regression(model: Model, link: Callable[[PyTree, PyTree], PyTree], covariates: PyTree) -> Model:
     """Observation i follows `model` with parameters `link(theta, covariates[i])`."""
-    check_model(model)
+    require_model(model)
     is_table = isinstance(covariates, dict | tuple)
     covariates = as_arrays(covariates)
     lengths = _leading_lengths(covariates)

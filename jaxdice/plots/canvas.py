@@ -7,8 +7,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from jaxdice.files.atomic import write_bytes
-from jaxdice.text import plain
+from jaxdice.core.text import plain
+from jaxdice.storage.atomic import write_bytes
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#777777", "#000000")

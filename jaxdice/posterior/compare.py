@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdice.errors import InputError, shown
+from jaxdice.core.errors import InputError, shown
 from jaxdice.posterior.result import Posterior
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdice.errors import InputError
+from jaxdice.core.errors import InputError
 
 _NEGLIGIBLE = 16.0  # in log density
 MAX_GRID = 10**7

@@ -6,7 +6,7 @@ nearest neighbours, which keeps the total weight of every small neighbourhood.
 
 import numpy as np
 
-from jaxdice.errors import RefusalError
+from jaxdice.core.errors import RefusalError
 from jaxdice.posterior.draws import Draws
 
 

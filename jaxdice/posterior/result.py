@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxdice.errors import InputError
+from jaxdice.core.errors import InputError
+from jaxdice.core.text import plain, table
 from jaxdice.posterior.draws import Draws
 from jaxdice.posterior.resample import plain_draws
 from jaxdice.posterior.verdict import faults_in
-from jaxdice.text import plain, table
 
 FORMAT_VERSION = 1
 

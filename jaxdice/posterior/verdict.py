@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from jaxdice.core.status import Status
 from jaxdice.posterior.draws import Draws
 from jaxdice.posterior.series import pareto_k
-from jaxdice.status import Status
 
 MAX_NEGATIVE_MASS = 0.2
 MAX_PARETO_K = 0.7

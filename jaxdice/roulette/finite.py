@@ -13,15 +13,15 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxdice.errors import InputError
+from jaxdice.core.errors import InputError
+from jaxdice.core.pytrees import require_count
+from jaxdice.core.signed import Signed
+from jaxdice.core.status import Status
+from jaxdice.core.stopping import Stopping
 from jaxdice.estimators.averages import Iae
 from jaxdice.estimators.base import Estimator, as_estimator, check_stopping
 from jaxdice.estimators.fce import Fce
 from jaxdice.estimators.rbbce import Rbbce, averaged_rbbce
-from jaxdice.pytrees import require_count
-from jaxdice.signed import Signed
-from jaxdice.status import Status
-from jaxdice.stopping import Stopping
 
 _MIN_WEIGHTS = 10
 _WIDTH_RATIO = 8  # between the padded lengths that trials are grouped by

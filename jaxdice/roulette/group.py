@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxdice.core.pytrees import repeat, select
+from jaxdice.core.signed import Signed
+from jaxdice.core.status import Status
+from jaxdice.core.stopping import LONGEST
 from jaxdice.estimators import base
 from jaxdice.estimators.base import Estimator, Fold, Reading, Trial
-from jaxdice.pytrees import repeat, select
 from jaxdice.roulette.page import Request, Source, chunk_shape, fill_page
-from jaxdice.signed import Signed
-from jaxdice.status import Status
-from jaxdice.stopping import LONGEST
 
 # 2**30 independent weights set 21 records on average, and 64 with probability below 1e-14.
 _MAX_RECORDS = 64

@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.counter_rng import Words, as_keys, threefry, unit_uniform
-from jaxdice.pytrees import PyTree, take
-from jaxdice.roulette.sampler import Sampler
+from jaxdice.core.pytrees import PyTree, take
+from jaxdice.core.random_bits import Words, as_keys, threefry, unit_uniform
+from jaxdice.roulette.source import WeightSource
 
 
 class Source(NamedTuple):
     """Everything that determines the weights of a group of trials."""
 
-    sampler: Sampler
+    sampler: WeightSource
     prepared: PyTree  # leading axis: one row for each job, or one for all
     batch_size: jax.Array
     job: jax.Array  # per trial

@@ -11,8 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdice.counter_rng import Words, as_keys, key_words, threefry
-from jaxdice.errors import InputError
+from jaxdice.core.errors import InputError
+from jaxdice.core.pytrees import PyTree, Scalar, forbid_gradient, repeat, require_count, take
+from jaxdice.core.random_bits import Words, as_keys, key_words, threefry
+from jaxdice.core.sharding import shard_rows
+from jaxdice.core.signed import Signed
+from jaxdice.core.stopping import Stopping
 from jaxdice.estimators.base import (
     GRADIENT_MESSAGE,
     Estimator,
@@ -21,13 +25,9 @@ from jaxdice.estimators.base import (
     check_stopping,
 )
 from jaxdice.estimators.rbbce import averaged_rbbce
-from jaxdice.parallel import shard_rows
-from jaxdice.pytrees import PyTree, Scalar, forbid_gradient, repeat, require_count, take
 from jaxdice.roulette.group import FOLDS_IN_STEP, Outcome, run_group
 from jaxdice.roulette.page import Source
-from jaxdice.roulette.sampler import Sampler, as_sampler
-from jaxdice.signed import Signed
-from jaxdice.stopping import Stopping
+from jaxdice.roulette.source import WeightSource, as_source
 
 PAGE_SIZE = 2**17
 _GROUP_SIZE = 4096  # times PAGE_SIZE, this must fit an int32
@@ -43,7 +43,7 @@ class RouletteInfo(NamedTuple):
 
 
 class _Method(NamedTuple):
-    sampler: Sampler
+    sampler: WeightSource
     estimator: Estimator
     stopping: Stopping
     batch_size: jax.Array
@@ -64,7 +64,7 @@ class _Shape(NamedTuple):
 
 def reciprocal_z(
     key: jax.Array,
-    sampler: Sampler | Callable[[jax.Array, Any], jax.Array],
+    sampler: WeightSource | Callable[[jax.Array, Any], jax.Array],
     params: PyTree,
     *,
     estimator: Estimator | Callable[..., Signed] | None = None,
@@ -101,7 +101,7 @@ def reciprocal_z(
         require_count(name, 1 if count is None else count)
     if key_words(key)[0].shape != ():
         raise InputError("key must be a single key. Use jax.vmap for several.")
-    sampler, params = as_sampler(sampler, params)
+    sampler, params = as_source(sampler, params)
     method = _Method(sampler, estimator, stopping, jnp.asarray(batch_size, jnp.int32))
     method, params = forbid_gradient((method, params), GRADIENT_MESSAGE)
     shape = _Shape(

@@ -11,9 +11,9 @@ from typing import Any
 
 import pydantic
 
-from jaxdice import limits
-from jaxdice.errors import InputError, shown, suggestion
-from jaxdice.files.decoding import read_text
+from jaxdice.core import limits
+from jaxdice.core.errors import InputError, shown, suggestion
+from jaxdice.readers.decoding import read_text
 from jaxdice.studies.schema import KINDS, Config
 
 

@@ -10,21 +10,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdice import distributions, stopping
-from jaxdice.datasets import florentine_business
-from jaxdice.errors import InputError, shown
+from jaxdice.core import distributions, stopping
+from jaxdice.core.errors import InputError, shown
 from jaxdice.estimators import averages
 from jaxdice.estimators.base import Estimator
 from jaxdice.estimators.fce import fce
 from jaxdice.estimators.rbbce import averaged_rbbce, rbbce
 from jaxdice.estimators.taylor import taylor
-from jaxdice.files.lattices import Lattice, load_lattice
-from jaxdice.files.networks import read_network
-from jaxdice.inference.problem import fingerprint
+from jaxdice.fitting.problem import fingerprint
+from jaxdice.models.ergm.datasets import florentine_business
 from jaxdice.models.ergm.model import Ergm, ergm
 from jaxdice.models.ising.build import ising_lattice
 from jaxdice.models.ising.model import Ising
-from jaxdice.models.model import Model, check_model
+from jaxdice.models.model import Model, require_model
+from jaxdice.readers.lattices import Lattice, load_lattice
+from jaxdice.readers.networks import read_network
 from jaxdice.studies import schema
 
 ESTIMATORS: dict[str, Estimator] = {
@@ -165,5 +165,5 @@ def _imported_subject(section: schema.Imported, folder: Path) -> Subject:
             f"{shown(section.path)} must return a dict of the arguments of jaxdice.fit: model and "
             "data, and optionally prior and initial_theta."
         )
-    check_model(made["model"])
+    require_model(made["model"])
     return Subject(**made, description=f"the model of {section.path}")

@@ -6,25 +6,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdice.distributions import Uniform
-from jaxdice.errors import InputError
-from jaxdice.inference import exchange
-from jaxdice.inference.audit import audit
-from jaxdice.inference.chain import as_scale
-from jaxdice.inference.chains import Chains, run_fixed
-from jaxdice.inference.fit import AUTOMATIC_METHODS, FitOptions
-from jaxdice.inference.journal import Journal
-from jaxdice.inference.metropolis import pseudo_marginal_mh
-from jaxdice.inference.noise import Effort
-from jaxdice.inference.predictive import goodness_of_fit
-from jaxdice.inference.problem import Problem, make_problem
-from jaxdice.inference.ready_made import fit_checked
-from jaxdice.inference.slice import pseudo_marginal_slice
+from jaxdice.core.distributions import Uniform
+from jaxdice.core.errors import InputError
+from jaxdice.fitting.chains import Chains, run_fixed
+from jaxdice.fitting.checks import audit
+from jaxdice.fitting.driver import AUTOMATIC_METHODS, FitOptions
+from jaxdice.fitting.effort import Effort
+from jaxdice.fitting.predictive import goodness_of_fit
+from jaxdice.fitting.problem import Problem, make_problem
+from jaxdice.fitting.ready_made import fit_checked
 from jaxdice.models.ergm.model import Ergm
 from jaxdice.models.ising.model import Ising
 from jaxdice.posterior.quadrature import MAX_GRID, quadrature
 from jaxdice.posterior.result import Posterior, judged
 from jaxdice.posterior.verdict import failed_estimates
+from jaxdice.runs.journal import Journal
+from jaxdice.samplers import exchange
+from jaxdice.samplers.metropolis import pseudo_marginal_mh
+from jaxdice.samplers.slice import pseudo_marginal_slice
+from jaxdice.samplers.steps import as_scale
 from jaxdice.studies import parts, schema
 from jaxdice.studies.parts import Subject
 

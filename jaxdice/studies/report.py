@@ -4,11 +4,11 @@ come through here."""
 from pathlib import Path
 from typing import Any
 
-from jaxdice.files.atomic import write_csv
-from jaxdice.files.results import load_posterior, load_results
-from jaxdice.files.workspace import RUNS
+from jaxdice.core.text import plain, table
 from jaxdice.posterior.result import Posterior
-from jaxdice.text import plain, table
+from jaxdice.storage.atomic import write_csv
+from jaxdice.storage.results import load_posterior, load_results
+from jaxdice.storage.workspace import RUNS
 
 
 def draw_posterior(posterior: Posterior, folder: Path) -> None:

@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import tomli_w
 
-from jaxdice.errors import InputError, RefusalError
-from jaxdice.files import workspace
-from jaxdice.files.atomic import write_bytes, write_json
-from jaxdice.files.results import load_results, write_draws
-from jaxdice.files.workspace import CHECKPOINTS, RUNS, SUMMARY_FILE
-from jaxdice.inference.journal import Journal
-from jaxdice.parallel import on_first_host
+from jaxdice.core.errors import InputError, RefusalError
+from jaxdice.core.sharding import on_first_host
 from jaxdice.posterior.result import FORMAT_VERSION
+from jaxdice.runs.journal import Journal
+from jaxdice.storage import workspace
+from jaxdice.storage.atomic import write_bytes, write_json
+from jaxdice.storage.results import load_results, write_draws
+from jaxdice.storage.workspace import CHECKPOINTS, RUNS, SUMMARY_FILE
 from jaxdice.studies import posterior_study, report, variance_study
 from jaxdice.studies.config import expand_sweep, resolved
 from jaxdice.studies.parts import build_subject

@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from jaxdice.errors import shown, suggestion
-from jaxdice.inference.fit import AUTOMATIC_METHODS, DEFAULT_ESS, DEFAULT_SECONDS
+from jaxdice.core.errors import shown, suggestion
+from jaxdice.fitting.driver import AUTOMATIC_METHODS, DEFAULT_ESS, DEFAULT_SECONDS
 
 Count = Annotated[int, Field(ge=1, le=2**30)]
 Natural = Annotated[int, Field(ge=0, le=2**30)]

@@ -9,16 +9,16 @@ import jax
 import numpy as np
 
 from jaxdice.annealing.schedule import schedule
-from jaxdice.errors import InputError, RefusalError
+from jaxdice.core.errors import InputError, RefusalError
+from jaxdice.core.pytrees import PyTree, take
+from jaxdice.core.sharding import map_rows, row_seeds, seed_keys
 from jaxdice.estimators.averages import biased
 from jaxdice.estimators.taylor import Taylor
-from jaxdice.inference.journal import Journal
 from jaxdice.models.ising.build import ising_lattice
-from jaxdice.parallel import map_rows, row_seeds, seed_keys
 from jaxdice.posterior.verdict import count_statuses, failed_estimates
-from jaxdice.pytrees import PyTree, take
 from jaxdice.roulette.reciprocal import reciprocal_z
-from jaxdice.roulette.sampler import Sampler, as_sampler
+from jaxdice.roulette.source import WeightSource, as_source
+from jaxdice.runs.journal import Journal
 from jaxdice.studies import parts, schema
 
 _ROWS = 8  # in one step, to share among devices
@@ -27,7 +27,7 @@ _PILOT_WEIGHTS = 10  # for the Taylor estimator's centre, in each row
 
 
 class Weights(NamedTuple):
-    sampler: Sampler
+    sampler: WeightSource
     params: PyTree  # with a first axis of levels
     log_z: np.ndarray | None
     level_name: str
@@ -38,12 +38,12 @@ def build_weights(config: schema.VarianceStudy, folder: Path) -> Weights:
     for entry in config.estimators:
         parts.build_estimator(entry)
     if isinstance(section, schema.LognormalWeights):
-        return Weights(as_sampler(lognormal, levels[0])[0], levels, 0 * levels, "sigma")
+        return Weights(as_source(lognormal, levels[0])[0], levels, 0 * levels, "sigma")
     if isinstance(section, schema.Imported):
         function = parts.call_import(section, folder)
         if not callable(function):
             raise InputError(f"{section.path} must return a sampler: a function of (key, level).")
-        return Weights(as_sampler(function, levels[0])[0], levels, None, "level")
+        return Weights(as_source(function, levels[0])[0], levels, None, "level")
     model = ising_lattice((section.shape[0], section.shape[1]))
     rng = np.random.default_rng(section.seed)
     shapes = (section.shape, len(model.bonds))

@@ -7,8 +7,8 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 import jaxdice
+from jaxdice.core.pytrees import repeat
 from jaxdice.models.ergm import gibbs
-from jaxdice.pytrees import repeat
 from tests.models.drawing import relative_weights
 from tests.support import z_score
 

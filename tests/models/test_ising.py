@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
 import jaxdice
-from jaxdice.pytrees import repeat
+from jaxdice.core.pytrees import repeat
 from tests.models.drawing import relative_weights
 from tests.support import z_score
 

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 import jaxdice
-from jaxdice.files.checkpoints import DiskJournal
-from jaxdice.inference import importance
-from jaxdice.inference.budget import Budget
-from jaxdice.inference.problem import Estimates
-from jaxdice.inference.proposal import Proposal
+from jaxdice.fitting import importance
+from jaxdice.fitting.problem import Estimates
+from jaxdice.runs.budget import Budget
+from jaxdice.samplers.proposal import Proposal
+from jaxdice.storage.checkpoints import DiskJournal
 from jaxdice.studies import posterior_study
 from tests.support import ROOT, assert_matches
 

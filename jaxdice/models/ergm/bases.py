@@ -15,10 +15,10 @@ import numpy as np
 import optax
 from scipy.special import entr, expit
 
+from jaxdice.core.pytrees import Scalar, pytree
 from jaxdice.models.ergm.gibbs import split_theta
 from jaxdice.models.ergm.structure import Structure
 from jaxdice.models.ergm.terms import SharedPartners
-from jaxdice.pytrees import Scalar, pytree
 
 _NEGLIGIBLE = 20.0  # a phase this far below the best one, in log Z, gets no base
 _TICKETS = 4  # a far base gets one sample of the smallest batch, and the matched base the rest

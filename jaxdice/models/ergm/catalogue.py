@@ -5,8 +5,8 @@ import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from jaxdice import limits
-from jaxdice.errors import InputError, shown, suggestion
+from jaxdice.core import limits
+from jaxdice.core.errors import InputError, shown, suggestion
 from jaxdice.models.ergm import covariates, terms
 from jaxdice.models.ergm.covariates import Covariate
 from jaxdice.models.ergm.formula import Call, parse_formula

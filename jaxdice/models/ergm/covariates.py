@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdice.errors import InputError, shown, suggestion
+from jaxdice.core.errors import InputError, shown, suggestion
 from jaxdice.models.ergm.network import Network
 
 

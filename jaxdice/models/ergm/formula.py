@@ -10,8 +10,8 @@ import math
 import re
 from typing import Any, NamedTuple, NoReturn
 
-from jaxdice import limits
-from jaxdice.errors import InputError, shown
+from jaxdice.core import limits
+from jaxdice.core.errors import InputError, shown
 
 _TOKEN = re.compile(
     r"""\s*(?:

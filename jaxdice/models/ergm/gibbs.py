@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdice.counter_rng import Words, threefry, unit_uniform
+from jaxdice.core.pytrees import Scalar
+from jaxdice.core.random_bits import Words, threefry, unit_uniform
 from jaxdice.models.ergm import dyads
 from jaxdice.models.ergm.dyads import Dyad, Node, Reach
 from jaxdice.models.ergm.structure import Structure
-from jaxdice.pytrees import Scalar
 
 
 class Side(NamedTuple):

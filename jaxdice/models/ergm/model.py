@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdice.annealing.schedule import as_schedule
-from jaxdice.counter_rng import key_words
-from jaxdice.errors import InputError
+from jaxdice.core.errors import InputError
+from jaxdice.core.pytrees import Scalar, pytree, static
+from jaxdice.core.random_bits import key_words
 from jaxdice.models.ergm import exact, gibbs
+from jaxdice.models.ergm.ais import ErgmAis
 from jaxdice.models.ergm.bases import Bases, initial_bases
 from jaxdice.models.ergm.catalogue import UserTerms, build_statistics
 from jaxdice.models.ergm.dyads import Dyad, Reach, num_words
 from jaxdice.models.ergm.network import as_network
-from jaxdice.models.ergm.sampler import ErgmSampler
 from jaxdice.models.ergm.structure import Structure, build_structure
 from jaxdice.models.ergm.terms import CustomTerm, DegreeTerm
 from jaxdice.models.model import Model
-from jaxdice.pytrees import Scalar, pytree, static
 
 _change_statistics = jax.jit(gibbs.change_statistics)
 
@@ -40,9 +40,9 @@ class Ergm(Model):
     def log_density(self, theta: jax.Array, state: jax.Array) -> jax.Array:
         return (self.structure.vector(theta) * self.structure.statistics(jnp.asarray(state))).sum()
 
-    def sampler(self, schedule: Any = 10, *, stepwise: bool = False) -> ErgmSampler:
+    def sampler(self, schedule: Any = 10, *, stepwise: bool = False) -> ErgmAis:
         """With `stepwise`, as in the paper, the temperature changes only between sweeps."""
-        return ErgmSampler(self.structure, self.bases, as_schedule(schedule), stepwise)
+        return ErgmAis(self.structure, self.bases, as_schedule(schedule), stepwise)
 
     def simulate(
         self, keys: jax.Array, thetas: jax.Array, states: jax.Array, sweeps: Scalar

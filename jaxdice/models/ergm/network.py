@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxdice import limits
-from jaxdice.errors import InputError, shown
-from jaxdice.pytrees import with_nan_for_masked
+from jaxdice.core import limits
+from jaxdice.core.errors import InputError, shown
+from jaxdice.core.pytrees import with_nan_for_masked
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.errors import InputError
+from jaxdice.core.errors import InputError
+from jaxdice.core.pytrees import PyTree, as_float, pytree, static
 from jaxdice.models.ergm.catalogue import Statistic
 from jaxdice.models.ergm.covariates import Covariate
 from jaxdice.models.ergm.dyads import Reach, dyad_blocks
 from jaxdice.models.ergm.network import Network
 from jaxdice.models.ergm.terms import Term
-from jaxdice.pytrees import PyTree, as_float, pytree, static
 
 
 @pytree

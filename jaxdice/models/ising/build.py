@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdice import limits
-from jaxdice.errors import InputError, shown
+from jaxdice.core import limits
+from jaxdice.core.errors import InputError, shown
 from jaxdice.models.ising.layout import Layout, graph_layout, lattice_bonds, lattice_layout
 from jaxdice.models.ising.model import Ising
 from jaxdice.models.ising.structure import Structure

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.counter_rng import Words, rotate_left, threefry, unit_uniform
+from jaxdice.core.pytrees import PyTree, Scalar
+from jaxdice.core.random_bits import Words, rotate_left, threefry, unit_uniform
 from jaxdice.models.ising.layout import Couplings, Layout, Spins
 from jaxdice.models.ising.tanh import is_below_tanh
-from jaxdice.pytrees import PyTree, Scalar
 
 
 class Energy(NamedTuple):

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.pytrees import pytree, static
+from jaxdice.core.pytrees import pytree, static
 
 Spins = tuple[jax.Array, ...]
 Couplings = Any  # one value for all bonds, or one entry for each colour

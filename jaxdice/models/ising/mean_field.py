@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxdice.core.pytrees import Scalar
 from jaxdice.models.ising.gibbs import Energy, log_2cosh
 from jaxdice.models.ising.layout import Layout, Spins
-from jaxdice.pytrees import Scalar
 
 _ITERATIONS = 12
 _MAX_REACTION = 0.7  # beyond this the iteration oscillates

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdice.annealing.schedule import as_schedule
-from jaxdice.counter_rng import key_words
-from jaxdice.errors import InputError, suggestion
+from jaxdice.core.errors import InputError, suggestion
+from jaxdice.core.pytrees import PyTree, Scalar, pytree, require, static, with_nan_for_masked
+from jaxdice.core.random_bits import key_words
 from jaxdice.models.ising import gibbs, transfer
+from jaxdice.models.ising.ais import IsingAis
 from jaxdice.models.ising.layout import LatticeLayout
-from jaxdice.models.ising.sampler import IsingSampler
 from jaxdice.models.ising.structure import Structure
 from jaxdice.models.model import Model
-from jaxdice.pytrees import PyTree, Scalar, pytree, require, static, with_nan_for_masked
 
 _BASES = ("mean_field", "uniform")
 _CHAINS = 8
@@ -53,7 +53,7 @@ class Ising(Model):
         base: str = "mean_field",
         collapse: bool = True,
         chains: int = _CHAINS,
-    ) -> IsingSampler:
+    ) -> IsingAis:
         """One sample averages `chains` runs of AIS. `collapse` sums one colour out of the weight.
 
         The paper's sampler is `base="uniform", collapse=False, chains=1`.
@@ -62,7 +62,7 @@ class Ising(Model):
             raise InputError(f"There is no base {base!r}. {suggestion(base, _BASES)}")
         require("chains", chains, lambda a: np.isin(a, (1, 2, 4, 8)), "1, 2, 4 or 8")
         strength = None if base == "uniform" else self.base_strength
-        return IsingSampler(self.structure, as_schedule(schedule), strength, collapse, chains)
+        return IsingAis(self.structure, as_schedule(schedule), strength, collapse, chains)
 
     def alternatives(self) -> list[Self]:
         # Near criticality mean field is ordered and the model is not, so a uniform base wins.

@@ -5,10 +5,10 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxdice.errors import InputError
+from jaxdice.core.errors import InputError
+from jaxdice.core.pytrees import PyTree, as_float, pytree, static
 from jaxdice.models.ising.gibbs import Energy
 from jaxdice.models.ising.layout import Layout, Spins
-from jaxdice.pytrees import PyTree, as_float, pytree, static
 
 
 @pytree

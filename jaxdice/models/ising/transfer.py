@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdice.limits import check_limit
+from jaxdice.core.limits import check_limit
 
 MAX_WIDTH = 20
 _SPIN = np.array([-1.0, 1.0])

@@ -1,0 +1,1 @@
+"""Signed numbers, stopping laws, statuses, random bits, pytrees and sharding."""

@@ -1,0 +1,142 @@
+"""A few distributions, to serve as priors and as AIS bases.
+
+Anything with `sample(key)` and `log_prob(value)` serves as well, such as a NumPyro distribution.
+`log_prob` may be per entry: its result is summed.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.flatten_util
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdice.core.errors import InputError
+from jaxdice.core.pytrees import PyTree, as_float, pytree, require, static
+
+
+class Distribution(NamedTuple):
+    """Your own distribution, from two functions. `log_prob` must be normalised."""
+
+    sample: Callable[[jax.Array], PyTree]
+    log_prob: Callable[[PyTree], jax.Array]
+
+
+@pytree
+class Normal:
+    mean: Any
+    sd: Any
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        shape = jnp.broadcast_shapes(jnp.shape(self.mean), jnp.shape(self.sd))
+        return self.mean + self.sd * jax.random.normal(key, shape)
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        return jax.scipy.stats.norm.logpdf(value, self.mean, self.sd)
+
+
+@pytree
+class Uniform:
+    low: Any
+    high: Any
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        shape = jnp.broadcast_shapes(jnp.shape(self.low), jnp.shape(self.high))
+        return jax.random.uniform(key, shape, minval=self.low, maxval=self.high)
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        inside = (value >= self.low) & (value <= self.high)
+        return jnp.where(inside, -jnp.log(self.high - self.low), -jnp.inf)
+
+
+@pytree
+class Categorical:
+    logits: jax.Array
+    values: jax.Array
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return self.values[jax.random.categorical(key, self.logits)]
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        matches = jnp.asarray(value)[..., None] == self.values
+        return jnp.where(matches, jax.nn.log_softmax(self.logits), -jnp.inf).max(axis=-1)
+
+
+def normal(mean: Any = 0.0, sd: Any = 1.0) -> Normal:
+    """Independent normals. Arguments broadcast."""
+    require("mean", mean, np.isfinite, "finite")
+    require("sd", sd, lambda a: (a > 0) & np.isfinite(a), "positive and finite")
+    return Normal(as_float(mean), as_float(sd))
+
+
+def uniform(low: Any, high: Any) -> Uniform:
+    """Uniform on a box. Arguments broadcast."""
+    low, high = as_float(low), as_float(high)
+    require("high - low", high - low, lambda a: (a > 0) & np.isfinite(a), "positive and finite")
+    return Uniform(low, high)
+
+
+def categorical(logits: Any, *, values: Any = None) -> Categorical:
+    """Independent categories along the last axis of `logits`: 0, 1, ..., or `values`."""
+    logits = as_float(logits)
+    return Categorical(logits, jnp.asarray(range(logits.shape[-1]) if values is None else values))
+
+
+def bernoulli(logits: Any, *, values: Any = (0, 1)) -> Categorical:
+    """Independent binary entries, with these log-odds of the second value."""
+    logits = as_float(logits)
+    return categorical(jnp.stack([jnp.zeros_like(logits), logits], axis=-1), values=values)
+
+
+def total_log_prob(distribution: Any, value: PyTree) -> jax.Array:
+    """The summed log density, which is -inf outside a declared support."""
+    log_prob = jnp.sum(distribution.log_prob(value))
+    # NumPyro does not check the support unless asked to.
+    support = getattr(distribution, "support", None)
+    if callable(support):
+        return jnp.where(jnp.all(support(value)), log_prob, -jnp.inf)
+    return log_prob
+
+
+@pytree
+class Prior:
+    """A log density over theta, in a form that `jit` accepts as an argument."""
+
+    distribution: Any = None
+    function: Callable[[PyTree], jax.Array] | None = static(default=None)
+
+    def __call__(self, theta: PyTree) -> jax.Array:
+        if self.function is not None:
+            return jnp.sum(self.function(theta))
+        flat = jax.flatten_util.ravel_pytree(theta)[0]
+        # The reshape fails if the prior has more entries than theta, which would count it twice.
+        return self.distribution.log_prob(flat).reshape(flat.shape).sum()
+
+
+def as_prior(prior: Any) -> Prior:
+    """From a function, a distribution, a pytree of distributions, or `None` for N(0, 100 I)."""
+    if prior is None:
+        return Prior(normal(0.0, 10.0))
+    if isinstance(prior, Prior):
+        return prior
+    if isinstance(prior, Normal | Uniform):
+        return Prior(prior)
+    parts = jax.tree.leaves(prior, is_leaf=_is_distribution)
+    if parts and all(map(_is_distribution, parts)):
+
+        def log_density(theta: PyTree) -> jax.Array:
+            terms = jax.tree.map(total_log_prob, prior, theta, is_leaf=_is_distribution)
+            return jnp.stack(jax.tree.leaves(terms))
+
+        return Prior(function=log_density)
+    if callable(prior):
+        return Prior(function=prior)
+    raise InputError(
+        f"prior must be a log-density function or a distribution with log_prob, but it is "
+        f"{prior!r}. Try jaxdice.normal(0, 10)."
+    )
+
+
+def _is_distribution(node: Any) -> bool:
+    return hasattr(node, "log_prob")

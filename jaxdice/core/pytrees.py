@@ -1,0 +1,121 @@
+"""Small helpers for values that pass through `jit` and `vmap`."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdice.core.errors import BiasedGradientError, InputError
+
+PyTree = Any
+Scalar = Any  # a Python number, or an array of shape ()
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of the compiled program rather than an input to it."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a JAX pytree.
+
+    `register_dataclass` will not do: it gives classes with like fields equal structures, so `jit`
+    can run one estimator's program for another.
+    """
+    record: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fields = dataclasses.fields(record)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: T) -> tuple[list, tuple]:
+        return [getattr(node, name) for name in traced], tuple(getattr(node, n) for n in fixed)
+
+    def flatten_with_keys(node: T) -> tuple[list, tuple]:
+        children, settings = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, traced), children, strict=True)), settings
+
+    def unflatten(settings: tuple, children: Any) -> T:
+        return record(**dict(zip(fixed + traced, (*settings, *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(record, flatten_with_keys, unflatten, flatten)
+    return record
+
+
+def select(condition: Scalar, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def take(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def repeat(tree: T, count: int) -> T:
+    """Give every leaf a new leading axis of this length."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), tree)
+
+
+def as_arrays(tree: PyTree, dtype: Any = None) -> PyTree:
+    """Leaves become arrays, and so does a list of plain numbers, which users mean as one."""
+
+    def is_numbers(node: Any) -> bool:
+        leaves = jax.tree.leaves(node, is_leaf=lambda entry: not isinstance(entry, list))
+        return isinstance(node, list) and all(isinstance(x, numbers.Number) for x in leaves)
+
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree, is_leaf=is_numbers)
+
+
+def as_float(value: Any) -> jax.Array:
+    """An array of at least float32."""
+    array = jnp.asarray(value)
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        return array.astype(float)
+    return array.astype(jnp.promote_types(array.dtype, jnp.float32))
+
+
+def with_nan_for_masked(value: Any) -> np.ndarray:
+    return np.ma.filled(np.ma.asarray(value, float), np.nan)
+
+
+def require(name: str, value: Any, holds: Callable[[Any], Any], wanted: str) -> None:
+    """Check an argument whose value is known. A traced one cannot be checked, and passes."""
+    if isinstance(value, jax.core.Tracer):
+        return
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or not np.all(holds(array)):
+        raise InputError(f"{name} must be {wanted}, but it is {value!r}.")
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    is_whole = isinstance(value, numbers.Integral) or (
+        hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.integer)
+    )
+    require(
+        name,
+        value,
+        lambda array: is_whole & (array >= least) & (array <= 2**30),
+        f"a whole number from {least} to 2**30",
+    )
+
+
+def forbid_gradient(tree: T, message: str) -> T:
+    """The identity, which raises if it is differentiated."""
+
+    @jax.custom_jvp
+    def guard(leaf: jax.Array) -> jax.Array:
+        return leaf
+
+    @guard.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise BiasedGradientError(message)
+
+    def guard_leaf(leaf: Any) -> Any:
+        is_traced = isinstance(leaf, jax.core.Tracer)
+        return guard(leaf) if is_traced and jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
+
+    return jax.tree.map(guard_leaf, tree)

@@ -1,0 +1,84 @@
+"""Independent rows of work, spread over devices and hosts.
+
+No row's result depends on its neighbours, so the number of devices changes only the rounding.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxdice.core.errors import JaxdiceError, StorageError
+from jaxdice.core.pytrees import PyTree
+
+RowFunction = Callable[[Any, Any], Any]  # (shared, rows) -> rows
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def shard_rows(function: RowFunction, devices: tuple, shared: PyTree, rows: PyTree) -> PyTree:
+    """`function(shared, rows)`, with an equal slice of the rows on each device."""
+    if len(devices) <= 1:
+        return function(shared, rows)
+    return jax.shard_map(
+        function,
+        mesh=Mesh(np.array(devices), ("rows",)),
+        in_specs=(PartitionSpec(), PartitionSpec("rows")),
+        out_specs=PartitionSpec("rows"),
+        check_vma=False,  # loops whose carry starts as a constant fail that check
+    )(shared, rows)
+
+
+def map_rows(function: RowFunction, shared: PyTree, rows: PyTree) -> Any:
+    """Run on every device of every host. Each host passes all rows and gets all, in NumPy.
+
+    Keys go in as their raw words, from `row_seeds`.
+    """
+    count, hosts = len(jax.tree.leaves(rows)[0]), jax.process_count()
+    local = tuple(jax.local_devices())[: -(-count // hosts)]
+    per_host = -(-count // (hosts * len(local))) * len(local)
+    mine = (jax.process_index() * per_host + np.arange(per_host)) % count
+    results = shard_rows(
+        function, local, shared, jax.tree.map(lambda leaf: np.asarray(leaf)[mine], rows)
+    )
+    results = jax.device_get(results)
+    if hosts > 1:
+        results = multihost_utils.process_allgather(results, tiled=True)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
+
+
+def from_first_host(value: PyTree) -> Any:
+    """The first host's value, so that all hosts take the same decision."""
+    return multihost_utils.broadcast_one_to_all(value) if jax.process_count() > 1 else value
+
+
+def on_first_host(action: Callable[[], bytes | None]) -> bytes:
+    """Run I/O on the first host alone. Every host gets its result, or its error."""
+    if jax.process_count() == 1:
+        return action() or b""
+    failed, payload = False, b""
+    if jax.process_index() == 0:
+        try:
+            payload = action() or b""
+        except (JaxdiceError, OSError) as error:
+            failed, payload = True, str(error).encode()
+    failed, size = from_first_host(np.array([failed, len(payload)], np.int32))
+    # Sizes are rounded up, since each new one is compiled.
+    padded = payload.ljust(1 << int(size).bit_length(), b"\0")
+    payload = np.asarray(from_first_host(np.frombuffer(padded, np.uint8)), np.uint8).tobytes()[
+        :size
+    ]
+    if failed:
+        raise StorageError(payload.decode())
+    return payload
+
+
+def row_seeds(rng: np.random.Generator, count: int) -> np.ndarray:
+    return rng.integers(0, 2**32, (count, 2), dtype=np.uint32)
+
+
+def seed_keys(seeds: Any) -> jax.Array:
+    return jax.random.wrap_key_data(seeds, impl="threefry2x32")

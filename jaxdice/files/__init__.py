@@ -1,1 +1,0 @@
-"""Readers for users' data, and the formats that jaxdice stores."""

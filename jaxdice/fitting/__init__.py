@@ -1,0 +1,1 @@
+"""The automatic fit: warm up, choose a route to Z, tune, sample and check."""

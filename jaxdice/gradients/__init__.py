@@ -1,0 +1,1 @@
+"""Unbiased gradients of log Z, and the optimisers that use them."""

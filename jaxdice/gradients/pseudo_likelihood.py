@@ -1,0 +1,43 @@
+"""Maximum pseudo-likelihood: logistic regression of each binary entry on the rest. It is quick and
+biased, and serves as a starting point."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from jaxdice.core.errors import InputError
+from jaxdice.models.model import Model
+
+
+def logistic_fit(
+    rows: np.ndarray, outcomes: np.ndarray, precision: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mode under a N(0, 1/precision) prior and its covariance, by damped Newton steps."""
+
+    def loss(theta: np.ndarray) -> float:
+        logits = rows @ theta
+        return np.logaddexp(0, logits).sum() - logits @ outcomes + precision * theta @ theta / 2
+
+    theta = np.zeros(rows.shape[1])
+    for _ in range(200):
+        fitted = expit(rows @ theta)
+        hessian = (rows.T * fitted * (1 - fitted)) @ rows + precision * np.eye(len(theta))
+        scale = np.outer(*[np.diag(hessian) ** -0.5] * 2)
+        covariance = np.linalg.inv(hessian * scale + 1e-12 * np.eye(len(theta))) * scale
+        gradient = rows.T @ (fitted - outcomes) + precision * theta
+        step, current = covariance @ gradient, loss(theta)
+        if step @ gradient < 1e-12:
+            break
+        while loss(theta - step) > current:
+            step /= 2
+        theta = theta - step
+    return theta, covariance
+
+
+def maximum_pseudo_likelihood(model: Model, data: Any) -> np.ndarray:
+    """For ERGMs and Ising models."""
+    design = model.conditional_design(model.as_state(data))
+    if design is None:
+        raise InputError("This model defines no pseudo-likelihood. Use maximum_likelihood.")
+    return logistic_fit(*design, precision=1e-10)[0]

@@ -1,1 +1,0 @@
-"""Samplers over theta, optimisation, and the automatic fit. No I/O."""

@@ -1,0 +1,97 @@
+"""AIS for ERGMs, from dyad-independent bases along the geometric path.
+
+With G = log p* - log q*, the log-weight is the sum of G times the rise in t at each step. Summed by
+parts, it needs only change statistics: a toggle at inverse temperature t adds (1 - t) times its
+change in G. So t can rise after every block at no cost. Chains start empty, and a sweep at t = 0
+draws them from the base.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdice.annealing.phases import choose_base, log_share, of_chosen
+from jaxdice.annealing.schedule import Schedule
+from jaxdice.core.pytrees import pytree, static
+from jaxdice.core.random_bits import key_words
+from jaxdice.models.ergm import gibbs
+from jaxdice.models.ergm.bases import Bases, Choices
+from jaxdice.models.ergm.dyads import Dyad, Reach
+from jaxdice.models.ergm.structure import Structure
+from jaxdice.roulette.source import WeightSource
+
+# At 2, toggles are Metropolis moves, which cycle without mixing where the odds are even.
+_BOLDNESS = 1.5
+
+
+class Prepared(NamedTuple):
+    coefficients: gibbs.Coefficients
+    choices: Choices
+    log_density_of_empty: jax.Array
+
+
+@pytree
+class ErgmAis(WeightSource):
+    structure: Structure
+    bases: Bases
+    schedule: Schedule
+    stepwise: bool = static()
+
+    def prepare(self, params: jax.Array) -> Prepared:
+        structure = self.structure
+        theta = structure.vector(params)
+        empty = structure.statistics(jnp.zeros((structure.num_nodes,) * 2))
+        coefficients = gibbs.split_theta(structure, theta)
+        return Prepared(coefficients, self.bases.at(structure, theta), (theta * empty).sum())
+
+    def draw(self, keys: jax.Array, prepared: Prepared, strata: jax.Array) -> jax.Array:
+        return self._anneal(keys, prepared, strata)[0]
+
+    def draw_states(
+        self, keys: jax.Array, prepared: Prepared, strata: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        log_weights, ties = self._anneal(keys, prepared, strata)
+        return log_weights, self.structure.to_adjacency(ties)
+
+    def cpu_lanes(self) -> int:
+        if self.structure.reach == Reach.ALL:
+            # A large network is fitted a few thetas at a time, which would leave lanes idle.
+            return 256 if self.structure.num_nodes <= 64 else 128
+        return min(max(4096 // self.structure.num_nodes // 16 * 16, 16), 256)
+
+    def _anneal(
+        self, keys: jax.Array, prepared: Prepared, strata: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        structure, schedule = self.structure, self.schedule
+        target, choices, log_weights = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), prepared)
+        choice = choose_base(choices.tickets, strata[:, 0])
+        base = of_chosen(choices.columns, choice)
+        gap = target._replace(columns=target.columns - base)
+        blocks = len(structure.tails)
+
+        def temperature(step: jax.Array) -> jax.Array:
+            if self.stepwise:
+                return schedule.at_step((step // blocks).astype(jnp.int32))
+            beyond_base = step.astype(jnp.float32) + 0.5 - blocks
+            return schedule.at_progress(beyond_base / (jnp.maximum(schedule.sweeps, 1) * blocks))
+
+        def rule(
+            step: jax.Array, dyad: Dyad, old: jax.Array, uniforms: jax.Array
+        ) -> tuple[jax.Array, jax.Array]:
+            t, change = temperature(step), gibbs.log_odds(structure, step, dyad, gap)
+            log_odds = gibbs.feature_sum(structure, step, base) + t * change
+            if self.stepwise:
+                new = gibbs.flip(uniforms, log_odds)
+            else:
+                new = gibbs.toggle(uniforms, log_odds, old, jnp.where(step < blocks, 1, _BOLDNESS))
+            return new, jnp.where(new == old, 0, jnp.where(new, 1 - t, t - 1) * change)
+
+        start = gibbs.empty_graphs(structure, len(keys))
+        ties, gains = gibbs.run_sweeps(structure, key_words(keys), schedule.sweeps + 1, rule, start)
+        log_weights += gains + of_chosen(choices.log_normalisers, choice)
+        if len(choices.tickets) > 1:
+            totals = jnp.tensordot(structure.features, ties.astype(jnp.float32), [(0, 1)] * 2)
+            log_q = (choices.columns * totals).sum(axis=1) - choices.log_normalisers
+            log_weights += log_share(log_q, choices.tickets, choice)
+        return log_weights[:, None], ties

@@ -1,0 +1,124 @@
+"""AIS for Ising models, with chains and lanes on the last axes.
+
+The path is geometric, from a product base to the target. Given the other spins, those of the last
+colour are independent, so the weight can sum them out exactly. On a lattice that removes half of
+the spins and most of the noise, and a useful weight needs no sweep at all.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdice.annealing.phases import choose_base, log_share, of_chosen
+from jaxdice.annealing.schedule import Schedule
+from jaxdice.core.pytrees import PyTree, Scalar, pytree, static
+from jaxdice.core.random_bits import key_words
+from jaxdice.models.ising.gibbs import Energy, lanes_last, log_2cosh, random_words, resample
+from jaxdice.models.ising.layout import LatticeLayout, Spins
+from jaxdice.models.ising.mean_field import Bases, mean_field_bases, uniform_base
+from jaxdice.models.ising.structure import Structure
+from jaxdice.roulette.source import WeightSource, log_mean_exp
+
+_SPINS_IN_CACHE = 80_000
+
+
+class Prepared(NamedTuple):
+    energy: Energy
+    bases: Bases
+    log_normalisers: jax.Array  # (colours, bases)
+
+
+@pytree
+class IsingAis(WeightSource):
+    structure: Structure
+    schedule: Schedule
+    base_strength: Scalar | None  # `None` for the uniform base
+    collapse: bool = static()
+    chains: int = static()
+
+    def prepare(self, params: PyTree) -> Prepared:
+        layout, energy = self.structure.layout, self.structure.energy(params)
+        if self.base_strength is None:
+            bases = uniform_base(layout)
+        else:
+            bases = mean_field_bases(layout, energy, self.base_strength)
+        per_colour = [
+            (layout.occupied(colour).ravel() * log_2cosh(bias.astype(float))).sum(axis=1)
+            for colour, bias in enumerate(bases.biases)
+        ]
+        return Prepared(energy, bases, jnp.stack(per_colour))
+
+    def draw(self, keys: jax.Array, prepared: Prepared, strata: jax.Array) -> jax.Array:
+        return log_mean_exp(self._anneal(keys, prepared, strata)[0])[:, None]
+
+    def draw_states(
+        self, keys: jax.Array, prepared: Prepared, strata: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        log_weights, complete = self._anneal(keys, prepared, strata)
+        return log_weights.reshape(-1, 1), self.structure.to_states(complete())
+
+    def cpu_lanes(self) -> int:
+        fit = _SPINS_IN_CACHE // (self.structure.num_sites * self.chains)
+        return 1 if self.structure.num_sites > 200_000 else min(max(fit // 16 * 16, 16), 64)
+
+    def _anneal(
+        self, keys: jax.Array, prepared: Prepared, strata: jax.Array
+    ) -> tuple[jax.Array, Callable[[], Spins]]:
+        """Log-weights (chains, lanes), and a function that gives the final spins."""
+        layout, schedule, key = self.structure.layout, self.schedule, key_words(keys)
+        energy, (biases, active), log_normalisers = lanes_last(prepared)
+        choice = choose_base(active[:, 0], strata[:, 0])
+        bias = tuple(of_chosen(per_base, choice) for per_base in biases)
+        gap = energy._replace(fields=jax.tree.map(jnp.subtract, energy.fields, bias))
+        last = layout.colours[-1]
+        kept = layout.colours[:-1] if self.collapse else layout.colours
+
+        def field_at(t: Scalar, spins: Spins, colour: int) -> jax.Array:
+            return bias[colour] + t * gap.local_field(layout, spins, colour)
+
+        def gains(step: Scalar, spins: Spins) -> Spins:
+            here, there = schedule.at_step(step), schedule.at_step(step + 1)
+            terms = [(there - here) * gap.by_slot(layout, spins, colour) for colour in kept]
+            if self.collapse:
+                ratios = _log_cosh_ratio(field_at(there, spins, last), field_at(here, spins, last))
+                terms.append(layout.occupied(last) * ratios)
+            return (terms[0] + terms[1],) if isinstance(layout, LatticeLayout) else tuple(terms)
+
+        # Step 0, at t = 0, draws from the base. Words are drawn a step early and gains are summed
+        # only at the end, so that XLA makes one vectorised kernel of each update.
+        def advance(step: jax.Array, carry: tuple) -> tuple:
+            totals, spins, words = carry
+            t = schedule.at_step(step)
+            for colour in (last, *kept) if self.collapse else kept:
+                spins = resample(layout, spins, colour, field_at(t, spins, colour), words[colour])
+            totals = jax.tree.map(jnp.add, totals, gains(step, spins))
+            return totals, spins, random_words(layout, key, step + 1)
+
+        spins = tuple(
+            layout.widen(jnp.zeros((len(sites), self.chains, len(keys)), jnp.float32))
+            for sites in layout.site_in_slot
+        )
+        start = (jax.tree.map(jnp.zeros_like, gains(0, spins)), spins, random_words(layout, key, 0))
+        totals, spins, words = jax.lax.fori_loop(0, schedule.sweeps + 1, advance, start)
+        log_weights = sum(total.astype(float).sum(axis=0) for total in totals)
+        log_weights += of_chosen(log_normalisers.sum(axis=0), choice)
+        if len(active) > 1:
+            per_colour = [
+                (biases[c] * layout.inner(spins[c])).sum(axis=1) - log_normalisers[c] for c in kept
+            ]
+            log_q = sum(per_colour[1:], per_colour[0])
+            log_weights += log_share(log_q, active, choice)
+
+        def complete() -> Spins:
+            if not self.collapse:
+                return spins
+            return resample(layout, spins, last, field_at(1.0, spins, last), words[last])
+
+        return log_weights, complete
+
+
+def _log_cosh_ratio(a: jax.Array, b: jax.Array) -> jax.Array:
+    a, b = jnp.abs(a), jnp.abs(b)
+    return a - b + jnp.log((1 + jnp.exp(-2 * a)) / (1 + jnp.exp(-2 * b)))

@@ -1,0 +1,1 @@
+"""Networks, lattices and weights, from the files that people save."""

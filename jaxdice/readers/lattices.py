@@ -1,0 +1,170 @@
+"""Read a lattice, saved as a grid or as rows of (row, column, value)."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdice.core import limits
+from jaxdice.core.errors import InputError, shown, suggestion
+from jaxdice.models.ising.build import check_sites
+from jaxdice.readers.decoding import PathLike, read_text
+from jaxdice.readers.tables import Row, Table, as_number, header_key, is_missing, parse_table
+
+FORMATS = ("auto", "grid", "long")
+_ROW_HEADINGS = ("row", "rows", "r", "i", "y")
+_COLUMN_HEADINGS = ("col", "column", "cols", "columns", "c", "j", "x")
+_VALUE_HEADINGS = ("value", "spin", "state")
+
+
+class Lattice(NamedTuple):
+    spins: np.ndarray  # -1, +1, or NaN where masked
+    notes: list[str]
+
+    def describe(self) -> str:
+        up, down = (int(np.sum(self.spins == spin)) for spin in (1, -1))
+        rows, columns = self.spins.shape
+        return (
+            f"{rows} x {columns} lattice: {up} up, {down} down, {rows * columns - up - down} masked"
+        )
+
+
+def read_lattice(path: PathLike, *, format: str = "auto") -> np.ndarray:
+    """A grid of -1 and +1, with NaN where a cell is empty, NA or not listed."""
+    return load_lattice(path, format).spins
+
+
+def load_lattice(path: PathLike, format: str) -> Lattice:
+    if format not in FORMATS:
+        raise InputError(f"There is no format {shown(format)}. {suggestion(format, FORMATS)}")
+    text = read_text(path)
+    if re.fullmatch(r"[01\n]+", text):  # rows of digits with no separator
+        check_sites(len(text) - text.count("\n"))
+        text = "\n".join(map(",".join, text.split("\n")))
+    table = parse_table(text, path, max_cells=3 * limits.SITES + 3)
+    columns = _long_columns(table)
+    if format == "long" or (format == "auto" and (columns or _has_coordinates(table))):
+        values = _from_long(table, columns)
+    else:
+        values = _from_grid(table)
+    if np.any(values == 0) and np.any(values == -1):
+        row, column = np.argwhere(values == 0)[0] + 1
+        raise InputError(
+            f"{path} holds both -1 and 0 (the first 0 is in row {row}, column {column}). Code "
+            "cells as 0/1 or as -1/+1, and write NA where one is masked."
+        )
+    if np.isnan(values).all():
+        raise InputError(f"{path} has no observed cell. Code cells as 0/1 or as -1/+1.")
+    return Lattice(np.where(values == 0, -1, values), table.notes)
+
+
+def _spin(table: Table, row: Row, cell: str) -> float:
+    number = np.nan if is_missing(cell) else as_number(cell)
+    if number is None or not (np.isnan(number) or number in (-1, 0, 1)):
+        raise table.fault(
+            row, f"{shown(cell)} is no spin. Code cells as 0/1 or as -1/+1, and masked ones as NA."
+        )
+    return number
+
+
+def _is_spin(cell: str) -> bool:
+    return is_missing(cell) or as_number(cell) in (-1, 0, 1)
+
+
+def _are_labels(cells: list[str]) -> bool:
+    """Words, or a count from 0 or 1 that goes beyond what a spin can be."""
+    numbers = [as_number(cell) for cell in cells]
+    if not any(map(_is_spin, cells)) and set(numbers) == {None}:
+        return True
+    return (
+        len(cells) > 1
+        and numbers[-1] != 1
+        and any(numbers == [*range(k, len(cells) + k)] for k in (0, 1))
+    )
+
+
+def _from_grid(table: Table) -> np.ndarray:
+    rows, width = table.rows, table.width
+    first = rows[0].cells
+    has_top = len(rows) > 1 and (_are_labels(first) or (len(first) > 2 and _are_labels(first[1:])))
+    body = rows[has_top:]
+    has_side = width > 1 and _are_labels([row.cells[0] for row in body])
+    check_sites(len(body) * (width - has_side))
+    values = np.empty((len(body), width - has_side))
+    for number, row in enumerate(body):
+        if len(row.cells) < width:
+            raise table.fault(
+                row,
+                f"there are {len(row.cells)} cells, and {width} in other rows. "
+                "Write NA for a masked one.",
+            )
+        cells = table.padded(row, width)[has_side:]
+        known = {cell: _spin(table, row, cell) for cell in dict.fromkeys(cells)}
+        values[number] = [known[cell] for cell in cells]
+    return values
+
+
+def _long_columns(table: Table) -> tuple[int, int, int, int] | None:
+    """The header's row number, and its columns of rows, of columns and of values."""
+    for number, row in enumerate(table.rows[:10]):
+        keys = [""] * (table.width - len(row.cells)) + [header_key(cell) for cell in row.cells]
+        found = [
+            next((keys.index(k) for k in names if k in keys), None)
+            for names in (_ROW_HEADINGS, _COLUMN_HEADINGS)
+        ]
+        if found[0] is None or found[1] is None or len(keys) > 8:
+            continue
+        others = [k for k, key in enumerate(keys) if key and k not in found]
+        body = [later.cells for later in table.rows[number + 1 :] if len(later.cells) == len(keys)]
+        binary = [k for k in others if all(_is_spin(cells[k]) for cells in body)]
+        named = [k for k in others if keys[k] in _VALUE_HEADINGS] or binary or others
+        if len(named) != 1:
+            raise table.fault(row, "it is unclear which column holds the spins. Name it 'value'.")
+        return number, found[0], found[1], named[0]
+    return None
+
+
+def _has_coordinates(table: Table) -> bool:
+    return table.width == 3 and any(
+        as_number(cell) is not None and not _is_spin(cell)
+        for row in table.rows[1:]
+        for cell in row.cells[1:2]
+    )
+
+
+def _from_long(table: Table, columns: tuple[int, int, int, int] | None) -> np.ndarray:
+    header, *picks = columns or (
+        -1 if as_number(table.rows[0].cells[0]) is not None else 0,
+        0,
+        1,
+        2,
+    )
+    width, cells = max(table.width, max(picks) + 1), {}
+    for row in table.rows[header + 1 :]:
+        *place, value = (table.padded(row, width)[column] for column in picks)
+        numbers = [as_number(cell) for cell in place]
+        position = tuple(int(k) for k in numbers if k is not None and abs(k) < 1e15 and k == int(k))
+        if len(position) < 2:
+            raise table.fault(
+                row, f"row and column must be whole numbers, not {shown(', '.join(place))}."
+            )
+        if position in cells:
+            raise table.fault(row, f"the cell {position} appears twice. Keep one.")
+        cells[position] = _spin(table, row, value)
+    if not cells:
+        raise InputError(
+            f"{table.path} has a header and no cells. Check that it is the right file."
+        )
+    positions = np.array(list(cells))
+    positions -= positions.min(axis=0)
+    steps = np.gcd.reduce(positions, axis=0)
+    if steps.max() > 1 and len(cells) > 4:
+        raise InputError(
+            f"In {table.path}, rows or columns go up in steps of {steps.max()}, so no cells would "
+            "be neighbours that way. Number them 1, 2, 3, ..."
+        )
+    shape = [int(side) + 1 for side in positions.max(axis=0)]
+    check_sites(shape[0] * shape[1])
+    values = np.full(shape, np.nan)
+    values[tuple(positions.T)] = list(cells.values())
+    return values

@@ -1,0 +1,1 @@
+"""Runs as named, versioned stages of steps, with budgets and progress."""

@@ -1,0 +1,41 @@
+"""A time budget. It can end or refuse a run, but it never changes what is drawn."""
+
+import dataclasses
+
+import jax
+
+from jaxdice.core.errors import RefusalError
+from jaxdice.core.text import duration
+from jaxdice.runs.journal import Journal
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    journal: Journal
+    end: float  # on the journal's clock
+
+    @classmethod
+    def of(cls, journal: Journal, seconds: float) -> "Budget":
+        return cls(journal, journal.elapsed + seconds)
+
+    @property
+    def left(self) -> float:
+        return self.end - self.journal.elapsed
+
+    def allows_another_step(self) -> bool:
+        return self.journal.last_duration < self.left
+
+    def require(self, seconds: float, purpose: str) -> None:
+        if seconds > self.left:
+            raise RefusalError(
+                f"No answer within the time budget: {purpose} would take at least "
+                f"{duration(max(seconds, 1))}, and {duration(max(self.left, 0))} are left. Raise "
+                "--max-seconds (max_seconds= in Python), use more cores, or fit a smaller or "
+                "less dependent model."
+            )
+
+
+def predicted_seconds(nanoseconds: float) -> float:
+    """For work counted in `Model.sweep_cost`, before any of it has been timed."""
+    speed = jax.device_count() * (1 if jax.default_backend() == "cpu" else 20)
+    return nanoseconds * 1e-9 / speed

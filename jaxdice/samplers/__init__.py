@@ -1,0 +1,1 @@
+"""Samplers over theta, and the unbiased posterior density that they target."""

@@ -1,0 +1,86 @@
+"""The exchange algorithm (Murray, Ghahramani & MacKay 2006).
+
+A draw x from the model at the proposed theta' makes Z cancel: the move is accepted with ratio
+
+    prior(theta') p*(data | theta') p*(x | theta) / (prior(theta) p*(data | theta) p*(x | theta')).
+
+It is exact only if x is. Taking x from a short Markov chain gives the usual approximation.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdice.core.distributions import Prior, as_prior
+from jaxdice.core.pytrees import PyTree, Scalar, pytree, repeat, require_count, select, take
+from jaxdice.core.status import Status
+from jaxdice.models.model import Model, require_model
+from jaxdice.samplers.steps import StepInfo, as_position, as_scale, displaced, standard_normal_like
+
+APPROXIMATE = (
+    "Approximate exchange draws its auxiliary data from a short Markov chain, so its posterior is "
+    "approximate, with an error that the MCSE does not show. Use another method for an exact one."
+)
+
+
+class ExchangeState(NamedTuple):
+    position: PyTree
+    sign: jax.Array  # always 1, so that all samplers are summarised alike
+
+
+def log_exchange_ratio(
+    model: Model, data: PyTree, prior: Prior, theta: PyTree, proposal: PyTree, auxiliary: PyTree
+) -> jax.Array:
+    def log_odds(at: PyTree) -> jax.Array:
+        return prior(at) + model.log_density(at, data) - model.log_density(at, auxiliary)
+
+    return log_odds(proposal) - log_odds(theta)
+
+
+@pytree
+class Exchange:
+    model: Model
+    data: PyTree
+    prior: Prior
+    step_size: jax.Array
+    sweeps: Scalar | None
+
+    def init(self, position: PyTree, key: jax.Array | None = None) -> ExchangeState:
+        return ExchangeState(as_position(position), jnp.ones((), float))
+
+    def step(self, key: jax.Array, state: ExchangeState) -> tuple[ExchangeState, StepInfo]:
+        move_key, data_key, accept_key = jax.random.split(key, 3)
+        offset = standard_normal_like(move_key, state.position)
+        proposal = displaced(state.position, self.step_size, offset)
+        inside = self.prior(proposal) != -jnp.inf
+        proposal = select(inside, proposal, state.position)  # the model may be undefined outside
+        lane = (data_key[None], repeat(proposal, 1))
+        if self.sweeps is None:
+            auxiliary = self.model.exact_samples(*lane)
+        else:
+            auxiliary = self.model.simulate(*lane, repeat(self.data, 1), self.sweeps)
+        log_ratio = log_exchange_ratio(
+            self.model, self.data, self.prior, state.position, proposal, take(auxiliary, 0)
+        )
+        is_accepted = inside & (-jax.random.exponential(accept_key) < log_ratio)
+        status = jnp.where(jnp.isnan(log_ratio), Status.NAN_DENSITY.value, Status.OK.value)
+        moved = state._replace(position=select(is_accepted, proposal, state.position))
+        return moved, StepInfo(is_accepted, status, inside.astype(int))
+
+
+def exchange(model: Model, data: PyTree, *, step_size: Any, prior: Any = None) -> Exchange:
+    """Exact, for a model that has `exact_samples`, as Ising models do."""
+    require_model(model)
+    scale = as_scale("step_size", step_size)
+    return Exchange(model, model.as_state(data), as_prior(prior), scale, None)
+
+
+def approximate_exchange(
+    model: Model, data: PyTree, *, step_size: Any, sweeps: int, prior: Any = None
+) -> Exchange:
+    """For any model, and not exact: auxiliary data come from `sweeps` sweeps from the data."""
+    require_model(model)
+    require_count("sweeps", sweeps)
+    scale = as_scale("step_size", step_size)
+    return Exchange(model, model.as_state(data), as_prior(prior), scale, sweeps)

@@ -1,0 +1,43 @@
+"""Signed pseudo-marginal Metropolis-Hastings (Lyne et al. 2015; Wei & Murray 2017).
+
+The chain targets the absolute value of the estimate, and keeps its current estimate on rejection.
+Weighting each draw by its sign recovers the exact posterior.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxdice.core.pytrees import PyTree, pytree, select
+from jaxdice.samplers.steps import StepInfo, as_position, as_scale, displaced, standard_normal_like
+from jaxdice.samplers.target import Target
+
+
+class MetropolisState(NamedTuple):
+    position: PyTree
+    sign: jax.Array
+    log_abs: jax.Array
+
+
+@pytree
+class PseudoMarginalMh:
+    target: Target
+    step_size: jax.Array
+
+    def init(self, position: PyTree, key: jax.Array) -> MetropolisState:
+        position = as_position(position)
+        return MetropolisState(position, *self.target(key, position)[0])
+
+    def step(self, key: jax.Array, state: MetropolisState) -> tuple[MetropolisState, StepInfo]:
+        move_key, estimate_key, accept_key = jax.random.split(key, 3)
+        offset = standard_normal_like(move_key, state.position)
+        position = displaced(state.position, self.step_size, offset)
+        estimate, info = self.target(estimate_key, position)
+        is_accepted = -jax.random.exponential(accept_key) < estimate.log_abs - state.log_abs
+        moved = select(is_accepted, MetropolisState(position, *estimate), state)
+        return moved, StepInfo(is_accepted, *info)
+
+
+def pseudo_marginal_mh(target: Target, *, step_size: Any) -> PseudoMarginalMh:
+    """A Gaussian random walk. `step_size` is a scalar, a vector of sds or a Cholesky factor."""
+    return PseudoMarginalMh(target, as_scale("step_size", step_size))
