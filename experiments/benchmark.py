@@ -13,7 +13,7 @@ from pathlib import Path
 
 import jax
 
-from jaxdice.cli.runtime import usable_cores
+import jaxdice
 
 GROUPS = ("estimators", "ising", "ergm", "scaling")
 
@@ -25,7 +25,7 @@ def main():
     arguments = parser.parse_args()
     if unknown := set(arguments.groups) - set(GROUPS):
         parser.error(f"unknown groups {sorted(unknown)}; choose from {GROUPS}")
-    jax.config.update("jax_num_cpu_devices", usable_cores())
+    jaxdice.setup()
     hardware = f"{jax.device_count()} x {jax.devices()[0].device_kind}, {platform.machine()}"
     print(f"{hardware}, jax {jax.__version__}\n")
     print("| what | jaxdice | against | ratio | goal | met |\n|---|---|---|---|---|---|")

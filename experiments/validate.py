@@ -15,11 +15,10 @@ import numpy as np
 
 import jaxdice
 from experiments.examples import com_poisson, ergm_mle
-from jaxdice.cli.runtime import usable_cores
 from tests.support import assert_matches
 
 jax.config.update("jax_enable_x64", True)  # as the command line does
-jax.config.update("jax_num_cpu_devices", usable_cores())
+jaxdice.setup()
 FOLDER = Path(sys.argv[1])
 REFERENCE = json.loads((FOLDER / "reference.json").read_text())
 POSTERIORS = {entry["name"]: entry for entry in REFERENCE["posteriors"]}

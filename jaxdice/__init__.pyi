@@ -15,6 +15,9 @@ from .core.errors import InputError as InputError
 from .core.errors import JaxdiceError as JaxdiceError
 from .core.errors import RefusalError as RefusalError
 from .core.errors import StorageError as StorageError
+from .core.pytrees import pytree as pytree
+from .core.pytrees import static as static
+from .core.runtime import setup as setup
 from .core.signed import Signed as Signed
 from .core.status import Status as Status
 from .core.stopping import custom_stopping as custom_stopping
@@ -24,6 +27,7 @@ from .estimators.averages import biased as biased
 from .estimators.averages import iae as iae
 from .estimators.averages import lyne as lyne
 from .estimators.averages import multilevel as multilevel
+from .estimators.base import Estimator as Estimator
 from .estimators.fce import fce as fce
 from .estimators.rbbce import averaged_rbbce as averaged_rbbce
 from .estimators.rbbce import rbbce as rbbce
@@ -43,6 +47,7 @@ from .models.ergm.datasets import florentine_business as florentine_business
 from .models.ergm.model import ergm as ergm
 from .models.ergm.network import Network as Network
 from .models.ergm.network import as_network as as_network
+from .models.ergm.terms import Term as Term
 from .models.ergm.terms import ergm_term as ergm_term
 from .models.ising.build import ising_graph as ising_graph
 from .models.ising.build import ising_lattice as ising_lattice
@@ -57,6 +62,7 @@ from .readers.lattices import read_lattice as read_lattice
 from .readers.networks import read_network as read_network
 from .roulette.finite import debias as debias
 from .roulette.reciprocal import reciprocal_z as reciprocal_z
+from .roulette.source import WeightSource as WeightSource
 from .samplers.exchange import approximate_exchange as approximate_exchange
 from .samplers.exchange import exchange as exchange
 from .samplers.metropolis import pseudo_marginal_mh as pseudo_marginal_mh
@@ -65,5 +71,7 @@ from .samplers.target import unbiased_posterior as unbiased_posterior
 from .storage.results import load_posterior as load_posterior
 from .storage.results import load_results as load_results
 from .storage.results import save_posterior as save_posterior
+from .studies.runner import run_config as run_config
+from .studies.variance import variance_study as variance_study
 
 __version__: str

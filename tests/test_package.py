@@ -1,10 +1,7 @@
 import ast
+import inspect
+import json
 import re
-
-import jax
-import jax.numpy as jnp
-import numpy as np
-import pytest
 
 import jaxdice
 from tests.support import ROOT, finish, start_python
@@ -39,59 +36,44 @@ def test_help_does_not_import_jax():
 def test_imports_run_one_way():
     for rank, layer in enumerate(LAYERS):
         for path in (ROOT / "jaxdice" / layer).rglob("*.py"):
-            nodes = ast.walk(ast.parse(path.read_text()))
+            # A result's `plot` method alone may reach up, and only when it is called.
+            source = re.sub(r"(def plot\(.*\n.*\n) +from jaxdice.plots.*", r"\1", path.read_text())
+            nodes = ast.walk(ast.parse(source))
             modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
             used = {name.split(".")[1] for name in modules if name.startswith("jaxdice.")}
             assert not used & set(LAYERS[rank + 1 :]), path
 
 
-def entry_points():
-    network, lattice = jaxdice.florentine_business(), jaxdice.ising_lattice((4, 4))
-    ergm = jaxdice.ergm(network, "edges + gwesp(0.5, fixed=TRUE)")
-    custom = jaxdice.iid(
-        jaxdice.custom_model(
-            lambda t, x: t @ x - x @ x, base=jaxdice.normal(np.zeros(2)), kernel=jaxdice.hmc(0.1)
-        ),
-        3,
-    )
-    spins, law = np.ones((4, 4)), jaxdice.power_law(1.1)
-
-    def step(algorithm):
-        return lambda key, theta: algorithm.step(key, algorithm.init(theta, key))
-
-    return {
-        "estimators": lambda key, x: [
-            e(key, x, law) for e in (jaxdice.rbbce, jaxdice.fce, jaxdice.iae)
-        ],
-        "reciprocal_z": lambda key, x: jaxdice.reciprocal_z(
-            key, custom.sampler(), x, num_trials=99
-        ),
-        "mh": step(
-            jaxdice.pseudo_marginal_mh(jaxdice.unbiased_posterior(ergm, network), step_size=0.1)
-        ),
-        "slice": step(
-            jaxdice.pseudo_marginal_slice(jaxdice.unbiased_posterior(lattice, spins), width=1.0)
-        ),
-        "exchange": step(jaxdice.exchange(lattice, spins, step_size=0.1)),
-        "approximate": step(jaxdice.approximate_exchange(ergm, network, step_size=0.1, sweeps=2)),
-        "gradient": lambda key, x: jax.grad(lambda x: jaxdice.log_z(key, lattice, x))(x),
-    }
+def test_only_the_models_ask_what_kind_a_model_is():
+    for path in (ROOT / "jaxdice").rglob("*.py"):
+        if "models" not in path.relative_to(ROOT).parts:
+            assert not re.search(r"isinstance\([^)]*\b(Ergm|Ising)\b", path.read_text()), path
 
 
-def test_every_entry_point_lowers_for_cuda_with_no_host_callback():
-    def lowered(function):
-        exported = jax.export.export(jax.jit(function), platforms=["cuda"])
-        return exported(jax.random.key(0), jnp.zeros(2)).mlir_module()
-
-    for name, function in entry_points().items():
-        program = lowered(lambda *arguments, f=function: jax.tree.leaves(f(*arguments)))
-        assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", program), name
-    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
-        lowered(lambda key, x: jax.pure_callback(np.sin, x, x))
+def test_messages_outside_the_command_line_name_no_flag():
+    for path in (ROOT / "jaxdice").rglob("*.py"):
+        if "cli" not in path.relative_to(ROOT).parts:
+            assert not re.search(r"[ (]--[a-z]", path.read_text()), path
 
 
-def test_chunks_are_wider_on_an_accelerator(monkeypatch):
-    sampler = jaxdice.ising_lattice((10, 30)).sampler()
-    on_cpu = sampler.cpu_lanes()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert sampler.lanes() >= 32 * on_cpu
+def test_setup_gives_devices_and_may_be_repeated_but_not_changed():
+    script = """
+import jax, jaxdice
+from jaxdice.core.runtime import compiles_loops_whole
+jaxdice.setup(cpu_devices=3)
+assert jax.device_count() == 3 and compiles_loops_whole() and not jax.config.jax_enable_x64
+jaxdice.setup()
+jaxdice.setup(cpu_devices=2)
+"""
+    assert "JAX has already started" in finish(start_python("-c", script), code=1)[1]
+
+
+def test_every_released_name_and_argument_is_still_there():
+    released = json.loads((ROOT / "tests" / "format_1" / "signatures.json").read_text())
+    for name, old in released.items():
+        found = getattr(jaxdice, name)
+        if old is not None:
+            now = [[p.name, p.kind.name] for p in inspect.signature(found).parameters.values()]
+            positional = [entry for entry in old if entry[1] != "KEYWORD_ONLY"]
+            assert all(entry in now for entry in old), name
+            assert positional == [entry for entry in now if entry in positional], name

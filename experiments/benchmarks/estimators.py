@@ -5,7 +5,7 @@ import numpy as np
 
 import jaxdice
 from experiments.benchmarks.measure import Row, keys, on_all_devices, timed_in_turn
-from jaxdice.studies.variance_study import lognormal
+from jaxdice.studies.variance_config import lognormal
 from tests.estimators.transcriptions import backward_coupled
 
 
@@ -35,7 +35,7 @@ def limit_row(name, at_most=None, **options):
 def rbbce_row(trials=10_000, n=100):
     log_weights = np.random.default_rng(0).standard_normal((trials, n + 1))
     law, key = jaxdice.power_law(1.1), keys(1)[0]
-    batched = jax.vmap(lambda row: jaxdice.rbbce(key, row, law).value())
+    batched = jax.vmap(lambda row: jaxdice.rbbce(key, row, law, n=n).value())
 
     def loop():
         rows = np.exp(log_weights)

@@ -1,1 +1,1 @@
-"""Annealed importance sampling: a base, a schedule and a kernel make a sampler."""
+"""Annealed importance sampling: a base, a schedule and a kernel make weights."""

@@ -16,7 +16,7 @@ from jaxdice.annealing.kernels import Kernel, accept
 from jaxdice.annealing.schedule import Schedule, as_schedule
 from jaxdice.core.distributions import total_log_prob
 from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import PyTree, Scalar, as_float, pytree, static
+from jaxdice.core.pytrees import PyTree, Scalar, as_float, full_precision, pytree, static
 from jaxdice.core.random_bits import subkey
 from jaxdice.roulette.source import WeightSource
 
@@ -83,10 +83,12 @@ class Ais(WeightSource):
         """The log-weight of a path run from the target to the base."""
         return self._anneal(key, params, state, lambda step: self.schedule.sweeps + 1 - step)[0]
 
+    @full_precision
     def _forward(self, key: jax.Array, params: PyTree) -> tuple[jax.Array, PyTree]:
         base_key, key = subkey(key, 0), subkey(key, 1)
         return self._anneal(key, params, self.path.base(params).sample(base_key), lambda step: step)
 
+    @full_precision
     def _anneal(
         self, key: jax.Array, params: PyTree, state: PyTree, rung: Callable[[Scalar], Scalar]
     ) -> tuple[jax.Array, PyTree]:
@@ -125,11 +127,18 @@ def ais(
     kernel: Kernel | None = None,
     schedule: Any = 10,
 ) -> WeightSource:
-    """A sampler for the normalising constant of `log_density(params, state)`.
+    """A source of weights for the normalising constant of `log_density(params, state)`.
 
     Args:
         base: a normalised distribution, or a function of `params` that returns one.
         kernel: by default, independence Metropolis-Hastings from the base.
         schedule: a number of sweeps, a `jaxdice.schedule`, or the inverse temperatures.
+
+    Examples:
+        >>> source = jaxdice.ais(lambda t, x: -t * x**2 / 2, base=jaxdice.normal(), schedule=5)
+        >>> keys = jax.random.split(jax.random.key(0), 9999)
+        >>> log_weights = jax.vmap(source, (0, None))(keys, 2.0)
+        >>> round(float(jnp.exp(log_weights).mean()), 1)  # Z is the square root of pi
+        1.8
     """
     return Ais(as_path(log_density, base, kernel), as_schedule(schedule))

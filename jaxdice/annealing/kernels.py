@@ -19,7 +19,13 @@ Kernel = Callable[[jax.Array, PyTree, LogDensity], PyTree]
 
 
 def gibbs(values: Any) -> Kernel:
-    """One sweep over all entries. `values` lists what an entry may be, or counts 0, 1, ..."""
+    """One sweep over all entries. `values` lists what an entry may be, or counts 0, 1, ...
+
+    Examples:
+        >>> kernel = jaxdice.gibbs((-1, 1))
+        >>> kernel(jax.random.key(0), jnp.array([-1, -1]), lambda x: 50.0 * x.sum()).tolist()
+        [1, 1]
+    """
     if np.ndim(values) == 0:
         require_count("values", values, least=2)
         values = np.arange(values)
@@ -42,7 +48,13 @@ def gibbs(values: Any) -> Kernel:
 
 
 def metropolis(propose: Callable[[jax.Array, PyTree], PyTree]) -> Kernel:
-    """One Metropolis step with a symmetric proposal, `propose(key, state)`."""
+    """One Metropolis step with a symmetric proposal, `propose(key, state)`.
+
+    Examples:
+        >>> flip = jaxdice.metropolis(lambda key, x: -x)
+        >>> float(flip(jax.random.key(0), jnp.array(-1.0), lambda x: x))
+        1.0
+    """
 
     def kernel(key: jax.Array, state: PyTree, log_density: LogDensity) -> PyTree:
         propose_key, accept_key = jax.random.split(key)
@@ -53,7 +65,12 @@ def metropolis(propose: Callable[[jax.Array, PyTree], PyTree]) -> Kernel:
 
 
 def random_walk(step_size: Scalar) -> Kernel:
-    """One Metropolis step with Gaussian proposals, which are rounded for integer states."""
+    """One Metropolis step with Gaussian proposals, which are rounded for integer states.
+
+    Examples:
+        >>> jaxdice.random_walk(3.0)(jax.random.key(0), jnp.array([4, 7]), lambda x: 0.0).dtype
+        dtype('int32')
+    """
     require("step_size", step_size, lambda a: a > 0, "positive")
 
     def propose(key: jax.Array, state: PyTree) -> PyTree:
@@ -69,7 +86,15 @@ def random_walk(step_size: Scalar) -> Kernel:
 
 
 def hmc(step_size: Scalar, *, num_steps: int = 5) -> Kernel:
-    """One Hamiltonian Monte Carlo step of `num_steps` leapfrog steps, with unit masses."""
+    """One Hamiltonian Monte Carlo step of `num_steps` leapfrog steps, with unit masses.
+
+    Examples:
+        >>> def log_density(x):
+        ...     return -jnp.sum(x**2) / 2
+        >>> moved = jaxdice.hmc(0.2)(jax.random.key(0), jnp.full(2, 9.0), log_density)
+        >>> bool(log_density(moved) > -81)
+        True
+    """
     require("step_size", step_size, lambda a: a > 0, "positive")
     require_count("num_steps", num_steps)
 
@@ -95,7 +120,16 @@ def hmc(step_size: Scalar, *, num_steps: int = 5) -> Kernel:
 
 
 def from_blackjax(build: Callable[[LogDensity], Any]) -> Kernel:
-    """A BlackJAX algorithm, as in `from_blackjax(lambda f: blackjax.mala(f, 0.1))`."""
+    """A BlackJAX algorithm, as in `from_blackjax(lambda f: blackjax.mala(f, 0.1))`.
+
+    Examples:
+        >>> import blackjax
+        >>> def log_density(x):
+        ...     return -jnp.sum(x**2) / 2
+        >>> kernel = jaxdice.from_blackjax(lambda f: blackjax.mala(f, 0.1))
+        >>> kernel(jax.random.key(0), jnp.zeros(2), log_density).shape
+        (2,)
+    """
 
     def kernel(key: jax.Array, state: PyTree, log_density: LogDensity) -> PyTree:
         algorithm = build(log_density)

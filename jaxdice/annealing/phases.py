@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
 
-def choose_base(tickets: jax.Array, strata: jax.Array) -> jax.Array:
-    """For each lane, a base, with chances in proportion to `tickets`, which is (bases, lanes)."""
-    count = tickets.sum(axis=0)
+def choose_base(allocation: jax.Array, strata: jax.Array) -> jax.Array:
+    """For each lane, a base, with chances in proportion to `allocation` (bases, lanes)."""
+    count = allocation.sum(axis=0)
     drawn = jnp.minimum(jnp.floor(strata * count), count - 1)
-    return (jnp.cumsum(tickets, axis=0) <= drawn).sum(axis=0)
+    return (jnp.cumsum(allocation, axis=0) <= drawn).sum(axis=0)
 
 
 def of_chosen(per_base: jax.Array, choice: jax.Array) -> jax.Array:
@@ -26,8 +26,8 @@ def of_chosen(per_base: jax.Array, choice: jax.Array) -> jax.Array:
     return chosen
 
 
-def log_share(log_q: jax.Array, tickets: jax.Array, choice: jax.Array) -> jax.Array:
+def log_share(log_q: jax.Array, allocation: jax.Array, choice: jax.Array) -> jax.Array:
     """The chosen base's share of a state, over the chance of choosing it."""
-    total = logsumexp(jnp.where(tickets > 0, log_q, -jnp.inf), axis=0)
-    held = tickets.astype(log_q.dtype)
+    total = logsumexp(jnp.where(allocation > 0, log_q, -jnp.inf), axis=0)
+    held = allocation.astype(log_q.dtype)
     return of_chosen(log_q, choice) - total - jnp.log(of_chosen(held, choice) / held.sum(axis=0))

@@ -30,7 +30,12 @@ class Schedule:
 
 
 def schedule(sweeps: Scalar, *, power: Scalar = 1.0) -> Schedule:
-    """Inverse temperatures (k / (sweeps + 1))**power, with one sweep at each."""
+    """Inverse temperatures (k / (sweeps + 1))**power, with one sweep at each.
+
+    Examples:
+        >>> [float(jaxdice.schedule(3, power=2).at_step(step)) for step in range(5)]
+        [0.0, 0.0625, 0.25, 0.5625, 1.0]
+    """
     require_count("sweeps", sweeps, least=0)
     require("power", power, lambda a: (a > 0) & np.isfinite(a), "positive and finite")
     return Schedule(jnp.asarray(sweeps, jnp.int32), jnp.asarray(power, jnp.float32))

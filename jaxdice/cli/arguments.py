@@ -103,6 +103,15 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--ess", type=float, metavar="N", help="effective draws (default: 4000)")
     parser.add_argument("--max-seconds", type=float, metavar="N", help="time budget (default: 600)")
     parser.add_argument("--method", default="auto", choices=["auto", "importance", "mcmc"])
+    parser.add_argument(
+        "--route", metavar="NAME", help="to Z, for testing one against another (default: auto)"
+    )
+    parser.add_argument(
+        "--max-memory-gb",
+        type=float,
+        metavar="N",
+        help="for the samples that a device draws at once",
+    )
     parser.add_argument("--check", action="store_true", help="show what was read, and stop")
     _add_run_options(parser)
 

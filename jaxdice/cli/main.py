@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 
 from jaxdice.cli import runtime
 from jaxdice.cli.arguments import build_parser
+from jaxdice.cli.wording import for_terminal
 from jaxdice.core.errors import InputError, JaxdiceError, RefusalError
-from jaxdice.core.text import plain
 from jaxdice.storage.atomic import DISK_IS_FULL
 
 BAD_INPUT, UNTRUSTWORTHY, REFUSED, STORAGE_FAULT = 2, 3, 4, 5
@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.command != "configs":
             runtime.configure(arguments)
     except InputError as error:
-        return _complain(error)
+        return _complain(error, arguments.command)
     try:
         code = dispatch(arguments)
         sys.stdout.flush()
@@ -58,11 +58,11 @@ def dispatch(arguments: Any) -> int:
     try:
         return 0 if getattr(module, arguments.command)(arguments) else UNTRUSTWORTHY
     except JaxdiceError as error:
-        return _complain(error)
+        return _complain(error, arguments.command)
 
 
-def _complain(error: JaxdiceError) -> int:
-    print(f"jaxdice: {plain(error)}", file=sys.stderr)
+def _complain(error: JaxdiceError, command: str) -> int:
+    print(f"jaxdice: {for_terminal(error, command)}", file=sys.stderr)
     if isinstance(error, RefusalError):
         return REFUSED
     return BAD_INPUT if isinstance(error, InputError) else STORAGE_FAULT

@@ -6,21 +6,22 @@ import json
 import jax
 import numpy as np
 
+from jaxdice.cli.wording import respelt
 from jaxdice.core.text import table
-from jaxdice.fitting.driver import checked_seed
+from jaxdice.estimators.catalogue import ESTIMATORS
 from jaxdice.posterior.compare import compare as bayes_factors
 from jaxdice.posterior.series import pareto_k
 from jaxdice.posterior.verdict import MAX_NEGATIVE_MASS, MAX_PARETO_K
 from jaxdice.readers.weights import read_log_weights
 from jaxdice.roulette.finite import debias as debias_weights
+from jaxdice.runs.journal import checked_seed
 from jaxdice.storage.results import load_posterior, load_results
-from jaxdice.studies.parts import ESTIMATORS
 from jaxdice.studies.report import describe, redraw
 
 
 def report(arguments: argparse.Namespace) -> bool:
     redraw(arguments.folder)
-    print(describe(arguments.folder))
+    print(respelt(describe(arguments.folder), "report"))
     return load_results(arguments.folder).get("trustworthy", True)
 
 

@@ -1,21 +1,20 @@
 """`jaxdice run` and `jaxdice fit`. A fit is a config that the flags spell out."""
 
 import argparse
-import functools
 import json
 import re
+import time
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from jaxdice.cli.progress import Display, ShownJournal
+from jaxdice.cli.wording import for_terminal, respelt
 from jaxdice.core.errors import InputError, shown
+from jaxdice.core.fingerprints import fingerprint
 from jaxdice.core.text import plain, table
 from jaxdice.fitting.identification import check_identified
-from jaxdice.fitting.problem import fingerprint
+from jaxdice.runs.progress import Display
 from jaxdice.studies import report
-from jaxdice.studies.bundled import bundled_configs
+from jaxdice.studies.bundled import find_config
 from jaxdice.studies.config import load_config, resolved, validate
 from jaxdice.studies.parts import build_subject
 from jaxdice.studies.runner import Runner
@@ -24,15 +23,23 @@ from jaxdice.studies.schema import Config, PosteriorStudy
 _PRIOR_FIELDS = {"normal": ("mean", "sd"), "uniform": ("low", "high")}
 
 
+class _Terminal(Display):
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        super().__init__(not arguments.quiet)
+        self.command, self.logged = arguments.command, time.monotonic()
+
+    def say(self, message: str) -> None:
+        self.close()
+        if self.is_first_host:
+            print(for_terminal(message, self.command), flush=True)
+
+    def warn(self, message: str) -> None:
+        self.say(f"warning: {message}")
+
+
 def run(arguments: argparse.Namespace) -> bool:
     """Like every command, it returns whether its result can be trusted."""
-    path, bundled = Path(arguments.config), bundled_configs()
-    if not path.is_file() and arguments.config in bundled:
-        path = bundled[arguments.config]
-    elif not path.exists():
-        raise InputError(
-            f"There is no file {path}. Bundled configs run by name: {', '.join(bundled)}."
-        )
+    path = find_config(arguments.config)
     config = load_config(path, arguments.set)
     return _execute(config, path.parent, Path("results", path.stem), arguments)
 
@@ -46,11 +53,12 @@ def fit(arguments: argparse.Namespace) -> bool:
         }
         model["nodes"] = arguments.nodes and _absolute(arguments.nodes)
         model["tie_covariates"] = dict(map(_named_file, arguments.edgecov))
-    limits = {name: getattr(arguments, name) for name in ("ess", "max_seconds")}
+    limits = {name: getattr(arguments, name) for name in ("ess", "max_seconds", "route")}
     config = validate(
         {
             "seed": arguments.seed or 0,
             "method": arguments.method,
+            "max_memory_gb": arguments.max_memory_gb,
             "model": model,
             "prior": parse_prior(arguments.prior),
             "fit": {name: value for name, value in limits.items() if value is not None},
@@ -81,14 +89,12 @@ def parse_prior(text: str) -> dict[str, Any]:
 
 
 def _execute(config: Config, inputs: Path, default: Path, arguments: argparse.Namespace) -> bool:
-    display, folder = Display(quiet=arguments.quiet), arguments.out or default
-    runner = Runner(inputs, functools.partial(ShownJournal, display), display.say)
-    try:
-        summary = runner.run(config, folder, overwrite=arguments.overwrite)
-    finally:
-        display.close()
+    folder = arguments.out or default
+    with _Terminal(arguments) as display:
+        summary = Runner(inputs, display).run(config, folder, overwrite=arguments.overwrite)
     if display.is_first_host:
-        print(f"\n{report.describe(folder)}\n\nSaved in {plain(folder)}")
+        description = respelt(report.describe(folder), arguments.command)
+        print(f"\n{description}\n\nSaved in {plain(folder)}")
     return summary.get("trustworthy", True)
 
 
@@ -96,9 +102,9 @@ def _show_what_was_read(config: PosteriorStudy) -> None:
     subject = build_subject(config, Path())
     model: Any = subject.model
     state = model.as_state(subject.data)
-    print(f"Read {subject.description}.")
-    for note in (*subject.notes, *check_identified(model, np.asarray(state))):
-        print(f"warning: {plain(note)}")
+    print(f"Read {subject.details['data']}.")
+    for note in (*subject.notes, *check_identified(model, state)):
+        print(f"warning: {for_terminal(note, 'fit')}")
     values = zip(model.parameter_names(), model.statistics(state).tolist(), strict=True)
     print(table([{"statistic": name, "observed": f"{value:.7g}"} for name, value in values]))
 

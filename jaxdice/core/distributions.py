@@ -11,13 +11,28 @@ import jax
 import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import PyTree, as_float, pytree, require, static
+from jaxdice.core.pytrees import (
+    PyTree,
+    as_float,
+    full_precision,
+    pytree,
+    require,
+    require_shape,
+    static,
+)
 
 
 class Distribution(NamedTuple):
-    """Your own distribution, from two functions. `log_prob` must be normalised."""
+    """Your own distribution, from two functions. `log_prob` must be normalised.
+
+    Examples:
+        >>> exponential = jaxdice.Distribution(jax.random.exponential, lambda x: -x)
+        >>> exponential.log_prob(2.0)
+        -2.0
+    """
 
     sample: Callable[[jax.Array], PyTree]
     log_prob: Callable[[PyTree], jax.Array]
@@ -63,28 +78,57 @@ class Categorical:
         return jnp.where(matches, jax.nn.log_softmax(self.logits), -jnp.inf).max(axis=-1)
 
 
-def normal(mean: Any = 0.0, sd: Any = 1.0) -> Normal:
-    """Independent normals. Arguments broadcast."""
+def normal(
+    mean: Float[ArrayLike, "*#entries"] = 0.0, sd: Float[ArrayLike, "*#entries"] = 1.0
+) -> Normal:
+    """Independent normals. Arguments broadcast.
+
+    Examples:
+        >>> jaxdice.normal(jnp.zeros(3), 2.0).sample(jax.random.key(0)).shape
+        (3,)
+    """
     require("mean", mean, np.isfinite, "finite")
     require("sd", sd, lambda a: (a > 0) & np.isfinite(a), "positive and finite")
     return Normal(as_float(mean), as_float(sd))
 
 
-def uniform(low: Any, high: Any) -> Uniform:
-    """Uniform on a box. Arguments broadcast."""
+def uniform(low: Float[ArrayLike, "*#entries"], high: Float[ArrayLike, "*#entries"]) -> Uniform:
+    """Uniform on a box. Arguments broadcast.
+
+    Examples:
+        >>> jaxdice.uniform(0.0, 1.0).log_prob(jnp.array([2.0])).tolist()
+        [-inf]
+    """
     low, high = as_float(low), as_float(high)
     require("high - low", high - low, lambda a: (a > 0) & np.isfinite(a), "positive and finite")
     return Uniform(low, high)
 
 
-def categorical(logits: Any, *, values: Any = None) -> Categorical:
-    """Independent categories along the last axis of `logits`: 0, 1, ..., or `values`."""
+def categorical(
+    logits: Float[ArrayLike, "*entries categories"], *, values: Any = None
+) -> Categorical:
+    """Independent categories along the last axis of `logits`: 0, 1, ..., or `values`.
+
+    Examples:
+        >>> round(float(jnp.exp(jaxdice.categorical(jnp.zeros(4)).log_prob(2))), 2)
+        0.25
+    """
     logits = as_float(logits)
-    return Categorical(logits, jnp.asarray(range(logits.shape[-1]) if values is None else values))
+    require_shape("logits", logits, (..., None), "an array whose last axis is the categories")
+    values = jnp.asarray(range(logits.shape[-1]) if values is None else values)
+    if logits.shape[-1] > 1:
+        require_shape("values", values, (..., logits.shape[-1]), "one value for each category")
+    return Categorical(logits, values)
 
 
-def bernoulli(logits: Any, *, values: Any = (0, 1)) -> Categorical:
-    """Independent binary entries, with these log-odds of the second value."""
+def bernoulli(logits: Float[ArrayLike, "*entries"], *, values: Any = (0, 1)) -> Categorical:
+    """Independent binary entries, with these log-odds of the second value.
+
+    Examples:
+        >>> spins = jaxdice.bernoulli(jnp.array([-30.0, 30.0]), values=(-1, 1))
+        >>> spins.sample(jax.random.key(0)).tolist()
+        [-1, 1]
+    """
     logits = as_float(logits)
     return categorical(jnp.stack([jnp.zeros_like(logits), logits], axis=-1), values=values)
 
@@ -106,6 +150,7 @@ class Prior:
     distribution: Any = None
     function: Callable[[PyTree], jax.Array] | None = static(default=None)
 
+    @full_precision
     def __call__(self, theta: PyTree) -> jax.Array:
         if self.function is not None:
             return jnp.sum(self.function(theta))

@@ -1,23 +1,35 @@
 """Small helpers for values that pass through `jit` and `vmap`."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeVar, cast, dataclass_transform
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.core.errors import BiasedGradientError, InputError
+from jaxdice.core.errors import BiasedGradientError, InputError, shown
 
 PyTree = Any
 Scalar = Any  # a Python number, or an array of shape ()
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable)
 
 
 def static(**options: Any) -> Any:
-    """A field that is part of the compiled program rather than an input to it."""
+    """A field that is part of the compiled program rather than an input to it.
+
+    Examples:
+        >>> @jaxdice.pytree
+        ... class Filled:
+        ...     value: float
+        ...     length: int = jaxdice.static(default=2)
+        >>> jax.jit(lambda filled: jnp.full(filled.length, filled.value))(Filled(1.0)).tolist()
+        [1.0, 1.0]
+    """
     return dataclasses.field(metadata={"static": True}, **options)
 
 
@@ -27,6 +39,13 @@ def pytree(cls: type[T]) -> type[T]:
 
     `register_dataclass` will not do: it gives classes with like fields equal structures, so `jit`
     can run one estimator's program for another.
+
+    Examples:
+        >>> @jaxdice.pytree
+        ... class Line:
+        ...     slope: float
+        >>> float(jax.jit(lambda line: 2 * line.slope)(Line(3.0)))
+        6.0
     """
     record: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
     fields = dataclasses.fields(record)
@@ -55,9 +74,42 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def at(array: jax.Array, index: Scalar) -> jax.Array:
+    """`array[index]` for an index that is not negative. In a scalar loop it is a plain load."""
+    return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+
+
 def repeat(tree: T, count: int) -> T:
     """Give every leaf a new leading axis of this length."""
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), tree)
+
+
+def as_traceable(tree: PyTree) -> PyTree:
+    """Make the functions in a tree, such as an Equinox module's activation, part of its structure.
+    They can still be called."""
+
+    def wrap(leaf: Any) -> Any:
+        if isinstance(leaf, str | bytes):
+            raise InputError(
+                f"The parameters hold the text {shown(leaf)}, which JAX cannot trace. Make it a "
+                "static field, or close over it."
+            )
+        return jax.tree_util.Partial(leaf) if callable(leaf) else leaf
+
+    return jax.tree.map(wrap, tree)
+
+
+def restore_functions(like: PyTree, tree: PyTree, *, blank: bool = False) -> PyTree:
+    """Undo `as_traceable(like)` on a result. With `blank`, functions become `None`, as in the
+    gradients of Equinox."""
+    leaves, structure = jax.tree.flatten(like)
+    if not any(map(callable, leaves)):
+        return tree
+    arrays = iter(jax.tree.leaves(tree))
+    return jax.tree.unflatten(
+        structure,
+        [(None if blank else leaf) if callable(leaf) else next(arrays) for leaf in leaves],
+    )
 
 
 def as_arrays(tree: PyTree, dtype: Any = None) -> PyTree:
@@ -67,7 +119,9 @@ def as_arrays(tree: PyTree, dtype: Any = None) -> PyTree:
         leaves = jax.tree.leaves(node, is_leaf=lambda entry: not isinstance(entry, list))
         return isinstance(node, list) and all(isinstance(x, numbers.Number) for x in leaves)
 
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree, is_leaf=is_numbers)
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, dtype), as_traceable(tree), is_leaf=is_numbers
+    )
 
 
 def as_float(value: Any) -> jax.Array:
@@ -103,6 +157,33 @@ def require_count(name: str, value: Any, least: int = 1) -> None:
     )
 
 
+def require_pytree(instance: object) -> None:
+    if jax.tree_util.all_leaves([instance]):
+        raise InputError(
+            f"{type(instance).__name__} cannot pass through jit. Decorate its class with "
+            "@jaxdice.pytree."
+        )
+
+
+def require_shape(name: str, value: Any, shape: tuple, wanted: str) -> None:
+    """`shape` is as for `chex.assert_shape`, where `None` matches any length."""
+    try:
+        chex.assert_shape(value, shape)
+    except AssertionError:
+        raise InputError(f"{name} has shape {np.shape(value)}, but must be {wanted}.") from None
+
+
+def full_precision(function: F) -> F:
+    """Matrix products traced in here keep all their bits. A GPU's default, TF32, keeps ten."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **options: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **options)
+
+    return cast(F, wrapped)
+
+
 def forbid_gradient(tree: T, message: str) -> T:
     """The identity, which raises if it is differentiated."""
 
@@ -115,7 +196,9 @@ def forbid_gradient(tree: T, message: str) -> T:
         raise BiasedGradientError(message)
 
     def guard_leaf(leaf: Any) -> Any:
-        is_traced = isinstance(leaf, jax.core.Tracer)
-        return guard(leaf) if is_traced and jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
+        if not isinstance(leaf, jax.core.Tracer) or not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return leaf
+        # Under `vmap`, a tracer can hold a float64 NumPy array that `custom_jvp` cannot stage.
+        return guard(jax.lax.mul(leaf, jnp.ones_like(leaf, shape=())))
 
     return jax.tree.map(guard_leaf, tree)

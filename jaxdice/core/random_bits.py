@@ -10,6 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdice.core.errors import InputError
+from jaxdice.core.pytrees import require_shape
+
 Words = tuple[jax.Array, jax.Array]
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -37,17 +40,29 @@ def threefry(key: Words, first_counter: Any, second_counter: Any) -> Words:
 
 
 def key_words(keys: jax.Array) -> Words:
-    """The two words of each key. Keys of another generator are first converted."""
+    """The two words of each key. Those of another generator are hashed down to two."""
     data = jax.random.key_data(keys)
-    if data.shape[-1] != 2:
-        convert = jnp.vectorize(
-            lambda one: jax.random.bits(
-                jax.random.wrap_key_data(one, impl=jax.random.key_impl(keys)), (2,), jnp.uint32
-            ),
-            signature="(n)->(2)",
-        )
-        data = convert(data)
-    return data[..., 0], data[..., 1]
+    words = list(jnp.moveaxis(data, -1, 0))
+    if len(words) == 2:
+        return words[0], words[1]
+    words += [jnp.zeros_like(words[0])] * (4 - len(words))
+    return threefry((words[0], words[1]), words[2], words[3])
+
+
+def as_threefry(keys: jax.Array) -> jax.Array:
+    """Under `vmap`, an `rbg` key takes all its bits from the first lane. A loop in which that lane
+    has finished would then draw the same numbers for ever, so loops use these keys instead."""
+    return as_keys(key_words(keys))
+
+
+def single_key(key: Any) -> jax.Array:
+    """A user's key of any type, checked, as a Threefry key."""
+    try:
+        converted = as_threefry(key if isinstance(key, jax.Array) else jnp.asarray(key))
+    except TypeError:
+        raise InputError(f"key must come from jax.random.key, but it is {key!r}.") from None
+    require_shape("key", converted, (), "a single key. Use jax.vmap for several")
+    return converted
 
 
 def as_keys(words: Words) -> jax.Array:

@@ -5,15 +5,28 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxdice.core.pytrees import Scalar
+from jaxdice.core.pytrees import Scalar, as_float
 
 
 class Signed(NamedTuple):
-    """The number `sign * exp(log_abs)`. Both fields are NaN where an estimate failed."""
+    """The number `sign * exp(log_abs)`. Both fields are NaN where an estimate failed.
 
-    sign: jax.Array
-    log_abs: jax.Array
+    Examples:
+        >>> numbers = jaxdice.Signed.from_value(jnp.array([3.0, -1.0]))
+        >>> round(float(numbers.mean().value()), 3)
+        1.0
+    """
+
+    sign: Float[Array, "*shape"]
+    log_abs: Float[Array, "*shape"]
+
+    @classmethod
+    def from_value(cls, value: Float[ArrayLike, "*shape"]) -> "Signed":
+        """From an ordinary number."""
+        value = as_float(value)
+        return cls(jnp.sign(value), jnp.log(jnp.abs(value)))
 
     def value(self, *, log_scale: Scalar = 0.0) -> jax.Array:
         """The ordinary number, multiplied by `exp(log_scale)` to keep it in range."""

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Int, Key
 
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import Scalar, pytree, require, static
@@ -29,7 +30,7 @@ class Stopping(abc.ABC):
         k = jnp.asarray(k, float)
         return jnp.where(k >= 1, self.log_tail(jnp.maximum(k, 1)), 0.0)
 
-    def sample(self, key: jax.Array) -> jax.Array:
+    def sample(self, key: Key[Array, ""]) -> Int[Array, ""]:
         """Draw N, as an int32."""
         # 96 bits, because the 23 of a float32 uniform would cut off the tail.
         high, middle, low = jax.random.bits(key, (3,), jnp.uint32).astype(float)
@@ -80,8 +81,24 @@ class CustomStopping(Stopping):
         return self.function(k, *self.args)
 
 
+@pytree
+class CutStopping(Stopping):
+    """The law of min(N, largest)."""
+
+    law: Stopping
+    largest: Scalar
+
+    def log_tail(self, k: jax.Array) -> jax.Array:
+        return jnp.where(k > self.largest, -jnp.inf, self.law.log_tail(k))
+
+
 def power_law(exponent: Scalar, *, first: Scalar = 1.0) -> Stopping:
-    """Pr(N >= k) = first * k**-exponent for k >= 1. The paper uses `power_law(1.1)`."""
+    """Pr(N >= k) = first * k**-exponent for k >= 1. The paper uses `power_law(1.1)`.
+
+    Examples:
+        >>> round(float(jnp.exp(jaxdice.power_law(2.0, first=0.5).log_survival(2))), 3)
+        0.125
+    """
     require(
         "exponent", exponent, lambda a: (a > 1) & np.isfinite(a), "above 1, or E[N] is infinite"
     )
@@ -90,7 +107,12 @@ def power_law(exponent: Scalar, *, first: Scalar = 1.0) -> Stopping:
 
 
 def geometric(ratio: Scalar, *, first: Scalar | None = None) -> Stopping:
-    """Pr(N >= k) = first * ratio**(k - 1) for k >= 1. By default `first` is `ratio`."""
+    """Pr(N >= k) = first * ratio**(k - 1) for k >= 1. By default `first` is `ratio`.
+
+    Examples:
+        >>> round(float(jnp.exp(jaxdice.geometric(0.5).log_survival(3))), 3)
+        0.125
+    """
     require("ratio", ratio, lambda a: (a > 0) & (a < 1), "strictly between 0 and 1")
     first = ratio if first is None else first
     _require_first(first)
@@ -98,7 +120,13 @@ def geometric(ratio: Scalar, *, first: Scalar | None = None) -> Stopping:
 
 
 def custom_stopping(log_survival: Callable[..., jax.Array], *args: Scalar) -> Stopping:
-    """Your own law: `log_survival(k, *args)` is log Pr(N >= k) for a float k >= 1."""
+    """Your own law: `log_survival(k, *args)` is log Pr(N >= k) for a float k >= 1.
+
+    Examples:
+        >>> law = jaxdice.custom_stopping(lambda k, rate: -rate * jnp.sqrt(k), 0.5)
+        >>> float(law.log_survival(4))
+        -1.0
+    """
     law = CustomStopping(log_survival, args)
     probes = np.concatenate([np.arange(1.0, 64), 2.0 ** np.arange(6, 31)])
     values = jax.vmap(law.log_survival)(probes)

@@ -5,24 +5,36 @@ Each one targets lim E[Y_i] = 1/Z by Russian roulette,
     S = Y_0 + sum_{i=1..N} (Y_i - Y_{i-1}) / Pr(N >= i),
 
 and is written once, as a fold over its weights that may ask for further passes. The same fold
-then reads from an array, here, or from a sampler in bounded memory, in `roulette`.
+then reads from an array, here, or from a source in bounded memory, in `roulette`.
 """
 
 import abc
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Key
 
 from jaxdice.core import signed
 from jaxdice.core.errors import InputError, suggestion
-from jaxdice.core.pytrees import PyTree, Scalar, as_float, forbid_gradient, require, select
+from jaxdice.core.pytrees import (
+    PyTree,
+    Scalar,
+    as_float,
+    forbid_gradient,
+    require,
+    require_pytree,
+    require_shape,
+    select,
+)
+from jaxdice.core.random_bits import single_key, subkey
 from jaxdice.core.signed import Signed
 from jaxdice.core.status import Status, weight_status
-from jaxdice.core.stopping import Stopping
+from jaxdice.core.stopping import CutStopping, Stopping
 
 GRADIENT_MESSAGE = (
     "The derivative of an estimate of Z or 1/Z is biased: it misses how the parameters move the "
@@ -39,44 +51,64 @@ class Trial(NamedTuple):
 
 
 class Estimator(abc.ABC):
-    """Call it as `estimator(key, log_weights, stopping)`, or pass it to `reciprocal_z`.
+    """An estimator of 1/Z, written as a fold over its weights.
 
-    `step` sees log-weights relative to the first one, so the size of log Z costs no precision.
-    It changes only `carry`; `memory` may be large, and changes only between passes.
+    Call it as `estimator(key, log_weights, stopping, n=...)`, or pass it to `reciprocal_z`. A
+    subclass is decorated with `@jaxdice.pytree`, and defines `default_stopping`, `begin`, `step`
+    and `finish`. `step` sees log-weights relative to the first one, so the size of log Z costs no
+    precision. It changes only `carry`; `memory` may be large, and changes only between passes.
+
+    Examples:
+        >>> keys = jax.random.split(jax.random.key(0), 2000)
+        >>> log_weights = 0.3 * jax.random.normal(jax.random.key(1), (2000, 20)) - 0.045  # Z = 1
+        >>> law = jaxdice.power_law(2.0)
+        >>> estimates = jax.vmap(lambda k, w: jaxdice.rbbce(k, w, law, n="draw"))(keys, log_weights)
+        >>> round(float(estimates.mean().value()), 1)
+        1.0
     """
 
     def __call__(
         self,
-        key: jax.Array,
-        log_weights: Any,
+        key: Key[Array, ""],
+        log_weights: Float[ArrayLike, " weights"],
         stopping: Stopping,
         *,
-        n: Scalar | None = None,
+        n: Scalar | Literal["draw"] | None = None,
         **options: Any,
     ) -> Signed:
-        """One estimate of 1/Z. `n` is the true N of a padded array.
+        """One estimate of 1/Z. It is NaN if a weight that it uses is NaN, infinite or zero.
 
-        The result is NaN if a weight is NaN, infinite or zero, or if `n` overruns the array.
+        Args:
+            n: the stopping time. "draw" takes it from the key, with the law cut at the array's
+                length; the bias is then that of the last term that the array allows. A number is
+                an N that you drew from `stopping`, for a padded array. By default N is taken from
+                the array's length, so that length must itself be a draw.
         """
-        estimator = self.with_options(**options)
+        estimator, key = self.with_options(**options), single_key(key)
         log_weights = as_float(log_weights)
-        if log_weights.ndim != 1 or log_weights.size == 0:
-            raise InputError(
-                f"log_weights must be a non-empty vector, but its shape is {log_weights.shape}. "
-                "Use jax.vmap for several trials."
-            )
+        require_shape("log_weights", log_weights, (None,), "a vector. Use jax.vmap for many trials")
         check_stopping(stopping)
         largest = estimator.largest_n(log_weights.size)
-        if largest < 0:
-            raise InputError(f"{log_weights.size} weights do not cover the burn-in. Supply more.")
-        n = largest if n is None else n
-        require("n", n, lambda a: (a >= 0) & (a <= largest), f"from 0 to {largest} for this array")
+        if largest < 0 or log_weights.size == 0:
+            raise InputError(
+                f"{log_weights.size} weights do not cover the first term and any burn-in. Supply "
+                "more."
+            )
         estimator, log_weights = forbid_gradient((estimator, log_weights), GRADIENT_MESSAGE)
+        if n is None:
+            n, log_weights = largest, _warn_under_vmap(log_weights)
+        elif isinstance(n, str) and n == "draw":
+            n = jnp.minimum(stopping.sample(subkey(key, 0)), largest)
+            key, stopping = subkey(key, 1), CutStopping(stopping, largest)
+        wanted = f'"draw", or from 0 to {largest} for this array'
+        require("n", n, lambda a: (a >= 0) & (a <= largest), wanted)
+        require_shape("n", n, (), "one number. Use jax.vmap for several")
         trial = Trial(key, jnp.asarray(n, jnp.int32), stopping)
         return _estimate_from_array(estimator, trial, log_weights)
 
     def with_options(self, **options: Any) -> Self:
         """The same estimator with other options, such as `fce.with_options(burn_in=3)`."""
+        require_pytree(self)
         this: Any = self
         valid = [field.name for field in dataclasses.fields(this)]
         for name in options.keys() - valid:
@@ -92,12 +124,15 @@ class Estimator(abc.ABC):
         """Raise `InputError` if an option is unusable."""
 
     @abc.abstractmethod
-    def default_stopping(self) -> Stopping: ...
+    def default_stopping(self) -> Stopping:
+        """The law of N that suits this estimator."""
 
     def num_weights(self, n: jax.Array) -> jax.Array:
+        """How many weights a trial with this N reads."""
         return n + 1
 
     def largest_n(self, num_weights: int) -> int:
+        """The largest N that this many weights serve."""
         return num_weights - 1
 
     def num_rotations(self) -> int:
@@ -221,7 +256,7 @@ def as_estimator(estimator: Estimator | Callable[..., Signed]) -> Estimator:
         return as_estimator(estimator.func).with_options(**estimator.keywords)
     if not isinstance(estimator, Estimator):
         raise InputError(
-            f"estimator must be one of jaxdice's, such as jaxdice.rbbce, but it is {estimator!r}. "
+            f"estimator must be an Estimator, such as jaxdice.rbbce, but it is {estimator!r}. "
             "Set options with jaxdice.fce.with_options(burn_in=3) or functools.partial."
         )
     return estimator.with_options()
@@ -233,6 +268,21 @@ def check_stopping(stopping: object) -> None:
             f"stopping must be a stopping law, but it is {stopping!r}. Make one with "
             "jaxdice.power_law, jaxdice.geometric or jaxdice.custom_stopping."
         )
+
+
+@jax.custom_batching.custom_vmap
+def _warn_under_vmap(log_weights: jax.Array) -> jax.Array:
+    return log_weights
+
+
+@_warn_under_vmap.def_vmap
+def _warn(size: int, is_batched: list[bool], log_weights: jax.Array) -> tuple[jax.Array, bool]:
+    warnings.warn(
+        "Under vmap every array has the same length, so N is not random and the estimates are "
+        'biased. Pass n="draw", or the N that you drew for each trial.',
+        stacklevel=2,
+    )
+    return log_weights, is_batched[0]
 
 
 def _like(template: PyTree, tree: PyTree) -> Any:

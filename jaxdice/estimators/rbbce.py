@@ -21,7 +21,7 @@ from jaxdice.core.pytrees import pytree, require_count, static
 from jaxdice.core.signed import Signed
 from jaxdice.core.stopping import Stopping, power_law
 from jaxdice.estimators.base import Estimator, Trial, log_excess
-from jaxdice.estimators.rbbce_short import LONGEST_ARRAY, rbbce_in_one_scan
+from jaxdice.estimators.rbbce_short import LONGEST_ARRAY, rbbce_on_short_array
 
 
 class Records(NamedTuple):
@@ -71,7 +71,7 @@ class Rbbce(Estimator):
             return Estimator.on_array(self, unsettled, log_weights), jnp.bool_(True)
 
         # Under vmap a `cond` would always run both ways. This runs only if some lane needs it.
-        quick = rbbce_in_one_scan(trial, log_weights)
+        quick = rbbce_on_short_array(trial, log_weights)
         return jax.lax.while_loop(lambda result: ~result[1], by_passes, quick)[0]
 
     def begin(self, dtype: jnp.dtype, max_records: int) -> tuple[Records, Recurrence]:

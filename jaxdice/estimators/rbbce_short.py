@@ -1,7 +1,7 @@
-"""RBBCE on a short array, with the recurrences of all its records in one scan.
+"""RBBCE on a short array, as a scalar loop or as one scan over the records of many trials.
 
 This is the arithmetic of `rbbce.py` on ordinary numbers, where that takes one pass for each record
-in logarithms. It serves arrays with few records and a moderate range, and says when one is not.
+in logarithms. It serves arrays of a moderate range, and says when one is not.
 """
 
 from typing import NamedTuple
@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxdice.core.pytrees import at
+from jaxdice.core.runtime import compiles_loops_whole
 from jaxdice.core.signed import Signed
 from jaxdice.estimators.base import Trial, log_excess
 
@@ -32,11 +34,62 @@ class _State(NamedTuple):
     correction: jax.Array
 
 
-def rbbce_in_one_scan(trial: Trial, log_weights: jax.Array) -> tuple[Signed, jax.Array]:
+def rbbce_on_short_array(trial: Trial, log_weights: jax.Array) -> tuple[Signed, jax.Array]:
     """The estimate, and whether it can be used."""
-    positions, dtype = jnp.arange(log_weights.size), log_weights.dtype
+    positions = jnp.arange(log_weights.size)
     weights = jnp.where(positions <= trial.n, jnp.exp(log_weights - log_weights[0]), 0)
-    slots = min(_RECORDS, log_weights.size)
+    excesses = jnp.exp(log_excess(trial, positions)).astype(weights.dtype)
+    total, highest = (_by_loops if compiles_loops_whole() else _by_one_scan)(weights, excesses)
+    fits = (jnp.log(highest) < _LOG_RANGE) & jnp.isfinite(total)
+    return Signed(jnp.sign(total), jnp.log(jnp.abs(total)) - log_weights[0]), fits
+
+
+@jax.custom_batching.sequential_vmap
+def _by_loops(weights: jax.Array, excesses: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each record runs the recurrence over the weights before it: about N steps in all."""
+    size, zero = len(weights), jnp.zeros((), weights.dtype)
+
+    def settle(state: tuple) -> tuple:
+        position, count, tables, correction, _ = state
+        height = at(weights, position)
+        inverse = 1 / height
+
+        def recur(j: jax.Array, carry: tuple) -> tuple:
+            g, e, passed, highest = carry
+            v = at(weights, j)
+            passed += v > highest
+            y, drop = (
+                at(tables, 2 * passed - 2),
+                jnp.where(v > highest, at(tables, 2 * passed - 1), 0),
+            )
+            e = jnp.where((j == 0) | (-drop > y), g * inverse - y, e - drop)
+            rejection = 1 - v * inverse
+            return v * y + rejection * g, rejection * e, passed, jnp.maximum(v, highest)
+
+        g, e, _, _ = jax.lax.fori_loop(
+            0 * count, position, recur, (zero + 1, zero, 0 * count, zero)
+        )
+        following = jax.lax.while_loop(
+            lambda j: (j < size) & ~(at(weights, j) > height), lambda j: j + 1, position + 1
+        )
+        tables = jax.lax.dynamic_update_slice(tables, jnp.stack([g / height, e]), (2 * count,))
+        correction += jnp.where(position > 0, e * at(excesses, position), 0)
+        return following, count + 1, tables, correction, jnp.stack([g / height, height])
+
+    start = (
+        jnp.int32(0),
+        jnp.int32(0),
+        jnp.zeros(2 * size, zero.dtype),
+        zero,
+        jnp.zeros(2, zero.dtype),
+    )
+    *_, correction, (y, highest) = jax.lax.while_loop(lambda state: state[0] < size, settle, start)
+    return y + correction, highest
+
+
+def _by_one_scan(weights: jax.Array, excesses: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The total is NaN if the records outnumber their slots."""
+    slots, dtype = min(_RECORDS, len(weights)), weights.dtype
     inverses = list(1 / _records(weights, slots))
 
     def advance(old: _State, inputs: tuple) -> tuple[_State, None]:
@@ -56,11 +109,8 @@ def rbbce_in_one_scan(trial: Trial, log_weights: jax.Array) -> tuple[Signed, jax
 
     zero, no, none = jnp.zeros((), dtype), jnp.bool_(False), jnp.int32(0)
     start = _State([zero + 1] * slots, [zero] * slots, zero, zero, zero, no, none, zero, zero)
-    excesses = jnp.where(positions <= trial.n, jnp.exp(log_excess(trial, positions)), 0)
-    end, _ = jax.lax.scan(advance, start, (weights, excesses.astype(dtype)))
-    total = end.y + end.correction
-    fits = (end.records_passed <= slots) & (jnp.log(end.highest) < _LOG_RANGE) & jnp.isfinite(total)
-    return Signed(jnp.sign(total), jnp.log(jnp.abs(total)) - log_weights[0]), fits
+    end, _ = jax.lax.scan(advance, start, (weights, jnp.where(weights > 0, excesses, 0)))
+    return jnp.where(end.records_passed <= slots, end.y + end.correction, jnp.nan), end.highest
 
 
 def _records(weights: jax.Array, slots: int) -> jax.Array:

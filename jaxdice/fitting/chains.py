@@ -9,15 +9,19 @@ from jax.flatten_util import ravel_pytree
 from jaxdice.core.errors import RefusalError
 from jaxdice.core.pytrees import PyTree
 from jaxdice.core.sharding import map_rows, row_seeds, seed_keys
-from jaxdice.fitting.importance import Run
 from jaxdice.fitting.problem import Problem
+from jaxdice.fitting.route import Run
+from jaxdice.fitting.warm_up import WarmStart
 from jaxdice.posterior.draws import Draws
 from jaxdice.posterior.verdict import count_statuses
 from jaxdice.runs.budget import Budget
-from jaxdice.runs.journal import Journal, Record, as_record, from_record
+from jaxdice.runs.journal import Journal, Record, Stage, as_record, from_record
+from jaxdice.runs.stages import CHAIN_DRAWS, CHAIN_STARTS
 from jaxdice.samplers.metropolis import pseudo_marginal_mh
 from jaxdice.samplers.proposal import Proposal
+from jaxdice.samplers.target import Target
 
+_ADAPTING = Stage("adapting the chains", 1)
 _ADAPTIVE_CHAINS = 16
 
 
@@ -33,14 +37,14 @@ class Chains:
             return as_record(map_rows(_init, algorithm, (row_seeds(rng, self.count), positions)))
 
         like = jax.eval_shape(_init, algorithm, (np.zeros((self.count, 2), np.uint32), positions))
-        self.states = from_record(journal.step(start), like)
+        self.states = from_record(journal.step(CHAIN_STARTS, start), like)
         if not np.all(np.abs(self.states.sign) == 1):
             raise RefusalError(
                 "The estimate at a chain's start is zero or failed. Start inside the prior, and "
                 "check that the model's weights are finite there."
             )
 
-    def advance(self, steps: int, keep: int | None = None) -> Record:
+    def advance(self, stage: Stage, steps: int, keep: int | None = None) -> Record:
         """One block. `keep` trims what is recorded, so a short last block needs no recompiling."""
 
         def compute(rng: np.random.Generator) -> dict:
@@ -55,62 +59,62 @@ class Chains:
                 "num_samples": num_samples.sum(keepdims=True, dtype=np.int64),
             }
 
-        record = self.journal.step(compute)
+        record = self.journal.step(stage, compute)
         self.states = from_record(record, self.states)
         self.durations.append(self.journal.last_duration)
         return record
 
-    def collect(self, first_step: int, discard: int = 0) -> tuple[Run, float]:
+    def collect(self, method: str, first_step: int, discard: int = 0) -> tuple[Run, float]:
         """The draws since a step of the journal, and their acceptance rate."""
         names = ("theta", "sign", "accepted", "status_counts", "num_samples")
         theta, sign, accepted, statuses, num_samples = self.journal.gather(
-            range(first_step, self.journal.count), *names, axis=1
+            CHAIN_DRAWS, first_step, *names, axis=1
         )
         draws = Draws(theta[:, discard:], sign[:, discard:])
         # The first block's time is largely compilation, so it is charged at the others' rate.
-        durations = self.durations[-(self.journal.count - first_step) :]
+        durations = self.durations[-(self.journal.count(CHAIN_DRAWS) - first_step) :]
         seconds = float(np.mean(durations[1:] or durations)) * len(durations)
-        return Run(draws, statuses.sum(axis=1), int(num_samples.sum()), seconds), accepted.mean()
+        return Run(
+            method, draws, statuses.sum(axis=1), int(num_samples.sum()), seconds
+        ), accepted.mean()
 
 
-def run_fixed(chains: Chains, iterations: int, burn_in: int, stage: str) -> tuple[Run, float]:
+def run_fixed(chains: Chains, iterations: int, burn_in: int, method: str) -> tuple[Run, float]:
     """`iterations` draws from each chain, after `burn_in` more."""
     journal, total = chains.journal, iterations + burn_in
-    first_step, block = journal.count, min(total, 200)
-    journal.progress(stage, 0, total)
+    first_step, block = journal.count(CHAIN_DRAWS), min(total, 200)
+    journal.progress("sampling", 0, total)
     for done in range(0, total, block):
-        chains.advance(block, keep=total - done)
-        journal.progress(stage, min(done + block, total), total)
-    return chains.collect(first_step, discard=burn_in)
+        chains.advance(CHAIN_DRAWS, block, keep=total - done)
+        journal.progress("sampling", min(done + block, total), total)
+    return chains.collect(method, first_step, discard=burn_in)
 
 
 def run_adaptive(
-    problem: Problem, thetas: np.ndarray, spread: Proposal, ess: float, budget: Budget
+    problem: Problem, target: Target, warm: WarmStart, ess: float, budget: Budget
 ) -> Run:
     """Pseudo-marginal MH: adapt the proposal, freeze it, and run until `ess` or the budget."""
-    journal, size = budget.journal, thetas.shape[1]
+    (spread, thetas), journal, size = warm, budget.journal, len(problem.names)
     block, scale = problem.round_size // _ADAPTIVE_CHAINS, 2.0 / np.sqrt(size)
-    algorithm = pseudo_marginal_mh(problem.target, step_size=scale * spread.factor)
+    algorithm = pseudo_marginal_mh(target, step_size=scale * spread.factor)
     chains = Chains(journal, algorithm, jax.vmap(problem.unravel)(thetas[:_ADAPTIVE_CHAINS]))
     for done in range(5):
         journal.progress("adapting", done)
-        records = [
-            chains.advance(block) for _ in range(-(-(20 + 5 * size) // block)) if budget.left > 0
-        ]
-        if not records or 10 * journal.last_duration > budget.left:
-            break
+        blocks = -(-(20 + 5 * size) // block)
+        budget.require(journal.last_duration * blocks * (done > 0), "adapting the chains")
+        records = [chains.advance(_ADAPTING, block) for _ in range(blocks)]
         visited = np.concatenate([record["theta"].reshape(-1, size) for record in records])
         spread = Proposal(visited.mean(axis=0), (np.cov(visited.T) + spread.covariance) / 2)
         scale *= np.exp(2 * (np.mean([record["accepted"] for record in records]) - 0.22))
-        chains.algorithm = pseudo_marginal_mh(problem.target, step_size=scale * spread.factor)
+        chains.algorithm = pseudo_marginal_mh(target, step_size=scale * spread.factor)
 
-    first_step, next_look = journal.count, 4.0
+    first_step, next_look = journal.count(CHAIN_DRAWS), 4.0
     journal.progress("sampling", 0, ess)
     while True:
-        chains.advance(block)
-        blocks, has_time = journal.count - first_step, budget.allows_another_step()
+        chains.advance(CHAIN_DRAWS, block)
+        blocks, has_time = journal.count(CHAIN_DRAWS) - first_step, budget.allows_another_step()
         if blocks >= next_look or not has_time:
-            run, _ = chains.collect(first_step)
+            run, _ = chains.collect("mcmc", first_step)
             reached = np.nan_to_num([run.draws.describe(k)["ess"] for k in range(size)]).min()
             journal.progress("sampling", min(reached, ess), ess)
             if (reached >= ess and blocks * block >= 200) or not has_time:

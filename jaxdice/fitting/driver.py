@@ -1,29 +1,24 @@
-"""The automatic fit: warm up, fit the bases, tune, sample, and check the answer."""
+"""The automatic fit: choose a route to Z, sample, check the answer, and try again if that may help.
 
-import dataclasses
+`run_fit` serves `fit`, the ready-made fits and the command line alike.
+"""
+
 import itertools
 from typing import Any
 
-import numpy as np
-
-from jaxdice.core.errors import InputError, RefusalError, suggestion
-from jaxdice.core.pytrees import PyTree, require
-from jaxdice.fitting import importance
-from jaxdice.fitting.chains import run_adaptive
-from jaxdice.fitting.checks import audit, audit_size
-from jaxdice.fitting.effort import Effort
-from jaxdice.fitting.pilot import run_pilot, tuned
+from jaxdice.core.errors import RefusalError
+from jaxdice.core.pytrees import PyTree
+from jaxdice.fitting.identification import check_identified
+from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS, FitOptions
+from jaxdice.fitting.pointwise import FreshRoute, KnownRoute, has_known_z
 from jaxdice.fitting.problem import Problem, make_problem
-from jaxdice.fitting.warm_up import WarmStart, warm_up
+from jaxdice.fitting.route import Route
 from jaxdice.models.model import Model
 from jaxdice.posterior.result import Posterior, judged
-from jaxdice.posterior.verdict import MIN_ESS, failed_estimates
+from jaxdice.posterior.verdict import MIN_ESS, failures_check
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal
-
-DEFAULT_ESS = 4000
-DEFAULT_SECONDS = 600.0
-AUTOMATIC_METHODS = ("auto", "importance", "mcmc")
+from jaxdice.runs.progress import Display
 
 _ATTEMPTS = 3
 
@@ -38,6 +33,9 @@ def fit(
     ess: float = DEFAULT_ESS,
     max_seconds: float = DEFAULT_SECONDS,
     method: str = "auto",
+    route: str = "auto",
+    max_memory_gb: float | None = None,
+    progress: bool | None = None,
 ) -> Posterior:
     """The exact posterior of theta, and the evidence. Look at `trustworthy` before using them.
 
@@ -49,106 +47,83 @@ def fit(
         max_seconds: ...or until this time has passed.
         method: "importance", "mcmc" (which gives no evidence), or "auto" for the first unless it
             does poorly.
+        route: to Z, for testing one against another. "estimated" ignores a known Z, and "fresh"
+            anneals at each theta.
+        max_memory_gb: for the samples that one device draws at once. By default it is half the
+            memory of an accelerator.
+        progress: whether to show it. By default, only in a terminal or a notebook.
 
     Raises:
         RefusalError: if no answer can be reached in the time.
+
+    Examples:
+        >>> model = jaxdice.custom_model(lambda t, x: t * x - x**2 / 2, base=jaxdice.normal(0, 1.5))
+        >>> prior = jaxdice.normal(0.0, 1.0)
+        >>> posterior = jaxdice.fit(model, 0.6, prior=prior, initial_theta=0.0)
+        >>> posterior.mean.round(1), posterior.trustworthy
+        (array([0.3]), True)
     """
-    options = FitOptions(prior, initial_theta, ess, max_seconds, method)
-    return run_fit(model, data, options, Journal(checked_seed(seed)))
+    options = FitOptions(ess, max_seconds, method, route, max_memory_gb)
+    with Display(progress) as display:
+        journal = Journal(seed, display)
+        return run_fit(make_problem(model, data, prior, initial_theta), options, journal)
 
 
-@dataclasses.dataclass(frozen=True)
-class FitOptions:
-    prior: Any = None
-    initial_theta: PyTree | None = None
-    ess: float = DEFAULT_ESS
-    max_seconds: float = DEFAULT_SECONDS
-    method: str = "auto"
-
-    def __post_init__(self) -> None:
-        require("ess", self.ess, lambda a: (a > 0) & np.isfinite(a), "positive and finite")
-        require("max_seconds", self.max_seconds, lambda a: a > 0, "positive")
-        if self.method not in AUTOMATIC_METHODS:
-            raise InputError(
-                f"There is no method {self.method!r}. {suggestion(self.method, AUTOMATIC_METHODS)}"
-            )
-
-
-def checked_seed(seed: Any) -> int:
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError(f"seed must be a whole number, 0 or more, but it is {seed!r}.")
-    return int(seed)
-
-
-def prepare(
-    problem: Problem, start: np.ndarray, is_given: bool, budget: Budget
-) -> tuple[WarmStart, Effort]:
-    """Everything that is adapted and then frozen."""
-    warm = warm_up(problem, start, budget, is_given=is_given)
-    return warm, run_pilot(tuned(problem, Effort(warm.model)), warm.thetas, budget)
-
-
-def run_fit(model: Model, data: PyTree, options: FitOptions, journal: Journal) -> Posterior:
+def run_fit(
+    problem: Problem, options: FitOptions, journal: Journal, *, must_be_identified: bool = False
+) -> Posterior:
     budget, started = Budget.of(journal, options.max_seconds), journal.elapsed
-    problem, start = make_problem(model, data, options.prior, options.initial_theta)
-    warm, effort = prepare(problem, start, options.initial_theta is not None, budget)
+    concerns = check_identified(problem.model, problem.data) if must_be_identified else []
+    for concern in concerns:
+        journal.note(concern)
+    route = choose_route(problem, options, budget)
     for attempt in itertools.count(1):
         began = journal.elapsed
         try:
-            posterior, warm, is_mendable = _attempt(problem, warm, effort, options, budget)
+            posterior, is_mendable = _attempt(problem, route, options, budget)
         except RefusalError:
             if attempt == 1:
                 raise
             break  # the last attempt's result still stands
-        has_time = 4 * (journal.elapsed - began) < budget.left
         is_done = posterior.trustworthy and posterior.ess.min() >= options.ess / 2
-        if is_done or not is_mendable or attempt == _ATTEMPTS or not has_time:
+        stronger = route.strengthened() if is_mendable and not is_done else None
+        if stronger is None or attempt == _ATTEMPTS or 4 * (journal.elapsed - began) > budget.left:
             break
-        journal.note(" ".join(["Starting again with more sweeps.", *posterior.warnings[:1]]))
-        effort = effort.with_more_sweeps(4)
-    warnings = []
+        journal.remark(" ".join(["Starting again with more sweeps.", *posterior.warnings[:1]]))
+        route = stronger
     if (reached := posterior.ess.min()) < options.ess * (1 - 1e-9):
-        warnings.append(
+        concerns.insert(
+            0,
             f"Sampling ended at an effective sample size of {reached:.0f}, short of "
-            f"{options.ess:.0f}. For more, raise --max-seconds or try --method mcmc."
+            f"{options.ess:.0f}. For more, raise max_seconds=.",
         )
-    return posterior.with_details(*warnings, seconds=journal.elapsed - started, attempts=attempt)
+    seconds = journal.elapsed - started
+    return posterior.with_details(
+        *concerns, seconds=seconds, attempts=attempt, **problem.fingerprints()
+    )
+
+
+def choose_route(problem: Problem, options: FitOptions, budget: Budget) -> Route:
+    """With everything that is adapted and then frozen."""
+    if options.route == "auto" and has_known_z(problem):
+        return KnownRoute.prepare(problem, budget)
+    return FreshRoute.prepare(problem, budget, options.max_memory_gb)
 
 
 def _attempt(
-    problem: Problem, warm: WarmStart, effort: Effort, options: FitOptions, budget: Budget
-) -> tuple[Posterior, WarmStart, bool]:
-    """A judged posterior, the improved proposal, and whether more sweeps might mend its faults."""
-    problem = tuned(problem, effort)
-    method, ess = options.method, max(options.ess, MIN_ESS)
-    round_seconds = budget.journal.last_duration
-    if method != "mcmc":
-        proposal, share = importance.adapt_proposal(problem, warm.proposal, budget)
-        warm, round_seconds = warm._replace(proposal=proposal), budget.journal.last_duration
-        method = "mcmc" if method == "auto" and share < importance.POOR_SHARE else "importance"
-    # At each of its thetas, the audit costs about as much as four estimates.
-    reserve = 4 * round_seconds * audit_size(problem) / problem.round_size
-    budget.require(round_seconds + reserve, "one round of sampling and its check")
-    sampling = dataclasses.replace(budget, end=budget.end - reserve - 0.03 * budget.left)
-    if method == "mcmc":
-        run = run_adaptive(problem, warm.thetas, warm.proposal, ess, sampling)
-    else:
-        run = importance.sample_until(problem, warm.proposal, ess, sampling)
-
-    found = audit(problem, effort, run.draws, budget.journal)
-    beyond_mending = failed_estimates(run.status_counts) + found.missed_modes
+    problem: Problem, route: Route, options: FitOptions, budget: Budget
+) -> tuple[Posterior, bool]:
+    """A judged posterior, and whether more annealing might mend its faults."""
+    run = route.sample(options.method, max(options.ess, MIN_ESS), budget)
+    checks = [failures_check(run.status_counts), *route.check(run.draws, budget.journal)]
     posterior = judged(
         problem.names,
         run.draws,
-        beyond_mending + found.drift,
-        method=method,
+        checks,
+        method=run.method,
         seed=budget.journal.seed,
-        sweeps=effort.sweeps,
-        schedule_power=effort.power,
-        batch_size=effort.batch_size,
-        pilot_noise=effort.noise,
+        **route.details(),
         num_samples=run.num_samples,
         sampling_seconds=run.seconds,
-        data_fingerprint=problem.data_fingerprint(),
     )
-    return posterior, warm, not beyond_mending
+    return posterior, not any(check.fault and check.is_final for check in checks)

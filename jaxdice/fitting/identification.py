@@ -3,24 +3,22 @@
 import numpy as np
 
 from jaxdice.core.errors import InputError, shown
-from jaxdice.models.ergm.model import Ergm
+from jaxdice.core.pytrees import PyTree
 from jaxdice.models.model import Model
 
-_PROBE_DENSITIES = (0.03, 0.15, 0.5, 0.9)
 
-
-def check_identified(model: Model, state: np.ndarray) -> list[str]:
+def check_identified(model: Model, state: PyTree) -> list[str]:
     """Raise if terms are collinear. Return a warning for each statistic at its extreme."""
-    design, names = model.conditional_design(state), model.parameter_names()  # type: ignore[arg-type]
+    design, names = model.conditional_design(state), model.parameter_names()
     if design is None or names is None:
         return []
     rows, outcomes = design
     gram = rows.T @ rows
     # Terms may be collinear near the data alone, so other networks get a say before a refusal.
-    for probe in _probes(model, len(state)):
+    for probe in model.probe_states() if _collinear(gram).any() else []:
         if not _collinear(gram).any():
             break
-        more = model.conditional_design(probe)  # type: ignore[arg-type]
+        more = model.conditional_design(probe)
         gram = gram if more is None else gram + more[0].T @ more[0]
     involved = [shown(name) for name, flag in zip(names, _collinear(gram), strict=True) if flag]
     if len(involved) == 1:
@@ -48,15 +46,3 @@ def _collinear(gram: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
     values, axes = np.linalg.eigh(gram / np.outer(scale, scale))
     return np.linalg.norm(axes[:, values < 1e-10], axis=1) > 1e-3
-
-
-def _probes(model: Model, size: int) -> list[np.ndarray]:
-    if not isinstance(model, Ergm) or not model.structure.terms:
-        return []
-    rng = np.random.default_rng(0)
-    # The last has a node of nearly every degree, for terms that count rare degrees.
-    graphs = [rng.random((size, size)) < density for density in _PROBE_DENSITIES]
-    graphs.append(np.add.outer(np.arange(size), np.arange(size)) < size)
-    uppers = [np.triu(graph, 1) for graph in graphs]
-    lowers = [np.tril(g, -1) for g in graphs] if model.structure.directed else [u.T for u in uppers]
-    return [(upper | lower).astype(np.int8) for upper, lower in zip(uppers, lowers, strict=True)]

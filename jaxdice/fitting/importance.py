@@ -4,50 +4,64 @@ Each draw's weight is an unbiased estimate of prior times likelihood, over the p
 the mean weight is unbiased for the evidence. Draws that adapt the proposal are discarded.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
 
 import numpy as np
 
-from jaxdice.fitting.problem import Problem
+from jaxdice.fitting.problem import Estimates
+from jaxdice.fitting.route import Run
 from jaxdice.posterior.draws import Draws
 from jaxdice.posterior.verdict import count_statuses
 from jaxdice.runs.budget import Budget
-from jaxdice.runs.journal import Record
+from jaxdice.runs.journal import Journal, Record, Stage
+from jaxdice.runs.stages import IMPORTANCE_DRAWS
 from jaxdice.samplers.proposal import Proposal
 
 POOR_SHARE = 0.02  # of draws that are effective
 _MAX_ADAPTATIONS = 12
+_ADAPTING = Stage("adapting the proposal", 1)
+
+Estimate = Callable[[np.random.Generator, np.ndarray], Estimates]  # of prior times likelihood
 
 
-class Run(NamedTuple):
-    draws: Draws
-    status_counts: np.ndarray
-    num_samples: int
-    seconds: float
+def draw_round(
+    estimate: Estimate, count: int, proposal: Proposal, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    thetas, log_density = proposal.sample(rng, count)
+    return weighted_record(thetas, log_density, estimate(rng, thetas))
 
 
-def draw_round(problem: Problem, proposal: Proposal, budget: Budget) -> Record:
-    def compute(rng: np.random.Generator) -> dict:
-        thetas, log_density = proposal.sample(rng, problem.round_size)
-        estimates = problem.estimate(rng, thetas)
-        failed = estimates.status != 0  # these get no weight, and the run is marked untrustworthy
-        return {
-            "theta": thetas,
-            "sign": np.where(failed, 0, estimates.sign).astype(np.int8),
-            "log_weight": np.where(failed, -np.inf, estimates.log_abs - log_density),
-            "status_counts": count_statuses(estimates.status)[None],
-            "num_samples": estimates.num_samples.sum(keepdims=True, dtype=np.int64),
-        }
-
-    return budget.journal.step(compute)
+def weighted_record(
+    thetas: np.ndarray, log_proposal: np.ndarray, estimates: Estimates
+) -> dict[str, np.ndarray]:
+    failed = estimates.status != 0  # these get no weight, and the run is marked untrustworthy
+    return {
+        "theta": thetas,
+        "sign": np.where(failed, 0, estimates.sign).astype(np.int8),
+        "log_weight": np.where(failed, -np.inf, estimates.log_abs - log_proposal),
+        "status_counts": count_statuses(estimates.status)[None],
+        "num_samples": np.array([estimates.num_samples.sum(dtype=np.int64)]),
+    }
 
 
-def adapt_proposal(problem: Problem, proposal: Proposal, budget: Budget) -> tuple[Proposal, float]:
+def gather_draws(journal: Journal, stage: Stage, first: int) -> tuple[list, np.ndarray, int]:
+    """Theta, sign and log-weight; the count of each status; and the samples used."""
+    keys = ("theta", "sign", "log_weight", "status_counts", "num_samples")
+    *draws, statuses, num_samples = journal.gather(stage, first, *keys)
+    return draws, statuses.sum(axis=0), int(num_samples.sum())
+
+
+def adapt_proposal(
+    estimate: Estimate, count: int, proposal: Proposal, budget: Budget
+) -> tuple[Proposal, float]:
     """A proposal matched to the posterior's moments, and the last round's effective share."""
     size, evidence_so_far = len(proposal.mean), 0.0
     for done in range(_MAX_ADAPTATIONS):
         budget.journal.progress("adapting", done)
-        record = draw_round(problem, proposal, budget)
+        record = budget.journal.step(
+            _ADAPTING, functools.partial(draw_round, estimate, count, proposal)
+        )
         if not np.isfinite(record["log_weight"]).any():
             return proposal, 0.0
         log_weights = record["log_weight"] - record["log_weight"].max()
@@ -69,33 +83,33 @@ def adapt_proposal(problem: Problem, proposal: Proposal, budget: Budget) -> tupl
         )
         evidence_so_far = evidence_so_far + gained if moved.is_near(proposal) else 0.0
         proposal = moved
-        if evidence_so_far > 30 + 10 * size or 5 * budget.journal.last_duration > budget.left:
+        if evidence_so_far > 30 + 10 * size:
             break
+        budget.require(budget.journal.last_duration * (done > 0), "adapting the proposal")
     return proposal, share
 
 
-def sample_until(problem: Problem, proposal: Proposal, ess: float, budget: Budget) -> Run:
+def sample_until(
+    estimate: Estimate, count: int, proposal: Proposal, ess: float, budget: Budget
+) -> Run:
     """Rounds from a frozen proposal, until every parameter reaches `ess`, time runs out, or so few
     draws are effective that going on is hopeless."""
     journal, tally = budget.journal, _Tally(proposal.mean)
-    first_step, started = journal.count, journal.elapsed
+    first_step, started = journal.count(IMPORTANCE_DRAWS), journal.elapsed
     journal.progress("sampling", 0, ess)
     while True:
-        tally.add(draw_round(problem, proposal, budget))
+        tally.add(
+            journal.step(IMPORTANCE_DRAWS, functools.partial(draw_round, estimate, count, proposal))
+        )
         journal.progress("sampling", min(tally.ess(), ess), ess)
-        is_hopeless = (journal.count - first_step) * problem.round_size * POOR_SHARE > max(ess, 500)
+        is_hopeless = (journal.count(IMPORTANCE_DRAWS) - first_step) * count * POOR_SHARE > max(
+            ess, 500
+        )
         if tally.ess() >= ess or is_hopeless or not budget.allows_another_step():
             break
-    theta, sign, log_weight, statuses, num_samples = journal.gather(
-        range(first_step, journal.count),
-        "theta",
-        "sign",
-        "log_weight",
-        "status_counts",
-        "num_samples",
-    )
-    draws = Draws(theta[None], sign[None], log_weight[None])
-    return Run(draws, statuses.sum(axis=0), int(num_samples.sum()), journal.elapsed - started)
+    columns, statuses, num_samples = gather_draws(journal, IMPORTANCE_DRAWS, first_step)
+    draws = Draws(*(column[None] for column in columns))
+    return Run("importance", draws, statuses, num_samples, journal.elapsed - started)
 
 
 def _effective_size(weights: np.ndarray) -> float:

@@ -1,17 +1,13 @@
 """Posterior-predictive goodness of fit: the data beside data simulated from the posterior."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csgraph
 
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import require_count
-from jaxdice.fitting.problem import CHAINS, make_problem
-from jaxdice.models.ergm.model import Ergm
-from jaxdice.models.ising.model import Ising
-from jaxdice.models.model import Model
+from jaxdice.fitting.problem import CHAINS, Problem, make_problem
+from jaxdice.models.model import Model, require_model
 from jaxdice.posterior.result import Posterior
 
 
@@ -28,47 +24,38 @@ def goodness_of_fit(
     For an Ising model, how many sites have each number of agreeing neighbours.
 
     Each simulation is a chain of `sweeps` sweeps from the data, so this check is approximate.
+
+    Examples:
+        >>> network = jaxdice.florentine_business()
+        >>> posterior = jaxdice.fit_ergm(network, "edges")
+        >>> checks = jaxdice.goodness_of_fit(jaxdice.ergm(network, "edges"), network, posterior)
+        >>> checks["degree"].observed[:3].tolist()
+        [5, 3, 2]
     """
     require_count("sweeps", sweeps)
-    if not isinstance(model, Ergm | Ising) or model.parameter_names() != posterior.names:
+    require_model(model)
+    if not model.fit_measures() or model.parameter_names() != posterior.names:
         raise InputError("Goodness of fit needs the ERGM or Ising model that gave this posterior.")
-    problem, _ = make_problem(model, data, None, None)
-    rng, observed = np.random.default_rng(seed), problem.target.data
-    thetas = np.split(posterior.sample(2 * CHAINS, seed=seed), 2)
-    simulated = [
-        state for part in thetas for state in problem.simulate(rng, part, observed, sweeps)
-    ]
-    states = [np.asarray(observed), *simulated]
-    measures = _network_measures(model) if isinstance(model, Ergm) else _lattice_measures(model)
-    return {name: _tabulate(map(measure, states)) for name, measure in measures.items()}
+    return compare_with_simulations(make_problem(model, data), posterior, sweeps, seed)
 
 
-def _network_measures(model: Ergm) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
-    size, directed = model.structure.num_nodes, model.structure.directed
-    dyads = ~np.eye(size, dtype=bool) if directed else np.triu(np.ones((size, size), bool), 1)
-    degrees: dict = {"degree": lambda y: y.sum(axis=1)}
-    if directed:
-        degrees = {"out-degree": degrees["degree"], "in-degree": lambda y: y.sum(axis=0)}
-    return degrees | {
-        "edgewise shared partners": lambda y: (y.astype(np.float32) @ y)[dyads & (y > 0)],
-        "geodesic distance": lambda y: csgraph.shortest_path(y, unweighted=True)[dyads],
-    }
+def compare_with_simulations(
+    problem: Problem, posterior: Posterior, sweeps: int, seed: int = 0
+) -> dict[str, Comparison]:
+    rng, measures = np.random.default_rng(seed), problem.model.fit_measures()
+    states = [np.asarray(problem.data)]
+    for thetas in np.split(posterior.sample(2 * CHAINS, seed=seed), 2):
+        states += list(problem.simulate(rng, thetas, problem.data, sweeps))
+    return {name: _tabulate(list(map(measure, states))) for name, measure in measures.items()}
 
 
-def _lattice_measures(model: Ising) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
-    bonds = np.asarray(model.bonds)
-
-    def agreeing(state: np.ndarray, spin: int) -> np.ndarray:
-        ends = bonds[(state.ravel()[bonds] == spin).all(axis=1)]
-        return np.bincount(ends.ravel(), minlength=state.size)[state.ravel() == spin]
-
-    return {f"agreeing neighbours of {s:+d} sites": lambda x, s=s: agreeing(x, s) for s in (1, -1)}  # type: ignore[misc]
-
-
-def _tabulate(samples: Any) -> Comparison:
-    tallies = [dict(zip(*np.unique(values, return_counts=True), strict=True)) for values in samples]
-    seen = {float(value) for tally in tallies for value in tally} or {0.0}
-    finite = [int(value) for value in seen if np.isfinite(value)] or [1]
-    values = [*range(min(finite), max(finite) + 1), *seen & {np.inf}]
-    counts = np.array([[tally.get(value, 0) for value in values] for tally in tallies])
-    return Comparison([f"{value:g}" for value in values], counts[0], counts[1:])
+def _tabulate(tallies: list[np.ndarray]) -> Comparison:
+    """Over the range of values that occur."""
+    counts = np.zeros((len(tallies), max(3, *map(len, tallies))), int)
+    for row, tally in zip(counts, tallies, strict=True):
+        row[: len(tally) - 1], row[-1] = tally[:-1], tally[-1]
+    has_infinity = counts[:, -1].any()
+    seen = np.flatnonzero(counts[:, :-1].any(axis=0)).tolist() or [int(has_infinity)]
+    columns = [*range(seen[0], seen[-1] + 1), *[-1] * int(has_infinity)]
+    labels = ["inf" if column < 0 else str(column) for column in columns]
+    return Comparison(labels, counts[0, columns], counts[1:, columns])

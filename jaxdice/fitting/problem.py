@@ -1,7 +1,6 @@
 """A model with its data and prior, evaluated on many flat thetas at once, on all devices."""
 
 import dataclasses
-import hashlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,16 +8,17 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxdice.annealing.schedule import Schedule
+from jaxdice.core.distributions import Prior, as_prior
 from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import PyTree, as_arrays, pytree, static
+from jaxdice.core.fingerprints import values_fingerprint
+from jaxdice.core.pytrees import PyTree, as_arrays, full_precision, pytree, static
 from jaxdice.core.sharding import map_rows, row_seeds, seed_keys
-from jaxdice.core.stopping import Stopping
 from jaxdice.models.model import Model, require_model
-from jaxdice.samplers.exchange import log_exchange_ratio
-from jaxdice.samplers.target import Target, unbiased_posterior
+from jaxdice.samplers.likelihood import LogDensity
+from jaxdice.samplers.target import Target
 
 CHAINS = 64  # simulated at once
+Unravel = Callable[[Any], PyTree]
 
 
 class Estimates(NamedTuple):
@@ -29,15 +29,24 @@ class Estimates(NamedTuple):
 
 
 @pytree
-class Problem:
-    target: Target
-    unravel: Callable[[Any], PyTree] = static()
-    names: tuple[str, ...] = static()
-    sampler_options: tuple[tuple[str, Any], ...] = static(default=())
+class WithFlatTheta:
+    """Something for `jit`, with the way from a vector to the structure of theta."""
 
-    @property
-    def model(self) -> Model:
-        return self.target.model
+    content: Any
+    unravel: Unravel = static()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    model: Model
+    given_data: Any
+    data: PyTree  # as a state
+    prior: Prior
+    log_data: LogDensity
+    unravel: Unravel
+    names: tuple[str, ...]
+    start: np.ndarray
+    is_start_given: bool
 
     @property
     def round_size(self) -> int:
@@ -45,29 +54,35 @@ class Problem:
         cost = self.model.sweep_cost()
         return 2048 if cost < 3e3 else 256 if cost < 3e5 else 64
 
-    def using(self, model: Model, schedule: Schedule, batch_size: int, law: Stopping) -> "Problem":
-        target = dataclasses.replace(
-            self.target,
-            model=model,
-            sampler=model.sampler(schedule, **dict(self.sampler_options)),
-            batch_size=batch_size,
-            stopping=law,
-        )
-        return dataclasses.replace(self, target=target)
+    def map_rows(self, function: Callable, content: Any, rows: PyTree) -> Any:
+        return map_rows(function, WithFlatTheta(content, self.unravel), rows)
 
-    def estimate(self, rng: np.random.Generator, thetas: np.ndarray) -> Estimates:
-        """The target at up to `round_size` thetas."""
-        size = self.round_size
+    def estimate(
+        self, target: Target, rng: np.random.Generator, thetas: np.ndarray, size: int
+    ) -> Estimates:
+        """The target at up to `size` thetas."""
         rows = np.arange(len(thetas)) * size // len(thetas)  # spread, so that devices share them
         wanted = np.isin(np.arange(size), rows)
         padded = thetas[np.cumsum(wanted) - 1]
-        results = map_rows(_estimate, self, (row_seeds(rng, size), padded, wanted))
+        results = self.map_rows(_estimate, target, (row_seeds(rng, size), padded, wanted))
         sign, log_abs, status, num_samples = (values[rows] for values in results)
         return Estimates(sign.astype(float), log_abs.astype(float), status, num_samples)
 
     def log_terms(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log prior, and the unnormalised log density of the data."""
-        return map_rows(_log_terms, self._bare(), thetas)
+        return self.in_batches(_log_terms, (self.prior, self.log_data), thetas)
+
+    def log_known(self, thetas: np.ndarray) -> np.ndarray:
+        """Their sum, which is -inf outside the prior, whatever the density is there."""
+        log_prior, log_data = (np.asarray(term, float) for term in self.log_terms(thetas))
+        with np.errstate(invalid="ignore"):
+            return np.where(log_prior == -np.inf, -np.inf, log_prior + log_data)
+
+    def in_batches(self, function: Callable, content: Any, thetas: np.ndarray) -> Any:
+        """`map_rows` on batches of one size, so that any number of thetas needs one program."""
+        padded = np.resize(thetas, (-(-len(thetas) // CHAINS), CHAINS, thetas.shape[1]))
+        parts = [self.map_rows(function, content, batch) for batch in padded]
+        return jax.tree.map(lambda *values: np.concatenate(values)[: len(thetas)], *parts)
 
     def simulate(
         self, rng: np.random.Generator, thetas: np.ndarray, start: PyTree, sweeps: int
@@ -75,57 +90,41 @@ class Problem:
         """A chain from `start` at each theta."""
         starts = jax.tree.map(lambda x: np.broadcast_to(x, (len(thetas), *np.shape(x))), start)
         rows = (row_seeds(rng, len(thetas)), thetas, starts)
-        return map_rows(_simulate, (self._bare(), sweeps), rows)
+        return self.map_rows(_simulate, (self.model, sweeps), rows)
 
-    def exchange_ratios(
-        self, thetas: np.ndarray, proposals: np.ndarray, states: PyTree
-    ) -> np.ndarray:
-        return map_rows(_exchange_ratios, self._bare(), (thetas, proposals, states))
+    def log_densities(self, thetas: np.ndarray, states: PyTree) -> np.ndarray:
+        """Of each state at its own theta."""
+        return self.map_rows(_log_densities, self.model, (thetas, states)).astype(float)
 
-    def data_fingerprint(self) -> str:
-        leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(self.target.data)]
-        return fingerprint(*(repr(leaf.shape).encode() + leaf.tobytes() for leaf in leaves))
-
-    def _bare(self) -> "Bare":
-        return Bare(self.model, self.target.data, self.target.prior, self.unravel)
-
-
-@pytree
-class Bare:
-    """A problem without its sampler, so that tuning the sampler recompiles nothing else."""
-
-    model: Model
-    data: PyTree
-    prior: Any
-    unravel: Callable[[Any], PyTree] = static()
+    def fingerprints(self) -> dict[str, str]:
+        """For the details of a result. Two fits that share either one have the same data."""
+        as_listed = values_fingerprint(self.data)
+        unordered = self.model.unordered_fingerprint(self.given_data)
+        return {"data_fingerprint": unordered or as_listed, "state_fingerprint": as_listed}
 
 
 def make_problem(
-    model: Model, data: PyTree, prior: Any, initial_theta: PyTree | None
-) -> tuple[Problem, np.ndarray]:
-    """The problem, and its starting point as a vector."""
+    model: Model, data: PyTree, prior: Any = None, initial_theta: PyTree | None = None
+) -> Problem:
     require_model(model)
-    theta = model.initial_theta() if initial_theta is None else initial_theta
-    theta = as_arrays(theta, float)
+    theta = as_arrays(model.initial_theta() if initial_theta is None else initial_theta, float)
     flat, unravel = ravel_pytree(theta)
     names = model.parameter_names()
     if names is None or len(names) != flat.size:
         names = _names_from(theta)
-    target = unbiased_posterior(model, data, prior=prior)
-    if (shape := np.shape(jax.eval_shape(model.log_density, theta, target.data))) != ():
+    state, log_prior = model.as_state(data), as_prior(prior)
+    log_data = model.log_density_of(state)
+    if (shape := np.shape(jax.eval_shape(lambda theta: log_data(theta), theta))) != ():
         raise InputError(f"log_density gives shape {shape} on the data. It must sum to a scalar.")
     try:
-        jax.eval_shape(target.prior, theta)
+        jax.eval_shape(log_prior, theta)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"The prior does not fit theta, which has {flat.size} entries "
             f"({', '.join(names[:20])}): {error}"
         ) from error
-    return Problem(target, unravel, names), np.asarray(flat, float)
-
-
-def fingerprint(*parts: bytes) -> str:
-    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:16]
+    start, is_given = np.asarray(flat, float), initial_theta is not None
+    return Problem(model, data, state, log_prior, log_data, unravel, names, start, is_given)
 
 
 def _names_from(theta: PyTree) -> tuple[str, ...]:
@@ -137,29 +136,25 @@ def _names_from(theta: PyTree) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _estimate(problem: Problem, rows: tuple) -> tuple:
+def _estimate(target: WithFlatTheta, rows: tuple) -> tuple:
     def one(key: jax.Array, theta: jax.Array, wanted: jax.Array) -> tuple:
-        estimate, info = problem.target(key, problem.unravel(theta), where=wanted)
+        estimate, info = target.content(key, target.unravel(theta), where=wanted)
         return (*estimate, *info)
 
     return jax.vmap(one)(seed_keys(rows[0]), *rows[1:])
 
 
-def _log_terms(bare: Bare, thetas: jax.Array) -> tuple:
-    def one(theta: PyTree) -> tuple:
-        return bare.prior(theta), bare.model.log_density(theta, bare.data)
-
-    return jax.vmap(one)(jax.vmap(bare.unravel)(thetas))
+@full_precision
+def _log_terms(terms: WithFlatTheta, thetas: jax.Array) -> tuple:
+    return jax.vmap(lambda flat: tuple(term(terms.unravel(flat)) for term in terms.content))(thetas)
 
 
-def _simulate(shared: tuple[Bare, jax.Array], rows: tuple) -> PyTree:
-    (bare, sweeps), (seeds, thetas, starts) = shared, rows
-    return bare.model.simulate(seed_keys(seeds), jax.vmap(bare.unravel)(thetas), starts, sweeps)
+@full_precision
+def _simulate(shared: WithFlatTheta, rows: tuple) -> PyTree:
+    (model, sweeps), (seeds, thetas, starts) = shared.content, rows
+    return model.simulate(seed_keys(seeds), jax.vmap(shared.unravel)(thetas), starts, sweeps)
 
 
-def _exchange_ratios(bare: Bare, rows: tuple) -> jax.Array:
-    def one(theta: jax.Array, proposal: jax.Array, state: PyTree) -> jax.Array:
-        pair = (bare.unravel(theta), bare.unravel(proposal))
-        return log_exchange_ratio(bare.model, bare.data, bare.prior, *pair, state)
-
-    return jax.vmap(one)(*rows)
+@full_precision
+def _log_densities(model: WithFlatTheta, rows: tuple) -> jax.Array:
+    return jax.vmap(model.content.log_density)(jax.vmap(model.unravel)(rows[0]), rows[1])

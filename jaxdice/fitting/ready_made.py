@@ -1,23 +1,24 @@
 """One call from a network or a lattice to its posterior."""
 
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import with_nan_for_masked
-from jaxdice.fitting.driver import DEFAULT_ESS, DEFAULT_SECONDS, FitOptions, checked_seed, run_fit
-from jaxdice.fitting.identification import check_identified
-from jaxdice.fitting.problem import fingerprint
+from jaxdice.fitting.driver import run_fit
+from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS, FitOptions
+from jaxdice.fitting.problem import make_problem
 from jaxdice.models.ergm.catalogue import UserTerms
 from jaxdice.models.ergm.model import ergm
-from jaxdice.models.ergm.network import Network, as_network
+from jaxdice.models.ergm.network import as_network
 from jaxdice.models.ising.build import ising_graph, ising_lattice
 from jaxdice.models.model import Model
 from jaxdice.posterior.result import Posterior
 from jaxdice.runs.journal import Journal
+from jaxdice.runs.progress import Display
 
 
 def fit_ergm(
@@ -34,22 +35,30 @@ def fit_ergm(
     ess: float = DEFAULT_ESS,
     max_seconds: float = DEFAULT_SECONDS,
     method: str = "auto",
+    route: str = "auto",
+    max_memory_gb: float | None = None,
+    progress: bool | None = None,
 ) -> Posterior:
     """Fit a formula to a NetworkX graph, an adjacency matrix or a `Network`.
 
     The options are those of `as_network`, `ergm` and `fit`.
+
+    Examples:
+        >>> posterior = jaxdice.fit_ergm(jaxdice.florentine_business(), "edges")
+        >>> posterior.mean.round(1), posterior.trustworthy
+        (array([-2.]), True)
     """
-    options = FitOptions(prior, None, ess, max_seconds, method)
+    options = FitOptions(ess, max_seconds, method, route, max_memory_gb)
     network = as_network(
         network, directed=directed, attributes=attributes, tie_covariates=tie_covariates
     )
     model = ergm(network, formula, terms=terms, single_base=single_base)
-    posterior = fit_checked(model, network, options, Journal(checked_seed(seed)), _warn)
-    return posterior.with_details(formula=formula)
+    posterior = _fit(model, network, prior, options, seed, progress)
+    return posterior.with_details(*network.notes, formula=formula)
 
 
 def fit_ising(
-    spins: Any,
+    spins: Float[ArrayLike, "*sites"],
     *,
     mask: Any = None,
     graph: Any = None,
@@ -59,14 +68,23 @@ def fit_ising(
     ess: float = DEFAULT_ESS,
     max_seconds: float = DEFAULT_SECONDS,
     method: str = "auto",
+    route: str = "auto",
+    max_memory_gb: float | None = None,
+    progress: bool | None = None,
 ) -> Posterior:
     """Fit alpha, any covariate effects, and beta, to spins coded 0/1 or -1/+1.
 
     Args:
         spins: a grid, in which NaN marks a masked cell; with `graph`, a vector in node order.
         mask: true where a cell of the grid is left out.
+
+    Examples:
+        >>> spins = [[1, 1, 0, 0], [1, 1, 0, 0], [1, 0, 0, 1]]
+        >>> posterior = jaxdice.fit_ising(spins, prior=jaxdice.uniform(-0.5, 0.5), ess=200)
+        >>> posterior.names, posterior.trustworthy
+        (('alpha', 'beta'), True)
     """
-    options = FitOptions(prior, None, ess, max_seconds, method)
+    options = FitOptions(ess, max_seconds, method, route, max_memory_gb)
     try:
         values = with_nan_for_masked(spins)
     except (TypeError, ValueError):
@@ -80,29 +98,12 @@ def fit_ising(
     else:
         left_out = np.isnan(values) | (False if mask is None else np.asarray(mask, bool))
         model = ising_lattice((len(values), values.shape[1]), mask=left_out, covariates=covariates)
-    return fit_checked(model, values, options, Journal(checked_seed(seed)), _warn)
+    return _fit(model, values, prior, options, seed, progress)
 
 
-def fit_checked(
-    model: Model, data: Any, options: FitOptions, journal: Journal, warn: Callable[[str], None]
+def _fit(
+    model: Model, data: Any, prior: Any, options: FitOptions, seed: int, progress: bool | None
 ) -> Posterior:
-    """`run_fit`, after checking that the model is identified. Warnings come first, and are kept."""
-    concerns = check_identified(model, np.asarray(model.as_state(data)))
-    for concern in concerns:
-        warn(concern)
-    posterior = run_fit(model, data, options, journal).with_details(*concerns)
-    if isinstance(data, Network):
-        return posterior.with_details(*data.notes, data_fingerprint=_network_fingerprint(data))
-    return posterior
-
-
-def _network_fingerprint(network: Network) -> str:
-    """The same for the same ties among the same nodes, in whatever order they were listed."""
-    connected = np.flatnonzero(network.adjacency.any(axis=0) | network.adjacency.any(axis=1))
-    order = sorted(connected, key=lambda node: network.labels[node])
-    ties = network.adjacency[np.ix_(order, order)]
-    return fingerprint(ties.tobytes(), repr((network.num_nodes, network.directed)).encode())
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=4)
+    with Display(progress) as display:
+        journal, problem = Journal(seed, display), make_problem(model, data, prior)
+        return run_fit(problem, options, journal, must_be_identified=True)

@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
+from jaxtyping import Array, Key
 
 from jaxdice.annealing.schedule import Schedule
 from jaxdice.core.errors import InputError, RefusalError
@@ -36,12 +36,20 @@ class Tuning(NamedTuple):
 
 
 def tune(
-    key: jax.Array, model: Model, params: PyTree, *, budget: float, num_trials: int = 100
+    key: Key[Array, ""], model: Model, params: PyTree, *, budget: float, num_trials: int = 100
 ) -> Tuning:
     """Pick the schedule, batch size and stopping law from a pilot. Use another key afterwards.
 
     Args:
         budget: the expected work of all trials, in samples times (sweeps + 1). The pilot is extra.
+
+    Examples:
+        >>> model = jaxdice.custom_model(lambda t, x: t * x - x**2 / 2, base=jaxdice.normal(0, 1.5))
+        >>> tuning = jaxdice.tune(jax.random.key(0), model, 1.0, budget=1e5)
+        >>> key = jax.random.key(1)
+        >>> estimates, _ = jaxdice.reciprocal_z(key, tuning.sampler, 1.0, **tuning.options)
+        >>> round(float(estimates.mean().value()), 2)
+        0.24
     """
     require_model(model)
     require("budget", budget, lambda a: (a > 0) & np.isfinite(a), "positive and finite")

@@ -5,6 +5,8 @@ the bases are fitted to.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,16 +17,18 @@ from jaxdice.fitting.problem import CHAINS, Problem
 from jaxdice.gradients.pseudo_likelihood import logistic_fit
 from jaxdice.models.model import Model
 from jaxdice.runs.budget import Budget, predicted_seconds
-from jaxdice.runs.journal import as_record, from_record
+from jaxdice.runs.journal import Journal, Stage, as_record, from_record
 from jaxdice.samplers.proposal import Proposal
+from jaxdice.samplers.target import Target
 
+_WARM_UP = Stage("warm-up", 1)
+_BASES = Stage("bases", 1)
 _SWEEPS = 10
 _MAX_ROUNDS = 40
 _ACCEPTANCE = 0.3
 
 
 class WarmStart(NamedTuple):
-    model: Model  # with fitted bases
     proposal: Proposal
     thetas: np.ndarray
 
@@ -36,51 +40,65 @@ class _Ensemble:
     step_size: float
 
 
-def warm_up(problem: Problem, start: np.ndarray, budget: Budget, *, is_given: bool) -> WarmStart:
-    """`is_given` keeps `start`, in place of the pseudo-likelihood estimate."""
-    journal, iterations = budget.journal, 10 + 3 * len(start)
-    one_round = problem.model.sweep_cost() * CHAINS * _SWEEPS * iterations
-    budget.require(predicted_seconds(2 * one_round), "the warm-up alone")
+def warm_up(problem: Problem, budget: Budget, *, exact: Target | None = None) -> WarmStart:
+    """With an `exact` target, the chains are plain Metropolis chains."""
+    journal, iterations = budget.journal, 10 + 3 * len(problem.start)
+    if exact is None:
+        one_round = problem.model.sweep_cost() * CHAINS * _SWEEPS * iterations
+        budget.require(predicted_seconds(2 * one_round), "the warm-up alone")
 
-    journal.progress("warm-up", 0)
-    first = journal.step(lambda rng: _first_ensemble(problem, start, is_given, rng))
+    def log_ratios(rng: np.random.Generator, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        if exact is not None:
+            after, before = (problem.estimate(exact, rng, at, CHAINS).log_abs for at in (new, old))
+            return after - before
+        states = problem.simulate(rng, new, problem.data, _SWEEPS)
+        after, before = (
+            problem.log_known(at) - problem.log_densities(at, states) for at in (new, old)
+        )
+        return after - before
+
+    journal.progress("warm-up")
+    first = journal.step(_WARM_UP, functools.partial(first_ensemble, problem))
     ensemble = _Ensemble(first["thetas"], Proposal(first["mean"], first["covariance"]), 1.0)
     for done in range(1, _MAX_ROUNDS + 1):
-        record = journal.step(lambda rng, now=ensemble: _run_round(problem, now, iterations, rng))  # type: ignore[misc]
+        compute = functools.partial(_run_round, problem, log_ratios, ensemble, iterations)
+        record = journal.step(_WARM_UP, compute)
         spread = Proposal(record["mean"], record["covariance"])
         has_settled = done > 1 and spread.is_near(ensemble.spread)
         ensemble = _Ensemble(record["thetas"], spread, float(record["step_size"]))
         journal.progress("warm-up", done)
-        if has_settled or 6 * journal.last_duration > budget.left:
+        if has_settled:
             break
+        budget.require(journal.last_duration * (done > 1), "the rest of the warm-up")
+    return WarmStart(ensemble.spread, ensemble.thetas)
 
-    def fit_bases(rng: np.random.Generator) -> dict:
+
+def fit_bases(problem: Problem, warm: WarmStart, journal: Journal) -> Model:
+    def compute(rng: np.random.Generator) -> dict:
         repeats = 4 if problem.round_size > 64 else 1
         batches = [
-            problem.simulate(rng, ensemble.thetas, problem.target.data, 2 * _SWEEPS)
-            for _ in range(repeats)
+            problem.simulate(rng, warm.thetas, problem.data, 2 * _SWEEPS) for _ in range(repeats)
         ]
-        thetas = jax.vmap(problem.unravel)(np.tile(ensemble.thetas, (repeats, 1)))
+        thetas = jax.vmap(problem.unravel)(np.tile(warm.thetas, (repeats, 1)))
         states = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
         return as_record(problem.model.adapt(thetas, states))
 
-    model = from_record(journal.step(fit_bases), problem.model)
-    return WarmStart(model, ensemble.spread, ensemble.thetas)
+    return from_record(journal.step(_BASES, compute), problem.model)
 
 
-def _first_ensemble(
-    problem: Problem, start: np.ndarray, is_given: bool, rng: np.random.Generator
-) -> dict:
+def first_ensemble(problem: Problem, rng: np.random.Generator) -> dict:
+    """Thetas about the given start, or else about the pseudo-likelihood estimate."""
+    start = problem.start
     centre, covariance = start, np.diag((0.03 * np.maximum(np.abs(start), 1)) ** 2)
-    design = problem.model.conditional_design(problem.target.data)
+    design = problem.model.conditional_design(problem.data)
     if design is not None and design[0].shape[1] == len(start):
         estimate, covariance = logistic_fit(*design, precision=0.1)
-        centre = start if is_given else estimate
+        centre = start if problem.is_start_given else estimate
     spread = Proposal(centre, covariance)
 
     def candidates(attempt: int) -> np.ndarray:
         noise = rng.standard_normal((CHAINS, len(start))) @ spread.factor.T
-        box = problem.target.prior.distribution
+        box = problem.prior.distribution
         if attempt and hasattr(box, "low"):
             return rng.uniform(box.low, box.high, noise.shape)
         # Ever wider and ever narrower, about the estimate and about the given start in turn.
@@ -90,7 +108,7 @@ def _first_ensemble(
 
     for attempt in range(48):
         thetas = candidates(attempt)
-        usable = thetas[np.isfinite(np.add(*problem.log_terms(thetas)))]
+        usable = thetas[np.isfinite(problem.log_known(thetas))]
         if len(usable):
             thetas = usable[np.arange(CHAINS) % len(usable)]
             return {"thetas": thetas, "mean": thetas.mean(axis=0), "covariance": covariance}
@@ -101,17 +119,19 @@ def _first_ensemble(
 
 
 def _run_round(
-    problem: Problem, ensemble: _Ensemble, iterations: int, rng: np.random.Generator
+    problem: Problem,
+    log_ratios: Callable,
+    ensemble: _Ensemble,
+    iterations: int,
+    rng: np.random.Generator,
 ) -> dict:
     thetas, step_size, visited = ensemble.thetas, ensemble.step_size, []
     factor = ensemble.spread.factor / np.sqrt(thetas.shape[1])
     for _ in range(iterations):
         proposals = thetas + step_size * rng.standard_normal(thetas.shape) @ factor.T
-        inside = np.isfinite(np.add(*problem.log_terms(proposals)))
+        inside = np.isfinite(problem.log_known(proposals))
         proposals = np.where(inside[:, None], proposals, thetas)
-        states = problem.simulate(rng, proposals, problem.target.data, _SWEEPS)
-        log_ratios = problem.exchange_ratios(thetas, proposals, states)
-        accepted = inside & (-rng.exponential(size=CHAINS) < log_ratios)
+        accepted = inside & (-rng.exponential(size=CHAINS) < log_ratios(rng, thetas, proposals))
         thetas = np.where(accepted[:, None], proposals, thetas)
         step_size = min(step_size * np.exp(1.5 * (accepted.mean() - _ACCEPTANCE)), 10.0)
         visited.append(thetas)

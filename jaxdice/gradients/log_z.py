@@ -15,11 +15,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Key
 
 from jaxdice.annealing.schedule import Schedule, as_schedule
-from jaxdice.core.pytrees import PyTree, forbid_gradient, repeat, require_count, select
+from jaxdice.core.memory import memory_limit
+from jaxdice.core.pytrees import (
+    PyTree,
+    forbid_gradient,
+    full_precision,
+    repeat,
+    require_count,
+    restore_functions,
+    select,
+    take,
+)
+from jaxdice.core.random_bits import single_key
 from jaxdice.models.model import Model, require_model
-from jaxdice.roulette.source import WeightSource, log_mean_exp
+from jaxdice.roulette.source import WeightSource, lanes_in_memory, log_mean_exp
 from jaxdice.samplers.steps import as_position
 
 _SECOND_ORDER = (
@@ -44,12 +56,12 @@ class _Coupling(NamedTuple):
 
 
 def weighted_batch(
-    key: jax.Array, sampler: WeightSource, prepared: PyTree, size: int
+    key: jax.Array, source: WeightSource, prepared: PyTree, size: int
 ) -> tuple[jax.Array, PyTree]:
     key, strata_key = jax.random.split(key)
-    shift = jax.random.uniform(strata_key, (sampler.num_factors(),), jnp.float32)
+    shift = jax.random.uniform(strata_key, (source.num_factors(),), jnp.float32)
     strata = (jnp.arange(size, dtype=jnp.float32)[:, None] + shift) / size
-    return sampler.draw_states(jax.random.split(key, size), repeat(prepared, size), strata)
+    return source.draw_states(jax.random.split(key, size), repeat(prepared, size), strata)
 
 
 def reweighted_log_z(
@@ -62,6 +74,7 @@ def reweighted_log_z(
 
 
 @functools.partial(jax.jit, static_argnames=("batch_size", "num_trials"))
+@full_precision
 def coupled_estimates(
     key: jax.Array,
     model: Model,
@@ -71,11 +84,11 @@ def coupled_estimates(
     num_trials: int,
 ) -> tuple[jax.Array, PyTree]:
     """For each trial, the logarithm of an unbiased estimate of Z, and the gradient."""
-    sampler = model.sampler(schedule)
-    prepared, (flat, unravel) = sampler.prepare(theta), ravel_pytree(theta)
+    source = model.sampler(schedule)
+    prepared, (flat, unravel) = source.prepare(theta), ravel_pytree(theta)
 
     def propose(key: jax.Array) -> _Proposal:
-        log_weights, states = weighted_batch(key, sampler, prepared, batch_size)
+        log_weights, states = weighted_batch(key, source, prepared, batch_size)
         score = jax.grad(lambda at: reweighted_log_z(model, log_weights, states, unravel(at)))(flat)
         return _Proposal(log_mean_exp(log_weights).sum().astype(float), score)
 
@@ -105,10 +118,15 @@ def coupled_estimates(
         end = jax.lax.while_loop(lambda coupling: ~coupling.has_met, advance, start)
         return end.log_z, unravel(end.total)
 
-    at_once = max(4 * sampler.lanes() // batch_size, 1)
+    at_once = max(_lanes_that_fit(source, theta) // batch_size, 1)
     keys = jax.random.split(key, (-(-num_trials // at_once), min(at_once, num_trials)))
     results = jax.lax.map(jax.vmap(trial), keys)
     return jax.tree.map(lambda x: x.reshape(keys.size, *x.shape[2:])[:num_trials], results)
+
+
+def _lanes_that_fit(source: WeightSource, theta: PyTree) -> int:
+    lanes = lanes_in_memory(source, theta, None, states=True)
+    return 4 * lanes if memory_limit(None) is None else lanes
 
 
 def _start(old: _Coupling, second: _Proposal) -> _Coupling:
@@ -122,7 +140,7 @@ def _start(old: _Coupling, second: _Proposal) -> _Coupling:
 
 
 def grad_log_z(
-    key: jax.Array,
+    key: Key[Array, ""],
     model: Model,
     theta: PyTree,
     *,
@@ -133,28 +151,41 @@ def grad_log_z(
     """An unbiased estimate of the gradient of log Z, shaped like theta; NaN if a weight failed.
 
     With `num_trials`, that many independent estimates lie along a new first axis.
+
+    Examples:
+        >>> model = jaxdice.custom_model(lambda t, x: t * x - x**2 / 2, base=jaxdice.normal(0, 1.5))
+        >>> slopes = jaxdice.grad_log_z(jax.random.key(0), model, 0.5, schedule=0, num_trials=400)
+        >>> round(float(slopes.mean()), 1)  # log Z is t**2 / 2 and a constant
+        0.5
     """
-    model, theta = forbid_gradient((model, theta), _SECOND_ORDER)
+    model, position = forbid_gradient((model, as_position(theta)), _SECOND_ORDER)
     count = 1 if num_trials is None else num_trials
-    _, gradients = _checked(key, model, theta, as_schedule(schedule), batch_size, count)
-    return gradients if num_trials else jax.tree.map(lambda leaf: leaf[0], gradients)
+    _, gradients = _checked(key, model, position, as_schedule(schedule), batch_size, count)
+    return restore_functions(theta, gradients if num_trials else take(gradients, 0), blank=True)
 
 
 def log_z(
-    key: jax.Array,
+    key: Key[Array, ""],
     model: Model,
     theta: PyTree,
     *,
     schedule: Any = 10,
     batch_size: int = 16,
     num_trials: int = 1,
-) -> jax.Array:
+) -> Float[Array, ""]:
     """log Z for use in a loss: `jax.grad` of it is the unbiased estimate of `grad_log_z`.
 
     The value is the logarithm of an unbiased estimate of Z, and so is biased low. A loss must be
     linear in it for its gradient to be unbiased.
+
+    Examples:
+        >>> model = jaxdice.custom_model(lambda t, x: t * x - x**2 / 2, base=jaxdice.normal(0, 1.5))
+        >>> def loss(t, key):
+        ...     return jaxdice.log_z(key, model, t, schedule=0, num_trials=400) - t * 0.7
+        >>> round(float(jax.grad(loss)(0.5, jax.random.key(0))), 1)
+        -0.2
     """
-    fixed = forbid_gradient((key, model, as_schedule(schedule)), _SECOND_ORDER)
+    fixed = forbid_gradient((single_key(key), model, as_schedule(schedule)), _SECOND_ORDER)
     return _log_z(batch_size, num_trials, fixed, as_position(theta))
 
 
@@ -169,7 +200,9 @@ def _checked(
     require_model(model)
     require_count("batch_size", batch_size)
     require_count("num_trials", num_trials)
-    return coupled_estimates(key, model, as_position(theta), schedule, batch_size, num_trials)
+    return coupled_estimates(
+        single_key(key), model, as_position(theta), schedule, batch_size, num_trials
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -4,6 +4,7 @@ biased, and serves as a starting point."""
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import expit
 
 from jaxdice.core.errors import InputError
@@ -35,8 +36,14 @@ def logistic_fit(
     return theta, covariance
 
 
-def maximum_pseudo_likelihood(model: Model, data: Any) -> np.ndarray:
-    """For ERGMs and Ising models."""
+def maximum_pseudo_likelihood(model: Model, data: Any) -> Float[np.ndarray, " parameters"]:
+    """For ERGMs and Ising models.
+
+    Examples:
+        >>> network = jaxdice.florentine_business()
+        >>> jaxdice.maximum_pseudo_likelihood(jaxdice.ergm(network, "edges"), network).round(2)
+        array([-1.95])
+    """
     design = model.conditional_design(model.as_state(data))
     if design is None:
         raise InputError("This model defines no pseudo-likelihood. Use maximum_likelihood.")

@@ -1,1 +1,1 @@
-"""Models: an unnormalised density, a sampler for its Z, and a Markov chain."""
+"""Models: an unnormalised density, weights for its Z, and a Markov chain."""

@@ -1,25 +1,42 @@
 """The protocol that every model follows, built in or not."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Key
 
 from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import PyTree, Scalar, as_arrays
+from jaxdice.core.pytrees import PyTree, Scalar, as_arrays, require_pytree
 from jaxdice.roulette.source import WeightSource
 
 
 class Model(abc.ABC):
-    """An unnormalised density p*(state | theta). Subclasses are pytrees.
+    """An unnormalised density p*(state | theta). Subclass it with `@jaxdice.pytree`.
 
     Three methods are required. The others make the automatic fit faster or more watchful.
     Where arguments are plural, each has a leading axis of lanes.
+
+    Examples:
+        >>> @jaxdice.pytree
+        ... class Gaussian(jaxdice.Model):
+        ...     def log_density(self, theta, state):
+        ...         return theta * state - state**2 / 2
+        ...     def sampler(self, schedule=10):
+        ...         return jaxdice.ais(self.log_density, base=jaxdice.normal(), schedule=schedule)
+        ...     def simulate(self, keys, thetas, states, sweeps):
+        ...         return thetas + jax.vmap(jax.random.normal)(keys)
+        >>> source = Gaussian().sampler(0)
+        >>> estimate, _ = jaxdice.reciprocal_z(jax.random.key(0), source, 0.0, batch_size=9999)
+        >>> round(float(estimate.value()), 1)
+        0.4
     """
 
     @abc.abstractmethod
-    def log_density(self, theta: PyTree, state: PyTree) -> jax.Array:
+    def log_density(self, theta: PyTree, state: PyTree) -> Float[Array, ""]:
         """log p*(state | theta)."""
 
     @abc.abstractmethod
@@ -27,7 +44,9 @@ class Model(abc.ABC):
         """Weights with mean Z(theta). `schedule` is a number of sweeps or a schedule."""
 
     @abc.abstractmethod
-    def simulate(self, keys: jax.Array, thetas: PyTree, states: PyTree, sweeps: Scalar) -> PyTree:
+    def simulate(
+        self, keys: Key[Array, " lanes"], thetas: PyTree, states: PyTree, sweeps: Scalar
+    ) -> PyTree:
         """Advance a Markov chain for p(. | theta) in each lane."""
 
     def log_factors(self, theta: PyTree, state: PyTree) -> jax.Array:
@@ -73,13 +92,50 @@ class Model(abc.ABC):
     def exact_samples(self, keys: jax.Array, thetas: PyTree) -> PyTree:
         """One exact draw from p(. | theta) in each lane."""
         raise InputError(
-            "This model has no exact sampler. Use a pseudo-marginal sampler, or "
+            "This model has no exact_samples. Use a pseudo-marginal sampler, or "
             "approximate_exchange."
         )
+
+    def known_log_z(self, theta: PyTree) -> jax.Array | None:
+        """log Z as a JAX function, if it is cheap. A fit then needs no Monte Carlo for it."""
+        return None
+
+    def exact_log_z(self, thetas: Any) -> np.ndarray:
+        """log Z in float64, at any cost, for one theta or a matrix of them. It checks fits."""
+        raise InputError("This model has no exact log Z. Estimate it with reciprocal_z instead.")
+
+    def log_density_of(self, state: PyTree) -> Callable[[PyTree], jax.Array]:
+        """`log_density` of one state as a function of theta, in the form of a pytree."""
+        return jax.tree_util.Partial(_log_density, self, state)
+
+    def plain_sampler(self, schedule: Any) -> WeightSource:
+        """Weights from AIS as Wei & Murray (2017) have it, without this model's refinements."""
+        return self.sampler(schedule)
+
+    def probe_states(self) -> list[PyTree]:
+        """Varied states, which tell whether terms that are collinear at the data always are."""
+        return []
+
+    def fit_measures(self) -> dict[str, Callable[[Any], np.ndarray]]:
+        """For goodness of fit: named functions from a state to counts of 0, 1, 2, ... and lastly
+        of infinity."""
+        return {}
+
+    def defining_arrays(self) -> list[Any]:
+        """Those that tell this model from another of its kind, when a run is resumed."""
+        return jax.tree.leaves(self)
+
+    def unordered_fingerprint(self, data: Any) -> str | None:
+        """A fingerprint of the data that is the same in whatever order its parts were listed."""
+        return None
 
     def sweep_cost(self) -> float:
         """Roughly how many nanoseconds one sweep of one sample takes. It sizes units of work."""
         return 1_000.0
+
+
+def _log_density(model: Model, state: PyTree, theta: PyTree) -> jax.Array:
+    return model.log_density(theta, state)
 
 
 def require_model(model: object) -> None:
@@ -88,3 +144,4 @@ def require_model(model: object) -> None:
             f"model must be a jaxdice model, but it is {type(model).__name__}. Make one with "
             "jaxdice.custom_model, jaxdice.ergm or jaxdice.ising_lattice."
         )
+    require_pytree(model)

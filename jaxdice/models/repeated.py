@@ -14,7 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import PyTree, Scalar, as_arrays, pytree, require_count, static, take
+from jaxdice.core.pytrees import (
+    PyTree,
+    Scalar,
+    as_arrays,
+    full_precision,
+    pytree,
+    require_count,
+    static,
+    take,
+)
 from jaxdice.core.random_bits import subkey
 from jaxdice.models.model import Model, require_model
 from jaxdice.roulette.source import WeightSource
@@ -28,6 +37,7 @@ class Factors:
     link: Callable[[PyTree, PyTree], PyTree] | None = static()
     count: int = static()
 
+    @full_precision
     def params(self, theta: PyTree) -> PyTree:
         """With a leading axis of observations, of length 1 if they share their parameters."""
         if self.link is None:
@@ -95,6 +105,10 @@ class Repeated(Model):
     def log_density(self, theta: PyTree, state: PyTree) -> jax.Array:
         return self.log_factors(theta, state).sum()
 
+    def known_log_z(self, theta: PyTree) -> jax.Array | None:
+        values = jax.vmap(self.inner.known_log_z)(self.factors.params(theta))
+        return None if values is None else values.sum() * (self.factors.count // len(values))
+
     def sampler(self, schedule: Any = 10) -> WeightSource:
         return ProductSource(self.inner.sampler(schedule), self.factors)
 
@@ -151,14 +165,27 @@ class Repeated(Model):
 
 
 def iid(model: Model, count: int) -> Model:
-    """`count` observations from one model, stacked on the first axis of the data."""
+    """`count` observations from one model, stacked on the first axis of the data.
+
+    Examples:
+        >>> model = jaxdice.custom_model(lambda t, x: t * x - x**2 / 2, base=jaxdice.normal(0, 1.5))
+        >>> float(jaxdice.iid(model, 2).log_density(0.0, jnp.array([1.0, 3.0])))
+        -5.0
+    """
     require_model(model)
     require_count("count", count)
     return Repeated(model, Factors(None, None, int(count)))
 
 
 def regression(model: Model, link: Callable[[PyTree, PyTree], PyTree], covariates: PyTree) -> Model:
-    """Observation i follows `model` with parameters `link(theta, covariates[i])`."""
+    """Observation i follows `model` with parameters `link(theta, covariates[i])`.
+
+    Examples:
+        >>> model = jaxdice.custom_model(lambda t, x: t * x - x**2 / 2, base=jaxdice.normal(0, 1.5))
+        >>> line = jaxdice.regression(model, lambda slope, dose: slope * dose, [1.0, 2.0])
+        >>> float(line.log_density(3.0, jnp.array([1.0, 1.0])))
+        8.0
+    """
     require_model(model)
     is_table = isinstance(covariates, dict | tuple)
     covariates = as_arrays(covariates)

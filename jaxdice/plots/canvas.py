@@ -15,8 +15,15 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7
 ALERT = "#D55E00"
 
 
+class NotebookFigure(Figure):
+    """A notebook shows it even if pyplot was never loaded."""
+
+    def _repr_png_(self) -> bytes:
+        return _as_png(self)
+
+
 def panels(rows: int, columns: int, width: float = 3.6, height: float = 2.8) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(max(width * columns, 4), height * rows), layout="constrained")
+    figure = NotebookFigure(figsize=(max(width * columns, 4), height * rows), layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False)
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
@@ -35,7 +42,11 @@ def label(text: object) -> str:
 
 
 def save(figure: Figure, path: Path) -> None:
+    write_bytes(path, _as_png(figure))
+
+
+def _as_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings(action="ignore"):  # such as a glyph that the font lacks
         figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
-    write_bytes(path, buffer.getvalue())
+    return buffer.getvalue()

@@ -1,6 +1,6 @@
 """Figures of a variance study and of a sweep, drawn from their tidy tables."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,39 +12,32 @@ Rows = Sequence[dict[str, Any]]
 _MOST_PARAMETERS = 6
 
 
+def study_panels(rows: Rows, level: str) -> Figure:
+    figure, grid = panels(1, 3, 4.0, 3.4)
+    _curves(grid[0, 0], rows, level, "relative_rmse", "RMSE / (1/Z)", "log")
+    _curves(grid[0, 1], rows, level, "variance_times_cost", "relative variance × samples", "log")
+    _curves(grid[0, 2], rows, level, "positive_fraction", "fraction positive")
+    return _with_legend(figure, grid[0, 2], rows)
+
+
 def error_panels(rows: Rows, level: str) -> Figure:
     """The three panels of the paper's Figure 1."""
     names = [row["estimator"] for row in rows]
     reference = "rbbce" if "rbbce" in names else names[0]
     baseline = {row[level]: row["relative_rmse"] for row in rows if row["estimator"] == reference}
     figure, grid = panels(1, 3, 3.8, 3.2)
-    _curves(grid[0, 0], rows, level, lambda row: row["relative_rmse"], "RMSE / (1/Z)", "log")
-    _curves(
-        grid[0, 1],
-        rows,
-        level,
-        lambda row: row["relative_rmse"] / (baseline[row[level]] or np.nan),
-        f"RMSE relative to {label(reference)}",
-        "log",
-    )
-    _curves(grid[0, 2], rows, level, lambda row: row["positive_fraction"], "fraction positive")
-    grid[0, 0].legend(frameon=False)
-    return figure
+    _curves(grid[0, 0], rows, level, "relative_rmse", "RMSE / (1/Z)", "log")
+    title = f"RMSE relative to {label(reference)}"
+    _curves(grid[0, 1], rows, level, "relative_rmse", title, "log", baseline)
+    _curves(grid[0, 2], rows, level, "positive_fraction", "fraction positive")
+    return _with_legend(figure, grid[0, 2], rows)
 
 
 def efficiency_panels(rows: Rows, level: str) -> Figure:
     figure, grid = panels(1, 2, 4.8, 3.6)
-    _curves(
-        grid[0, 0],
-        rows,
-        level,
-        lambda row: row["variance_times_cost"],
-        "relative variance × samples",
-        "log",
-    )
-    _curves(grid[0, 1], rows, level, lambda row: 1 - row["positive_fraction"], "fraction negative")
-    grid[0, 1].legend(frameon=False)
-    return figure
+    _curves(grid[0, 0], rows, level, "variance_times_cost", "relative variance × samples", "log")
+    _curves(grid[0, 1], rows, level, "positive_fraction", "fraction positive")
+    return _with_legend(figure, grid[0, 1], rows)
 
 
 def run_label(row: dict[str, Any], swept: Sequence[str]) -> str:
@@ -92,17 +85,31 @@ def _curves(
     axes: Any,
     rows: Rows,
     level: str,
-    value: Callable[[dict], float],
+    column: str,
     title: str,
     scale: str = "linear",
+    divisors: dict[float, float] | None = None,
 ) -> None:
+    """A curve for each estimator, in a band of its intervals."""
     for index, name in enumerate(dict.fromkeys(row["estimator"] for row in rows)):
-        own = [row for row in rows if row["estimator"] == name and row["relative_rmse"] is not None]
-        style = "--" if name == "biased" else "o-"
-        values = np.array([value(row) for row in own], float)
-        axes.plot(
-            [row[level] for row in own], values, style, ms=3, color=colour(index), label=label(name)
-        )
-        if np.any(values > 0):
+        own = [row for row in rows if row["estimator"] == name and row[column] is not None]
+        places = np.array([row[level] for row in own])
+        keys = [column + end for end in ("", "_low", "_high")]
+        values = np.array([[row.get(key) for row in own] for key in keys], float)
+        values /= [divisors[place] or np.nan for place in places] if divisors else 1
+        shade, style = colour(index), "--" if name == "biased" else "o-"
+        axes.plot(places, values[0], style, ms=3, color=shade, label=label(name))
+        axes.fill_between(places, values[1], values[2], color=shade, alpha=0.2, linewidth=0)
+        if column != "positive_fraction":
+            marked = np.array([bool(row.get("few_trials_dominate")) for row in own], bool)
+            axes.plot(places[marked], values[0, marked], "o", ms=6, mec=shade, mfc="white")
+        if np.any(values[0] > 0):
             axes.set_yscale(scale)
     axes.set(xlabel=level, ylabel=title)
+
+
+def _with_legend(figure: Figure, axes: Any, rows: Rows) -> Figure:
+    axes.legend(frameon=False, fontsize=8)
+    if any("relative_rmse_low" in row for row in rows):
+        figure.suptitle("bands: 95% intervals; open circles: a few trials dominate", size=9)
+    return figure

@@ -10,7 +10,15 @@ from jaxdice.posterior.result import Posterior
 
 
 def compare(fits: Mapping[str, Posterior]) -> list[dict[str, Any]]:
-    """One row for each fit, best first. Probabilities assume equal prior odds."""
+    """One row for each fit, best first. Probabilities assume equal prior odds.
+
+    Examples:
+        >>> network = jaxdice.florentine_business()
+        >>> priors = {"sparse": jaxdice.normal(-2.0, 1.0), "dense": jaxdice.normal(2.0, 1.0)}
+        >>> fits = {name: jaxdice.fit_ergm(network, "edges", prior=priors[name]) for name in priors}
+        >>> jaxdice.compare(fits)[0]["fit"]
+        'sparse'
+    """
     if len(fits) < 2:
         raise InputError("A comparison needs at least two different fits.")
     evidence = {}
@@ -18,12 +26,12 @@ def compare(fits: Mapping[str, Posterior]) -> list[dict[str, Any]]:
         if fit.log_evidence is None:
             raise InputError(
                 f"{shown(name)} has no evidence, which only importance sampling gives. Fit it "
-                "again with --method importance."
+                'again with method="importance".'
             )
         evidence[name] = fit.log_evidence
     best = max(evidence, key=lambda name: evidence[name]["estimate"])
     for name, fit in fits.items():
-        if fit.details.get("data_fingerprint") != fits[best].details.get("data_fingerprint"):
+        if not _fingerprints(fit) & _fingerprints(fits[best]):
             raise InputError(
                 f"{shown(name)} and {shown(best)} were fitted to different data, so they have no "
                 "Bayes factor. Fit both to the same nodes and ties, isolates included."
@@ -43,3 +51,8 @@ def compare(fits: Mapping[str, Posterior]) -> list[dict[str, Any]]:
         }
         for name in sorted(gaps, key=lambda name: -gaps[name])
     ]
+
+
+def _fingerprints(fit: Posterior) -> set[str | None]:
+    first = fit.details.get("data_fingerprint")
+    return {first, fit.details.get("state_fingerprint", first)}

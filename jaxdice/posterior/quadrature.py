@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from jaxdice.core.errors import InputError
+from jaxdice.core.pytrees import require_shape
 
 _NEGLIGIBLE = 16.0  # in log density
 MAX_GRID = 10**7
@@ -31,15 +33,25 @@ class ExactPosterior(NamedTuple):
 
 
 def quadrature(
-    log_joint: Callable[[np.ndarray], Any], low: Any, high: Any, *, points: int = 40
+    log_joint: Callable[[Float[np.ndarray, "points parameters"]], Float[ArrayLike, " points"]],
+    low: Float[ArrayLike, " parameters"],
+    high: Float[ArrayLike, " parameters"],
+    *,
+    points: int = 40,
 ) -> ExactPosterior:
     """Gauss-Legendre quadrature over a box, first narrowed to where the mass lies.
 
     `log_joint` maps a matrix of thetas to log prior + log likelihood. A smooth posterior needs
     about 40 points along each axis; one with a cliff needs more.
+
+    Examples:
+        >>> exact = jaxdice.quadrature(lambda thetas: -((thetas[:, 0] - 3) ** 2) / 8, [-50], [50])
+        >>> exact.mean.round(3), exact.sd.round(3)
+        (array([3.]), array([2.]))
     """
     low, high = np.array(low, float, ndmin=1), np.array(high, float, ndmin=1)
-    if low.shape != high.shape or not np.all(low < high) or points ** len(low) > MAX_GRID:
+    require_shape("high", high, low.shape, "like low")
+    if not np.all(low < high) or points ** len(low) > MAX_GRID:
         raise InputError("Quadrature needs a box with low < high, in at most a few dimensions.")
 
     def on_grid(axes: list[np.ndarray]) -> np.ndarray:

@@ -6,19 +6,30 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from jaxdice.core.errors import InputError
 from jaxdice.core.text import plain, table
+from jaxdice.posterior import export
 from jaxdice.posterior.draws import Draws
 from jaxdice.posterior.resample import plain_draws
-from jaxdice.posterior.verdict import faults_in
+from jaxdice.posterior.verdict import Check, check_draws
 
 FORMAT_VERSION = 1
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """Signed draws of theta, with a verdict. Every summary here accounts for signs and weights."""
+    """Signed draws of theta, with a verdict. Every summary here accounts for signs and weights.
+
+    Examples:
+        >>> draws = np.random.default_rng(0).normal(2, 1, 4000)
+        >>> posterior = jaxdice.summarise(draws, np.ones(4000), names=["mean"])
+        >>> posterior.quantile([0.16, 0.84]).round().tolist()
+        [[1.0], [3.0]]
+        >>> float(posterior.to_pandas().loc["mean", "sd"].round(1))
+        1.0
+    """
 
     names: tuple[str, ...]
     draws: Draws
@@ -82,6 +93,21 @@ class Posterior:
             "details": self.details,
         }
 
+    def to_pandas(self) -> Any:
+        """A DataFrame of the summary, with a row for each parameter."""
+        return export.summary_frame(self.parameters)
+
+    def to_arviz(self) -> Any:
+        """ArviZ's data: plain draws in `posterior`, and the raw ones in `signed_draws`. Take errors
+        and effective sample sizes from this object, since ArviZ knows nothing of signs."""
+        return export.as_arviz(export.datasets(self.names, self.draws, self.trustworthy))
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the marginals and pairs."""
+        from jaxdice.plots.posteriors import corner
+
+        return corner(self)
+
     def __repr__(self) -> str:
         exact = self.details.get("exact")
         rows: list[dict] = [
@@ -98,6 +124,10 @@ class Posterior:
                 f"log evidence: {evidence['estimate']:.3f} +- {evidence['se']:.3f}{beside}"
             )
         lines.append(f"positive estimates: {self.draws.positive_fraction():.2%}")
+        if route := self.details.get("route"):
+            kernel = self.details.get("kernel")
+            lines.append(f"route to Z: {plain(route)}" + f", {plain(kernel)} kernel" * bool(kernel))
+        lines += _listed(self.details.get("checks", {}))
         lines.append(f"trustworthy: {'yes' if self.trustworthy else 'NO'}")
         return "\n".join(lines + [f"warning: {plain(warning)}" for warning in self.warnings])
 
@@ -110,19 +140,45 @@ class Posterior:
         return np.array([values[field] for values in self.parameters.values()])
 
 
-def judged(names: tuple[str, ...], draws: Draws, faults: list[str], **details: Any) -> Posterior:
-    """A posterior whose verdict adds what the draws show to the faults already known."""
-    faults = [*faults, *faults_in(draws)]
-    return Posterior(names, draws, not faults, tuple(faults), details)
+def _listed(outcomes: dict[str, str]) -> list[str]:
+    """A line for each outcome, with the checks that had it."""
+    names: dict[str, list[str]] = {}
+    for name, outcome in outcomes.items():
+        names.setdefault(outcome, []).append(name)
+    lines = []
+    for outcome, own in sorted(names.items(), key=lambda entry: entry[0] != "passed"):
+        verdict, _, reason = outcome.partition(": ")
+        lines.append(plain(f"checks {verdict}: {', '.join(own)}" + f" ({reason})" * bool(reason)))
+    return lines
 
 
-def summarise(theta: Any, sign: Any, *, log_weight: Any = None, names: Any = None) -> Posterior:
+def judged(names: tuple[str, ...], draws: Draws, checks: list[Check], **details: Any) -> Posterior:
+    """A posterior whose verdict adds what the draws show to the checks already made."""
+    checks = [*checks, *check_draws(draws)]
+    faults = tuple(check.fault for check in checks if check.fault)
+    outcomes = {check.name: check.outcome for check in checks}
+    return Posterior(names, draws, not faults, faults, details | {"checks": outcomes})
+
+
+def summarise(
+    theta: Float[ArrayLike, "*draws parameters"],
+    sign: Float[ArrayLike, "*draws"],
+    *,
+    log_weight: Float[ArrayLike, "*draws"] | None = None,
+    names: Any = None,
+) -> Posterior:
     """Summarise your own run. The verdict covers the draws, but not missed modes.
 
     Args:
         theta: (draws, parameters), or (chains, draws, parameters).
         sign: of the estimate that goes with each draw.
         log_weight: for importance sampling; leave it out for Markov chains.
+
+    Examples:
+        >>> draws = np.random.default_rng(0).normal(2, 1, 4000)
+        >>> posterior = jaxdice.summarise(draws, np.ones(4000), names=["mean"])
+        >>> posterior.mean.round(1), posterior.trustworthy
+        (array([2.]), True)
     """
     theta, sign = np.asarray(theta, float), np.asarray(sign, float)
     theta = theta[..., None] if theta.shape == sign.shape else theta
@@ -141,4 +197,5 @@ def summarise(theta: Any, sign: Any, *, log_weight: Any = None, names: Any = Non
     labels = tuple(names or (f"theta[{index}]" for index in range(theta.shape[-1])))
     if len(set(labels)) != theta.shape[-1]:
         raise InputError(f"names must hold {theta.shape[-1]} different names.")
-    return judged(labels, Draws(theta.reshape(*sign.shape, -1), sign, log_weight), [])
+    unchecked = [Check("missed modes", skipped="only the draws were given")]
+    return judged(labels, Draws(theta.reshape(*sign.shape, -1), sign, log_weight), unchecked)

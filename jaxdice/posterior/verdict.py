@@ -1,5 +1,7 @@
 """What the draws alone say about whether a run can be believed."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxdice.core.status import Status
@@ -14,36 +16,67 @@ MIN_ESS = 100
 _HARMLESS_SHARE = 0.005
 
 
-def faults_in(draws: Draws) -> list[str]:
-    """Each fault makes the run untrustworthy, and comes with advice."""
-    faults = []
-    if (negative := draws.negative_mass()) > MAX_NEGATIVE_MASS:
-        faults.append(
-            f"Negative estimates carry {negative:.0%} of the weight, so the estimates of 1/Z are "
-            "too noisy. Use more sweeps, a larger batch or a better base."
-        )
+class Check(NamedTuple):
+    """A fault makes the run untrustworthy, and comes with advice."""
+
+    name: str
+    fault: str | None = None
+    skipped: str | None = None  # why it could not run
+    is_final: bool = False  # more annealing would not mend it
+
+    @property
+    def outcome(self) -> str:
+        return f"not run: {self.skipped}" if self.skipped else "failed" if self.fault else "passed"
+
+
+def check_draws(draws: Draws) -> list[Check]:
     parameters = [draws.describe(index) for index in range(draws.theta.shape[-1])]
-    if draws.log_weight is None:
-        r_hat = np.max([parameter["r_hat"] for parameter in parameters])
-        if not r_hat <= MAX_R_HAT:
-            faults.append(
-                f"The chains disagree (R-hat {r_hat:.2f}). Run for longer, or lower the noise."
-            )
-    else:
-        sizes = np.abs(draws.weights()).ravel()
-        shape = pareto_k(sizes)
-        if shape > MAX_PARETO_K and sizes.max() >= _HARMLESS_SHARE * sizes.sum():
-            faults.append(
-                f"A few draws dominate the weights (Pareto k = {shape:.2f}), so the errors are "
-                "understated. Run for longer, use MCMC, or choose a tighter prior."
-            )
-    ess = np.min([parameter["ess"] for parameter in parameters])
-    if not ess >= MIN_ESS:
-        faults.append(
-            f"The effective sample size is {np.nan_to_num(ess):.0f}, and below {MIN_ESS} the "
-            "errors themselves are unreliable. Run for longer."
-        )
-    return faults
+    return [
+        Check("negative mass", _negative_mass(draws)),
+        Check("R-hat", _disagreement(parameters))
+        if draws.log_weight is None
+        else Check("tail of the weights", _heavy_tail(draws)),
+        Check("effective sample size", _too_few(parameters)),
+    ]
+
+
+def failures_check(status_counts: np.ndarray) -> Check:
+    return Check("failed estimates", " ".join(failed_estimates(status_counts)) or None, None, True)
+
+
+def _negative_mass(draws: Draws) -> str | None:
+    if not (negative := draws.negative_mass()) > MAX_NEGATIVE_MASS:
+        return None
+    return (
+        f"Negative estimates carry {negative:.0%} of the weight, so the estimates of 1/Z are too "
+        "noisy. Use more sweeps, a larger batch or a better base."
+    )
+
+
+def _disagreement(parameters: list[dict[str, float]]) -> str | None:
+    if (r_hat := np.max([parameter["r_hat"] for parameter in parameters])) <= MAX_R_HAT:
+        return None
+    return f"The chains disagree (R-hat {r_hat:.2f}). Run for longer, or lower the noise."
+
+
+def _heavy_tail(draws: Draws) -> str | None:
+    sizes = np.abs(draws.weights()).ravel()
+    shape = pareto_k(sizes)
+    if not shape > MAX_PARETO_K or sizes.max() < _HARMLESS_SHARE * sizes.sum():
+        return None
+    return (
+        f"A few draws dominate the weights (Pareto k = {shape:.2f}), so the errors are "
+        "understated. Run for longer, use MCMC, or choose a tighter prior."
+    )
+
+
+def _too_few(parameters: list[dict[str, float]]) -> str | None:
+    if (ess := np.min([parameter["ess"] for parameter in parameters])) >= MIN_ESS:
+        return None
+    return (
+        f"The effective sample size is {np.nan_to_num(ess):.0f}, and below {MIN_ESS} the errors "
+        "themselves are unreliable. Run for longer."
+    )
 
 
 def failed_estimates(status_counts: np.ndarray) -> list[str]:

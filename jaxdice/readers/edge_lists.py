@@ -60,7 +60,7 @@ def read_edge_list(
             raise table.fault(
                 row,
                 "one end of the tie is missing. Fill it in or remove the line; list isolates in a "
-                "node table (--nodes).",
+                "node table (nodes=).",
             )
         if weight is None or is_tie(as_number(cells[weight]), place, cells[weight]):
             ties.append(Tie(tail, head, place))
@@ -88,7 +88,7 @@ def _guess_header(table: Table, known_ids: Collection[str], notes: list[str]) ->
     if are_words:
         notes.append(
             f"Line {first.line} of {table.path} was read as a tie between {shown(ends[0])} and "
-            f"{shown(ends[1])}, who have no others. If it is a header, pass --header."
+            f"{shown(ends[1])}, who have no others. If it is a header, pass header=True."
         )
     return False
 

@@ -34,7 +34,7 @@ def read_graph(text: str, kind: str, path: PathLike, *, directed: bool) -> Listi
         ) from None
     check_nodes(len(graph))
     if directed and not graph.is_directed():
-        raise InputError(f"{path} declares an undirected network. Leave out --directed.")
+        raise InputError(f"{path} declares an undirected network. Leave out directed=True.")
     labels = _labels(graph)
     ties = []
     for tail, head, data in graph.edges(data=True):

@@ -30,7 +30,13 @@ class Lattice(NamedTuple):
 
 
 def read_lattice(path: PathLike, *, format: str = "auto") -> np.ndarray:
-    """A grid of -1 and +1, with NaN where a cell is empty, NA or not listed."""
+    """A grid of -1 and +1, with NaN where a cell is empty, NA or not listed.
+
+    Examples:
+        >>> np.savetxt("field.csv", [[1, 0, 1], [0, 0, 1]], "%d", ",")
+        >>> jaxdice.read_lattice("field.csv").shape
+        (2, 3)
+    """
     return load_lattice(path, format).spins
 
 

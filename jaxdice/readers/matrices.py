@@ -46,7 +46,7 @@ def read_matrix(table: Table) -> Matrix:
     if len(body) != size:
         raise InputError(
             f"{table.path} has {len(body)} rows and {size} columns of values, but an adjacency "
-            "matrix is square. If it is an edge list, pass --format edges."
+            'matrix is square. If it is an edge list, pass format="edges".'
         )
     values = np.empty((size, size))
     for i, row in enumerate(body):

@@ -18,7 +18,7 @@ from jaxdice.readers.ties import Listing, Tie, adjacency_of, doubtful_ids, natur
 FORMATS = ("auto", "edges", "matrix", "graphml", "gml", "pajek")
 _NO_ISOLATES = (
     "An edge list cannot show isolates, and they change the answer. If the network has any, list "
-    "all of its nodes in a table and pass --nodes."
+    "all of its nodes in a table and pass nodes=."
 )
 
 
@@ -37,6 +37,11 @@ def read_network(
         nodes: a table of all nodes, isolates included, with their attributes.
         header: whether an edge list starts with a header, if that cannot be told from the file.
         tie_covariates: for `edgecov`, a matrix file for each name.
+
+    Examples:
+        >>> np.savetxt("ties.csv", [["from", "to"], ["Ann", "Bo"], ["Bo", "Cy"]], "%s", ",")
+        >>> jaxdice.read_network("ties.csv", directed=True).describe()
+        '3 nodes, 2 ties, 0 isolates, directed'
     """
     if format not in FORMATS:
         raise InputError(f"There is no format {shown(format)}. {suggestion(format, FORMATS)}")

@@ -88,6 +88,6 @@ def adjacency_of(listing: Listing, labels: list[str]) -> tuple[np.ndarray, list[
     if both_ways := int((listed & listed.T).sum()) // 2:
         notes.append(
             f"{both_ways} ties are listed in both directions, and each counts as one tie. If ties "
-            "have a direction, pass --directed."
+            "have a direction, pass directed=True."
         )
     return listed | listed.T, notes

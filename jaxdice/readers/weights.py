@@ -50,7 +50,7 @@ def read_log_weights(path: PathLike, *, column: str | None = None) -> np.ndarray
     elif width == 2 and headings and not headings[0]:
         pick = 1  # after row names
     elif width > 1 and len(rows) > 1:
-        raise InputError(f"{path} has {width} columns. Name the log-weights with --column.")
+        raise InputError(f"{path} has {width} columns. Name the log-weights with column=.")
     cells = [table.padded(row, max(width, pick + 1))[pick] for row in rows]
     if len(rows) == 1 and column is None:
         cells = rows[0].cells

@@ -1,1 +1,1 @@
-"""Draws N, pulls weights from a black-box sampler, and batches the ragged trials."""
+"""Draws N, pulls weights from a black box, and batches the ragged trials."""

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Key
 from scipy.special import logsumexp
 
 from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import require_count
+from jaxdice.core.pytrees import require_count, require_shape
+from jaxdice.core.random_bits import single_key
 from jaxdice.core.signed import Signed
 from jaxdice.core.status import Status
 from jaxdice.core.stopping import Stopping
@@ -41,8 +43,8 @@ class Debiased(NamedTuple):
 
 
 def debias(
-    key: jax.Array,
-    log_weights: Any,
+    key: Key[Array, ""],
+    log_weights: Float[ArrayLike, " samples"],
     *,
     estimator: Estimator | Callable[..., Signed] | None = None,
     stopping: Stopping | None = None,
@@ -51,6 +53,11 @@ def debias(
     """From independent log-weights, in the order drawn, whose exponentials have mean Z.
 
     By default batches are as large as 200 weights allow, up to 100 samples.
+
+    Examples:
+        >>> log_weights = np.random.default_rng(0).normal(-0.125, 0.5, 4000)  # Z = 1
+        >>> round(float(jaxdice.debias(jax.random.key(0), log_weights).mean.value()), 1)
+        1.0
     """
     estimator = as_estimator(averaged_rbbce if estimator is None else estimator)
     if not isinstance(estimator, Rbbce | Iae | Fce) or getattr(estimator, "burn_in", False):
@@ -62,7 +69,7 @@ def debias(
 
     mean_length = 1 + np.exp(np.asarray(stopping.log_survival(np.arange(1, count)), float)).sum()
     num_trials = max(int(0.95 * count / mean_length), 2)
-    stopping_keys, keys = jax.random.split(key, (2, num_trials))
+    stopping_keys, keys = jax.random.split(single_key(key), (2, num_trials))
     wanted = np.asarray(jax.vmap(stopping.sample)(stopping_keys), np.int64)
     n = np.minimum(wanted, count - 1)
     starts = np.cumsum(n + 1) - (n + 1)
@@ -101,8 +108,7 @@ def debias(
 
 
 def _batched(samples: np.ndarray, batch_size: int | None) -> tuple[np.ndarray, int]:
-    if samples.ndim != 1:
-        raise InputError(f"The log-weights must be one column, but their shape is {samples.shape}.")
+    require_shape("log_weights", samples, (None,), "one column")
     batch_size = int(np.clip(len(samples) // 200, 1, 100)) if batch_size is None else batch_size
     require_count("batch_size", batch_size)
     for status, faulty in (

@@ -1,4 +1,4 @@
-"""Unbiased estimates of 1/Z from a black-box sampler.
+"""Unbiased estimates of 1/Z from a black box of weights.
 
 A job is one key with one value of the parameters. Under `vmap` the jobs of all lanes are pooled,
 rather than run in step, so that no lane waits for the largest N.
@@ -10,10 +10,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, Key
 
 from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import PyTree, Scalar, forbid_gradient, repeat, require_count, take
-from jaxdice.core.random_bits import Words, as_keys, key_words, threefry
+from jaxdice.core.pytrees import (
+    PyTree,
+    Scalar,
+    forbid_gradient,
+    full_precision,
+    repeat,
+    require_count,
+    require_shape,
+    take,
+)
+from jaxdice.core.random_bits import Words, as_keys, key_words, single_key, threefry
 from jaxdice.core.sharding import shard_rows
 from jaxdice.core.signed import Signed
 from jaxdice.core.stopping import Stopping
@@ -25,25 +35,25 @@ from jaxdice.estimators.base import (
     check_stopping,
 )
 from jaxdice.estimators.rbbce import averaged_rbbce
+from jaxdice.roulette.buffer import TrialWeights
 from jaxdice.roulette.group import FOLDS_IN_STEP, Outcome, run_group
-from jaxdice.roulette.page import Source
-from jaxdice.roulette.source import WeightSource, as_source
+from jaxdice.roulette.source import WeightSource, as_source, lanes_in_memory
 
-PAGE_SIZE = 2**17
-_GROUP_SIZE = 4096  # times PAGE_SIZE, this must fit an int32
+BUFFER_SIZE = 2**17
+_GROUP_SIZE = 4096  # times BUFFER_SIZE, this must fit an int32
 
 
 class RouletteInfo(NamedTuple):
     """One entry for each trial."""
 
-    num_samples: jax.Array  # that its estimate used
-    n: jax.Array  # its stopping time
-    status: jax.Array  # a `Status`: why the estimate is NaN, or 0
-    num_computed: jax.Array  # its share of the samples computed, idle lanes included
+    num_samples: Int[Array, "*trials"]  # that its estimate used
+    n: Int[Array, "*trials"]  # its stopping time
+    status: Int[Array, "*trials"]  # a `Status`: why the estimate is NaN, or 0
+    num_computed: Float[Array, "*trials"]  # its share of the samples computed, idle lanes included
 
 
 class _Method(NamedTuple):
-    sampler: WeightSource
+    source: WeightSource
     estimator: Estimator
     stopping: Stopping
     batch_size: jax.Array
@@ -58,12 +68,12 @@ class _Jobs(NamedTuple):
 class _Shape(NamedTuple):
     num_trials: int
     lanes: int
-    page_size: int
+    buffer_size: int
     devices: tuple
 
 
 def reciprocal_z(
-    key: jax.Array,
+    key: Key[Array, ""],
     sampler: WeightSource | Callable[[jax.Array, Any], jax.Array],
     params: PyTree,
     *,
@@ -73,6 +83,7 @@ def reciprocal_z(
     num_trials: int | None = None,
     where: Scalar = True,
     chunk_size: int | None = None,
+    max_memory_gb: float | None = None,
     devices: Sequence | None = None,
 ) -> tuple[Signed, RouletteInfo]:
     """Estimate 1/Z(params) without bias. Works under `jit`, `vmap` and `scan`.
@@ -86,10 +97,19 @@ def reciprocal_z(
         where: if false, nothing is drawn and the estimate is NaN. Unlike `cond`, this still
             saves the work under `vmap`.
         chunk_size: samples computed at once. It bounds the memory, and changes only rounding.
+        max_memory_gb: sizes the chunks, if `chunk_size` is not given. By default it is half the
+            memory of an accelerator.
         devices: shard the trials over these, for example `jax.local_devices()`.
 
     Returns:
         The estimates, and a `RouletteInfo`. A failed estimate is NaN; `info.status` says why.
+
+    Examples:
+        >>> def lognormal(key, log_z):
+        ...     return log_z + jax.random.normal(key) - 0.5
+        >>> estimates, info = jaxdice.reciprocal_z(jax.random.key(0), lognormal, 3.0, num_trials=99)
+        >>> round(float(estimates.mean().log_abs), 1)
+        -3.0
     """
     estimator = as_estimator(averaged_rbbce if estimator is None else estimator)
     stopping = estimator.default_stopping() if stopping is None else stopping
@@ -99,14 +119,14 @@ def reciprocal_z(
         if isinstance(count, jax.core.Tracer):
             raise InputError(f"{name} sets a shape, so it must be a Python int, not a traced one.")
         require_count(name, 1 if count is None else count)
-    if key_words(key)[0].shape != ():
-        raise InputError("key must be a single key. Use jax.vmap for several.")
+    require_shape("batch_size", batch_size, (), "one number")
+    require_shape("where", where, (), "one truth value. Use jax.vmap for several")
+    key = single_key(key)
     sampler, params = as_source(sampler, params)
     method = _Method(sampler, estimator, stopping, jnp.asarray(batch_size, jnp.int32))
     method, params = forbid_gradient((method, params), GRADIENT_MESSAGE)
-    shape = _Shape(
-        int(num_trials or 1), int(chunk_size or sampler.lanes()), PAGE_SIZE, tuple(devices or ())
-    )
+    lanes = chunk_size or lanes_in_memory(sampler, params, max_memory_gb)
+    shape = _Shape(int(num_trials or 1), int(lanes), BUFFER_SIZE, tuple(devices or ()))
     results = _run_one_job(shape, method, key, params, where)
     if len(shape.devices) > 1:
         # Devices that finish early must not wait inside a collective, which would time out.
@@ -116,10 +136,11 @@ def reciprocal_z(
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@full_precision
 def _run_one_job(
     shape: _Shape, method: _Method, key: jax.Array, params: PyTree, where: Scalar
 ) -> tuple[Signed, RouletteInfo]:
-    job = _Jobs(key_words(key), jnp.asarray(where, bool), method.sampler.prepare(params))
+    job = _Jobs(key_words(key), jnp.asarray(where, bool), method.source.prepare(params))
     return take(_pooled(shape)(method, repeat(job, 1)), 0)
 
 
@@ -199,15 +220,15 @@ def _run_trials(
             method.estimator,
             Trial(as_keys(take(estimator_words, rows)), n[rows], method.stopping),
             wanted[rows] & (members < total),
-            Source(
-                method.sampler,
+            TrialWeights(
+                method.source,
                 jobs.prepared,
                 method.batch_size,
                 job[rows],
                 take(weight_words, rows),
             ),
             lanes=shape.lanes,
-            page_size=shape.page_size,
+            buffer_size=shape.buffer_size,
         )
 
     outcome = jax.tree.map(

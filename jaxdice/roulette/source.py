@@ -7,22 +7,48 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float, Key
 
 from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import PyTree, as_float, forbid_gradient, pytree, repeat, static
+from jaxdice.core.memory import lanes_within, memory_limit
+from jaxdice.core.pytrees import (
+    PyTree,
+    as_float,
+    as_traceable,
+    forbid_gradient,
+    full_precision,
+    pytree,
+    repeat,
+    require_pytree,
+    static,
+)
+from jaxdice.core.random_bits import single_key
 from jaxdice.estimators.base import GRADIENT_MESSAGE
 
 
 class WeightSource(abc.ABC):
-    """A black-box sampler that works on many lanes at once. Subclasses are pytrees.
+    """A black box of importance weights that works on many lanes at once.
 
-    A plain function `sampler(key, params)` serves wherever one of these does.
+    Subclass it, with `@jaxdice.pytree`, to share work among draws or to lay lanes out yourself.
+    A plain function of (key, params) serves wherever one of these does, as the argument `sampler`.
+
+    Examples:
+        >>> @jaxdice.pytree
+        ... class Lognormal(jaxdice.WeightSource):
+        ...     sigma: float
+        ...     def draw(self, keys, prepared, strata):  # with mean Z = exp(prepared)
+        ...         noise = self.sigma * jax.vmap(jax.random.normal)(keys)
+        ...         return (prepared + noise - self.sigma**2 / 2)[:, None]
+        >>> estimate, _ = jaxdice.reciprocal_z(jax.random.key(0), Lognormal(0.1), 3.0)
+        >>> round(float(estimate.log_abs), 1)
+        -3.0
     """
 
-    def __call__(self, key: jax.Array, params: PyTree) -> jax.Array:
+    @full_precision
+    def __call__(self, key: Key[Array, ""], params: PyTree) -> Float[Array, ""]:
         """One log-weight, whose exponential has mean Z(params)."""
-        params = forbid_gradient(params, GRADIENT_MESSAGE)
-        key, stratum_key = jax.random.split(key)
+        params = forbid_gradient(as_traceable(params), GRADIENT_MESSAGE)
+        key, stratum_key = jax.random.split(single_key(key))
         stratum = jax.random.uniform(stratum_key, (1, self.num_factors()), jnp.float32)
         return self.draw(key[None], repeat(self.prepare(params), 1), stratum).sum()
 
@@ -31,7 +57,9 @@ class WeightSource(abc.ABC):
         return params
 
     @abc.abstractmethod
-    def draw(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> jax.Array:
+    def draw(
+        self, keys: Key[Array, " lanes"], prepared: PyTree, strata: Float[Array, "lanes factors"]
+    ) -> Float[Array, "lanes factors"]:
         """Log-weights of shape (lanes, factors). Every argument has a leading lane axis.
 
         Z is a product of factors, usually one, whose weights are independent. `strata`, of
@@ -42,9 +70,12 @@ class WeightSource(abc.ABC):
         self, keys: jax.Array, prepared: PyTree, strata: jax.Array
     ) -> tuple[jax.Array, PyTree]:
         """Log-weights of shape (draws, factors), and the states that they weight."""
-        raise InputError("This sampler returns no states, which gradients need. Use jaxdice.ais.")
+        raise InputError(
+            "This source of weights returns no states, which gradients need. Use jaxdice.ais."
+        )
 
     def num_factors(self) -> int:
+        """How many independent factors Z has."""
         return 1
 
     def cpu_lanes(self) -> int:
@@ -52,8 +83,21 @@ class WeightSource(abc.ABC):
         return 256
 
     def lanes(self) -> int:
+        """The number of lanes that fills a device, if its memory allows."""
         # An accelerator needs far more lanes to fill it, and has no small cache to overflow.
         return self.cpu_lanes() * (1 if jax.default_backend() == "cpu" else 64)
+
+
+def lanes_in_memory(
+    source: WeightSource, params: PyTree, max_memory_gb: float | None, *, states: bool = False
+) -> int:
+    def compute(lanes: int) -> PyTree:
+        keys = jax.random.split(_threefry_key(), lanes)
+        strata = jnp.zeros((lanes, source.num_factors()), jnp.float32)
+        draw = source.draw_states if states else source.draw
+        return draw(keys, repeat(source.prepare(params), lanes), strata)
+
+    return lanes_within(memory_limit(max_memory_gb), source.lanes(), compute)
 
 
 @pytree
@@ -63,10 +107,16 @@ class FunctionSource(WeightSource):
     def draw(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> jax.Array:
         return as_float(jax.vmap(self.function)(keys, prepared))[:, None]
 
+    def cpu_lanes(self) -> int:
+        return 1024
 
+
+@full_precision
 def as_source(sampler: Any, params: PyTree) -> tuple[WeightSource, PyTree]:
     """Wrap a plain function. Traced values that it closes over join the parameters."""
+    params = as_traceable(params)
     if isinstance(sampler, WeightSource):
+        require_pytree(sampler)
         return sampler, params
     if not callable(sampler):
         raise InputError(f"sampler must be a function of (key, params), but it is {sampler!r}.")

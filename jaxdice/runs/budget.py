@@ -1,6 +1,7 @@
 """A time budget. It can end or refuse a run, but it never changes what is drawn."""
 
 import dataclasses
+import math
 
 import jax
 
@@ -22,6 +23,11 @@ class Budget:
     def left(self) -> float:
         return self.end - self.journal.elapsed
 
+    def less(self, reserve: float) -> "Budget":
+        """What is left when this many seconds, and a margin, are set aside."""
+        margin = 0.03 * self.left if math.isfinite(self.left) else 0
+        return Budget(self.journal, self.end - reserve - margin)
+
     def allows_another_step(self) -> bool:
         return self.journal.last_duration < self.left
 
@@ -30,8 +36,7 @@ class Budget:
             raise RefusalError(
                 f"No answer within the time budget: {purpose} would take at least "
                 f"{duration(max(seconds, 1))}, and {duration(max(self.left, 0))} are left. Raise "
-                "--max-seconds (max_seconds= in Python), use more cores, or fit a smaller or "
-                "less dependent model."
+                "max_seconds=, use more cores, or fit a smaller or less dependent model."
             )
 
 

@@ -1,67 +1,115 @@
-"""A run as a sequence of steps, each a pure function of the seed and the steps before it.
+"""A run as named stages of steps. Each step is a pure function of the seed and the steps before it.
 
-A journal that has stored some steps hands them back instead of computing them. That is all there is
-to resuming: the same code runs again, and reaches the same draws. This one stores in memory;
-`files.checkpoints` stores on disk.
+A journal that has stored a step hands it back instead of computing it. That is all there is to
+resuming: the same code runs again, and reaches the same draws. A step is known by its stage's name
+and version and its number in that stage, so changing one stage disturbs no other's record. This
+journal stores in memory; `storage.checkpoints` stores on disk.
 """
 
+import collections
 import time
-from collections.abc import Callable, Iterable
-from typing import Any
+import zlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree
 from jaxdice.core.sharding import from_first_host
+from jaxdice.runs.progress import Display
 
 Record = dict[str, np.ndarray]
+StepName = tuple[str, int, int]  # the stage's name and version, and the step's number in it
+
+
+class Stage(NamedTuple):
+    """Raise `version` whenever the stage's records, or their meaning, change."""
+
+    name: str
+    version: int
+    holds_draws: bool = False  # which stay valid even if what came before them is done again
 
 
 class Journal:
-    def __init__(self, seed: int) -> None:
-        self.seed = seed
-        self.count = 0  # steps so far
+    def __init__(self, seed: int, display: Display | None = None) -> None:
+        self.seed, self.display = checked_seed(seed), display
         self.elapsed = 0.0  # seconds, over all attempts, up to the last step
         self.last_duration = 0.0
+        self._counts: collections.Counter[str] = collections.Counter()
+        self._waiting: dict[StepName, bool] = {}  # stored and not yet reached: does it hold draws?
+        self._records: dict[StepName, Record] = {}
         self._clock = time.monotonic()
-        self._records: list[Record] = []
 
-    def step(self, compute: Callable[[np.random.Generator], dict[str, Any]]) -> Record:
+    def step(
+        self, stage: Stage, compute: Callable[[np.random.Generator], dict[str, Any]]
+    ) -> Record:
         """`compute` gets this step's own generator, and returns named arrays."""
-        if self.is_stored(self.count):
-            record = self.recall(self.count)
+        name = self._next(stage)
+        if name in self._waiting:
+            del self._waiting[name]
+            record = self.recall(name)
         else:
-            rng = np.random.default_rng([self.seed, self.count])
-            record = {name: np.asarray(value) for name, value in compute(rng).items()}
-            record["elapsed"] = np.asarray(
-                from_first_host(self.elapsed + time.monotonic() - self._clock)
-            )
-            self.store(self.count, record)
-        self.last_duration = float(record["elapsed"]) - self.elapsed
-        self.count, self.elapsed = self.count + 1, float(record["elapsed"])
+            # What was stored after this step followed from one that is gone or has changed.
+            for stale in [later for later, is_kept in self._waiting.items() if not is_kept]:
+                del self._waiting[stale]
+                self.discard(stale)
+            rng = np.random.default_rng([self.seed, zlib.crc32(stage.name.encode()), *name[1:], 1])
+            record = {key: np.asarray(value) for key, value in compute(rng).items()}
+            record["seconds"] = np.asarray(from_first_host(time.monotonic() - self._clock))
+            self.store(name, record, stage.holds_draws)
+        self._counts[stage.name] += 1
+        self.last_duration = float(record["seconds"])
+        self.elapsed += self.last_duration
         self._clock = time.monotonic()
         return record
 
-    def gather(self, steps: Iterable[int], *names: str, axis: int = 0) -> list[np.ndarray]:
-        """Each named array, joined over these steps."""
-        parts = [[record[name] for name in names] for record in map(self.recall, steps)]
+    def count(self, stage: Stage) -> int:
+        """The steps of this stage so far."""
+        return self._counts[stage.name]
+
+    def is_stored(self, stage: Stage) -> bool:
+        """Whether the next step of this stage will be read back."""
+        return self._next(stage) in self._waiting
+
+    def gather(self, stage: Stage, first: int, *keys: str, axis: int = 0) -> list[np.ndarray]:
+        """Each named array, joined over the stage's steps from number `first` on."""
+        steps = ((stage.name, stage.version, number) for number in range(first, self.count(stage)))
+        parts = [[record[key] for key in keys] for record in map(self.recall, steps)]
         return [np.concatenate(column, axis=axis) for column in zip(*parts, strict=True)]
 
-    def is_stored(self, number: int) -> bool:
-        return number < len(self._records)
-
-    def store(self, number: int, record: Record) -> None:
-        self._records.append(record)
-
-    def recall(self, number: int) -> Record:
-        return self._records[number]
-
-    def progress(self, stage: str, done: float, total: float | None = None) -> None:
-        """Called as work advances."""
+    def progress(self, activity: str, done: float = 0, total: float | None = None) -> None:
+        # Steps that are read back would skew the time remaining.
+        if self.display is not None and all(self._waiting.values()):
+            self.display.update(activity, done, total)
 
     def note(self, message: str) -> None:
-        """Called with what a user should know before the run ends."""
+        """Tell the user what they should know before the run ends."""
+        if self.display is not None:
+            self.display.warn(message)
+
+    def remark(self, message: str) -> None:
+        if self.display is not None:
+            self.display.say(message)
+
+    def store(self, name: StepName, record: Record, holds_draws: bool) -> None:
+        self._records[name] = record
+
+    def recall(self, name: StepName) -> Record:
+        return self._records[name]
+
+    def discard(self, name: StepName) -> None:
+        del self._records[name]
+
+    def _next(self, stage: Stage) -> StepName:
+        return stage.name, stage.version, self.count(stage)
+
+
+def checked_seed(seed: Any) -> int:
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"seed must be a whole number, 0 or more, but it is {seed!r}.")
+    return int(seed)
 
 
 def as_record(tree: PyTree) -> dict[str, Any]:

@@ -13,7 +13,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxdice.core.distributions import Prior, as_prior
-from jaxdice.core.pytrees import PyTree, Scalar, pytree, repeat, require_count, select, take
+from jaxdice.core.pytrees import (
+    PyTree,
+    Scalar,
+    full_precision,
+    pytree,
+    repeat,
+    require_count,
+    select,
+    take,
+)
+from jaxdice.core.random_bits import single_key
 from jaxdice.core.status import Status
 from jaxdice.models.model import Model, require_model
 from jaxdice.samplers.steps import StepInfo, as_position, as_scale, displaced, standard_normal_like
@@ -29,6 +39,7 @@ class ExchangeState(NamedTuple):
     sign: jax.Array  # always 1, so that all samplers are summarised alike
 
 
+@full_precision
 def log_exchange_ratio(
     model: Model, data: PyTree, prior: Prior, theta: PyTree, proposal: PyTree, auxiliary: PyTree
 ) -> jax.Array:
@@ -49,8 +60,9 @@ class Exchange:
     def init(self, position: PyTree, key: jax.Array | None = None) -> ExchangeState:
         return ExchangeState(as_position(position), jnp.ones((), float))
 
+    @full_precision
     def step(self, key: jax.Array, state: ExchangeState) -> tuple[ExchangeState, StepInfo]:
-        move_key, data_key, accept_key = jax.random.split(key, 3)
+        move_key, data_key, accept_key = jax.random.split(single_key(key), 3)
         offset = standard_normal_like(move_key, state.position)
         proposal = displaced(state.position, self.step_size, offset)
         inside = self.prior(proposal) != -jnp.inf
@@ -70,7 +82,16 @@ class Exchange:
 
 
 def exchange(model: Model, data: PyTree, *, step_size: Any, prior: Any = None) -> Exchange:
-    """Exact, for a model that has `exact_samples`, as Ising models do."""
+    """Exact, for a model that has `exact_samples`, as Ising models do.
+
+    Examples:
+        >>> model, spins = jaxdice.ising_lattice((2, 3)), np.array([[1, 1, 0], [1, 0, 0]])
+        >>> chain = jaxdice.exchange(model, spins, step_size=0.1)
+        >>> state = chain.init(jnp.zeros(2), jax.random.key(0))
+        >>> state, info = chain.step(jax.random.key(1), state)
+        >>> float(abs(state.sign)), int(info.status)
+        (1.0, 0)
+    """
     require_model(model)
     scale = as_scale("step_size", step_size)
     return Exchange(model, model.as_state(data), as_prior(prior), scale, None)
@@ -79,7 +100,16 @@ def exchange(model: Model, data: PyTree, *, step_size: Any, prior: Any = None) -
 def approximate_exchange(
     model: Model, data: PyTree, *, step_size: Any, sweeps: int, prior: Any = None
 ) -> Exchange:
-    """For any model, and not exact: auxiliary data come from `sweeps` sweeps from the data."""
+    """For any model, and not exact: auxiliary data come from `sweeps` sweeps from the data.
+
+    Examples:
+        >>> model, spins = jaxdice.ising_lattice((2, 3)), np.array([[1, 1, 0], [1, 0, 0]])
+        >>> chain = jaxdice.approximate_exchange(model, spins, step_size=0.1, sweeps=5)
+        >>> state = chain.init(jnp.zeros(2), jax.random.key(0))
+        >>> state, info = chain.step(jax.random.key(1), state)
+        >>> float(abs(state.sign)), int(info.status)
+        (1.0, 0)
+    """
     require_model(model)
     require_count("sweeps", sweeps)
     scale = as_scale("step_size", step_size)

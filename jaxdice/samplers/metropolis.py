@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxdice.core.pytrees import PyTree, pytree, select
+from jaxdice.core.random_bits import single_key
 from jaxdice.samplers.steps import StepInfo, as_position, as_scale, displaced, standard_normal_like
 from jaxdice.samplers.target import Target
 
@@ -29,7 +30,7 @@ class PseudoMarginalMh:
         return MetropolisState(position, *self.target(key, position)[0])
 
     def step(self, key: jax.Array, state: MetropolisState) -> tuple[MetropolisState, StepInfo]:
-        move_key, estimate_key, accept_key = jax.random.split(key, 3)
+        move_key, estimate_key, accept_key = jax.random.split(single_key(key), 3)
         offset = standard_normal_like(move_key, state.position)
         position = displaced(state.position, self.step_size, offset)
         estimate, info = self.target(estimate_key, position)
@@ -39,5 +40,15 @@ class PseudoMarginalMh:
 
 
 def pseudo_marginal_mh(target: Target, *, step_size: Any) -> PseudoMarginalMh:
-    """A Gaussian random walk. `step_size` is a scalar, a vector of sds or a Cholesky factor."""
+    """A Gaussian random walk. `step_size` is a scalar, a vector of sds or a Cholesky factor.
+
+    Examples:
+        >>> model = jaxdice.custom_model(lambda t, x: t * x - x**2 / 2, base=jaxdice.normal(0, 1.5))
+        >>> target = jaxdice.unbiased_posterior(model, 0.7)
+        >>> chain = jaxdice.pseudo_marginal_mh(target, step_size=1.0)
+        >>> state = chain.init(0.0, jax.random.key(0))
+        >>> state, info = chain.step(jax.random.key(1), state)
+        >>> float(abs(state.sign)), int(info.status)
+        (1.0, 0)
+    """
     return PseudoMarginalMh(target, as_scale("step_size", step_size))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_DEGREES_OF_FREEDOM = 4
+_LEAST_DEGREES_OF_FREEDOM = 4
 
 
 class Proposal(NamedTuple):
@@ -21,7 +21,9 @@ class Proposal(NamedTuple):
 
     def sample(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Draws and their log densities."""
-        df, size = _DEGREES_OF_FREEDOM, len(self.mean)
+        size = len(self.mean)
+        # In many dimensions, very heavy tails would put most draws far from the posterior.
+        df = max(_LEAST_DEGREES_OF_FREEDOM, size)
         white = rng.standard_normal((count, size)) / np.sqrt(rng.chisquare(df, (count, 1)) / df)
         constant = (
             math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)

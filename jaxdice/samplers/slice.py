@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdice.core.pytrees import PyTree, pytree, select
+from jaxdice.core.random_bits import single_key
 from jaxdice.core.sharding import seed_keys
 from jaxdice.samplers.steps import StepInfo, as_position, as_scale, displaced, standard_normal_like
 from jaxdice.samplers.target import Target
@@ -40,12 +41,14 @@ class PseudoMarginalSlice:
     width: jax.Array
 
     def init(self, position: PyTree, key: jax.Array) -> SliceState:
-        position, seed = as_position(position), jax.random.bits(key, (2,), jnp.uint32)
+        position, seed = as_position(position), jax.random.bits(single_key(key), (2,), jnp.uint32)
         return SliceState(position, *self.target(seed_keys(seed), position)[0], seed)
 
     def step(self, key: jax.Array, state: SliceState) -> tuple[SliceState, StepInfo]:
         """`info.is_accepted` tells whether the fresh random numbers were taken."""
-        seed_key, direction_key, level_key, bracket_key, point_key = jax.random.split(key, 5)
+        seed_key, direction_key, level_key, bracket_key, point_key = jax.random.split(
+            single_key(key), 5
+        )
         fresh_seed = jax.random.bits(seed_key, (2,), jnp.uint32)
         direction = standard_normal_like(direction_key, state.position)
         direction /= jnp.linalg.norm(direction)
@@ -84,5 +87,15 @@ class PseudoMarginalSlice:
 
 def pseudo_marginal_slice(target: Target, *, width: Any) -> PseudoMarginalSlice:
     """`width` is the bracket's length, best about five posterior sds: a scalar, a vector or a
-    Cholesky factor."""
+    Cholesky factor.
+
+    Examples:
+        >>> model = jaxdice.custom_model(lambda t, x: t * x - x**2 / 2, base=jaxdice.normal(0, 1.5))
+        >>> target = jaxdice.unbiased_posterior(model, 0.7)
+        >>> chain = jaxdice.pseudo_marginal_slice(target, width=4.0)
+        >>> state = chain.init(0.0, jax.random.key(0))
+        >>> state, info = chain.step(jax.random.key(1), state)
+        >>> float(abs(state.sign)), int(info.status)
+        (1.0, 0)
+    """
     return PseudoMarginalSlice(target, as_scale("width", width))

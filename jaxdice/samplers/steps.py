@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import PyTree, as_float, require
+from jaxdice.core.pytrees import PyTree, as_float, as_traceable, require
 
 
 class StepInfo(NamedTuple):
@@ -22,7 +22,7 @@ def as_position(position: PyTree) -> PyTree:
     def strong(leaf: Any) -> jax.Array:
         return jnp.asarray(leaf, as_float(leaf).dtype)
 
-    return jax.tree.map(strong, position)
+    return jax.tree.map(strong, as_traceable(position))
 
 
 def as_scale(name: str, scale: Any) -> jax.Array:

@@ -25,7 +25,7 @@ def storage_errors(path: Path) -> Iterator[None]:
     except OSError as error:
         is_full = error.errno in DISK_IS_FULL
         fix = (
-            "The disk is full: free some space" if is_full else "Mend that, or choose another --out"
+            "The disk is full: free some space" if is_full else "Mend that, or choose another out="
         )
         raise StorageError(
             f"Cannot write {path}: {error.strerror or error}. {fix}, then run the same command "

@@ -1,6 +1,7 @@
 """A journal on disk: one small file for each step, written atomically and checked when read."""
 
 import io
+import json
 import zipfile
 import zlib
 from pathlib import Path
@@ -9,32 +10,73 @@ import numpy as np
 
 from jaxdice.core.errors import StorageError
 from jaxdice.core.sharding import on_first_host
-from jaxdice.runs.journal import Journal, Record
+from jaxdice.runs.journal import Journal, Record, StepName
+from jaxdice.runs.progress import Display
 from jaxdice.storage.atomic import check_version, write_bytes
+from jaxdice.storage.format_1 import name_steps
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_LABELS = ("format_version", "step", "stage", "holds_draws")
+_DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
 class DiskJournal(Journal):
-    def __init__(self, seed: int, folder: Path) -> None:
-        super().__init__(seed)
+    """Files are numbered in the order written, and each names its stage."""
+
+    def __init__(self, seed: int, folder: Path, display: Display | None = None) -> None:
+        super().__init__(seed, display)
         self.folder = folder
-        self.num_stored = int(on_first_host(lambda: str(self._count_files()).encode()))
+        numbers = json.loads(on_first_host(lambda: json.dumps(self._list_files()).encode()))
+        self._next_file = max(numbers, default=-1) + 1
+        self._files: dict[StepName, int] = {}
+        self._format_1_seconds: dict[int, float] = {}
+        unnamed = []
+        for number in numbers:
+            content = self._read(number)
+            if content["format_version"] == 1:
+                unnamed.append(number)
+            else:
+                stage, version, index = json.loads(str(content["stage"]))
+                self._files[stage, version, index] = number
+                self._waiting[stage, version, index] = bool(content["holds_draws"])
+        self._adopt_format_1(unnamed)
+        if numbers and display is not None:
+            display.say(f"Resuming after {len(numbers)} saved steps.")
 
-    def is_stored(self, number: int) -> bool:
-        return number < self.num_stored
+    def store(self, name: StepName, record: Record, holds_draws: bool) -> None:
+        number = self._files[name] = self._next_file
+        self._next_file += 1
+        labels = (FORMAT_VERSION, number, json.dumps(name), holds_draws)
 
-    def store(self, number: int, record: Record) -> None:
         def write() -> None:
             buffer = io.BytesIO()
             np.savez(
-                buffer, allow_pickle=False, format_version=FORMAT_VERSION, step=number, **record
+                buffer, allow_pickle=False, **dict(zip(_LABELS, labels, strict=True)), **record
             )
             write_bytes(self._path(number), buffer.getvalue())
 
         on_first_host(write)
 
-    def recall(self, number: int) -> Record:
+    def recall(self, name: StepName) -> Record:
+        number = self._files[name]
+        record = {key: value for key, value in self._read(number).items() if key not in _LABELS}
+        if number in self._format_1_seconds:
+            record["seconds"] = np.asarray(self._format_1_seconds[number])
+        return record
+
+    def discard(self, name: StepName) -> None:
+        path = self._path(self._files.pop(name))
+        on_first_host(lambda: path.unlink(missing_ok=True))
+
+    def _adopt_format_1(self, numbers: list[int]) -> None:
+        """Those files are never changed, so they are named alike at every resumption."""
+        unbroken = sum(place == number for place, number in enumerate(numbers))
+        for name, number, seconds in name_steps(self.seed, unbroken, self._read):
+            if name not in self._files:
+                self._files[name], self._waiting[name] = number, True
+                self._format_1_seconds[number] = seconds
+
+    def _read(self, number: int) -> Record:
         path = self._path(number)
         try:
             data = io.BytesIO(on_first_host(path.read_bytes))
@@ -43,34 +85,19 @@ class DiskJournal(Journal):
                     raise ValueError("a checksum does not match")
             data.seek(0)
             with np.load(data, allow_pickle=False) as arrays:
-                record = dict(arrays)
-            check_version(path, record.pop("format_version").item(), FORMAT_VERSION)
-            if record.pop("step") != number or "elapsed" not in record:
+                content = dict(arrays)
+            check_version(path, content["format_version"].item(), FORMAT_VERSION)
+            if content["step"] != number or not {"elapsed", "seconds"} & content.keys():
                 raise ValueError("it holds another step")
-        except (
-            OSError,
-            ValueError,
-            KeyError,
-            EOFError,
-            RuntimeError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
+        except _DAMAGE as error:
             raise StorageError(
                 f"The checkpoint {path} is damaged ({error}). Delete that file and run the same "
                 "command again: the run goes on from the step before it."
             ) from None
-        return record
+        return content
 
     def _path(self, number: int) -> Path:
         return self.folder / f"step-{number:07d}.npz"
 
-    def _count_files(self) -> int:
-        count = 0
-        while self._path(count).exists():
-            count += 1
-        # Steps after a gap followed from one that is gone, and will be computed again.
-        for path in self.folder.glob("step-*.npz"):
-            if path.name > self._path(count).name:
-                path.unlink()
-        return count
+    def _list_files(self) -> list[int]:
+        return sorted(int(path.stem[5:]) for path in self.folder.glob(f"step-{'[0-9]' * 7}.npz"))

@@ -41,7 +41,7 @@ def claim(folder: Path, identity: dict[str, Any], *, overwrite: bool) -> Iterato
                 lock.acquire()
             except filelock.Timeout:
                 raise StorageError(
-                    f"Another run is using {folder}. Wait for it, or choose another --out."
+                    f"Another run is using {folder}. Wait for it, or choose another out=."
                 ) from None
             if overwrite:
                 clear(folder)
@@ -76,7 +76,7 @@ def drop_checkpoints(folder: Path) -> None:
 
 
 def _register(folder: Path, identity: dict[str, Any]) -> None:
-    choices = "Choose another --out, or pass --overwrite to discard it."
+    choices = "Choose another out=, or pass overwrite=True to discard it."
     if (folder / RUN_FILE).exists():
         stored = read_json(folder / RUN_FILE, FORMAT_VERSION).get("identity")
         if changes := _differences(stored, identity, ""):

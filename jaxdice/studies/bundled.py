@@ -1,7 +1,10 @@
 """The configs that ship with the package."""
 
+import os
 import tomllib
 from pathlib import Path
+
+from jaxdice.core.errors import InputError
 
 
 def bundled_configs() -> dict[str, Path]:
@@ -9,6 +12,17 @@ def bundled_configs() -> dict[str, Path]:
     # A wheel holds them inside the package, and a checkout beside it.
     folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def find_config(path_or_name: str | os.PathLike) -> Path:
+    path, bundled = Path(path_or_name), bundled_configs()
+    if not path.is_file() and str(path) in bundled:
+        return bundled[str(path)]
+    if not path.exists():
+        raise InputError(
+            f"There is no file {path}. Bundled configs run by name: {', '.join(bundled)}."
+        )
+    return path
 
 
 def description(path: Path) -> str:

@@ -3,9 +3,10 @@
 import copy
 import difflib
 import itertools
+import json
 import math
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from jaxdice.readers.decoding import read_text
 from jaxdice.studies.schema import KINDS, Config
 
 
-def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
+def load_config(path: Path, overrides: Mapping[str, Any] | Sequence[str] = ()) -> Config:
     try:
         raw = tomllib.loads(read_text(path, limits.CONFIG_BYTES))
     except InputError:
@@ -32,15 +33,12 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
         raise InputError(f"In {path}: sweep must be a section of lists, as in seed = [1, 2].")
     sweep = raw["sweep"] = _dotted(sweep)
     swept_method = "method" in sweep
-    for override in overrides:
-        key, equals, text = (part.strip() for part in override.partition("="))
-        if not equals or not key:
-            raise InputError(f"--set takes KEY=VALUE, as in seed=2, but got {shown(override)}.")
+    for key, value in _settings(overrides):
         if key.startswith("sweep."):
-            sweep[key.removeprefix("sweep.").strip('"')] = _value(text)
+            sweep[key.removeprefix("sweep.").strip('"')] = value
         else:
             sweep.pop(key, None)
-            assign(raw, key, _value(text))
+            assign(raw, key, value)
     try:
         config = validate(raw)
         runs = [run for _, run in expand_sweep(config)]
@@ -102,6 +100,19 @@ def assign(raw: dict[str, Any], key: str, value: Any) -> None:
         raise InputError(
             f"{shown(key)} names no setting. Use a dotted key, as in fit.ess."
         ) from None
+
+
+def _settings(overrides: Mapping[str, Any] | Sequence[str]) -> Iterator[tuple[str, Any]]:
+    if isinstance(overrides, Mapping):
+        # NumPy's numbers, tuples and paths become what a TOML file would hold.
+        text = json.dumps(dict(overrides), default=lambda x: getattr(x, "tolist", x.__str__)())
+        yield from json.loads(text).items()
+        return
+    for override in [overrides] if isinstance(overrides, str) else overrides:
+        key, equals, text = (part.strip() for part in override.partition("="))
+        if not equals or not key:
+            raise InputError(f"An override is KEY=VALUE, as in seed=2, not {shown(override)}.")
+        yield key, _value(text)
 
 
 def _value(text: str) -> Any:

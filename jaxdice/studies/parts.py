@@ -12,31 +12,16 @@ import numpy as np
 
 from jaxdice.core import distributions, stopping
 from jaxdice.core.errors import InputError, shown
-from jaxdice.estimators import averages
-from jaxdice.estimators.base import Estimator
-from jaxdice.estimators.fce import fce
-from jaxdice.estimators.rbbce import averaged_rbbce, rbbce
-from jaxdice.estimators.taylor import taylor
-from jaxdice.fitting.problem import fingerprint
+from jaxdice.core.fingerprints import fingerprint
+from jaxdice.estimators.base import Estimator, as_estimator
+from jaxdice.estimators.catalogue import ESTIMATORS
 from jaxdice.models.ergm.datasets import florentine_business
-from jaxdice.models.ergm.model import Ergm, ergm
+from jaxdice.models.ergm.model import ergm
 from jaxdice.models.ising.build import ising_lattice
-from jaxdice.models.ising.model import Ising
 from jaxdice.models.model import Model, require_model
 from jaxdice.readers.lattices import Lattice, load_lattice
 from jaxdice.readers.networks import read_network
 from jaxdice.studies import schema
-
-ESTIMATORS: dict[str, Estimator] = {
-    "averaged_rbbce": averaged_rbbce,
-    "rbbce": rbbce,
-    "fce": fce,
-    "iae": averages.iae,
-    "lyne": averages.lyne,
-    "multilevel": averages.multilevel,
-    "taylor": taylor,
-    "biased": averages.biased,
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,13 +32,12 @@ class Subject:
     data: Any
     prior: Any = None
     initial_theta: Any = None
-    description: str = ""
+    details: dict[str, str] = dataclasses.field(default_factory=dict)  # "data" describes them
     notes: tuple[str, ...] = ()
 
     def fingerprint(self) -> str:
         """Changes if the data or any covariate does."""
-        model = self.model.structure if isinstance(self.model, Ergm) else self.model
-        leaves = jax.tree.leaves((model, self.model.as_state(self.data)))
+        leaves = jax.tree.leaves((self.model.defining_arrays(), self.model.as_state(self.data)))
         return fingerprint(*(np.asarray(leaf).tobytes() for leaf in leaves))
 
 
@@ -86,10 +70,19 @@ def per_parameter(what: str, value: Any, size: int) -> np.ndarray:
     return np.broadcast_to(np.asarray(value, float), size)
 
 
-def build_estimator(section: schema.EstimatorSection) -> tuple[Estimator, stopping.Stopping]:
-    estimator, law = ESTIMATORS[section.name], section.stopping
+def build_estimator(
+    section: schema.EstimatorSection, folder: Path
+) -> tuple[Estimator, stopping.Stopping]:
+    law, options = section.stopping, dict(section.options or {})
+    if section.name in ESTIMATORS:
+        estimator = ESTIMATORS[section.name]
+    else:
+        found = import_name(section.name, folder)
+        estimator = as_estimator(found() if isinstance(found, type) else found)
     if section.burn_in:
-        estimator = estimator.with_options(burn_in=section.burn_in)
+        options["burn_in"] = section.burn_in
+    if options:
+        estimator = estimator.with_options(**options)
     if isinstance(law, schema.PowerLaw):
         if section.name in ("lyne", "multilevel"):
             raise InputError(
@@ -101,26 +94,29 @@ def build_estimator(section: schema.EstimatorSection) -> tuple[Estimator, stoppi
     return estimator, estimator.default_stopping()
 
 
-def sampler_options(model: Model, annealing: schema.Annealing) -> dict[str, Any]:
-    """`plain` asks for AIS as the paper has it. That of a user's model always is."""
-    if annealing.plain and isinstance(model, Ising):
-        return {"base": "uniform", "collapse": False, "chains": 1}
-    return {"stepwise": True} if annealing.plain and isinstance(model, Ergm) else {}
+def import_name(path: str, folder: Path) -> Any:
+    """This runs the user's code, from beside the config, the working folder, or Python's path."""
+    module_name, colon, name = path.partition(":")
+    if not colon or not all(part.isidentifier() for part in [*module_name.split("."), name]):
+        raise InputError(f"An import path is 'module:name', but this is {shown(path)}.")
+    places = (str(folder.absolute()), str(Path.cwd()))
+    sys.path += [place for place in places if place not in sys.path]
+    try:
+        return getattr(importlib.import_module(module_name), name)
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"Cannot import {shown(path)}: {error}. Put the module beside the config, and check "
+            "the name."
+        ) from None
 
 
 def call_import(section: schema.Imported, folder: Path) -> Any:
-    """This runs the user's code, from beside the config, the working folder, or Python's path."""
-    module_name, colon, name = section.path.partition(":")
-    if not colon or not all(part.isidentifier() for part in [*module_name.split("."), name]):
-        raise InputError(f"path must be 'module:function', but it is {shown(section.path)}.")
-    sys.path += [place for place in (str(folder), str(Path.cwd())) if place not in sys.path]
+    function = import_name(section.path, folder)
     try:
-        function = getattr(importlib.import_module(module_name), name)
         inspect.signature(function).bind(**section.arguments)
-    except (ImportError, AttributeError, TypeError) as error:
+    except TypeError as error:
         raise InputError(
-            f"Cannot call {shown(section.path)}: {error}. Put the module beside the config, and "
-            "check the function's name and arguments."
+            f"Cannot call {shown(section.path)}: {error}. Check the function's arguments."
         ) from None
     return function(**section.arguments)
 
@@ -138,7 +134,8 @@ def _network_subject(section: schema.ErgmModel, folder: Path) -> Subject:
             tie_covariates={name: folder / file for name, file in section.tie_covariates.items()},
         )
     model = ergm(network, section.formula, single_base=section.single_base)
-    return Subject(model, network, description=network.describe(), notes=network.notes)
+    details = {"formula": section.formula, "data": network.describe()}
+    return Subject(model, network, details=details, notes=network.notes)
 
 
 def _lattice_subject(section: schema.IsingModel, folder: Path) -> Subject:
@@ -150,7 +147,9 @@ def _lattice_subject(section: schema.IsingModel, folder: Path) -> Subject:
         lattice = load_lattice(folder / str(section.data), section.format)
     rows, columns = lattice.spins.shape
     model = ising_lattice((rows, columns), mask=np.isnan(lattice.spins))
-    return Subject(model, lattice.spins, description=lattice.describe(), notes=tuple(lattice.notes))
+    return Subject(
+        model, lattice.spins, details={"data": lattice.describe()}, notes=tuple(lattice.notes)
+    )
 
 
 def _imported_subject(section: schema.Imported, folder: Path) -> Subject:
@@ -166,4 +165,4 @@ def _imported_subject(section: schema.Imported, folder: Path) -> Subject:
             "data, and optionally prior and initial_theta."
         )
     require_model(made["model"])
-    return Subject(**made, description=f"the model of {section.path}")
+    return Subject(**made, details={"data": f"the model of {section.path}"})

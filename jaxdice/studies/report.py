@@ -9,6 +9,7 @@ from jaxdice.posterior.result import Posterior
 from jaxdice.storage.atomic import write_csv
 from jaxdice.storage.results import load_posterior, load_results
 from jaxdice.storage.workspace import RUNS
+from jaxdice.studies.variance import describe_rows
 
 
 def draw_posterior(posterior: Posterior, folder: Path) -> None:
@@ -61,8 +62,11 @@ def describe(folder: Path) -> str:
     summary = load_results(folder)
     if summary.get("kind") == "posterior":
         return repr(load_posterior(folder))
+    warnings = [f"warning: {plain(warning)}" for warning in summary.get("warnings", ())]
+    if "level_name" in summary:
+        return "\n".join([describe_rows(summary["table"]), *warnings])
     hidden = ("run", "q2.5", "median", "q97.5")
     rows = [
         {key: value for key, value in row.items() if key not in hidden} for row in summary["table"]
     ]
-    return "\n".join([table(rows), *(f"warning: {plain(w)}" for w in summary.get("warnings", ()))])
+    return "\n".join([table(rows), *warnings])

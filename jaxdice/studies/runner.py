@@ -1,7 +1,7 @@
 """Run a config in a folder: new, resumed, or already finished."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,29 +11,63 @@ import tomli_w
 from jaxdice.core.errors import InputError, RefusalError
 from jaxdice.core.sharding import on_first_host
 from jaxdice.posterior.result import FORMAT_VERSION
+from jaxdice.readers.decoding import PathLike
 from jaxdice.runs.journal import Journal
+from jaxdice.runs.progress import Display
 from jaxdice.storage import workspace
 from jaxdice.storage.atomic import write_bytes, write_json
+from jaxdice.storage.checkpoints import DiskJournal
 from jaxdice.storage.results import load_results, write_draws
 from jaxdice.storage.workspace import CHECKPOINTS, RUNS, SUMMARY_FILE
-from jaxdice.studies import posterior_study, report, variance_study
-from jaxdice.studies.config import expand_sweep, resolved
+from jaxdice.studies import report, variance, variance_config
+from jaxdice.studies.bundled import find_config
+from jaxdice.studies.config import expand_sweep, load_config, resolved
 from jaxdice.studies.parts import build_subject
+from jaxdice.studies.posterior_study import PosteriorJob
 from jaxdice.studies.schema import Config, PosteriorStudy
 
 Summary = dict[str, Any]
 Job = Callable[[Journal, Path], Summary]
 
 
+def run_config(
+    path_or_name: PathLike,
+    *,
+    out: PathLike | None = None,
+    overrides: Mapping[str, Any] | Sequence[str] | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> dict[str, Any]:
+    """Run a config as `jaxdice run` does, resuming it if it was stopped.
+
+    It computes in JAX's current precision, where the command line uses float64.
+
+    Args:
+        path_or_name: a TOML file, or the name of a bundled config.
+        out: the folder for the results; by default `results/` and the config's name.
+        overrides: values by dotted key, or strings of the form "key=value".
+        overwrite: discard the run that is in `out`.
+
+    Returns:
+        What summary.json holds. `load_posterior(out)` gives the draws of a posterior.
+
+    Examples:
+        >>> small = {"levels": [0.5], "num_trials": 100, "estimators": [{"name": "biased"}]}
+        >>> summary = jaxdice.run_config("estimators", out="study", overrides=small)
+        >>> summary["table"][0]["samples_per_trial"]
+        100.0
+    """
+    path = find_config(path_or_name)
+    config = load_config(path, overrides or ())
+    with Display(progress) as display:
+        folder = Path("results", path.stem) if out is None else Path(out)
+        return Runner(path.parent, display).run(config, folder, overwrite=overwrite)
+
+
 class Runner:
-    def __init__(
-        self,
-        inputs: Path,
-        open_journal: Callable[[int, Path], Journal],
-        say: Callable[[str], None],
-    ) -> None:
+    def __init__(self, inputs: Path, display: Display) -> None:
         """`inputs` is the folder that paths in a config are relative to."""
-        self.inputs, self.open_journal, self.say = inputs, open_journal, say
+        self.inputs, self.display, self.say = inputs, display, display.say
 
     def run(self, config: Config, folder: Path, *, overwrite: bool = False) -> Summary:
         # Inputs are read first, so that bad ones never cost the results that were to be replaced.
@@ -43,16 +77,20 @@ class Runner:
             data = [data, *(self.prepare(run, quietly=True)[1] for _, run in runs[1:])]
             job = lambda journal, folder: self._sweep(config, folder)  # noqa: E731
         settings = resolved(config)
-        identity = {"config": settings | {"description": ""}, "data": data}
+        identity = {"config": settings | {"description": "", "max_memory_gb": None}, "data": data}
         with workspace.claim(folder, identity, overwrite=overwrite) as is_finished:
             if is_finished:
-                self.say(f"{folder} already holds this run, finished. Pass --overwrite to redo it.")
+                self.say(
+                    f"{folder} already holds this run, finished. Pass overwrite=True to redo it."
+                )
             else:
                 on_first_host(
                     lambda: write_bytes(folder / "config.toml", tomli_w.dumps(settings).encode())
                 )
                 try:
-                    summary = job(self.open_journal(config.seed, folder / CHECKPOINTS), folder)
+                    summary = job(
+                        DiskJournal(config.seed, folder / CHECKPOINTS, self.display), folder
+                    )
                 except (InputError, RefusalError):
                     if not config.sweep:  # there is nothing to resume, and the next try will differ
                         on_first_host(lambda: workspace.clear(folder))
@@ -65,10 +103,14 @@ class Runner:
     def prepare(self, config: Config, *, quietly: bool = False) -> tuple[Job, Any]:
         """Read and check the inputs. Returns the work to do, and a fingerprint of the data."""
         if not isinstance(config, PosteriorStudy):
-            weights = variance_study.build_weights(config, self.inputs)
+            methods = variance_config.build_methods(config, self.inputs)
+            levels = variance_config.build_levels(config, self.inputs)
 
             def variances(journal: Journal, folder: Path) -> Summary:
-                summary = variance_study.run_study(config, weights, journal)
+                limits = (config.num_trials, config.max_memory_gb)
+                study = variance.run_study(levels, methods, *limits, journal)
+                summary: Summary = {"kind": "variance", "level_name": study.level_name}
+                summary |= {"seconds": journal.elapsed, "table": study.table}
                 on_first_host(lambda: report.draw_table(summary, folder))
                 return summary
 
@@ -76,12 +118,15 @@ class Runner:
 
         subject = build_subject(config, self.inputs)
         if not quietly:
-            for line in (f"Read {subject.description}.", *(f"warning: {n}" for n in subject.notes)):
+            for line in (
+                f"Read {subject.details['data']}.",
+                *(f"warning: {n}" for n in subject.notes),
+            ):
                 self.say(line)
-        posterior_study.check_study(config, subject)
+        job = PosteriorJob(config, subject, self.inputs)
 
         def posterior(journal: Journal, folder: Path) -> Summary:
-            result = posterior_study.run_study(config, subject, journal)
+            result = job.run(journal)
             journal.progress("saving", 0)
             on_first_host(lambda: write_draws(result, folder))
             on_first_host(lambda: report.draw_posterior(result, folder))

@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from jaxdice.core.errors import shown, suggestion
-from jaxdice.fitting.driver import AUTOMATIC_METHODS, DEFAULT_ESS, DEFAULT_SECONDS
+from jaxdice.estimators.catalogue import ESTIMATORS
+from jaxdice.fitting.options import AUTOMATIC_METHODS, DEFAULT_ESS, DEFAULT_SECONDS
 
 Count = Annotated[int, Field(ge=1, le=2**30)]
 Natural = Annotated[int, Field(ge=0, le=2**30)]
@@ -42,13 +43,21 @@ class Geometric(Section):
 
 
 class EstimatorSection(Section):
-    name: Literal[
-        "averaged_rbbce", "rbbce", "fce", "iae", "lyne", "multilevel", "taylor", "biased"
-    ] = "averaged_rbbce"
+    name: str = "averaged_rbbce"
     stopping: Annotated[PowerLaw | Geometric, Field(discriminator="kind")] | None = None
     batch_size: Count = 100
     burn_in: Natural = 0
+    options: dict[str, Any] | None = None
     label: str | None = None
+
+    @model_validator(mode="after")
+    def _name_is_known(self) -> "EstimatorSection":
+        if self.name not in ESTIMATORS and ":" not in self.name:
+            raise ValueError(
+                f"there is no estimator {shown(self.name)}. {suggestion(self.name, ESTIMATORS)} "
+                "Name your own as 'module:name'."
+            )
+        return self
 
     @model_validator(mode="after")
     def _burn_in_is_for_fce(self) -> "EstimatorSection":
@@ -116,6 +125,7 @@ class UniformPrior(Section):
 class FitSection(Section):
     ess: Positive = float(DEFAULT_ESS)
     max_seconds: Positive = DEFAULT_SECONDS
+    route: str | None = None
 
 
 class ChainsSection(Section):
@@ -136,6 +146,7 @@ class Study(Section):
     format_version: Literal[1] = 1
     description: str = ""
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    max_memory_gb: Positive | None = None
     sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
 
 

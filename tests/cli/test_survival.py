@@ -71,6 +71,7 @@ def assert_same_draws(out, expected, tolerance):
         np.testing.assert_allclose(found, wanted, rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_twenty_kills_change_no_draw(study, unbroken, tmp_path):
     rng, rounds = np.random.default_rng(0), unbroken.sign.size // 2048
     # Some fall while starting, some in the warm-up and pilot, most while sampling.
@@ -97,6 +98,7 @@ def test_twenty_kills_change_no_draw(study, unbroken, tmp_path):
     assert not (tmp_path / "checkpoints").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
 def test_four_devices_give_the_same_draws_after_a_write_is_refused(study, unbroken, tmp_path):
     process = start(study, tmp_path, devices=4)
@@ -108,6 +110,7 @@ def test_four_devices_give_the_same_draws_after_a_write_is_refused(study, unbrok
     assert_same_draws(tmp_path, unbroken, 1e-8)
 
 
+@pytest.mark.slow
 def test_two_hosts_give_the_same_draws_after_one_is_killed(study, unbroken, tmp_path):
     @contextlib.contextmanager
     def both_hosts():
@@ -127,6 +130,10 @@ def test_two_hosts_give_the_same_draws_after_one_is_killed(study, unbroken, tmp_
         wait_for_step(first, tmp_path, 30)
         second.kill()
         assert "lost another host" in finish(first, code=5)[1]
+    with both_hosts() as processes:
+        wait_for_step(processes[0], tmp_path, 40)
+        processes[0].send_signal(signal.SIGTERM)
+        assert "stopped" in finish(processes[0], code=143)[1]
     with both_hosts() as processes:
         outputs = [finish(process)[0] for process in processes]
     assert "Resuming" in outputs[0] and "trustworthy" not in outputs[1]

@@ -11,13 +11,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdice
+from jaxdice.estimators import rbbce_short
 from jaxdice.estimators.fce import acceptance_uniform
 from tests.estimators import transcriptions
+from tests.support import z_score
 
 KEY = jax.random.key(0)
 PAPER = jaxdice.power_law(1.1)
 NO_ROULETTE = jaxdice.power_law(1.1).__class__(0.0, 1.0)  # Pr(N >= k) = 1, so that S = Y_N
 WIDTH = 12
+SCALAR_LOOP = jax.jit(rbbce_short._by_loops)
 
 weight_lists = st.lists(
     st.sampled_from([0.5, 2.0]) | st.floats(0.01, 100), min_size=1, max_size=WIDTH
@@ -32,7 +35,7 @@ def padded(estimator, weights, law, key=KEY):
 
 def on_rows(estimator, log_weights, law):
     keys = jax.random.split(KEY, len(log_weights))
-    return jax.vmap(lambda key, row: estimator(key, row, law))(keys, log_weights)
+    return jax.vmap(lambda key, row: estimator(key, row, law, n=len(row) - 1))(keys, log_weights)
 
 
 @given(weight_lists, firsts)
@@ -204,3 +207,36 @@ def test_bad_arguments_name_the_fix(call, cause):
 def test_differentiating_an_estimator_raises():
     with pytest.raises(jaxdice.BiasedGradientError, match="log_z"):
         jax.grad(lambda row: jaxdice.rbbce(KEY, row, PAPER).log_abs)(jnp.ones(3))
+
+
+@pytest.mark.parametrize("name", ["rbbce", "averaged_rbbce", "fce", "iae", "lyne", "multilevel"])
+def test_a_drawn_n_leaves_only_the_bias_of_the_last_term(name):
+    estimator, law = getattr(jaxdice, name), jaxdice.geometric(0.6)
+    rows = np.random.default_rng(0).normal(-0.32, 0.8, (40_000, 4))  # so few that the cut matters
+    keys = jax.random.split(KEY, len(rows))
+    drawn = jax.vmap(lambda key, row: estimator(key, row, law, n="draw").value())(keys, rows)
+    if "rbbce" in name or name == "fce":
+        last_term = on_rows(jaxdice.rbbce, rows, NO_ROULETTE).value()
+    else:
+        last_term = 1 / np.exp(rows).mean(axis=1)
+    assert abs(z_score(drawn - last_term, 0)) < 4
+    assert abs(z_score(drawn - np.exp(-rows[:, 0]), 0)) > 4
+
+
+def test_vmap_without_n_warns_that_n_is_not_random(recwarn):
+    def run(row):
+        return jaxdice.iae(KEY, row, PAPER)
+
+    jax.jit(run)(np.zeros(3))
+    assert not recwarn
+    for mapped in (jax.vmap(run), jax.vmap(jax.jit(run))):
+        with pytest.warns(UserWarning, match='n="draw"'):
+            mapped(np.zeros((2, 3)))
+
+
+@given(weight_lists, firsts)
+def test_the_scalar_loop_for_short_arrays_is_algorithm_2_too(float64, weights, first):
+    expected, _ = transcriptions.backward_coupled(weights[::-1], lambda i: first * i**-1.1)
+    relative = np.pad(np.divide(weights, weights[0]), (0, WIDTH - len(weights)))
+    total, _ = SCALAR_LOOP(relative, np.arange(WIDTH) ** 1.1 / first - 1)
+    assert total / weights[0] == pytest.approx(expected, rel=1e-8, abs=1e-10)

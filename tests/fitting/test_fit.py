@@ -91,7 +91,7 @@ def test_a_users_base_that_misses_a_mode_is_flagged():
 
 def test_a_model_too_large_for_the_budget_is_refused_at_once():
     spins = np.random.default_rng(0).integers(0, 2, (600, 600))
-    with pytest.raises(jaxdice.RefusalError, match="--max-seconds"):
+    with pytest.raises(jaxdice.RefusalError, match="max_seconds="):
         jaxdice.fit_ising(spins, max_seconds=5)
 
 

@@ -106,7 +106,7 @@ def test_coefficients_have_statnets_names():
     ("formula", "cause"),
     [
         ("edges + trianlge", "nearest is 'triangle'"),
-        ("edges + mutual", "--directed"),
+        ("edges + mutual", "directed=True"),
         ("gwesp(0.5)", "fixed=TRUE"),
         ("kstar", "arguments are: k"),
         ("kstar(2.5)", "whole numbers"),

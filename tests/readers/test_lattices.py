@@ -71,7 +71,7 @@ def test_log_weights_in_text(saved, text):
 def test_log_weights_by_column_and_in_npy(saved, tmp_path):
     path = saved("step,logw\n1,-1.5\n2,2.5\n")
     assert read_log_weights(path, column="logw").tolist() == [-1.5, 2.5]
-    with pytest.raises(jaxdice.InputError, match="--column"):
+    with pytest.raises(jaxdice.InputError, match="column="):
         read_log_weights(path)
     np.save(tmp_path / "w.npy", np.array([[1.0], [2.0]]))
     assert read_log_weights(tmp_path / "w.npy").tolist() == [1, 2]

@@ -118,7 +118,7 @@ def test_columns_are_found_by_heading(read):
 
 def test_an_unknown_header_is_never_guessed_silently(read):
     text = lines([("giver", "taker"), *TIES])
-    assert "--header" in read(text).notes[0]
+    assert "header=True" in read(text).notes[0]
     assert read(text, header=True).num_ties == read(text, "\n".join(["id", *NAMES])).num_ties == 4
 
 
@@ -142,7 +142,7 @@ def test_a_tie_covariate_is_matched_by_label(read, tmp_path):
             "line 3: the id 'anne' is unknown.*'ann'",
         ),
         ("from,to\na,b\n", "id,x\na,1\nb,2\na,3\n", "line 4: the id 'a' appears twice"),
-        ("0,1,0\n0,0,1\n0,1,0\n", None, "asymmetric at row '1', column '2'.*--directed"),
+        ("0,1,0\n0,0,1\n0,1,0\n", None, "asymmetric at row '1', column '2'.*directed=True"),
         ("0,1,0,0\n1,0,NA,0\n0,1,0,0\n0,0,0,0\n", None, "row '2', column '3' is missing"),
         ("0,1,0,0\n1,0,1,0\n", None, "square"),
         ("", None, "no data"),

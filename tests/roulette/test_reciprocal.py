@@ -102,10 +102,10 @@ def test_under_vmap_samples_really_computed_are_counted_and_few_are_wasted():
     np.testing.assert_allclose(estimate.value()[7], alone.value()[:100], rtol=1e-3, atol=1e-4)
 
 
-def test_chunk_and_page_size_change_only_rounding(monkeypatch):
+def test_chunk_and_buffer_size_change_only_rounding(monkeypatch):
     usual, info = run(batch_size=3)
-    monkeypatch.setattr(reciprocal, "PAGE_SIZE", 500)
-    assert np.sum(info.n > 1000) > 0  # so some trials outgrow the page, and are replayed
+    monkeypatch.setattr(reciprocal, "BUFFER_SIZE", 500)
+    assert np.sum(info.n > 1000) > 0  # so some trials outgrow the buffer, and are replayed
     small, small_info = run(batch_size=3, chunk_size=37)
     np.testing.assert_allclose(small.value(), usual.value(), rtol=1e-3, atol=1e-3)
     np.testing.assert_array_equal(small_info.num_samples, info.num_samples)

@@ -9,6 +9,7 @@ import pytest
 
 import jaxdice
 from jaxdice.plots import canvas, posteriors
+from jaxdice.runs.journal import Stage
 from jaxdice.storage import atomic
 from jaxdice.storage.checkpoints import DiskJournal
 from tests.support import ROOT
@@ -76,7 +77,10 @@ def test_names_stay_plain_text_everywhere(posterior, tmp_path):
 
 def three_steps(folder):
     journal = DiskJournal(7, folder)
-    return [journal.step(lambda rng: {"x": rng.random(300)})["x"].sum() for _ in range(3)]
+    return [
+        journal.step(Stage("test", 1), lambda rng: {"x": rng.random(300)})["x"].sum()
+        for _ in range(3)
+    ]
 
 
 @pytest.mark.parametrize(
@@ -100,3 +104,10 @@ def test_a_full_disk_leaves_the_old_file_whole(tmp_path, monkeypatch):
     with pytest.raises(jaxdice.StorageError, match="disk is full"):
         atomic.write_bytes(tmp_path / "file", b"new")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_a_posterior_goes_to_pandas_arviz_and_a_figure(posterior):
+    np.testing.assert_array_equal(posterior.to_pandas()["mean"], posterior.mean)
+    table = arviz.summary(posterior.to_arviz(), kind="stats", round_to=4)
+    np.testing.assert_allclose(table["sd"], posterior.sd, rtol=0.05)
+    assert len(posterior.plot().axes) == 3

@@ -91,9 +91,9 @@ def assert_resumes_to_the_same_draws(cli, command, folder, steps, unbroken):
     """Stop after each of `steps` is saved, and then let the command finish."""
     store = DiskJournal.store
 
-    def store_and_stop(journal, number, record):
-        store(journal, number, record)
-        if number in steps:
+    def store_and_stop(journal, *step):
+        store(journal, *step)
+        if len(list(journal.folder.iterdir())) - 1 in steps:
             raise KeyboardInterrupt
 
     with pytest.MonkeyPatch.context() as patch:
@@ -239,19 +239,16 @@ def test_bundled_configs_are_listed_and_written_without_overwriting(cli, tmp_pat
 
 
 def test_memory_stays_flat_while_sampling(tmp_path):
-    class StandardNormal:
-        round_size = 2048
-
-        def estimate(self, rng, thetas):
-            held.append(tracemalloc.get_traced_memory()[0])
-            ones = np.ones(len(thetas), int)
-            return Estimates(ones, -(thetas**2).sum(axis=1) / 2, 0 * ones, ones)
+    def estimate(rng, thetas):
+        held.append(tracemalloc.get_traced_memory()[0])
+        ones = np.ones(len(thetas), int)
+        return Estimates(ones, -(thetas**2).sum(axis=1) / 2, 0 * ones, ones)
 
     held, budget = [], Budget.of(DiskJournal(0, tmp_path), np.inf)
     tracemalloc.start()
     try:
         run = importance.sample_until(
-            StandardNormal(), Proposal(np.zeros(3), np.eye(3)), 400_000, budget
+            estimate, 2048, Proposal(np.zeros(3), np.eye(3)), 400_000, budget
         )
     finally:
         tracemalloc.stop()

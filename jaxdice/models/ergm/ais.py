@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from jaxdice.annealing.phases import choose_base, log_share, of_chosen
 from jaxdice.annealing.schedule import Schedule
-from jaxdice.core.pytrees import pytree, static
+from jaxdice.core.pytrees import full_precision, pytree, static
 from jaxdice.core.random_bits import key_words
 from jaxdice.models.ergm import gibbs
 from jaxdice.models.ergm.bases import Bases, Choices
@@ -60,12 +60,13 @@ class ErgmAis(WeightSource):
             return 256 if self.structure.num_nodes <= 64 else 128
         return min(max(4096 // self.structure.num_nodes // 16 * 16, 16), 256)
 
+    @full_precision
     def _anneal(
         self, keys: jax.Array, prepared: Prepared, strata: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         structure, schedule = self.structure, self.schedule
         target, choices, log_weights = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), prepared)
-        choice = choose_base(choices.tickets, strata[:, 0])
+        choice = choose_base(choices.allocation, strata[:, 0])
         base = of_chosen(choices.columns, choice)
         gap = target._replace(columns=target.columns - base)
         blocks = len(structure.tails)
@@ -90,8 +91,8 @@ class ErgmAis(WeightSource):
         start = gibbs.empty_graphs(structure, len(keys))
         ties, gains = gibbs.run_sweeps(structure, key_words(keys), schedule.sweeps + 1, rule, start)
         log_weights += gains + of_chosen(choices.log_normalisers, choice)
-        if len(choices.tickets) > 1:
+        if len(choices.allocation) > 1:
             totals = jnp.tensordot(structure.features, ties.astype(jnp.float32), [(0, 1)] * 2)
             log_q = (choices.columns * totals).sum(axis=1) - choices.log_normalisers
-            log_weights += log_share(log_q, choices.tickets, choice)
+            log_weights += log_share(log_q, choices.allocation, choice)
         return log_weights[:, None], ties

@@ -15,13 +15,13 @@ import numpy as np
 import optax
 from scipy.special import entr, expit
 
-from jaxdice.core.pytrees import Scalar, pytree
+from jaxdice.core.pytrees import Scalar, full_precision, pytree
 from jaxdice.models.ergm.gibbs import split_theta
 from jaxdice.models.ergm.structure import Structure
 from jaxdice.models.ergm.terms import SharedPartners
 
 _NEGLIGIBLE = 20.0  # a phase this far below the best one, in log Z, gets no base
-_TICKETS = 4  # a far base gets one sample of the smallest batch, and the matched base the rest
+_STRATA = 4  # a far base gets one sample of the smallest batch, and the matched base the rest
 
 
 def _logits() -> np.ndarray:
@@ -31,7 +31,7 @@ def _logits() -> np.ndarray:
 
 class Choices(NamedTuple):
     columns: jax.Array  # (bases, columns): a tie's log-odds is their product with its features
-    tickets: jax.Array  # in the draw of a base; none for a base that is not in use
+    allocation: jax.Array  # in the draw of a base; none for a base that is not in use
     log_normalisers: jax.Array
 
 
@@ -44,6 +44,7 @@ class Bases:
     mean_statistics: jax.Array  # (densities, theta)
     phases: Scalar  # whether far phases get bases
 
+    @full_precision
     def at(self, structure: Structure, theta: jax.Array) -> Choices:
         shift = self.correction @ jnp.append(1, theta - self.centre)
         columns = split_theta(structure, theta).columns + shift
@@ -56,10 +57,10 @@ class Bases:
             return Choices(columns, jnp.ones(1, jnp.int32), log_normalisers)
         far_logits, far_active = self._far_phases(structure, theta, jax.nn.sigmoid(logits).mean())
         far_columns = jnp.pad(far_logits[:, None], [(0, 0), (0, columns.shape[1] - 1)])
-        far_tickets = (far_active & self.phases).astype(jnp.int32)
+        far_allocation = (far_active & self.phases).astype(jnp.int32)
         return Choices(
             jnp.concatenate([columns, far_columns]),
-            jnp.append(_TICKETS - far_tickets.sum(dtype=jnp.int32), far_tickets),
+            jnp.append(_STRATA - far_allocation.sum(dtype=jnp.int32), far_allocation),
             jnp.append(
                 log_normalisers, structure.num_dyads * jax.nn.softplus(far_logits.astype(float))
             ),

@@ -144,7 +144,7 @@ def _expand(network: Network, call: Call, user_terms: UserTerms) -> Iterable[Ter
                 "odegree or gwidegree."
             )
         raise InputError(
-            "This term is for directed networks. If ties have a direction, pass --directed."
+            "This term is for directed networks. If ties have a direction, pass directed=True."
         )
     entry = builders[call.name]
     builder: Callable = (lambda network: entry) if isinstance(entry, Term) else entry

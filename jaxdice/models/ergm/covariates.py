@@ -63,8 +63,8 @@ def nodematch(network: Network, attr: Any, diff: Any = False, levels: Any = True
 def edgecov(network: Network, x: Any) -> Covariates:
     if x not in network.tie_covariates:
         raise InputError(
-            f"There is no tie covariate {shown(x)}. Supply it with --edgecov NAME=FILE, or "
-            f"tie_covariates= in Python. {suggestion(str(x), network.tie_covariates)}"
+            f"There is no tie covariate {shown(x)}. Supply it with tie_covariates=. "
+            f"{suggestion(str(x), network.tie_covariates)}"
         )
     values = np.array(network.tie_covariates[x])
     if values.shape != network.adjacency.shape or values.dtype.kind not in "biuf":
@@ -84,7 +84,7 @@ def _attribute(network: Network, attr: Any) -> list:
     alike = [name for name in network.attributes if name.casefold() == str(attr).casefold()]
     if attr not in network.attributes and len(alike) != 1:
         advice = suggestion(str(attr), network.attributes)
-        source = "" if network.attributes else " Supply a node table with --nodes."
+        source = "" if network.attributes else " Supply a node table with nodes=."
         raise InputError(f"The nodes have no attribute {shown(attr)}. {advice}{source}")
     column = network.attributes[attr if attr in network.attributes else alike[0]]
     values = [value.item() if isinstance(value, np.generic) else value for value in column]

@@ -20,6 +20,10 @@ def florentine_business() -> Network:
     """Business ties among 16 Florentine families of the fifteenth century.
 
     Collected by John Padgett; this subset is from Breiger & Pattison (1986).
+
+    Examples:
+        >>> jaxdice.florentine_business().describe()
+        '16 nodes, 15 ties, 5 isolates, undirected'
     """
     ties = [(family, other) for family, others in _BUSINESS_PARTNERS.items() for other in others]
     families = sorted({*_ISOLATES, *(family for tie in ties for family in tie)})

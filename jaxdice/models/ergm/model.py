@@ -1,6 +1,7 @@
 """p(y) = exp(theta . s(y)) / Z over the binary networks on a fixed set of nodes."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -9,18 +10,20 @@ import numpy as np
 
 from jaxdice.annealing.schedule import as_schedule
 from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import Scalar, pytree, static
+from jaxdice.core.pytrees import Scalar, full_precision, pytree, static
 from jaxdice.core.random_bits import key_words
 from jaxdice.models.ergm import exact, gibbs
 from jaxdice.models.ergm.ais import ErgmAis
 from jaxdice.models.ergm.bases import Bases, initial_bases
 from jaxdice.models.ergm.catalogue import UserTerms, build_statistics
 from jaxdice.models.ergm.dyads import Dyad, Reach, num_words
+from jaxdice.models.ergm.measures import network_measures
 from jaxdice.models.ergm.network import as_network
 from jaxdice.models.ergm.structure import Structure, build_structure
-from jaxdice.models.ergm.terms import CustomTerm, DegreeTerm
+from jaxdice.models.ergm.terms import DegreeTerm, LocalTerm
 from jaxdice.models.model import Model
 
+_PROBE_DENSITIES = (0.03, 0.15, 0.5, 0.9)
 _change_statistics = jax.jit(gibbs.change_statistics)
 
 
@@ -43,6 +46,9 @@ class Ergm(Model):
     def sampler(self, schedule: Any = 10, *, stepwise: bool = False) -> ErgmAis:
         """With `stepwise`, as in the paper, the temperature changes only between sweeps."""
         return ErgmAis(self.structure, self.bases, as_schedule(schedule), stepwise)
+
+    def plain_sampler(self, schedule: Any) -> ErgmAis:
+        return self.sampler(schedule, stepwise=True)
 
     def simulate(
         self, keys: jax.Array, thetas: jax.Array, states: jax.Array, sweeps: Scalar
@@ -109,15 +115,35 @@ class Ergm(Model):
     def extreme_states(self, state: jax.Array) -> list[jax.Array]:
         return [0 * state, 1 - jnp.eye(len(state), dtype=state.dtype)]
 
+    def probe_states(self) -> list[np.ndarray]:
+        if not self.structure.terms:
+            return []
+        rng, size = np.random.default_rng(0), self.structure.num_nodes
+        # The last has a node of nearly every degree, for terms that count rare degrees.
+        graphs = [rng.random((size, size)) < density for density in _PROBE_DENSITIES]
+        graphs.append(np.add.outer(np.arange(size), np.arange(size)) < size)
+        lower = (lambda g: np.tril(g, -1)) if self.structure.directed else lambda g: np.triu(g, 1).T
+        return [(np.triu(graph, 1) | lower(graph)).astype(np.int8) for graph in graphs]
+
+    def fit_measures(self) -> dict[str, Callable[[Any], np.ndarray]]:
+        return network_measures(self.structure.directed)
+
+    def defining_arrays(self) -> list[Any]:
+        return jax.tree.leaves(self.structure)
+
+    def unordered_fingerprint(self, data: Any) -> str:
+        return as_network(data, directed=self.structure.directed).fingerprint()
+
     def sweep_cost(self) -> float:
         structure = self.structure
         words = num_words(structure.num_nodes)
         per_tie = {Reach.DEGREES: 8, Reach.NEIGHBOURS: 8 + 4 * words, Reach.ALL: 70 + 20 * words}
-        custom = sum(isinstance(term, CustomTerm) for term in structure.terms)
+        custom = sum(not isinstance(term, LocalTerm) for term in structure.terms)
         return structure.num_dyads * (
             per_tie[structure.reach] + custom * 3.0 * structure.num_nodes**2
         )
 
+    @full_precision
     def _gibbs(
         self, keys: jax.Array, thetas: jax.Array, states: jax.Array, sweeps: Scalar
     ) -> tuple[jax.Array, jax.Array]:
@@ -147,6 +173,12 @@ def ergm(
         terms: your own, by the name that the formula uses. Each is an `ergm_term`, or a function
             of the network and the formula's arguments that returns one or several.
         single_base: anneal from one sparse base, as the paper does. This misses a dense phase.
+
+    Examples:
+        >>> network = jaxdice.florentine_business()
+        >>> model = jaxdice.ergm(network, "edges + kstar(2)")
+        >>> model.parameter_names(), model.statistics(network).tolist()
+        (('edges', 'kstar2'), [15.0, 36.0])
     """
     network = as_network(network)
     statistics = build_statistics(network, formula, terms or {})

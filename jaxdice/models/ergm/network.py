@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError, shown
+from jaxdice.core.fingerprints import fingerprint
 from jaxdice.core.pytrees import with_nan_for_masked
 
 
@@ -35,6 +36,13 @@ class Network:
         direction = "directed" if self.directed else "undirected"
         return f"{self.num_nodes} nodes, {self.num_ties} ties, {isolates} isolates, {direction}"
 
+    def fingerprint(self) -> str:
+        """The same for the same ties among the same nodes, in whatever order they were listed."""
+        connected = np.flatnonzero(self.adjacency.any(axis=0) | self.adjacency.any(axis=1))
+        order = sorted(connected, key=lambda node: self.labels[node])
+        ties = self.adjacency[np.ix_(order, order)]
+        return fingerprint(ties.tobytes(), repr((self.num_nodes, self.directed)).encode())
+
 
 def check_nodes(count: int) -> None:
     limits.check_limit("Nodes", count, limits.NODES, "Fit a part of the network.")
@@ -53,6 +61,10 @@ def as_network(
         directed: by default, that of the graph; an array is undirected.
         attributes: more node attributes, each in node order.
         tie_covariates: matrices for `edgecov`. Those in `graph.graph` are found too.
+
+    Examples:
+        >>> jaxdice.as_network([[0, 1], [0, 0]], directed=True, attributes={"age": [7, 9]}).num_ties
+        1
     """
     if isinstance(source, Network):
         network = source
@@ -118,8 +130,8 @@ def from_matrix(source: Any, *, directed: bool, labels: Sequence[str] | None = N
         )
     for place, _ in first((matrix != matrix.T) & (not directed)):
         raise InputError(
-            f"The matrix is asymmetric at {place}. If ties have a direction, pass --directed "
-            "(directed=True in Python); otherwise make the matrix symmetric."
+            f"The matrix is asymmetric at {place}. If ties have a direction, pass directed=True; "
+            "otherwise make the matrix symmetric."
         )
     return Network(matrix == 1, directed, names)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import PyTree, as_float, pytree, static
+from jaxdice.core.pytrees import PyTree, as_float, full_precision, pytree, static
 from jaxdice.models.ergm.catalogue import Statistic
 from jaxdice.models.ergm.covariates import Covariate
 from jaxdice.models.ergm.dyads import Reach, dyad_blocks
@@ -44,6 +44,7 @@ class Structure:
             )
         return vector
 
+    @full_precision
     def statistics(self, adjacency: jax.Array) -> jax.Array:
         adjacency = adjacency.astype(float)
         ties = adjacency[self.tails, self.heads]

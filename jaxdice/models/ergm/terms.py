@@ -8,31 +8,73 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
+from jaxdice.core.pytrees import as_float
 from jaxdice.models.ergm.dyads import Dyad, Node, NodeSet, Reach, count_shared
 
 
 @dataclasses.dataclass(frozen=True)
 class Term(abc.ABC):
+    """A statistic of an ERGM. Subclass it as a frozen dataclass, and pass it in `terms=`.
+
+    Attributes:
+        name: of the coefficient.
+        directed: that of the network. The model sets it.
+
+    Examples:
+        >>> import dataclasses
+        >>> @dataclasses.dataclass(frozen=True)
+        ... class Hubs(jaxdice.Term):
+        ...     least: int
+        ...     def statistic(self, adjacency):
+        ...         return (adjacency.sum(axis=1) >= self.least).sum()
+        >>> network = jaxdice.florentine_business()
+        >>> model = jaxdice.ergm(network, "hubs", terms={"hubs": Hubs("hubs", 4)})
+        >>> model.statistics(network).tolist()
+        [4.0]
+    """
+
     name: str
-    directed: bool
-    reach: ClassVar[Reach] = Reach.DEGREES
+    directed: bool = dataclasses.field(default=False, kw_only=True)
+    reach: ClassVar[Reach] = Reach.ALL
 
     @abc.abstractmethod
-    def statistic(self, adjacency: jax.Array) -> jax.Array:
-        """Of a float matrix of 0 and 1, which is symmetric if the network is undirected."""
+    def statistic(self, adjacency: Float[Array, "nodes nodes"]) -> Float[Array, ""]:
+        """Of a matrix of 0 and 1, which is symmetric if the network is undirected."""
 
-    @abc.abstractmethod
-    def change(self, dyad: Dyad) -> jax.Array:
-        """The statistic with the tie, less the statistic without it."""
+    def gain(
+        self, adjacency: Float[Array, "nodes nodes"], i: jax.Array, j: jax.Array
+    ) -> Float[Array, ""]:
+        """What adding the absent tie from i to j adds to the statistic. Override it for speed."""
+        added = adjacency.at[i, j].set(1)
+        added = added if self.directed else added.at[j, i].set(1)
+        return as_float(self.statistic(added)) - as_float(self.statistic(adjacency))
+
+    def change(self, dyad: Any) -> jax.Array:
+        """`gain`, from a kernel's own view of the network."""
+        i, j = dyad.tail_index[0], dyad.head_index[0]
+        gains = jax.vmap(lambda y: self.gain(y, i, j), -1)(dyad.adjacency(self.directed))
+        return jnp.asarray(gains, jnp.float32)[None]
 
 
 @dataclasses.dataclass(frozen=True)
-class DegreeTerm(Term):
+class LocalTerm(Term):
+    """A built-in term, whose change reads only the nodes near the tie."""
+
+    directed: bool = dataclasses.field()
+    reach: ClassVar[Reach] = Reach.DEGREES
+
+    @abc.abstractmethod
+    def change(self, dyad: Dyad) -> jax.Array: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class DegreeTerm(LocalTerm):
     """A sum over nodes of some function of the degree: "in", "out" or "total"."""
 
     side: str
@@ -85,7 +127,7 @@ class WeightedDegree(DegreeTerm):
         return _geometric_step(degree, self.parameter)
 
 
-class Mutual(Term):
+class Mutual(LocalTerm):
     def statistic(self, adjacency: jax.Array) -> jax.Array:
         return (adjacency * adjacency.T).sum() / 2
 
@@ -93,7 +135,7 @@ class Mutual(Term):
         return dyad.reverse
 
 
-class Asymmetric(Term):
+class Asymmetric(LocalTerm):
     def statistic(self, adjacency: jax.Array) -> jax.Array:
         return (adjacency * (1 - adjacency.T)).sum()
 
@@ -101,7 +143,7 @@ class Asymmetric(Term):
         return 1 - 2 * dyad.reverse
 
 
-class TwoPaths(Term):
+class TwoPaths(LocalTerm):
     def statistic(self, adjacency: jax.Array) -> jax.Array:
         return adjacency.sum(0) @ adjacency.sum(1) - (adjacency * adjacency.T).sum()
 
@@ -110,7 +152,7 @@ class TwoPaths(Term):
 
 
 @dataclasses.dataclass(frozen=True)
-class Triangles(Term):
+class Triangles(LocalTerm):
     """Triangles; in a directed network, transitive triples, cyclic triples, or both."""
 
     transitive: bool
@@ -136,7 +178,7 @@ class Triangles(Term):
 
 
 @dataclasses.dataclass(frozen=True)
-class SharedPartners(Term):
+class SharedPartners(LocalTerm):
     """gwesp, over ties, or gwdsp, over dyads. Directed partners are outgoing two-paths."""
 
     decay: float
@@ -172,22 +214,12 @@ class SharedPartners(Term):
 class CustomTerm(Term):
     of_network: Callable[[jax.Array], jax.Array]
     of_tie: Callable[[jax.Array, jax.Array, jax.Array], jax.Array] | None
-    reach: ClassVar[Reach] = Reach.ALL
 
     def statistic(self, adjacency: jax.Array) -> jax.Array:
         return jnp.asarray(self.of_network(adjacency), adjacency.dtype)
 
-    def change(self, dyad: Dyad) -> jax.Array:
-        i, j = dyad.tail_index[0], dyad.head_index[0]
-
-        def in_lane(without: jax.Array) -> jax.Array:
-            if self.of_tie is not None:
-                return jnp.asarray(self.of_tie(without, i, j), jnp.float32)
-            added = without.at[i, j].set(1)
-            added = added if self.directed else added.at[j, i].set(1)
-            return self.statistic(added) - self.statistic(without)
-
-        return jax.vmap(in_lane, in_axes=-1)(dyad.adjacency(self.directed))[None]
+    def gain(self, adjacency: jax.Array, i: jax.Array, j: jax.Array) -> jax.Array:
+        return (super().gain if self.of_tie is None else self.of_tie)(adjacency, i, j)
 
 
 def ergm_term(
@@ -203,8 +235,14 @@ def ergm_term(
         statistic: a JAX function of the adjacency matrix.
         change: `change(adjacency, i, j)`, the gain from adding the absent tie from i to j. It is
             faster than the default, which takes the difference of two statistics.
+
+    Examples:
+        >>> hubs = jaxdice.ergm_term("hubs", lambda y: (y.sum(axis=1) >= 4).sum())
+        >>> network = jaxdice.florentine_business()
+        >>> jaxdice.ergm(network, "hubs", terms={"hubs": hubs}).statistics(network).tolist()
+        [4.0]
     """
-    return CustomTerm(name, False, statistic, change)
+    return CustomTerm(name, statistic, change)
 
 
 def _two_paths(adjacency: jax.Array) -> jax.Array:

@@ -24,6 +24,11 @@ def ising_lattice(
     Args:
         mask: true where a cell is left out, with its bonds.
         covariates: named arrays of this shape. Each adds a term to the field.
+
+    Examples:
+        >>> model = jaxdice.ising_lattice((2, 3))
+        >>> round(float(np.exp(model.exact_log_z([0.0, 0.0]))))  # the number of states
+        64
     """
     if np.shape(shape) != (2,) or not all(int(side) == side > 0 for side in shape):
         raise InputError(f"A lattice's shape is (rows, columns), both at least 1, not {shape!r}.")
@@ -42,6 +47,10 @@ def ising_graph(graph: Any, *, covariates: Covariates = None) -> Ising:
     """An Ising model on an undirected NetworkX graph, or on an adjacency matrix.
 
     Sites follow the order of `graph.nodes`, and bonds that of `graph.edges`.
+
+    Examples:
+        >>> jaxdice.ising_graph([[0, 1, 1], [1, 0, 0], [1, 0, 0]]).bonds.tolist()
+        [[0, 1], [0, 2]]
     """
     import networkx as nx  # only here, so that lattices do not need it
 

@@ -5,6 +5,8 @@ beta), or a pair (alpha, beta) of which either may be per site or per bond.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -13,7 +15,15 @@ import numpy as np
 
 from jaxdice.annealing.schedule import as_schedule
 from jaxdice.core.errors import InputError, suggestion
-from jaxdice.core.pytrees import PyTree, Scalar, pytree, require, static, with_nan_for_masked
+from jaxdice.core.pytrees import (
+    PyTree,
+    Scalar,
+    full_precision,
+    pytree,
+    require,
+    static,
+    with_nan_for_masked,
+)
 from jaxdice.core.random_bits import key_words
 from jaxdice.models.ising import gibbs, transfer
 from jaxdice.models.ising.ais import IsingAis
@@ -36,11 +46,13 @@ class Ising(Model):
         """Pairs of flat site numbers, in the order that per-bond couplings follow."""
         return self.structure.bonds
 
+    @full_precision
     def statistics(self, state: jax.Array) -> jax.Array:
         """The sufficient statistics of the theta vector."""
         spins = jnp.ravel(state).astype(float)
         return jnp.append(spins @ self.structure.design, self._agreements(spins).sum())
 
+    @full_precision
     def log_density(self, theta: PyTree, state: jax.Array) -> jax.Array:
         fields, coupling = self.structure.parameters(theta)
         spins = jnp.ravel(state).astype(float)
@@ -56,13 +68,16 @@ class Ising(Model):
     ) -> IsingAis:
         """One sample averages `chains` runs of AIS. `collapse` sums one colour out of the weight.
 
-        The paper's sampler is `base="uniform", collapse=False, chains=1`.
+        The paper's AIS is `base="uniform", collapse=False, chains=1`.
         """
         if base not in _BASES:
             raise InputError(f"There is no base {base!r}. {suggestion(base, _BASES)}")
         require("chains", chains, lambda a: np.isin(a, (1, 2, 4, 8)), "1, 2, 4 or 8")
         strength = None if base == "uniform" else self.base_strength
         return IsingAis(self.structure, as_schedule(schedule), strength, collapse, chains)
+
+    def plain_sampler(self, schedule: Any) -> IsingAis:
+        return self.sampler(schedule, base="uniform", collapse=False, chains=1)
 
     def alternatives(self) -> list[Self]:
         # Near criticality mean field is ordered and the model is not, so a uniform base wins.
@@ -135,6 +150,19 @@ class Ising(Model):
 
     def extreme_states(self, state: jax.Array) -> list[jax.Array]:
         return [-abs(state), abs(state)]
+
+    def fit_measures(self) -> dict[str, Callable[[Any], np.ndarray]]:
+        bonds = np.asarray(self.bonds)
+
+        def agreeing(spin: int, state: np.ndarray) -> np.ndarray:
+            ends = bonds[(state.ravel()[bonds] == spin).all(axis=1)]
+            neighbours = np.bincount(ends.ravel(), minlength=state.size)[state.ravel() == spin]
+            return np.append(np.bincount(neighbours), 0)
+
+        return {
+            f"agreeing neighbours of {spin:+d} sites": functools.partial(agreeing, spin)
+            for spin in (1, -1)
+        }
 
     def sweep_cost(self) -> float:
         return 3.0 * _CHAINS * self.structure.num_sites

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import PyTree, as_float, pytree, static
+from jaxdice.core.pytrees import PyTree, as_float, full_precision, pytree, static
 from jaxdice.models.ising.gibbs import Energy
 from jaxdice.models.ising.layout import Layout, Spins
 
@@ -22,6 +22,7 @@ class Structure:
     def num_sites(self) -> int:
         return math.prod(self.shape)
 
+    @full_precision
     def parameters(self, theta: PyTree) -> tuple[jax.Array, jax.Array]:
         """The field at each site, and the coupling: a scalar, or one for each bond."""
         if isinstance(theta, tuple) and len(theta) == 2:

@@ -50,7 +50,7 @@ def sample(strip: Strip, rng: np.random.Generator, count: int) -> np.ndarray:
     """Draw the last frontier, then each spin that left it, going backwards."""
     length, width, _ = strip.field.shape
     check_limit(
-        "Numbers held by the exact sampler",
+        "Numbers held for exact samples",
         length * width * 2**width,
         2**28,
         "Use the model's exact_samples, which couples from the past.",

@@ -1,0 +1,42 @@
+"""Messages name Python arguments. The command line respells them as its flags or config keys."""
+
+import re
+
+from jaxdice.core.text import plain
+
+_ALWAYS = {
+    "overwrite=True": "--overwrite",
+    "out=": "--out",
+    "cpu_devices=": "--cpu-devices",
+    "column=": "--column",
+}
+_FLAGS = {
+    "max_seconds=": "--max-seconds",
+    "directed=True": "--directed",
+    "header=True": "--header",
+    "header=False": "--no-header",
+    "nodes=": "--nodes",
+    "tie_covariates=": "--edgecov NAME=FILE",
+    'format="edges"': "--format edges",
+    'method="importance"': "--method importance",
+    'method="mcmc"': "--method mcmc",
+}
+_CONFIG_KEYS = {
+    "max_seconds=": "fit.max_seconds",
+    "directed=True": "model.directed = true",
+    "header=True": "model.header = true",
+    "header=False": "model.header = false",
+    "nodes=": "model.nodes",
+    "tie_covariates=": "model.tie_covariates",
+    'format="edges"': 'model.format = "edges"',
+}
+
+
+def respelt(message: str, command: str) -> str:
+    spelling = _ALWAYS | (_CONFIG_KEYS if command == "run" else _FLAGS)
+    pattern = rf"(?<=[ (])({'|'.join(map(re.escape, spelling))})(?![\w/])"
+    return re.sub(pattern, lambda match: spelling[match[0]], message)
+
+
+def for_terminal(message: object, command: str) -> str:
+    return respelt(plain(message), command)

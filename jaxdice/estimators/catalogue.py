@@ -1,0 +1,18 @@
+"""The built-in estimators, by the names that configs and the command line use."""
+
+from jaxdice.estimators import averages
+from jaxdice.estimators.base import Estimator
+from jaxdice.estimators.fce import fce
+from jaxdice.estimators.rbbce import averaged_rbbce, rbbce
+from jaxdice.estimators.taylor import taylor
+
+ESTIMATORS: dict[str, Estimator] = {
+    "averaged_rbbce": averaged_rbbce,
+    "rbbce": rbbce,
+    "fce": fce,
+    "iae": averages.iae,
+    "lyne": averages.lyne,
+    "multilevel": averages.multilevel,
+    "taylor": taylor,
+    "biased": averages.biased,
+}

@@ -1,0 +1,31 @@
+"""What a user may ask of the automatic fit."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxdice.core.errors import InputError, suggestion
+from jaxdice.core.memory import memory_limit
+from jaxdice.core.pytrees import require
+
+DEFAULT_ESS = 4000
+DEFAULT_SECONDS = 600.0
+AUTOMATIC_METHODS = ("auto", "importance", "mcmc")
+ROUTES = ("auto", "estimated", "fresh")
+
+
+@dataclasses.dataclass(frozen=True)
+class FitOptions:
+    ess: float = DEFAULT_ESS
+    max_seconds: float = DEFAULT_SECONDS
+    method: str = "auto"
+    route: str = "auto"
+    max_memory_gb: float | None = None
+
+    def __post_init__(self) -> None:
+        require("ess", self.ess, lambda a: (a > 0) & np.isfinite(a), "positive and finite")
+        require("max_seconds", self.max_seconds, lambda a: a > 0, "positive")
+        memory_limit(self.max_memory_gb)
+        for name, valid in (("method", AUTOMATIC_METHODS), ("route", ROUTES)):
+            if (given := getattr(self, name)) not in valid:
+                raise InputError(f"There is no {name} {given!r}. {suggestion(str(given), valid)}")

@@ -1,0 +1,129 @@
+"""Routes that treat each theta apart: Z is known, or is estimated by fresh AIS every time."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdice.core.pytrees import PyTree
+from jaxdice.fitting import checks, importance
+from jaxdice.fitting.chains import run_adaptive
+from jaxdice.fitting.effort import Effort
+from jaxdice.fitting.pilot import FreshWeights, run_pilot
+from jaxdice.fitting.problem import Estimates, Problem
+from jaxdice.fitting.route import Route, Run
+from jaxdice.fitting.warm_up import WarmStart, fit_bases, warm_up
+from jaxdice.models.model import Model
+from jaxdice.posterior.draws import Draws
+from jaxdice.posterior.verdict import Check
+from jaxdice.runs import stages
+from jaxdice.runs.budget import Budget
+from jaxdice.runs.journal import Journal
+from jaxdice.samplers.likelihood import KnownLikelihood
+from jaxdice.samplers.target import Target
+
+_KNOWN_ROUND = 2048
+
+
+@dataclasses.dataclass
+class PointwiseRoute(Route):
+    """Any `Likelihood` is sampled in this way, by importance sampling or by chains."""
+
+    problem: Problem
+    warm: WarmStart
+
+    @abc.abstractmethod
+    def target(self) -> Target: ...
+
+    @property
+    def round_size(self) -> int:
+        return self.problem.round_size
+
+    def sample(self, method: str, ess: float, budget: Budget) -> Run:
+        journal, target, size = budget.journal, self.target(), self.round_size
+
+        def estimate(rng: np.random.Generator, thetas: np.ndarray) -> Estimates:
+            return self.problem.estimate(target, rng, thetas, size)
+
+        if method != "mcmc":
+            proposal, share = importance.adapt_proposal(estimate, size, self.warm.proposal, budget)
+            self.warm = self.warm._replace(proposal=proposal)
+            is_poor = method == "auto" and share < importance.POOR_SHARE
+            # Draws that an older release stored settle the choice.
+            is_poor = is_poor and not journal.is_stored(stages.IMPORTANCE_DRAWS)
+            method = "mcmc" if is_poor or journal.is_stored(stages.CHAIN_DRAWS) else "importance"
+        # At each of its thetas, the check costs about as much as four estimates.
+        reserve = 4 * journal.last_duration * checks.num_thetas(self.problem) / size
+        budget.require(journal.last_duration + reserve, "one round of sampling and its check")
+        sampling = budget.less(reserve)
+        if method == "mcmc":
+            return run_adaptive(self.problem, target, self.warm, ess, sampling)
+        return importance.sample_until(estimate, size, self.warm.proposal, ess, sampling)
+
+
+@dataclasses.dataclass
+class KnownRoute(PointwiseRoute):
+    @classmethod
+    def prepare(cls, problem: Problem, budget: Budget) -> "KnownRoute":
+        return cls(problem, warm_up(problem, budget, exact=_known_target(problem)))
+
+    @property
+    def round_size(self) -> int:
+        return _KNOWN_ROUND
+
+    def target(self) -> Target:
+        return _known_target(self.problem)
+
+    def check(self, draws: Draws, journal: Journal) -> list[Check]:
+        return [Check(name, skipped="Z is known") for name in checks.NAMES]
+
+    def details(self) -> dict[str, Any]:
+        return {"route": "known Z"}
+
+
+@dataclasses.dataclass
+class FreshRoute(PointwiseRoute):
+    weights: FreshWeights
+    effort: Effort
+
+    @classmethod
+    def prepare(cls, problem: Problem, budget: Budget, max_memory_gb: float | None) -> "FreshRoute":
+        warm = warm_up(problem, budget)
+        weights = FreshWeights(problem, max_memory_gb)
+        model = fit_bases(problem, warm, budget.journal)
+        return cls(problem, warm, weights, run_pilot(weights, model, warm.thetas, budget))
+
+    def target(self) -> Target:
+        return self.weights.target(self.effort)
+
+    def check(self, draws: Draws, journal: Journal) -> list[Check]:
+        return checks.check_fresh_weights(self.weights, self.effort, draws, journal)
+
+    def strengthened(self) -> "FreshRoute":
+        return dataclasses.replace(self, effort=self.effort.with_more_sweeps(4))
+
+    def details(self) -> dict[str, Any]:
+        effort = self.effort
+        return {
+            "route": "fresh AIS",
+            "sweeps": effort.sweeps,
+            "schedule_power": effort.power,
+            "batch_size": effort.batch_size,
+            "pilot_noise": effort.noise,
+        }
+
+
+def has_known_z(problem: Problem) -> bool:
+    theta = problem.unravel(problem.start)
+    return jax.eval_shape(lambda theta: problem.model.known_log_z(theta), theta) is not None
+
+
+def _known_target(problem: Problem) -> Target:
+    log_z = jax.tree_util.Partial(_known_log_z, problem.model)
+    return Target(problem.prior, KnownLikelihood(problem.log_data, log_z))
+
+
+def _known_log_z(model: Model, theta: PyTree) -> Any:
+    return model.known_log_z(theta)

@@ -1,0 +1,9 @@
+"""The stages that hold draws. An upgrade must keep their records, so they are listed together."""
+
+from jaxdice.runs.journal import Stage
+
+IMPORTANCE_DRAWS = Stage("importance draws", 1, holds_draws=True)
+CHAIN_STARTS = Stage("chain starts", 1)
+CHAIN_DRAWS = Stage("chain draws", 1, holds_draws=True)
+ANCHORED_TRIALS = Stage("anchored trials", 1, holds_draws=True)
+VARIANCE_TRIALS = Stage("variance trials", 1, holds_draws=True)
