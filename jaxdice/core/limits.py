@@ -2,7 +2,8 @@
 
 from jaxdice.core.errors import InputError
 
-NODES = 2_000
+NODES = 10_000
+DENSE_NODES = 2_000  # for the kernel that visits every dyad
 SITES = 4_000_000
 FILE_BYTES = 200_000_000
 CONFIG_BYTES = 1_000_000

@@ -16,7 +16,7 @@ from jaxdice.fitting.problem import CHAINS, Problem, WithFlatTheta
 from jaxdice.posterior.draws import Draws
 from jaxdice.posterior.resample import systematic
 from jaxdice.posterior.verdict import Check
-from jaxdice.roulette.source import log_mean_exp
+from jaxdice.roulette.source import WeightSource, log_mean_exp
 from jaxdice.runs.journal import Journal, Stage
 
 CHECKING = Stage("checking", 1)
@@ -49,35 +49,38 @@ def check_fresh_weights(
             problem.log_known(thetas) - weights.uncorrected(level, rng, thetas).log_abs
             for level in (effort, effort.with_more_sweeps(LONGER))
         )
-        bounds = witnesses(problem, effort, thetas, rng)
-        if bounds.shape[2] == 1:
-            excess = bounds - usual[:, None]
-        else:
-            parts = np.split(thetas, len(thetas) // CHAINS)
-            rows = [(row_seeds(rng, CHAINS), part) for part in parts]
-            source = weights.source(effort)
-            excess = bounds - np.concatenate(
-                [problem.map_rows(_log_z_by_factor, source, part) for part in rows]
-            )
-        return {"theta": thetas, "drift": longer - usual, "excess": excess}
+        above = excess(problem, effort, weights.source(effort), thetas, usual, rng)
+        return {"theta": thetas, "drift": longer - usual, "excess": above}
 
     journal.progress("checking")
     record = journal.step(CHECKING, compute)
     return [missed_modes(record["excess"]), drift_check(record["theta"], record["drift"])]
 
 
-def witnesses(
-    problem: Problem, effort: Effort, thetas: np.ndarray, rng: np.random.Generator
+def excess(
+    problem: Problem,
+    effort: Effort,
+    source: WeightSource,
+    thetas: np.ndarray,
+    log_z: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    """(starts, thetas, factors): values that seldom lie far above log Z."""
+    """(starts, thetas, factors): by how much each witness exceeds the estimate of log Z."""
+    parts = np.split(thetas, len(thetas) // CHAINS)
     sweeps, values = int(np.clip(2 * effort.sweeps, 30, 100)), []
     for start in [problem.data, *problem.model.extreme_states(problem.data)]:
-        for part in np.split(thetas, len(thetas) // CHAINS):
+        for part in parts:
             rows = (row_seeds(rng, CHAINS), part, problem.simulate(rng, part, start, sweeps))
             values.append(problem.map_rows(_witness, (effort.model, effort.schedule), rows))
     if values[0] is None:
         return np.zeros((0, len(thetas), 1))
-    return np.reshape(values, (-1, len(thetas), values[0].shape[1]))
+    bounds = np.reshape(values, (-1, len(thetas), values[0].shape[1]))
+    if bounds.shape[2] == 1:
+        return bounds - log_z[:, None]
+    by_factor = [
+        problem.map_rows(_log_z_by_factor, source, (row_seeds(rng, CHAINS), part)) for part in parts
+    ]
+    return bounds - np.concatenate(by_factor)
 
 
 @full_precision

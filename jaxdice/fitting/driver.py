@@ -8,9 +8,9 @@ from typing import Any
 
 from jaxdice.core.errors import RefusalError
 from jaxdice.core.pytrees import PyTree
+from jaxdice.fitting.choice import choose_route
 from jaxdice.fitting.identification import check_identified
 from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS, FitOptions
-from jaxdice.fitting.pointwise import FreshRoute, KnownRoute, has_known_z
 from jaxdice.fitting.problem import Problem, make_problem
 from jaxdice.fitting.route import Route
 from jaxdice.models.model import Model
@@ -47,8 +47,8 @@ def fit(
         max_seconds: ...or until this time has passed.
         method: "importance", "mcmc" (which gives no evidence), or "auto" for the first unless it
             does poorly.
-        route: to Z, for testing one against another. "estimated" ignores a known Z, and "fresh"
-            anneals at each theta.
+        route: to Z, for testing one against another. "estimated" ignores a known Z, "fresh"
+            anneals at each theta, and "anchored", "pooled" and "bridged" anneal once for many.
         max_memory_gb: for the samples that one device draws at once. By default it is half the
             memory of an accelerator.
         progress: whether to show it. By default, only in a terminal or a notebook.
@@ -101,13 +101,6 @@ def run_fit(
     return posterior.with_details(
         *concerns, seconds=seconds, attempts=attempt, **problem.fingerprints()
     )
-
-
-def choose_route(problem: Problem, options: FitOptions, budget: Budget) -> Route:
-    """With everything that is adapted and then frozen."""
-    if options.route == "auto" and has_known_z(problem):
-        return KnownRoute.prepare(problem, budget)
-    return FreshRoute.prepare(problem, budget, options.max_memory_gb)
 
 
 def _attempt(

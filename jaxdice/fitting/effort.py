@@ -20,6 +20,10 @@ MIN_BATCH = 4  # every base gets a sample in every batch
 _LARGEST = 2**15
 
 
+class TooCostlyError(Exception):
+    """A weight would cost more than it was allowed."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Effort:
     model: Model

@@ -12,7 +12,7 @@ def check_identified(model: Model, state: PyTree) -> list[str]:
     design, names = model.conditional_design(state), model.parameter_names()
     if design is None or names is None:
         return []
-    rows, outcomes = design
+    rows, outcomes, *_ = design
     gram = rows.T @ rows
     # Terms may be collinear near the data alone, so other networks get a say before a refusal.
     for probe in model.probe_states() if _collinear(gram).any() else []:

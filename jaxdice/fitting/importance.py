@@ -65,13 +65,13 @@ def adapt_proposal(
         if not np.isfinite(record["log_weight"]).any():
             return proposal, 0.0
         log_weights = record["log_weight"] - record["log_weight"].max()
-        share = _effective_size(np.exp(log_weights)) / len(log_weights)
+        share = effective_size(np.exp(log_weights)) / len(log_weights)
         # Flatten the weights until enough draws have a say. This steers only the proposal.
         enough = min(2 * size + 10, np.isfinite(log_weights).sum() / 2)
-        while _effective_size(np.exp(log_weights)) < enough:
+        while effective_size(np.exp(log_weights)) < enough:
             log_weights = 0.8 * log_weights
         weights = np.exp(log_weights)
-        gained, held = _effective_size(weights), evidence_so_far + size + 5
+        gained, held = effective_size(weights), evidence_so_far + size + 5
         trust = gained / (gained + held)
         mean = np.average(record["theta"], axis=0, weights=weights)
         covariance = np.atleast_2d(np.cov(record["theta"].T, aweights=weights, ddof=0))
@@ -112,7 +112,7 @@ def sample_until(
     return Run("importance", draws, statuses, num_samples, journal.elapsed - started)
 
 
-def _effective_size(weights: np.ndarray) -> float:
+def effective_size(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / (weights**2).sum())
 
 

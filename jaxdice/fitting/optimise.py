@@ -92,7 +92,7 @@ def _optimise(
     require_count("num_steps", num_steps, least=10)
     if optimiser is None:
         optimiser = optax.adam(optax.cosine_decay_schedule(0.15, num_steps, alpha=0.1), b1=0.5)
-    route = FreshRoute.prepare(problem, Budget.of(journal, np.inf), None)
+    route = FreshRoute.preparer(problem, Budget.of(journal, np.inf), None)(None)
     spread, effort = route.warm.proposal, route.effort
     prior = problem.prior if has_prior else None
     objective = ascent.Objective(

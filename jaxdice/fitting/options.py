@@ -11,7 +11,8 @@ from jaxdice.core.pytrees import require
 DEFAULT_ESS = 4000
 DEFAULT_SECONDS = 600.0
 AUTOMATIC_METHODS = ("auto", "importance", "mcmc")
-ROUTES = ("auto", "estimated", "fresh")
+ANCHORED_ROUTES = ("anchored", "pooled", "bridged")
+ROUTES = ("auto", "estimated", "fresh", *ANCHORED_ROUTES)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,3 +30,7 @@ class FitOptions:
         for name, valid in (("method", AUTOMATIC_METHODS), ("route", ROUTES)):
             if (given := getattr(self, name)) not in valid:
                 raise InputError(f"There is no {name} {given!r}. {suggestion(str(given), valid)}")
+        if self.method == "mcmc" and self.route in ANCHORED_ROUTES:
+            raise InputError(
+                "Anchored weights serve importance sampling. Leave route or method unset."
+            )

@@ -7,7 +7,7 @@ import numpy as np
 from jaxdice.core.errors import RefusalError
 from jaxdice.core.stopping import Stopping, power_law
 from jaxdice.estimators.rbbce import averaged_rbbce
-from jaxdice.fitting.effort import TARGET_NOISE, Effort, search_effort
+from jaxdice.fitting.effort import TARGET_NOISE, Effort, TooCostlyError, search_effort
 from jaxdice.fitting.problem import Estimates, Problem
 from jaxdice.models.model import Model
 from jaxdice.posterior.verdict import MIN_ESS, count_statuses, failed_estimates
@@ -54,7 +54,13 @@ class FreshWeights:
         return problem.estimate(target, rng, thetas, problem.round_size)
 
 
-def run_pilot(weights: FreshWeights, model: Model, thetas: np.ndarray, budget: Budget) -> Effort:
+def run_pilot(
+    weights: FreshWeights,
+    model: Model,
+    thetas: np.ndarray,
+    budget: Budget,
+    most_sweeps: float | None,
+) -> Effort:
     journal, round_size = budget.journal, weights.problem.round_size
     is_cheap = round_size > 256
     repeated = np.repeat(
@@ -73,6 +79,8 @@ def run_pilot(weights: FreshWeights, model: Model, thetas: np.ndarray, budget: B
         if failures := failed_estimates(count_statuses(record["status"])):
             raise RefusalError(f"In the pilot, {failures[0]}")
         noise = noise_of(-record["log_abs"].reshape(-1, _REPEATS))
+        if most_sweeps and effort.sweeps and effort.cost * noise / TARGET_NOISE > most_sweeps:
+            raise TooCostlyError
         if journal.count(_PILOT) > 1:  # the first step's time is mostly compilation
             pace = journal.last_duration / (effort.cost * len(repeated))
             seconds_per_sweep = min(seconds_per_sweep, pace)

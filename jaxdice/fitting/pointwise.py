@@ -2,6 +2,8 @@
 
 import abc
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -89,11 +91,22 @@ class FreshRoute(PointwiseRoute):
     effort: Effort
 
     @classmethod
-    def prepare(cls, problem: Problem, budget: Budget, max_memory_gb: float | None) -> "FreshRoute":
-        warm = warm_up(problem, budget)
+    def preparer(
+        cls, problem: Problem, budget: Budget, max_memory_gb: float | None
+    ) -> Callable[[float | None], "FreshRoute"]:
+        """A function of the most sweeps that a weight may cost. Its calls share one warm-up."""
         weights = FreshWeights(problem, max_memory_gb)
-        model = fit_bases(problem, warm, budget.journal)
-        return cls(problem, warm, weights, run_pilot(weights, model, warm.thetas, budget))
+
+        @functools.cache
+        def start() -> tuple[WarmStart, Model]:
+            warm = warm_up(problem, budget)
+            return warm, fit_bases(problem, warm, budget.journal)
+
+        def prepare(most: float | None) -> FreshRoute:
+            warm, model = start()
+            return cls(problem, warm, weights, run_pilot(weights, model, warm.thetas, budget, most))
+
+        return prepare
 
     def target(self) -> Target:
         return self.weights.target(self.effort)

@@ -1,7 +1,7 @@
 """The protocol that every model follows, built in or not."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Key
 
+from jaxdice.annealing.runner import ChainRunner
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree, Scalar, as_arrays, require_pytree
 from jaxdice.roulette.source import WeightSource
@@ -65,9 +66,10 @@ class Model(abc.ABC):
         """A name for each entry of theta. By default they come from its structure."""
         return None
 
-    def conditional_design(self, state: PyTree) -> tuple[Any, Any] | None:
+    def conditional_design(self, state: PyTree) -> tuple | None:
         """For binary states: rows whose product with theta is an entry's conditional log-odds,
-        and the entries as 0 or 1. They define the pseudo-likelihood."""
+        and the entries as 0 or 1. They define the pseudo-likelihood. A third array, if there
+        is one, says how many entries each row stands for."""
         return None
 
     def adapt(self, thetas: PyTree, states: PyTree) -> Self:
@@ -104,6 +106,14 @@ class Model(abc.ABC):
         """log Z in float64, at any cost, for one theta or a matrix of them. It checks fits."""
         raise InputError("This model has no exact log Z. Estimate it with reciprocal_z instead.")
 
+    def is_linear(self) -> bool:
+        """Whether `log_density` is linear in theta. A fit then keeps statistics, and not states."""
+        return False
+
+    def chain_runner(self, state: PyTree) -> ChainRunner | None:
+        """Chains and trunks that beat those made from `simulate` and `sampler`, for large data."""
+        return None
+
     def log_density_of(self, state: PyTree) -> Callable[[PyTree], jax.Array]:
         """`log_density` of one state as a function of theta, in the form of a pytree."""
         return jax.tree_util.Partial(_log_density, self, state)
@@ -112,7 +122,7 @@ class Model(abc.ABC):
         """Weights from AIS as Wei & Murray (2017) have it, without this model's refinements."""
         return self.sampler(schedule)
 
-    def probe_states(self) -> list[PyTree]:
+    def probe_states(self) -> Iterable[PyTree]:
         """Varied states, which tell whether terms that are collinear at the data always are."""
         return []
 

@@ -145,6 +145,9 @@ class Repeated(Model):
         inner = self.inner.adapt(self.factors.lane_params(thetas), self.factors.merge(states))
         return dataclasses.replace(self, inner=inner)
 
+    def is_linear(self) -> bool:
+        return self.factors.link is None and self.inner.is_linear()
+
     def alternatives(self) -> list[Self]:
         return [dataclasses.replace(self, inner=inner) for inner in self.inner.alternatives()]
 

@@ -29,6 +29,10 @@ class Draws(NamedTuple):
             return np.zeros(self.sign.shape)
         return self.sign * np.exp(self.log_weight - self.log_weight.max())
 
+    def independent_sizes(self) -> np.ndarray:
+        """The absolute weight of each independent part of an importance sample."""
+        return np.abs(self.weights()).ravel()
+
     def positive_fraction(self) -> float:
         """Among the estimates that were made: a draw outside the prior has none."""
         return int(np.sum(self.sign > 0)) / max(int(np.count_nonzero(self.sign)), 1)

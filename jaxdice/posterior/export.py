@@ -14,7 +14,9 @@ from jaxdice.core.errors import InputError
 from jaxdice.core.text import plain
 from jaxdice.posterior.draws import Draws
 from jaxdice.posterior.resample import plain_draws
+from jaxdice.posterior.trials import TrialDraws
 
+DRAWS_VERSION = 2
 _AXES = ("chain", "draw")
 
 
@@ -25,8 +27,11 @@ def datasets(names: tuple[str, ...], draws: Draws, trustworthy: bool) -> dict[st
     signed = {"theta": ((*_AXES, "parameter"), draws.theta), "sign": (_AXES, draws.sign)}
     if draws.log_weight is not None:
         signed["log_weight"] = (_AXES, draws.log_weight)
-    stamp = {"format_version": 1, "inference_library": "jaxdice"}
-    groups = {"signed_draws": xarray.Dataset(signed, attrs=stamp | {"names": json.dumps(names)})}
+    # A reader of version 1 would take the draws of a trial for independent ones.
+    in_trials = isinstance(draws, TrialDraws)
+    stamp = {"format_version": DRAWS_VERSION if in_trials else 1, "inference_library": "jaxdice"}
+    layout = {"names": json.dumps(names), "chains_are_trials": int(in_trials)}
+    groups = {"signed_draws": xarray.Dataset(signed, attrs=stamp | layout)}
     if draws.weights().sum() > 0:
         theta = _for_other_tools(draws)
         variables = {name: (_AXES, theta[..., k]) for k, name in enumerate(_variable_names(names))}

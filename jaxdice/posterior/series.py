@@ -29,14 +29,17 @@ def split_r_hat(chains: np.ndarray) -> float:
     return float(np.sqrt((half - 1) / half + halves.mean(axis=1).var(ddof=1) / within))
 
 
+def tail_length(size: int) -> int:
+    return int(min(size / 5, 3 * np.sqrt(size)))
+
+
 def pareto_k(sizes: np.ndarray, count: int | None = None) -> float:
     """The shape of a generalised Pareto fit to the `count` largest values (Zhang & Stephens 2009).
 
     A sample has a variance if k < 0.5, and a usable mean if k < 0.7.
     """
     ordered = np.sort(sizes[sizes > 0])
-    usual = int(min(len(ordered) / 5, 3 * np.sqrt(len(ordered))))
-    count = usual if count is None else min(count, len(ordered) - 1)
+    count = tail_length(len(ordered)) if count is None else min(count, len(ordered) - 1)
     if count < 5:
         return np.inf
     excess = ordered[-count:] - ordered[-count - 1]

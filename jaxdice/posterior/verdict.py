@@ -6,12 +6,14 @@ import numpy as np
 
 from jaxdice.core.status import Status
 from jaxdice.posterior.draws import Draws
-from jaxdice.posterior.series import pareto_k
+from jaxdice.posterior.series import pareto_k, tail_length
+from jaxdice.posterior.trials import TrialDraws
 
 MAX_NEGATIVE_MASS = 0.2
 MAX_PARETO_K = 0.7
 MAX_R_HAT = 1.05
 MIN_ESS = 100
+MIN_EFFECTIVE_TRIALS = 20
 # A tail's shape is moot while even its largest weight is this small a share of the total.
 _HARMLESS_SHARE = 0.005
 
@@ -36,6 +38,7 @@ def check_draws(draws: Draws) -> list[Check]:
         Check("R-hat", _disagreement(parameters))
         if draws.log_weight is None
         else Check("tail of the weights", _heavy_tail(draws)),
+        *([Check("effective trials", _few_trials(draws))] if isinstance(draws, TrialDraws) else []),
         Check("effective sample size", _too_few(parameters)),
     ]
 
@@ -60,13 +63,25 @@ def _disagreement(parameters: list[dict[str, float]]) -> str | None:
 
 
 def _heavy_tail(draws: Draws) -> str | None:
-    sizes = np.abs(draws.weights()).ravel()
-    shape = pareto_k(sizes)
-    if not shape > MAX_PARETO_K or sizes.max() < _HARMLESS_SHARE * sizes.sum():
+    sizes = draws.independent_sizes()
+    shape, limit = pareto_k(sizes), MAX_PARETO_K
+    if isinstance(draws, TrialDraws):
+        # The tail of so few trials is a handful of them, so its shape is allowed three errors.
+        limit += 3 * (1 + limit) / np.sqrt(tail_length(len(sizes)) + 1)
+    if not shape > limit or sizes.max() < _HARMLESS_SHARE * sizes.sum():
         return None
     return (
         f"A few draws dominate the weights (Pareto k = {shape:.2f}), so the errors are "
         "understated. Run for longer, use MCMC, or choose a tighter prior."
+    )
+
+
+def _few_trials(draws: TrialDraws) -> str | None:
+    if (effective := draws.effective_trials()) >= MIN_EFFECTIVE_TRIALS:
+        return None
+    return (
+        f"Only {effective:.0f} of the {len(draws.sign)} trials are effective, and below "
+        f"{MIN_EFFECTIVE_TRIALS} the errors are understated. Run for longer."
     )
 
 

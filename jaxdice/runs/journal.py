@@ -37,6 +37,7 @@ class Journal:
         self.seed, self.display = checked_seed(seed), display
         self.elapsed = 0.0  # seconds, over all attempts, up to the last step
         self.last_duration = 0.0
+        self.is_migrated = False  # whether it holds draws of checkpoint format 1
         self._counts: collections.Counter[str] = collections.Counter()
         self._waiting: dict[StepName, bool] = {}  # stored and not yet reached: does it hold draws?
         self._records: dict[StepName, Record] = {}

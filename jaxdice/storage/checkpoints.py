@@ -74,7 +74,7 @@ class DiskJournal(Journal):
         for name, number, seconds in name_steps(self.seed, unbroken, self._read):
             if name not in self._files:
                 self._files[name], self._waiting[name] = number, True
-                self._format_1_seconds[number] = seconds
+                self._format_1_seconds[number], self.is_migrated = seconds, True
 
     def _read(self, number: int) -> Record:
         path = self._path(number)

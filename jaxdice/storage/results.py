@@ -7,8 +7,9 @@ from typing import Any
 
 from jaxdice.core.errors import InputError, StorageError
 from jaxdice.posterior.draws import Draws
-from jaxdice.posterior.export import datasets
+from jaxdice.posterior.export import DRAWS_VERSION, datasets
 from jaxdice.posterior.result import FORMAT_VERSION, Posterior
+from jaxdice.posterior.trials import TrialDraws
 from jaxdice.readers.decoding import PathLike
 from jaxdice.storage.atomic import check_version, read_json, write_bytes, write_json
 from jaxdice.storage.workspace import SUMMARY_FILE
@@ -66,9 +67,10 @@ def load_posterior(folder: PathLike) -> Posterior:
         raise InputError(f"{folder} holds no single posterior. Those of a sweep are under runs/.")
     try:
         with xarray.open_dataset(path, group="signed_draws", engine="h5netcdf") as stored:
-            check_version(path, stored.attrs["format_version"], FORMAT_VERSION)
+            check_version(path, stored.attrs["format_version"], DRAWS_VERSION)
             log_weight = stored["log_weight"].values if "log_weight" in stored else None
-            draws = Draws(stored["theta"].values, stored["sign"].values, log_weight)
+            kind = TrialDraws if stored.attrs.get("chains_are_trials") else Draws
+            draws = kind(stored["theta"].values, stored["sign"].values, log_weight)
             names = tuple(json.loads(stored.attrs["names"]))
         verdict = (summary["trustworthy"], tuple(summary["warnings"]), summary["details"])
     except (OSError, ValueError, KeyError, RuntimeError) as error:

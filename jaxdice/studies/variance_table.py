@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdice.posterior.series import pareto_k
+from jaxdice.posterior.series import pareto_k, tail_length
 from jaxdice.posterior.verdict import MAX_PARETO_K
 from jaxdice.runs.journal import Record
 
@@ -82,7 +82,7 @@ def figures(blocks: list[Record], level: int, log_z: float | None, is_biased: bo
 def _tail(largest_squares: np.ndarray, total: float, count: int) -> dict[str, Any]:
     if not total > 0:
         return {"variance_tail_k": None, "few_trials_dominate": False if count else None}
-    shape = pareto_k(largest_squares, min(count // 5, int(3 * np.sqrt(count)), _KEPT - 1))
+    shape = pareto_k(largest_squares, min(tail_length(count), _KEPT - 1))
     share = largest_squares.max() / total
     is_dominated = share > _DOMINANT_SHARE or (shape > MAX_PARETO_K and share > _HARMLESS_SHARE)
     return {"variance_tail_k": _finite(shape), "few_trials_dominate": bool(is_dominated)}

@@ -17,6 +17,7 @@ from scipy.special import entr, expit
 
 from jaxdice.core.pytrees import Scalar, full_precision, pytree
 from jaxdice.models.ergm.gibbs import split_theta
+from jaxdice.models.ergm.statistics import Statistics
 from jaxdice.models.ergm.structure import Structure
 from jaxdice.models.ergm.terms import SharedPartners
 
@@ -97,9 +98,13 @@ class Bases:
         )
 
 
-def initial_bases(structure: Structure, phases: bool) -> Bases:
+def initial_bases(statistics: Statistics, structure: Structure, phases: bool) -> Bases:
     columns, size = structure.to_columns.shape
-    table = _mean_statistics(structure) if structure.terms else np.zeros((0, size))
+    if statistics.is_local:
+        raw, _ = statistics.mean_raw(np.arange(statistics.num_nodes), expit(_logits()))
+        table = raw @ statistics.to_raw
+    else:
+        table = _mean_statistics(structure)
     unfitted = (np.zeros((columns, 1 + size)), np.zeros(size), np.zeros(()), np.zeros(size))
     correction, centre, logit, feedback, table = jax.device_put((*unfitted, table))
     return Bases(correction, centre, logit, feedback, table, phases)

@@ -105,24 +105,16 @@ _DIRECTED: dict[str, Builder] = {
 
 def build_statistics(network: Network, formula: str, user_terms: UserTerms) -> list[Statistic]:
     statistics: list[Statistic] = []
-    matrices = 0
     for call in parse_formula(formula):
         try:
             for source in _expand(network, call, user_terms):
                 suffix = "" if call.divisor == 1 else f"_over_{call.divisor:g}"
                 statistics.append(Statistic(source.name + suffix, source, call.divisor))
-                matrices += isinstance(source, Covariate)
                 limits.check_limit(
                     "Coefficients",
                     len(statistics),
                     limits.COEFFICIENTS,
                     "Use fewer terms or levels.",
-                )
-                limits.check_limit(
-                    "Values of tie covariates",
-                    matrices * network.num_nodes**2,
-                    limits.DYAD_COVARIATE_VALUES,
-                    "Use fewer attribute terms or levels.",
                 )
         except InputError as error:
             raise InputError(f"In the term {shown(call.text)}: {error}") from None

@@ -1,7 +1,7 @@
-"""Dyad-independent terms. Each is a matrix, and its statistic is the sum of that over the ties."""
+"""Dyad-independent terms. Each gives a dyad a value, and its statistic sums that over the ties."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,40 +12,43 @@ from jaxdice.models.ergm.network import Network
 
 class Covariate(NamedTuple):
     name: str
-    values: np.ndarray  # broadcasts to (nodes, nodes)
+    of_dyads: Callable[[np.ndarray, np.ndarray], Any]  # from tails and heads, which broadcast
+    traits: np.ndarray | None  # nodes with equal traits are alike; `None` if all are
 
 
 Covariates = Iterator[Covariate]
 
 
+def of_traits(name: str, traits: np.ndarray, combine: Callable[[Any, Any], Any]) -> Covariate:
+    return Covariate(name, lambda tails, heads: combine(traits[tails], traits[heads]), traits)
+
+
 def edges(network: Network) -> Covariates:
-    yield Covariate("edges", np.ones((1, 1)))
+    yield Covariate("edges", lambda tails, heads: 1.0, None)
 
 
 def nodecov(network: Network, attr: Any) -> Covariates:
-    values = _numbers(network, attr)
-    yield Covariate(f"nodecov.{attr}", values[:, None] + values)
+    yield of_traits(f"nodecov.{attr}", _numbers(network, attr), np.add)
 
 
 def nodeicov(network: Network, attr: Any) -> Covariates:
-    yield Covariate(f"nodeicov.{attr}", _numbers(network, attr)[None, :])
+    yield of_traits(f"nodeicov.{attr}", _numbers(network, attr), lambda tail, head: head)
 
 
 def nodeocov(network: Network, attr: Any) -> Covariates:
-    yield Covariate(f"nodeocov.{attr}", _numbers(network, attr)[:, None])
+    yield of_traits(f"nodeocov.{attr}", _numbers(network, attr), lambda tail, head: tail)
 
 
 def absdiff(network: Network, attr: Any, pow: Any = 1) -> Covariates:
     if isinstance(pow, bool) or not isinstance(pow, int | float) or not 0 < pow <= 10:
         raise InputError("pow must be a number above 0, and at most 10.")
-    values = _numbers(network, attr)
     name = f"absdiff.{attr}" if pow == 1 else f"absdiff{pow:g}.{attr}"
-    yield Covariate(name, np.abs(values[:, None] - values) ** pow)
+    yield of_traits(name, _numbers(network, attr), lambda tail, head: np.abs(tail - head) ** pow)
 
 
 def nodefactor(network: Network, attr: Any, levels: Any = -1) -> Covariates:
     for level, has_it in _levels(network, attr, levels):
-        yield Covariate(f"nodefactor.{attr}.{level}", has_it[:, None] + 1.0 * has_it)
+        yield of_traits(f"nodefactor.{attr}.{level}", 1.0 * has_it, np.add)
 
 
 def nodematch(network: Network, attr: Any, diff: Any = False, levels: Any = True) -> Covariates:
@@ -54,10 +57,10 @@ def nodematch(network: Network, attr: Any, diff: Any = False, levels: Any = True
     chosen = _levels(network, attr, levels)
     if diff:
         for level, has_it in chosen:
-            yield Covariate(f"nodematch.{attr}.{level}", has_it[:, None] & has_it)
+            yield of_traits(f"nodematch.{attr}.{level}", has_it, np.logical_and)
     else:
         group = np.sum([has_it * (number + 1) for number, (_, has_it) in enumerate(chosen)], axis=0)
-        yield Covariate(f"nodematch.{attr}", (group[:, None] == group) & (group > 0))
+        yield of_traits(f"nodematch.{attr}", group, lambda tail, head: (tail == head) & (tail > 0))
 
 
 def edgecov(network: Network, x: Any) -> Covariates:
@@ -77,7 +80,9 @@ def edgecov(network: Network, x: Any) -> Covariates:
         for i, j in np.argwhere(faults)[:1]:
             nodes = f"{shown(network.labels[i])} and {shown(network.labels[j])}"
             raise InputError(f"The value of {shown(x)} for {nodes} {problem}")
-    yield Covariate(f"edgecov.{x}", values)
+    yield Covariate(
+        f"edgecov.{x}", lambda tails, heads: values[tails, heads], np.arange(len(values))
+    )
 
 
 def _attribute(network: Network, attr: Any) -> list:

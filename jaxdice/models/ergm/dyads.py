@@ -6,7 +6,7 @@ are conditionally independent, so they are updated at once. Other terms use bloc
 
 import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,12 +26,12 @@ class Reach(enum.IntEnum):
 
 
 class Node(NamedTuple):
-    """One node for each dyad and lane. Its neighbour sets are `NodeSet`."""
+    """One node for each dyad and lane. Only the view that made its sets can read them."""
 
     out_degree: jax.Array
     in_degree: jax.Array
-    targets: jax.Array
-    sources: jax.Array
+    targets: Any
+    sources: Any
 
 
 class Dyad(NamedTuple):
@@ -45,10 +45,23 @@ class Dyad(NamedTuple):
     all_targets: jax.Array  # (words, nodes, lanes); the rows of tail and head may hold the tie
     all_sources: jax.Array
 
-    def sum_over(
-        self, nodes: jax.Array, value: Callable[[NodeSet, NodeSet], jax.Array]
-    ) -> jax.Array:
-        """Sum `value(targets, sources)` over a set of third nodes, for a block of one dyad."""
+    def count_shared(self, first: NodeSet, second: NodeSet) -> jax.Array:
+        return count_shared(first, second)
+
+    def of_count(self, function: Callable[[Any], Any], count: jax.Array) -> jax.Array:
+        """A function of a degree or of a number of shared neighbours."""
+        return function(count)
+
+    def sum_over_shared(self, first: jax.Array, second: jax.Array, value: Callable) -> jax.Array:
+        """Sum `value(targets, sources)` over the nodes in both sets, for a block of one dyad."""
+        return self._sum_over(first & second, value)
+
+    def sum_over_others(self, nodes: jax.Array, value: Callable) -> jax.Array:
+        """The same over one set, less the dyad's own nodes."""
+        tail, head = (bit_mask(index, len(nodes)) for index in (self.tail_index, self.head_index))
+        return self._sum_over(nodes & ~(tail | head), value)
+
+    def _sum_over(self, nodes: jax.Array, value: Callable) -> jax.Array:
         num_words, num_nodes, lanes = self.all_targets.shape
         words, lane = range(num_words), jnp.arange(lanes, dtype=jnp.uint32)
         word_numbers = np.arange(num_words, dtype=np.uint32)[:, None, None]
@@ -75,10 +88,6 @@ class Dyad(NamedTuple):
         size = count_shared(nodes, nodes).astype(jnp.int32)
         start = (nodes, lowest(nodes), jnp.zeros(size.shape, jnp.float32))
         return jax.lax.fori_loop(jnp.int32(0), size.max(), visit, start)[2]
-
-    def without_ends(self, nodes: jax.Array) -> jax.Array:
-        tail, head = (bit_mask(index, len(nodes)) for index in (self.tail_index, self.head_index))
-        return nodes & ~(tail | head)
 
     def adjacency(self, directed: bool) -> jax.Array:
         """(nodes, nodes, lanes) without the tie, for a block of one dyad."""

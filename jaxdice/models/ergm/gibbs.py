@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdice.core.pytrees import Scalar
+from jaxdice.core.pytrees import Scalar, full_precision
 from jaxdice.core.random_bits import Words, threefry, unit_uniform
 from jaxdice.models.ergm import dyads
 from jaxdice.models.ergm.dyads import Dyad, Node, Reach
@@ -177,6 +177,7 @@ def toggle(uniforms: jax.Array, log_odds: jax.Array, old: jax.Array, boldness: S
     return old ^ (uniforms * jnp.maximum(odds_against, (1 + odds_against) / boldness) < 1)
 
 
+@full_precision
 def change_statistics(structure: Structure, adjacency: jax.Array) -> jax.Array:
     """For every dyad of one network: (blocks, dyads, theta)."""
     graphs = from_adjacency(structure, adjacency[None])

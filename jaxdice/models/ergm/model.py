@@ -1,7 +1,8 @@
 """p(y) = exp(theta . s(y)) / Z over the binary networks on a fixed set of nodes."""
 
 import dataclasses
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdice.annealing.schedule import as_schedule
+from jaxdice.core import limits
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import Scalar, full_precision, pytree, static
 from jaxdice.core.random_bits import key_words
@@ -16,13 +18,17 @@ from jaxdice.models.ergm import exact, gibbs
 from jaxdice.models.ergm.ais import ErgmAis
 from jaxdice.models.ergm.bases import Bases, initial_bases
 from jaxdice.models.ergm.catalogue import UserTerms, build_statistics
+from jaxdice.models.ergm.design import sparse_design
 from jaxdice.models.ergm.dyads import Dyad, Reach, num_words
 from jaxdice.models.ergm.measures import network_measures
 from jaxdice.models.ergm.network import as_network
+from jaxdice.models.ergm.sparse_runner import SparseRunner
+from jaxdice.models.ergm.statistics import Statistics, checked_vector, collect_statistics
 from jaxdice.models.ergm.structure import Structure, build_structure
 from jaxdice.models.ergm.terms import DegreeTerm, LocalTerm
 from jaxdice.models.model import Model
 
+_MOST_PROBE_DEGREE = 64
 _PROBE_DENSITIES = (0.03, 0.15, 0.5, 0.9)
 _change_statistics = jax.jit(gibbs.change_statistics)
 
@@ -31,14 +37,40 @@ _change_statistics = jax.jit(gibbs.change_statistics)
 class Ergm(Model):
     """A state is an adjacency matrix."""
 
-    structure: Structure
-    bases: Bases
+    summary: Statistics
+    dense: tuple[Structure, Bases] | None  # for the kernel that visits every dyad, if it fits
     names: tuple[str, ...] = static()
+
+    @property
+    def structure(self) -> Structure:
+        return self._dense()[0]
+
+    @property
+    def bases(self) -> Bases:
+        return self._dense()[1]
 
     def statistics(self, network: Any) -> jax.Array:
         """s(y), in the order of `parameter_names`."""
-        is_array = isinstance(network, jax.Array)
-        return self.structure.statistics(network if is_array else self.as_state(network))
+        state = network if isinstance(network, jax.Array) else self.as_state(network)
+        if not self._reads_sparsely(state):
+            return self.structure.statistics(state)
+        return jax.device_put(self.summary.raw(np.asarray(state)) @ self.summary.to_raw)
+
+    def log_density_of(self, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        return jax.tree_util.Partial(_linear, self.statistics(state))
+
+    def known_log_z(self, theta: jax.Array) -> jax.Array | None:
+        return None if self.summary.terms else self.summary.independent_log_z(theta)
+
+    def is_linear(self) -> bool:
+        return True
+
+    def chain_runner(self, state: jax.Array) -> SparseRunner | None:
+        # One base asks for the paper's AIS, and its failures with it.
+        has_phases = self.dense is None or self.bases.phases
+        if not (self.summary.terms and has_phases and self._reads_sparsely(state)):
+            return None
+        return SparseRunner(self.summary, np.asarray(state))
 
     def log_density(self, theta: jax.Array, state: jax.Array) -> jax.Array:
         return (self.structure.vector(theta) * self.structure.statistics(jnp.asarray(state))).sum()
@@ -88,11 +120,11 @@ class Ergm(Model):
         return values if np.ndim(thetas) == 2 else values[0]
 
     def as_state(self, data: Any) -> jax.Array:
-        network = as_network(data, directed=self.structure.directed)
-        if network.num_nodes != self.structure.num_nodes:
+        network = as_network(data, directed=self.summary.directed)
+        if network.num_nodes != self.summary.num_nodes:
             raise InputError(
                 f"The network has {network.num_nodes} nodes, and the model "
-                f"{self.structure.num_nodes}."
+                f"{self.summary.num_nodes}."
             )
         return jax.device_put(network.adjacency.astype(np.int8))
 
@@ -102,7 +134,9 @@ class Ergm(Model):
     def parameter_names(self) -> tuple[str, ...]:
         return self.names
 
-    def conditional_design(self, state: jax.Array) -> tuple[np.ndarray, np.ndarray]:
+    def conditional_design(self, state: jax.Array) -> tuple:
+        if self._reads_sparsely(state):
+            return sparse_design(self.summary, np.asarray(state))
         rows = np.asarray(_change_statistics(self.structure, state), float)
         ties = np.asarray(state)[np.asarray(self.structure.tails), np.asarray(self.structure.heads)]
         return rows.reshape(-1, len(self.names)), ties.ravel() > 0
@@ -110,38 +144,56 @@ class Ergm(Model):
     def adapt(self, thetas: jax.Array, states: jax.Array) -> Self:
         count = max(4_000_000 // self.structure.num_dyads, 8)
         bases = self.bases.matched_to(self.structure, thetas[-count:], states[-count:])
-        return dataclasses.replace(self, bases=bases)
+        return dataclasses.replace(self, dense=(self.structure, bases))
 
     def extreme_states(self, state: jax.Array) -> list[jax.Array]:
         return [0 * state, 1 - jnp.eye(len(state), dtype=state.dtype)]
 
-    def probe_states(self) -> list[np.ndarray]:
-        if not self.structure.terms:
-            return []
-        rng, size = np.random.default_rng(0), self.structure.num_nodes
-        # The last has a node of nearly every degree, for terms that count rare degrees.
-        graphs = [rng.random((size, size)) < density for density in _PROBE_DENSITIES]
-        graphs.append(np.add.outer(np.arange(size), np.arange(size)) < size)
-        lower = (lambda g: np.tril(g, -1)) if self.structure.directed else lambda g: np.triu(g, 1).T
-        return [(np.triu(graph, 1) | lower(graph)).astype(np.int8) for graph in graphs]
+    def probe_states(self) -> Iterator[np.ndarray]:
+        rng, size = np.random.default_rng(0), self.summary.num_nodes
+        if not self.summary.terms:
+            return
+        scale = min(_MOST_PROBE_DEGREE / size, 1)
+        graphs = (rng.random((size, size), np.float32) < scale * d for d in _PROBE_DENSITIES)
+        # This one has a node of nearly every degree, for terms that count rare degrees.
+        nested = np.add.outer(*[np.arange(size, dtype=np.int16)] * 2) < min(
+            size, 4 * _MOST_PROBE_DEGREE
+        )
+        for graph in itertools.chain(graphs, [nested]):
+            upper = np.triu(graph, 1)
+            yield (upper | (np.tril(graph, -1) if self.summary.directed else upper.T)).astype(
+                np.int8
+            )
 
     def fit_measures(self) -> dict[str, Callable[[Any], np.ndarray]]:
-        return network_measures(self.structure.directed)
+        return network_measures(self.summary.directed)
 
     def defining_arrays(self) -> list[Any]:
-        return jax.tree.leaves(self.structure)
+        return jax.tree.leaves(self.summary if self.dense is None else self.structure)
 
     def unordered_fingerprint(self, data: Any) -> str:
-        return as_network(data, directed=self.structure.directed).fingerprint()
+        return as_network(data, directed=self.summary.directed).fingerprint()
 
     def sweep_cost(self) -> float:
-        structure = self.structure
-        words = num_words(structure.num_nodes)
+        summary = self.summary
+        words = num_words(summary.num_nodes)
         per_tie = {Reach.DEGREES: 8, Reach.NEIGHBOURS: 8 + 4 * words, Reach.ALL: 70 + 20 * words}
-        custom = sum(not isinstance(term, LocalTerm) for term in structure.terms)
-        return structure.num_dyads * (
-            per_tie[structure.reach] + custom * 3.0 * structure.num_nodes**2
-        )
+        reach = max((term.reach for term in summary.terms), default=Reach.DEGREES)
+        custom = sum(not isinstance(term, LocalTerm) for term in summary.terms)
+        return summary.num_dyads * (per_tie[reach] + custom * 3.0 * summary.num_nodes**2)
+
+    def _dense(self) -> tuple[Structure, Bases]:
+        if self.dense is None:
+            raise InputError(
+                f"This needs the dense kernel, which takes at most {limits.DENSE_NODES:,} nodes. "
+                "A larger network works with built-in terms, in fit and maximum_likelihood."
+            )
+        return self.dense
+
+    def _reads_sparsely(self, state: Any) -> bool:
+        """On the host, which a traced value cannot reach."""
+        is_traced = any(isinstance(x, jax.core.Tracer) for x in (state, self.summary.features))
+        return self.summary.is_local and not is_traced
 
     @full_precision
     def _gibbs(
@@ -163,6 +215,10 @@ class Ergm(Model):
         return structure.to_adjacency(ties), tally
 
 
+def _linear(statistics: jax.Array, theta: jax.Array) -> jax.Array:
+    return (checked_vector(theta, len(statistics)) * statistics).sum()
+
+
 def ergm(
     network: Any, formula: str, *, terms: UserTerms | None = None, single_base: bool = False
 ) -> Ergm:
@@ -182,6 +238,10 @@ def ergm(
     """
     network = as_network(network)
     statistics = build_statistics(network, formula, terms or {})
-    structure = build_structure(network, statistics)
+    summary = collect_statistics(network, statistics)
     names = tuple(statistic.name for statistic in statistics)
-    return Ergm(structure, initial_bases(structure, phases=not single_base), names)
+    values = (summary.num_columns - 1) * summary.num_nodes**2
+    if summary.num_nodes > limits.DENSE_NODES or values > limits.DYAD_COVARIATE_VALUES:
+        return Ergm(summary, None, names)
+    structure = build_structure(summary)
+    return Ergm(summary, (structure, initial_bases(summary, structure, not single_base)), names)

@@ -1,17 +1,13 @@
-"""The statistics of an ERGM, on a whole network and dyad by dyad."""
+"""The statistics of an ERGM laid out dyad by dyad, for the dense kernel."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import PyTree, as_float, full_precision, pytree, static
-from jaxdice.models.ergm.catalogue import Statistic
-from jaxdice.models.ergm.covariates import Covariate
+from jaxdice.core.pytrees import PyTree, full_precision, pytree, static
 from jaxdice.models.ergm.dyads import Reach, dyad_blocks
-from jaxdice.models.ergm.network import Network
+from jaxdice.models.ergm.statistics import Statistics, checked_vector
 from jaxdice.models.ergm.terms import Term
 
 
@@ -37,12 +33,7 @@ class Structure:
         return self.tails.size
 
     def vector(self, theta: PyTree) -> jax.Array:
-        vector, size = as_float(theta), self.to_columns.shape[1]
-        if vector.shape != (size,):
-            raise InputError(
-                f"theta has shape {vector.shape}, but the model has {size} statistics."
-            )
-        return vector
+        return checked_vector(theta, self.to_columns.shape[1])
 
     @full_precision
     def statistics(self, adjacency: jax.Array) -> jax.Array:
@@ -64,27 +55,18 @@ class Structure:
         return adjacency if self.directed else adjacency + adjacency.mT
 
 
-def build_structure(network: Network, statistics: list[Statistic]) -> Structure:
-    terms = tuple(s.source for s in statistics if isinstance(s.source, Term))
-    tails, heads = dyad_blocks(network.num_nodes, network.directed, _reach(terms))
-    scaled = np.diag([1 / statistic.divisor for statistic in statistics])
-    columns, to_columns, to_terms = [np.ones(tails.shape)], [np.zeros(len(scaled))], []
-    for (_, source, _), row in zip(statistics, scaled, strict=True):
-        if not isinstance(source, Covariate):
-            to_terms.append(row)
-        elif source.values.size == 1:
-            to_columns[0] += row * source.values.item()
-        else:
-            columns.append(np.broadcast_to(source.values, network.adjacency.shape)[tails, heads])
-            to_columns.append(row)
+def build_structure(statistics: Statistics) -> Structure:
+    size, terms, directed = statistics.num_nodes, statistics.terms, statistics.directed
+    tails, heads = dyad_blocks(size, directed, _reach(terms))
+    classes = statistics.class_of_node
     arrays: tuple[Any, Any, Any, Any, Any] = (
         tails,
         heads,
-        np.stack(columns, axis=-1, dtype=np.float32),
-        np.array(to_columns),
-        np.reshape(to_terms, (len(terms), len(scaled))),
+        statistics.features[classes[tails], classes[heads]],
+        statistics.to_raw[: statistics.num_columns],
+        statistics.to_raw[statistics.num_columns :],
     )
-    return jax.device_put(Structure(*arrays, terms, network.num_nodes, network.directed))
+    return jax.device_put(Structure(*arrays, terms, size, directed))
 
 
 def _reach(terms: tuple[Term, ...]) -> Reach:

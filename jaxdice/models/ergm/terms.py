@@ -12,10 +12,12 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+from scipy.special import gammaln, xlog1py, xlogy
 
 from jaxdice.core.pytrees import as_float
-from jaxdice.models.ergm.dyads import Dyad, Node, NodeSet, Reach, count_shared
+from jaxdice.models.ergm.dyads import Dyad, Node, NodeSet, Reach
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,13 +66,18 @@ class Term(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class LocalTerm(Term):
-    """A built-in term, whose change reads only the nodes near the tie."""
+    """A built-in term, whose change reads only the nodes near the tie, through either kernel's
+    view. Its statistic also takes a SciPy sparse array."""
 
     directed: bool = dataclasses.field()
     reach: ClassVar[Reach] = Reach.DEGREES
 
     @abc.abstractmethod
     def change(self, dyad: Dyad) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def mean(self, members: int, nodes: int, densities: np.ndarray) -> np.ndarray:
+        """In a random graph on some of the nodes, with the others isolated."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,9 +88,9 @@ class DegreeTerm(LocalTerm):
     parameter: float
 
     @abc.abstractmethod
-    def of_degree(self, degree: jax.Array) -> jax.Array: ...
+    def of_degree(self, degree: Any) -> Any: ...
 
-    def step_from(self, degree: jax.Array) -> jax.Array:
+    def step_from(self, degree: Any) -> Any:
         return self.of_degree(degree + 1) - self.of_degree(degree)
 
     def statistic(self, adjacency: jax.Array) -> jax.Array:
@@ -92,8 +99,13 @@ class DegreeTerm(LocalTerm):
 
     def change(self, dyad: Dyad) -> jax.Array:
         ends = {"out": [dyad.tail], "in": [dyad.head], "total": [dyad.tail, dyad.head]}[self.side]
-        steps = [self.step_from(self._degree(node)) for node in ends]
+        steps = [dyad.of_count(self.step_from, self._degree(node)) for node in ends]
         return sum(steps[1:], steps[0])
+
+    def mean(self, members: int, nodes: int, densities: np.ndarray) -> np.ndarray:
+        chances = (members - 1) * (2 if self.side == "total" and self.directed else 1)
+        isolated = (nodes - members) * self.of_degree(np.zeros(1))
+        return members * _binomial_mean(self.of_degree, chances, densities) + isolated
 
     def _degree(self, node: Node) -> jax.Array:
         if self.side == "total" and self.directed:
@@ -102,28 +114,28 @@ class DegreeTerm(LocalTerm):
 
 
 class Stars(DegreeTerm):
-    def of_degree(self, degree: jax.Array) -> jax.Array:
+    def of_degree(self, degree: Any) -> Any:
         return _choose(degree, int(self.parameter))
 
-    def step_from(self, degree: jax.Array) -> jax.Array:
+    def step_from(self, degree: Any) -> Any:
         return _choose(degree, int(self.parameter) - 1)
 
 
 class DegreeCount(DegreeTerm):
-    def of_degree(self, degree: jax.Array) -> jax.Array:
+    def of_degree(self, degree: Any) -> Any:
         return (degree == self.parameter).astype(degree.dtype)
 
 
 class Concurrent(DegreeTerm):
-    def of_degree(self, degree: jax.Array) -> jax.Array:
+    def of_degree(self, degree: Any) -> Any:
         return (degree >= self.parameter).astype(degree.dtype)
 
 
 class WeightedDegree(DegreeTerm):
-    def of_degree(self, degree: jax.Array) -> jax.Array:
+    def of_degree(self, degree: Any) -> Any:
         return _geometric_total(degree, self.parameter)
 
-    def step_from(self, degree: jax.Array) -> jax.Array:
+    def step_from(self, degree: Any) -> Any:
         return _geometric_step(degree, self.parameter)
 
 
@@ -134,13 +146,19 @@ class Mutual(LocalTerm):
     def change(self, dyad: Dyad) -> jax.Array:
         return dyad.reverse
 
+    def mean(self, members: int, nodes: int, densities: np.ndarray) -> np.ndarray:
+        return math.comb(members, 2) * densities**2
+
 
 class Asymmetric(LocalTerm):
     def statistic(self, adjacency: jax.Array) -> jax.Array:
-        return (adjacency * (1 - adjacency.T)).sum()
+        return adjacency.sum() - (adjacency * adjacency.T).sum()
 
     def change(self, dyad: Dyad) -> jax.Array:
         return 1 - 2 * dyad.reverse
+
+    def mean(self, members: int, nodes: int, densities: np.ndarray) -> np.ndarray:
+        return math.perm(members, 2) * densities * (1 - densities)
 
 
 class TwoPaths(LocalTerm):
@@ -149,6 +167,9 @@ class TwoPaths(LocalTerm):
 
     def change(self, dyad: Dyad) -> jax.Array:
         return dyad.tail.in_degree + dyad.head.out_degree - 2 * dyad.reverse
+
+    def mean(self, members: int, nodes: int, densities: np.ndarray) -> np.ndarray:
+        return math.perm(members, 3) * densities**2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,7 +181,7 @@ class Triangles(LocalTerm):
     reach: ClassVar[Reach] = Reach.NEIGHBOURS
 
     def statistic(self, adjacency: jax.Array) -> jax.Array:
-        paths = _two_paths(adjacency)
+        paths = adjacency @ adjacency
         if not self.directed:
             return (paths * adjacency).sum() / 6
         closed, cycles = (paths * adjacency).sum(), (paths * adjacency.T).sum() / 3
@@ -173,8 +194,12 @@ class Triangles(LocalTerm):
             shared += [(tail.targets, head.targets), (tail.sources, head.sources)]
         if self.directed and self.cyclic:
             shared += [(tail.sources, head.targets)]
-        counts = [count_shared(*pair) for pair in shared]
+        counts = [dyad.count_shared(*pair) for pair in shared]
         return sum(counts[1:], counts[0])
+
+    def mean(self, members: int, nodes: int, densities: np.ndarray) -> np.ndarray:
+        kinds = 6 * self.transitive + 2 * self.cyclic if self.directed else 1
+        return kinds * math.comb(members, 3) * densities**3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -185,29 +210,45 @@ class SharedPartners(LocalTerm):
     edgewise: bool
     reach: ClassVar[Reach] = Reach.ALL
 
-    def statistic(self, adjacency: jax.Array) -> jax.Array:
-        counted = adjacency if self.edgewise else 1 - jnp.eye(len(adjacency), dtype=adjacency.dtype)
-        total = (counted * _geometric_total(_two_paths(adjacency), self.decay)).sum()
+    def of_partners(self, count: Any) -> Any:
+        return _geometric_total(count, self.decay)
+
+    def step_from(self, count: Any) -> Any:
+        return _geometric_step(count, self.decay)
+
+    def statistic(self, adjacency: Any) -> jax.Array:
+        values = adjacency @ adjacency
+        if isinstance(values, jax.Array):
+            values = self.of_partners(values)
+        else:
+            values.data = self.of_partners(values.data)
+        total = (adjacency * values).sum() if self.edgewise else values.sum() - values.trace()
         return total if self.directed else total / 2
 
     def change(self, dyad: Dyad) -> jax.Array:
         tail, head = dyad.tail, dyad.head
 
         def from_tail(targets: NodeSet, sources: NodeSet) -> jax.Array:
-            return _geometric_step(count_shared(tail.targets, sources), self.decay)
+            return dyad.of_count(self.step_from, dyad.count_shared(tail.targets, sources))
 
         def to_head(targets: NodeSet, sources: NodeSet) -> jax.Array:
-            return _geometric_step(count_shared(targets, head.sources), self.decay)
+            return dyad.of_count(self.step_from, dyad.count_shared(targets, head.sources))
 
         if not self.edgewise:
-            onward = dyad.sum_over(dyad.without_ends(head.targets), from_tail)
-            return onward + dyad.sum_over(dyad.without_ends(tail.sources), to_head)
-        own = _geometric_total(count_shared(tail.targets, head.sources), self.decay)
+            onward = dyad.sum_over_others(head.targets, from_tail)
+            return onward + dyad.sum_over_others(tail.sources, to_head)
+        own = dyad.of_count(self.of_partners, dyad.count_shared(tail.targets, head.sources))
         if not self.directed:
-            both = tail.targets & head.targets
-            return own + dyad.sum_over(both, lambda *sets: from_tail(*sets) + to_head(*sets))
-        onward = dyad.sum_over(tail.targets & head.targets, from_tail)
-        return own + onward + dyad.sum_over(tail.sources & head.sources, to_head)
+            return own + dyad.sum_over_shared(
+                tail.targets, head.targets, lambda *sets: from_tail(*sets) + to_head(*sets)
+            )
+        onward = dyad.sum_over_shared(tail.targets, head.targets, from_tail)
+        return own + onward + dyad.sum_over_shared(tail.sources, head.sources, to_head)
+
+    def mean(self, members: int, nodes: int, densities: np.ndarray) -> np.ndarray:
+        dyads = math.perm(members, 2) / (1 if self.directed else 2)
+        each = _binomial_mean(self.of_partners, max(members - 2, 0), densities**2)
+        return dyads * each * (densities if self.edgewise else 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -245,12 +286,14 @@ def ergm_term(
     return CustomTerm(name, statistic, change)
 
 
-def _two_paths(adjacency: jax.Array) -> jax.Array:
-    return jnp.matmul(adjacency, adjacency, precision="highest")
+def _binomial_mean(function: Callable[[Any], Any], trials: int, chances: np.ndarray) -> np.ndarray:
+    k, p = np.arange(trials + 1.0), chances[:, None]
+    ways = gammaln(trials + 1) - gammaln(k + 1) - gammaln(trials - k + 1)
+    return np.exp(ways + xlogy(k, p) + xlog1py(trials - k, -p)) @ function(k)
 
 
-def _choose(n: jax.Array, k: int) -> jax.Array:
-    ways = jnp.ones_like(n)
+def _choose(n: Any, k: int) -> Any:
+    ways = n.__array_namespace__().ones_like(n)
     for step in range(k):
         ways = ways * (n - step) / (step + 1)
     return ways
@@ -261,9 +304,9 @@ def _log_ratio(decay: float) -> float:
     return math.log1p(-math.exp(-decay)) if decay > 1e-15 else -1e3
 
 
-def _geometric_step(n: jax.Array, decay: float) -> jax.Array:
-    return jnp.exp(n * _log_ratio(decay))
+def _geometric_step(n: Any, decay: float) -> Any:
+    return n.__array_namespace__().exp(n * _log_ratio(decay))
 
 
-def _geometric_total(n: jax.Array, decay: float) -> jax.Array:
-    return -math.exp(decay) * jnp.expm1(n * _log_ratio(decay))
+def _geometric_total(n: Any, decay: float) -> Any:
+    return -math.exp(decay) * n.__array_namespace__().expm1(n * _log_ratio(decay))

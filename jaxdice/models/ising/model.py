@@ -79,6 +79,9 @@ class Ising(Model):
     def plain_sampler(self, schedule: Any) -> IsingAis:
         return self.sampler(schedule, base="uniform", collapse=False, chains=1)
 
+    def is_linear(self) -> bool:
+        return True
+
     def alternatives(self) -> list[Self]:
         # Near criticality mean field is ordered and the model is not, so a uniform base wins.
         return [dataclasses.replace(self, base_strength=1.0 - self.base_strength)]

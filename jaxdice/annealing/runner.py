@@ -1,0 +1,145 @@
+"""A model's chains and trunks, driven from the host and spread over all devices.
+
+A trunk is one long AIS run to some theta. Its last state is properly weighted by its weight, and
+stays so under any chain that leaves the model at that theta invariant.
+"""
+
+import abc
+import copy
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxdice.annealing.chain import ANCHORS, LEGS, Anchors, Chain, Journey, travel
+from jaxdice.core.pytrees import PyTree, take
+from jaxdice.core.sharding import map_rows, row_seeds
+
+WALKERS = 32  # in one call
+
+
+class ChainRunner(abc.ABC):
+    """Thetas are flat, and arrays are NumPy's.
+
+    Attributes:
+        kernel: its name, for the summary.
+        is_linear: whether summaries are sufficient statistics.
+        sweep_cost: roughly the nanoseconds that one walker's sweep takes.
+    """
+
+    chain: Chain
+    kernel: str
+    is_linear: bool
+    sweep_cost: float
+
+    def parameters(self, thetas: np.ndarray) -> np.ndarray:
+        """The chain's own, which are linear in theta."""
+        return thetas
+
+    @abc.abstractmethod
+    def at_data(self, count: int) -> PyTree:
+        """Walkers that start from the data."""
+
+    @abc.abstractmethod
+    def trunks(
+        self, rng: np.random.Generator, thetas: np.ndarray, sweeps: int
+    ) -> tuple[np.ndarray, PyTree]:
+        """For each theta, a log-weight whose exponential has mean Z, and its walker."""
+
+    def near(self, theta: np.ndarray) -> Self:
+        """With proposals that suit thetas near this one."""
+        return self
+
+    def fit_trunks(self, rng: np.random.Generator, thetas: np.ndarray, memory: float) -> dict:
+        """Arrays that suit the trunks to these thetas. `memory` is the autocorrelation time."""
+        return {}
+
+    def with_trunks(self, record: dict[str, np.ndarray]) -> Self:
+        """With what `fit_trunks` found."""
+        return copy.copy(self)
+
+    @abc.abstractmethod
+    def states(self, walkers: PyTree) -> list:
+        """For goodness of fit."""
+
+    def far_phase(
+        self, rng: np.random.Generator, thetas: np.ndarray, log_z: np.ndarray | None, memory: float
+    ) -> np.ndarray | None:
+        """Whether each theta has a phase that the chain does not reach and that may matter, or
+        `None` to leave the search to the model's witness. `log_z` is that of the chain's phase."""
+        return None
+
+    def has_strayed(self, walkers: PyTree) -> np.ndarray:
+        """Which walkers stopped in a journey that was not `exact`."""
+        return np.zeros(len(jax.tree.leaves(walkers)[0]), bool)
+
+    def log_ratios(self, thetas: np.ndarray, centre: np.ndarray, summaries: PyTree) -> np.ndarray:
+        """(thetas, summaries): log p*(x | theta) - log p*(x | centre)."""
+        gaps = self.parameters(thetas) - self.parameters(centre[None])
+        return gaps @ np.asarray(summaries, float).T
+
+    def scores(self, thetas: np.ndarray, summaries: PyTree) -> np.ndarray:
+        """The gradient in theta of log p*, for each summary at its own theta."""
+        size = thetas.shape[1]
+        slopes = self.parameters(np.eye(size)) - self.parameters(np.zeros((1, size)))
+        return np.asarray(summaries, float) @ slopes.T
+
+    def run(
+        self,
+        rng: np.random.Generator,
+        walkers: PyTree,
+        thetas: np.ndarray,
+        sweeps: int,
+        legs: int = 1,
+        *,
+        exact: bool = True,
+    ) -> Journey:
+        """Legs of this many sweeps, each walker at its own theta."""
+        stops = np.repeat(self.parameters(thetas)[:, None], legs + 1, axis=1)
+        return self.travel(rng, walkers, stops, sweeps, exact=exact)
+
+    def travel(
+        self,
+        rng: np.random.Generator,
+        walkers: PyTree,
+        stops: np.ndarray,
+        sweeps: Any,
+        anchors: tuple[np.ndarray, np.ndarray] | None = None,
+        *,
+        exact: bool = True,
+    ) -> Journey:
+        """At most `WALKERS` walkers and `LEGS` legs. `stops` are the chain's own parameters.
+
+        Args:
+            sweeps: broadcasts to (walkers, legs).
+            anchors: their thetas, and roughly log Z at each.
+            exact: if not, a walker that leaves the states for which it has room may stop there.
+        """
+        count, legs = len(stops), stops.shape[1] - 1
+        padding = [(0, 0), (0, LEGS - legs)]
+        sweeps = np.pad(np.broadcast_to(sweeps, (count, legs)).astype(np.int32), padding)
+        stops = np.pad(stops, [*padding, (0, 0)], mode="edge").astype(float)
+        if anchors is None:
+            pool = Anchors(np.zeros((ANCHORS, stops.shape[2])), np.zeros(ANCHORS), np.False_)
+        else:
+            pool = Anchors(self.parameters(anchors[0]), anchors[1] - anchors[1][0], np.True_)
+        journey = self.compute(pool, (row_seeds(rng, count), walkers, stops, sweeps), exact)
+        kept = (slice(None), slice(legs))
+        weights, summaries = take((journey.log_weights.astype(float), journey.summaries), kept)
+        return Journey(journey.walkers, weights, summaries)
+
+    def compute(self, anchors: Anchors, rows: tuple, exact: bool) -> Journey:
+        """Rows are padded to one size with walkers that stand still, and dealt evenly."""
+        sweeps, devices = rows[-1], jax.device_count()
+        unit = devices * self.chain.lanes()
+        size = -(-WALKERS // unit) * unit
+        turn, device = np.divmod(np.arange(len(sweeps)), devices)
+        places = np.empty(len(sweeps), int)
+        places[np.argsort(-sweeps.sum(axis=1), kind="stable")] = (
+            np.where(turn % 2, devices - 1 - device, device) * (size // devices) + turn
+        )
+        source = np.zeros(size, int)
+        source[places] = np.arange(len(sweeps))
+        *others, padded = take(rows, source)
+        padded = padded * np.isin(np.arange(size), places)[:, None]
+        return take(map_rows(travel, (self.chain, anchors), (*others, padded)), places)

@@ -1,0 +1,1 @@
+"""Anchored weights: anneal once, and serve many thetas. docs/anchored.md describes the method."""

@@ -1,0 +1,215 @@
+"""The pilot of the anchored route: the length of a trunk, and the kind and length of its branches.
+
+Every choice follows from counts of work, and none from the clock, which can only refuse.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdice.annealing.chain import ANCHORS, LEGS
+from jaxdice.annealing.runner import WALKERS, ChainRunner
+from jaxdice.core.pytrees import PyTree, take
+from jaxdice.fitting.anchored.branches import Branches, Bridged, Pooled, log_mean_exp
+from jaxdice.fitting.anchored.warm_up import Located, UnsuitableError, restarted
+from jaxdice.fitting.importance import effective_size
+from jaxdice.fitting.problem import Problem
+from jaxdice.posterior.resample import systematic
+from jaxdice.runs.budget import Budget
+from jaxdice.runs.journal import Stage
+from jaxdice.samplers.proposal import Proposal
+
+MIN_TRIALS = 48
+WEIGHTS_PER_TRIAL = 1.7
+# Variances of a log-weight. They add, and near 0.7 a sixth of the mass would be negative.
+_TRUNK_NOISE = 0.15
+_COSTLY_TRUNK_NOISE = 0.25  # where the trunks are most of the work
+_POOL_NOISE = 0.06
+_BRIDGE_NOISE = 0.2
+_MOST_POOLED_PARAMETERS = 8
+_MOST_POOLED_STATES = 512
+_PILOT_THETAS = 1024
+_POOL_ROUNDS = 3
+_PATH, _TRUNKS, _BRANCHES = (
+    Stage(f"pilot of the {part}", 1) for part in ("path", "trunks", "branches")
+)
+
+
+class Trunks(NamedTuple):
+    runner: ChainRunner
+    work: float  # sweeps times the variance of a log-weight
+    log_z: float  # at the centre, roughly
+    pace: float  # measured seconds for each sweep, on all devices together
+
+
+class Plan(NamedTuple):
+    branches: Branches
+    proposal: Proposal
+    trunk_sweeps: int
+    thetas_per_trial: int
+    noise: float
+
+    @property
+    def sweeps_per_trial(self) -> float:
+        return WEIGHTS_PER_TRIAL * (self.trunk_sweeps + self.branches.sweeps(self.thetas_per_trial))
+
+
+def measure_trunks(runner: ChainRunner, found: Located, budget: Budget) -> Trunks:
+    """Lengthen trunks until their noise is small enough to extrapolate, as 1 / length."""
+    journal, runner = budget.journal, runner.near(found.spread.mean)
+    journal.progress("pilot")
+    record = journal.step(_PATH, lambda rng: runner.fit_trunks(rng, found.thetas, found.memory))
+    runner, centres = runner.with_trunks(record), np.tile(found.spread.mean, (WALKERS, 1))
+    sweeps, last_noise, pace = int(np.ceil(8 * found.memory)), np.inf, np.inf
+
+    def compute(sweeps: int, rng: np.random.Generator) -> dict:
+        return {"log_weight": runner.trunks(rng, centres, sweeps)[0]}
+
+    while True:
+        log_weights = journal.step(_TRUNKS, functools.partial(compute, sweeps))["log_weight"]
+        pace = min(pace, journal.last_duration / (WALKERS * sweeps))
+        if not np.isfinite(log_weights).all():
+            raise UnsuitableError("some of its trunks have a weight that is zero or not finite")
+        noise = float(log_weights.var(ddof=1))
+        if noise < 2:
+            return Trunks(runner, noise * sweeps, log_weights.mean() + noise / 2, pace)
+        if noise > 0.8 * last_noise and journal.count(_TRUNKS) > 2:
+            raise UnsuitableError("longer trunks are no less noisy, as when it has several phases")
+        if journal.last_duration > 1 and journal.count(_TRUNKS) > 1:
+            needed = MIN_TRIALS * WEIGHTS_PER_TRIAL * noise * sweeps / _COSTLY_TRUNK_NOISE
+            budget.require(0.7 * pace * needed, "the trunks alone")
+        sweeps, last_noise = int(sweeps * np.clip(noise / 1.2, 3, 8)), noise
+
+
+def make_plan(
+    problem: Problem, trunks: Trunks, found: Located, ess: float, kind: str, budget: Budget
+) -> Plan:
+    """`kind` is "pooled" or "bridged", or anything else to choose by the number of parameters."""
+    is_small = len(problem.start) <= _MOST_POOLED_PARAMETERS
+    if kind == "pooled" or (is_small and kind != "bridged"):
+        plan = _pooled_plan(problem, trunks, found, ess, budget)
+    else:
+        plan = _bridged_plan(trunks, found, ess, budget)
+    trunk_sweeps = trunks.work / _TRUNK_NOISE
+    is_costly = trunk_sweeps > 3 * plan.branches.sweeps(plan.thetas_per_trial)
+    noise = _COSTLY_TRUNK_NOISE if is_costly else _TRUNK_NOISE
+    sweeps = int(np.ceil(max(trunks.work / noise, 4 * found.memory)))
+    return plan._replace(trunk_sweeps=sweeps, noise=plan.noise + trunks.work / sweeps)
+
+
+def _bridged_plan(trunks: Trunks, found: Located, ess: float, budget: Budget) -> Plan:
+    runner, size = trunks.runner, len(found.spread.mean)
+    test = Bridged(runner, found.spread, int(np.ceil(size * found.memory)))
+
+    def compute(rng: np.random.Generator) -> dict:
+        centres = np.tile(found.spread.mean, (WALKERS, 1))
+        settled = runner.run(rng, runner.at_data(WALKERS), centres, int(4 * found.memory) + 1)
+        rows, thetas = np.tile(np.arange(WALKERS), 4), np.repeat(found.thetas, 4, axis=0)
+        return {"log_weight": test.cross(rng, settled.walkers, rows, thetas).reshape(-1, 4)}
+
+    log_weights = budget.journal.step(_BRANCHES, compute)["log_weight"]
+    if not np.isfinite(log_weights).all():
+        raise UnsuitableError("its support changes with theta")
+    work = log_weights.var(axis=1, ddof=1).mean() * test.length
+    length = int(np.ceil(max(work / _BRIDGE_NOISE, 2 * found.memory)))
+    # Beyond three times the trunk's work, more trials serve better than longer ones.
+    count = min(3 * ess / MIN_TRIALS, max(3 * trunks.work / _TRUNK_NOISE / length, 16))
+    branches = dataclasses.replace(test, length=length)
+    return Plan(branches, found.spread, 0, int(np.ceil(count)), work / length)
+
+
+def _pooled_plan(
+    problem: Problem, trunks: Trunks, found: Located, ess: float, budget: Budget
+) -> Plan:
+    runner, spacing = trunks.runner, int(np.ceil(found.memory / 2))
+    compute = functools.partial(_fit_pool, problem, runner, found, spacing)
+    record = budget.journal.step(_BRANCHES, compute)
+    if not np.isfinite(record["noise"]):
+        raise UnsuitableError("its support changes with theta, or its chains leave their phase")
+    test_sweeps = spacing * LEGS
+    for_noise = test_sweeps * float(record["noise"]) / _POOL_NOISE
+    # The roulette and the trunks' noise cost about half of a pool's effective draws.
+    for_ess = test_sweeps * 2 * ess / MIN_TRIALS / float(record["ess"])
+    sweeps = max(for_noise, min(for_ess, 3 * trunks.work / _TRUNK_NOISE), test_sweeps)
+    spacing = max(spacing, int(np.ceil(sweeps / _MOST_POOLED_STATES)))
+    pooled = Pooled(runner, record["anchors"], record["offsets"], spacing, int(sweeps / spacing))
+    count = 8 * record["ess"] * sweeps / test_sweeps
+    count = 1 << int(np.clip(count, 64, 1023)).bit_length()
+    proposal = Proposal(record["mean"], record["covariance"])
+    return Plan(pooled, proposal, 0, count, float(record["noise"] * test_sweeps / sweeps))
+
+
+def _fit_pool(
+    problem: Problem, runner: ChainRunner, found: Located, spacing: int, rng: np.random.Generator
+) -> dict:
+    """Anchors are resampled from a pilot posterior, which a pool of states gives. Anchors from a
+    Gaussian fit would leave a skewed posterior's tail to one rare trial."""
+    failure, proposal = {"noise": np.nan}, found.spread
+    journey = runner.run(
+        rng, runner.at_data(WALKERS), found.thetas, spacing, LEGS // 2, exact=False
+    )
+    is_kept = ~runner.has_strayed(journey.walkers)
+    if is_kept.sum() < WALKERS / 2:
+        return failure
+    pool = _merged(take(journey.summaries, np.s_[is_kept, 6:]))
+    anchors = found.thetas[is_kept]
+    pooled = Pooled(runner, anchors, _offsets(runner, anchors, pool), spacing, LEGS)
+    walkers = restarted(runner, journey.walkers, ~is_kept)
+    for done in range(_POOL_ROUNDS):
+        for _ in range(3 if done == 0 else 1):
+            thetas, log_proposal = proposal.sample(rng, _PILOT_THETAS)
+            log_known = problem.log_known(thetas)
+            inside = np.isfinite(log_known)
+            thetas, log_known = thetas[inside], (log_known - log_proposal)[inside]
+            terms = pooled.log_terms(thetas, pool)
+            log_z = log_mean_exp(terms, axis=1)
+            if len(thetas) < ANCHORS or not np.isfinite(terms).all():
+                return failure
+            weights = _tempered(log_known - log_z)
+            covariance = np.atleast_2d(np.cov(thetas.T, aweights=weights))
+            proposal = Proposal(np.average(thetas, 0, weights), covariance)
+        chosen = systematic(weights, ANCHORS, rng)
+        pooled = Pooled(runner, thetas[chosen], log_z[chosen], spacing, LEGS)
+        if done < _POOL_ROUNDS - 1:
+            walkers, pools = pooled.wander(rng, walkers, WALKERS, exact=False)
+            if runner.has_strayed(walkers).any():
+                return failure
+            pool = _merged(pools)
+    # Each walker's own pool shows the noise of a weight, and the error of a posterior mean.
+    own = log_mean_exp(terms.reshape(len(thetas), WALKERS, -1), axis=2)
+    weights /= weights.sum()
+    errors = (thetas - proposal.mean).T @ (weights[:, None] * (own - log_z[:, None]))
+    return {
+        "anchors": pooled.anchors,
+        "offsets": pooled.offsets,
+        "mean": proposal.mean,
+        "covariance": proposal.covariance,
+        "noise": weights @ own.var(axis=1, ddof=1),
+        "ess": (np.diag(proposal.covariance) / errors.var(axis=1, ddof=1)).min(),
+    }
+
+
+def _merged(pools: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), pools)
+
+
+def _tempered(log_weights: np.ndarray) -> np.ndarray:
+    """Flattened until enough thetas have a say."""
+    weights = np.exp(log_weights - log_weights.max())
+    while effective_size(weights) < min(ANCHORS, len(weights) / 2):
+        log_weights = 0.8 * log_weights
+        weights = np.exp(log_weights - log_weights.max())
+    return weights
+
+
+def _offsets(runner: ChainRunner, anchors: np.ndarray, pool: PyTree) -> np.ndarray:
+    """log Z at anchors that each gave as many states, up to a constant (Geyer 1994)."""
+    ratios = runner.log_ratios(anchors, anchors[0], pool)
+    with np.errstate(all="ignore"):
+        offsets = ratios.mean(axis=1)
+        for _ in range(50):
+            offsets = log_mean_exp(ratios - log_mean_exp(ratios - offsets[:, None], axis=0), axis=1)
+    return offsets

@@ -1,0 +1,61 @@
+"""Choose the route to Z, and freeze everything that it adapts.
+
+A known Z comes first. Fresh AIS serves models for which it is quick, and those with several phases,
+since it has a base for each. Anchored weights serve the rest.
+"""
+
+import contextlib
+
+from jaxdice.annealing.runner import ChainRunner
+from jaxdice.core.errors import InputError, RefusalError
+from jaxdice.fitting.anchored.route import AnchoredRoute, FarPhaseError
+from jaxdice.fitting.anchored.warm_up import UnsuitableError
+from jaxdice.fitting.effort import TooCostlyError
+from jaxdice.fitting.options import ANCHORED_ROUTES, FitOptions
+from jaxdice.fitting.pointwise import FreshRoute, KnownRoute, has_known_z
+from jaxdice.fitting.problem import Problem
+from jaxdice.fitting.route import Route
+from jaxdice.models.chains import ModelRunner
+from jaxdice.runs.budget import Budget
+
+# In the nanoseconds of `Model.sweep_cost`.
+_CHEAP_SWEEP = 3e3
+_COSTLY_SWEEP = 3e5
+_QUICK_FIT = 4e11
+_WEIGHTS_PER_EFFECTIVE_DRAW = 3
+
+
+def choose_route(problem: Problem, options: FitOptions, budget: Budget) -> Route:
+    if options.route == "auto" and has_known_z(problem):
+        return KnownRoute.prepare(problem, budget)
+    journal, cost = budget.journal, problem.model.sweep_cost()
+    is_forced = options.route in ANCHORED_ROUTES
+    fresh = FreshRoute.preparer(problem, budget, options.max_memory_gb)
+    if options.route == "fresh" or options.method == "mcmc" or journal.is_migrated:
+        return fresh(None)
+    runner = own_runner(problem, is_forced)
+    if runner is None and cost < _COSTLY_SWEEP and not is_forced:
+        with contextlib.suppress(TooCostlyError):
+            return fresh(_QUICK_FIT / (_WEIGHTS_PER_EFFECTIVE_DRAW * options.ess * cost))
+    if runner is None:
+        runner = ModelRunner(
+            problem.model, problem.data, problem.start, problem.unravel, options.max_memory_gb
+        )
+    try:
+        return AnchoredRoute.prepare(problem, runner, options.ess, options.route, budget)
+    except UnsuitableError as error:
+        is_phase = isinstance(error, FarPhaseError)
+        reason = str(error) if is_phase else f"Anchored weights do not suit this model: {error}."
+        if is_forced or (is_phase and cost >= _COSTLY_SWEEP):
+            raise RefusalError(reason) from None
+    try:
+        return fresh(None)
+    except (RefusalError, InputError) as refusal:
+        raise RefusalError(f"{reason} Fresh AIS was tried instead. {refusal}") from None
+
+
+def own_runner(problem: Problem, is_forced: bool = False) -> ChainRunner | None:
+    """The model's own chains, unless it is so small that its plain ones are as good."""
+    if problem.model.sweep_cost() < _CHEAP_SWEEP and not is_forced:
+        return None
+    return problem.model.chain_runner(problem.data)

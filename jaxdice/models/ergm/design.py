@@ -1,0 +1,60 @@
+"""The change statistics of a network's dyads, which define its pseudo-likelihood."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from jaxdice.models.ergm.birth_death import BirthDeath
+from jaxdice.models.ergm.sparse_dyad import SparseDyad
+from jaxdice.models.ergm.sparse_graph import Graph, has_member
+from jaxdice.models.ergm.sparse_runner import birth_death, ties_of
+from jaxdice.models.ergm.statistics import Statistics
+
+_MOST_DYADS = 4_000_000
+_SAMPLED_DYADS = 500_000
+_AT_ONCE = 2**16
+_IN_STEP = 512
+
+
+def sparse_design(statistics: Statistics, adjacency: np.ndarray) -> tuple:
+    """Rows and outcomes, for the dyads in row-major order.
+
+    Among very many, those that are neither tied nor two steps apart are sampled, and a third array
+    says how many each stands for.
+    """
+    ties, size = ties_of(statistics, adjacency), statistics.num_nodes
+    if statistics.num_dyads <= _MOST_DYADS:
+        (tails, heads), counts = ties_of(statistics, ~np.eye(size, dtype=bool)), []
+    else:
+        tails, heads, weights = _sampled_dyads(statistics, adjacency)
+        counts = [weights]
+    chain = birth_death(statistics, *ties)
+    graph = jax.device_put(chain.layout.graph(*ties))
+    width = min(_AT_ONCE, 1 << (len(tails) - 1).bit_length())
+    batches = np.resize(np.column_stack([tails, heads]), (-(-len(tails) // width), width, 2))
+    raw = np.concatenate([_changes(chain, graph, batch.astype(np.int32)) for batch in batches])
+    return raw[: len(tails)] @ statistics.to_raw, adjacency[tails, heads] > 0, *counts
+
+
+def _sampled_dyads(statistics: Statistics, adjacency: np.ndarray) -> tuple:
+    either = sparse.csr_array(adjacency).astype(np.float32)
+    either, size = either + either.T, statistics.num_nodes
+    near = either + either @ either
+    near.setdiag(0)
+    near.eliminate_zeros()
+    tails, heads = ties_of(statistics, near)
+    others = np.random.default_rng(0).integers(size, size=(2, _SAMPLED_DYADS))
+    others = others[:, (others[0] != others[1]) & (near[others[0], others[1]] == 0)]
+    weight = (statistics.num_dyads - len(tails)) / max(others.shape[1], 1)
+    weights = np.repeat([1, weight], [len(tails), others.shape[1]])
+    return np.append(tails, others[0]), np.append(heads, others[1]), weights
+
+
+@jax.jit
+def _changes(chain: BirthDeath, graph: Graph, dyads: jax.Array) -> jax.Array:
+    def change(ends: jax.Array) -> jax.Array:
+        is_tied = has_member(chain.layout, graph, ends[0], ends[1]).astype(jnp.int32)
+        return chain.change(SparseDyad(chain.layout, graph, ends[0], ends[1], is_tied))
+
+    return jax.lax.map(change, dyads, batch_size=None if chain.is_scalar else _IN_STEP)
