@@ -8,8 +8,8 @@ import contextlib
 
 from jaxdice.annealing.runner import ChainRunner
 from jaxdice.core.errors import InputError, RefusalError
-from jaxdice.fitting.anchored.route import AnchoredRoute, FarPhaseError
-from jaxdice.fitting.anchored.warm_up import UnsuitableError
+from jaxdice.fitting.anchored.route import AnchoredRoute
+from jaxdice.fitting.anchored.warm_up import FarPhaseError, UnsuitableError
 from jaxdice.fitting.effort import TooCostlyError
 from jaxdice.fitting.options import ANCHORED_ROUTES, FitOptions
 from jaxdice.fitting.pointwise import FreshRoute, KnownRoute, has_known_z
@@ -44,14 +44,20 @@ def choose_route(problem: Problem, options: FitOptions, budget: Budget) -> Route
     try:
         return AnchoredRoute.prepare(problem, runner, options.ess, options.route, budget)
     except UnsuitableError as error:
-        is_phase = isinstance(error, FarPhaseError)
-        reason = str(error) if is_phase else f"Anchored weights do not suit this model: {error}."
-        if is_forced or (is_phase and cost >= _COSTLY_SWEEP):
-            raise RefusalError(reason) from None
+        if is_forced:
+            raise RefusalError(str(error)) from None
+        require_fresh_route(problem, error)
+        reason = str(error)
     try:
         return fresh(None)
     except (RefusalError, InputError) as refusal:
         raise RefusalError(f"{reason} Fresh AIS was tried instead. {refusal}") from None
+
+
+def require_fresh_route(problem: Problem, error: UnsuitableError) -> None:
+    """Fresh AIS has a base for each phase, but a large model would only use up the budget."""
+    if isinstance(error, FarPhaseError) and problem.model.sweep_cost() >= _COSTLY_SWEEP:
+        raise RefusalError(str(error)) from None
 
 
 def own_runner(problem: Problem, is_forced: bool = False) -> ChainRunner | None:

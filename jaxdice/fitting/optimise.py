@@ -13,6 +13,9 @@ import optax
 
 from jaxdice.core.distributions import normal
 from jaxdice.core.pytrees import PyTree, require_count, restore_functions
+from jaxdice.fitting.anchored.ascent import ascend_with_chains
+from jaxdice.fitting.anchored.warm_up import UnsuitableError, locate_in_one_phase
+from jaxdice.fitting.choice import own_runner, require_fresh_route
 from jaxdice.fitting.pointwise import FreshRoute
 from jaxdice.fitting.problem import Problem, make_problem
 from jaxdice.gradients import ascent
@@ -20,6 +23,7 @@ from jaxdice.models.model import Model
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal
 from jaxdice.runs.progress import Display
+from jaxdice.samplers.proposal import Proposal
 
 
 class Optimum(NamedTuple):
@@ -92,16 +96,27 @@ def _optimise(
     require_count("num_steps", num_steps, least=10)
     if optimiser is None:
         optimiser = optax.adam(optax.cosine_decay_schedule(0.15, num_steps, alpha=0.1), b1=0.5)
-    route = FreshRoute.preparer(problem, Budget.of(journal, np.inf), None)(None)
+    budget = Budget.of(journal, np.inf)
+
+    def whitened(spread: Proposal) -> ascent.Objective:
+        frame = (jnp.asarray(spread.mean), jnp.asarray(spread.factor))
+        prior = problem.prior if has_prior else None
+        return ascent.Objective(problem.log_data, prior, frame[0], frame[1], problem.unravel)
+
+    if (runner := own_runner(problem)) is not None:
+        try:
+            found = locate_in_one_phase(problem, runner, budget)
+        except UnsuitableError as error:
+            require_fresh_route(problem, error)
+        else:
+            spread = found.spread
+            top = ascend_with_chains(whitened(spread), runner, found, optimiser, num_steps, journal)
+            theta = spread.mean + spread.factor @ top.point
+            return _optimum(problem, theta, spread.factor, top.gradients, top.information)
+
+    route = FreshRoute.preparer(problem, budget, None)(None)
     spread, effort = route.warm.proposal, route.effort
-    prior = problem.prior if has_prior else None
-    objective = ascent.Objective(
-        problem.log_data,
-        prior,
-        jnp.asarray(spread.mean),
-        jnp.asarray(spread.factor),
-        problem.unravel,
-    )
+    objective = whitened(spread)
     annealing = (objective, effort.model, effort.schedule)
     ascent_key, information_key = jax.random.split(jax.random.key(journal.seed))
     batch_size = max(16, effort.batch_size)

@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+from scipy.special import logsumexp
 
 from jaxdice.core.errors import RefusalError
 from jaxdice.core.stopping import Stopping, power_law
@@ -19,6 +20,7 @@ from jaxdice.samplers.target import Target
 
 _PILOT = Stage("pilot", 1)
 _REPEATS = 8
+_BULK = 4.0  # in log posterior density
 _SAMPLES_PER_EFFECTIVE_DRAW = 4  # in weights: the roulette's extra ones, and uneven importance
 
 
@@ -78,7 +80,7 @@ def run_pilot(
         )
         if failures := failed_estimates(count_statuses(record["status"])):
             raise RefusalError(f"In the pilot, {failures[0]}")
-        noise = noise_of(-record["log_abs"].reshape(-1, _REPEATS))
+        noise = noise_of(-record["log_abs"].reshape(-1, _REPEATS), thetas.shape[1])
         if most_sweeps and effort.sweeps and effort.cost * noise / TARGET_NOISE > most_sweeps:
             raise TooCostlyError
         if journal.count(_PILOT) > 1:  # the first step's time is mostly compilation
@@ -93,8 +95,18 @@ def run_pilot(
     return search_effort(model, measure, refine=is_cheap, first_sweeps=8 if is_cheap else 4)
 
 
-def noise_of(log_weights: np.ndarray) -> float:
-    """From (thetas, repeats), each row less the log of its theta's prior and p*(data)."""
+def noise_of(log_weights: np.ndarray, size: int) -> float:
+    """The variance of a log-weight, or more if its left tail is heavier than a normal's.
+
+    Args:
+        log_weights: (thetas, repeats), each row less the log of its theta's prior and p*(data).
+        size: of theta.
+    """
     variances = log_weights.var(axis=1, ddof=1)
     # A few of the thetas may lie where the posterior turns out to have no mass.
-    return float(np.minimum(variances, 4 * np.median(variances)).mean())
+    typical = np.minimum(variances, 4 * np.median(variances)).mean()
+    medians = np.median(log_weights, axis=1, keepdims=True)
+    has_mass = medians[:, 0] < medians.min() + size / 2 + _BULK
+    # An estimate of 1/Z has the variance of 1/w. For a lognormal, E[(median / w)**2] is exp(2 var).
+    squares = 2 * (medians - log_weights)[has_mass]
+    return float(max(typical, (logsumexp(squares) - np.log(squares.size)) / 2 - typical / 2))

@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdice.annealing.runner import WALKERS
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import require_count
+from jaxdice.fitting.choice import own_runner
 from jaxdice.fitting.problem import CHAINS, Problem, make_problem
 from jaxdice.models.model import Model, require_model
 from jaxdice.posterior.result import Posterior
@@ -23,7 +25,8 @@ def goodness_of_fit(
     """For an ERGM, the distributions of degree, edgewise shared partners and geodesic distance.
     For an Ising model, how many sites have each number of agreeing neighbours.
 
-    Each simulation is a chain of `sweeps` sweeps from the data, so this check is approximate.
+    Each simulation is a chain of `sweeps` sweeps from the data, so this check is approximate. On
+    a sparse network a sweep is about two proposals for each tie.
 
     Examples:
         >>> network = jaxdice.florentine_business()
@@ -43,9 +46,15 @@ def compare_with_simulations(
     problem: Problem, posterior: Posterior, sweeps: int, seed: int = 0
 ) -> dict[str, Comparison]:
     rng, measures = np.random.default_rng(seed), problem.model.fit_measures()
-    states = [np.asarray(problem.data)]
-    for thetas in np.split(posterior.sample(2 * CHAINS, seed=seed), 2):
-        states += list(problem.simulate(rng, thetas, problem.data, sweeps))
+    states, runner = [np.asarray(problem.data)], own_runner(problem)
+    thetas = posterior.sample(2 * CHAINS, seed=seed)
+    if runner is None:
+        for part in np.split(thetas, 2):
+            states += list(problem.simulate(rng, part, problem.data, sweeps))
+    else:
+        runner = runner.near(posterior.mean)
+        for part in np.split(thetas, len(thetas) // WALKERS):
+            states += runner.states(runner.run(rng, runner.at_data(WALKERS), part, sweeps).walkers)
     return {name: _tabulate(list(map(measure, states))) for name, measure in measures.items()}
 
 

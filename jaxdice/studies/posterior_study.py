@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxdice.core.distributions import Uniform
-from jaxdice.core.errors import InputError
+from jaxdice.core.errors import InputError, RefusalError
 from jaxdice.fitting.chains import Chains, run_fixed
 from jaxdice.fitting.checks import check_fresh_weights
 from jaxdice.fitting.driver import run_fit
@@ -145,8 +145,12 @@ class PosteriorJob:
         if not model.fit_measures() or not posterior.draws.weights().sum() > 0:
             return posterior
         journal.progress("goodness of fit")
-        sweeps = int(np.clip(2e8 / model.sweep_cost(), 10, 100))
-        comparisons = compare_with_simulations(self.problem, posterior, sweeps)
+        memory = posterior.details.get("autocorrelation_sweeps")
+        sweeps = int(8 * memory if memory else np.clip(2e8 / model.sweep_cost(), 10, 100))
+        try:
+            comparisons = compare_with_simulations(self.problem, posterior, sweeps)
+        except RefusalError as refusal:  # the draws are worth keeping without it
+            return posterior.with_details(f"Goodness of fit is left out. {refusal}")
         levels = [0.025, 0.25, 0.5, 0.75, 0.975]
         record = {
             name: {

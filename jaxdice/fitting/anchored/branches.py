@@ -5,7 +5,6 @@ import dataclasses
 
 import jax
 import numpy as np
-from scipy.special import logsumexp
 
 from jaxdice.annealing.chain import LEGS
 from jaxdice.annealing.runner import WALKERS, ChainRunner
@@ -127,4 +126,7 @@ class Bridged(Branches):
 
 
 def log_mean_exp(values: np.ndarray, axis: int) -> np.ndarray:
-    return logsumexp(values, axis=axis) - np.log(values.shape[axis])
+    # SciPy's logsumexp takes several times as long, which shows beside a short pool.
+    peak = np.nan_to_num(values.max(axis=axis, keepdims=True))
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.log(np.exp(values - peak).mean(axis=axis)) + peak.squeeze(axis)

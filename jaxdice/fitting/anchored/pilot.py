@@ -23,16 +23,14 @@ from jaxdice.runs.journal import Stage
 from jaxdice.samplers.proposal import Proposal
 
 MIN_TRIALS = 48
-WEIGHTS_PER_TRIAL = 1.7
-# Variances of a log-weight. They add, and near 0.7 a sixth of the mass would be negative.
-_TRUNK_NOISE = 0.15
-_COSTLY_TRUNK_NOISE = 0.25  # where the trunks are most of the work
-_POOL_NOISE = 0.06
-_BRIDGE_NOISE = 0.2
+WEIGHTS_PER_TRIAL = 1.55
+# The variance of a log-weight, trunk and branch together. Near 0.7 a sixth of the mass is negative.
+_NOISE = 0.3
 _MOST_POOLED_PARAMETERS = 8
 _MOST_POOLED_STATES = 512
+_LONGEST = 6  # beyond this many times a trunk's work, more trials serve better than longer ones
 _PILOT_THETAS = 1024
-_POOL_ROUNDS = 3
+_POOL_ROUNDS = 2
 _PATH, _TRUNKS, _BRANCHES = (
     Stage(f"pilot of the {part}", 1) for part in ("path", "trunks", "branches")
 )
@@ -79,7 +77,7 @@ def measure_trunks(runner: ChainRunner, found: Located, budget: Budget) -> Trunk
         if noise > 0.8 * last_noise and journal.count(_TRUNKS) > 2:
             raise UnsuitableError("longer trunks are no less noisy, as when it has several phases")
         if journal.last_duration > 1 and journal.count(_TRUNKS) > 1:
-            needed = MIN_TRIALS * WEIGHTS_PER_TRIAL * noise * sweeps / _COSTLY_TRUNK_NOISE
+            needed = MIN_TRIALS * WEIGHTS_PER_TRIAL * noise * sweeps / _NOISE
             budget.require(0.7 * pace * needed, "the trunks alone")
         sweeps, last_noise = int(sweeps * np.clip(noise / 1.2, 3, 8)), noise
 
@@ -93,11 +91,16 @@ def make_plan(
         plan = _pooled_plan(problem, trunks, found, ess, budget)
     else:
         plan = _bridged_plan(trunks, found, ess, budget)
-    trunk_sweeps = trunks.work / _TRUNK_NOISE
-    is_costly = trunk_sweeps > 3 * plan.branches.sweeps(plan.thetas_per_trial)
-    noise = _COSTLY_TRUNK_NOISE if is_costly else _TRUNK_NOISE
+    # Beside long branches, a trunk with less noise costs little and makes every draw count more.
+    balanced = np.sqrt(trunks.work / (1.5 * plan.branches.sweeps(plan.thetas_per_trial)))
+    noise = max(min(_NOISE - plan.noise, balanced), 1e-9)
     sweeps = int(np.ceil(max(trunks.work / noise, 4 * found.memory)))
     return plan._replace(trunk_sweeps=sweeps, noise=plan.noise + trunks.work / sweeps)
+
+
+def _branch_noise(trunks: Trunks, work: float) -> float:
+    """The branches' share of the noise that makes the total work least."""
+    return _NOISE * work**0.5 / (work**0.5 + trunks.work**0.5 + 1e-9) + 1e-9
 
 
 def _bridged_plan(trunks: Trunks, found: Located, ess: float, budget: Budget) -> Plan:
@@ -114,11 +117,10 @@ def _bridged_plan(trunks: Trunks, found: Located, ess: float, budget: Budget) ->
     if not np.isfinite(log_weights).all():
         raise UnsuitableError("its support changes with theta")
     work = log_weights.var(axis=1, ddof=1).mean() * test.length
-    length = int(np.ceil(max(work / _BRIDGE_NOISE, 2 * found.memory)))
-    # Beyond three times the trunk's work, more trials serve better than longer ones.
-    count = min(3 * ess / MIN_TRIALS, max(3 * trunks.work / _TRUNK_NOISE / length, 16))
+    count = int(np.ceil(min(3 * ess / MIN_TRIALS, max(_LONGEST * trunks.work / work, 16))))
+    length = int(np.ceil(max(work / _branch_noise(trunks, count * work), 2 * found.memory)))
     branches = dataclasses.replace(test, length=length)
-    return Plan(branches, found.spread, 0, int(np.ceil(count)), work / length)
+    return Plan(branches, found.spread, 0, count, work / length)
 
 
 def _pooled_plan(
@@ -130,16 +132,17 @@ def _pooled_plan(
     if not np.isfinite(record["noise"]):
         raise UnsuitableError("its support changes with theta, or its chains leave their phase")
     test_sweeps = spacing * LEGS
-    for_noise = test_sweeps * float(record["noise"]) / _POOL_NOISE
-    # The roulette and the trunks' noise cost about half of a pool's effective draws.
-    for_ess = test_sweeps * 2 * ess / MIN_TRIALS / float(record["ess"])
-    sweeps = max(for_noise, min(for_ess, 3 * trunks.work / _TRUNK_NOISE), test_sweeps)
+    work = test_sweeps * float(record["noise"])
+    for_noise = work / _branch_noise(trunks, work)
+    # The roulette and the trunks' noise cost about a third of a pool's effective draws.
+    for_ess = test_sweeps * 1.5 * ess / MIN_TRIALS / float(record["ess"])
+    sweeps = max(for_noise, min(for_ess, _LONGEST * trunks.work / _NOISE), test_sweeps)
     spacing = max(spacing, int(np.ceil(sweeps / _MOST_POOLED_STATES)))
     pooled = Pooled(runner, record["anchors"], record["offsets"], spacing, int(sweeps / spacing))
     count = 8 * record["ess"] * sweeps / test_sweeps
     count = 1 << int(np.clip(count, 64, 1023)).bit_length()
     proposal = Proposal(record["mean"], record["covariance"])
-    return Plan(pooled, proposal, 0, count, float(record["noise"] * test_sweeps / sweeps))
+    return Plan(pooled, proposal, 0, count, work / sweeps)
 
 
 def _fit_pool(

@@ -19,7 +19,7 @@ from jaxdice.estimators.rbbce import averaged_rbbce
 from jaxdice.fitting import checks
 from jaxdice.fitting.anchored.branches import log_mean_exp
 from jaxdice.fitting.anchored.pilot import MIN_TRIALS, Plan, make_plan, measure_trunks
-from jaxdice.fitting.anchored.warm_up import UnsuitableError, locate
+from jaxdice.fitting.anchored.warm_up import FAR_PHASE, FAR_SHARE, locate_in_one_phase
 from jaxdice.fitting.effort import Effort
 from jaxdice.fitting.importance import gather_draws, weighted_record
 from jaxdice.fitting.problem import CHAINS, Estimates, Problem
@@ -29,24 +29,13 @@ from jaxdice.posterior.resample import systematic
 from jaxdice.posterior.trials import TrialDraws
 from jaxdice.posterior.verdict import MIN_EFFECTIVE_TRIALS, Check
 from jaxdice.runs.budget import Budget
-from jaxdice.runs.journal import Journal, Stage
+from jaxdice.runs.journal import Journal
 from jaxdice.runs.stages import ANCHORED_TRIALS
 
 _TRIALS_IN_STEP = 16
 _WANTED_EFFECTIVE_TRIALS = 1.4 * MIN_EFFECTIVE_TRIALS
 _HOPELESS_TRIALS = 2000
 _LONGER_TRUNKS = 4
-_FAR_SHARE = 0.03  # of the thetas
-_PHASES = Stage("search for a far phase", 1)
-FAR_PHASE = (
-    "The model has a far phase, most often a dense one: at the parameters that suit the data, "
-    "states quite unlike the data take over. For a network, use gwesp or gwdegree in place of "
-    "triangle or kstar, or a prior that keeps those coefficients near or below zero."
-)
-
-
-class FarPhaseError(UnsuitableError):
-    pass
 
 
 @dataclasses.dataclass
@@ -61,15 +50,7 @@ class AnchoredRoute(Route):
     def prepare(
         cls, problem: Problem, runner: ChainRunner, ess: float, kind: str, budget: Budget
     ) -> "AnchoredRoute":
-        found = locate(problem, runner, budget)
-        runner = runner.near(found.spread.mean)
-
-        def search(rng: np.random.Generator) -> dict:
-            is_found = runner.far_phase(rng, found.thetas, None, found.memory)
-            return {"share": 0.0 if is_found is None else is_found.mean()}
-
-        if budget.journal.step(_PHASES, search)["share"] > _FAR_SHARE:
-            raise FarPhaseError(FAR_PHASE)
+        found = locate_in_one_phase(problem, runner, budget)
         trunks = measure_trunks(runner, found, budget)
         plan = make_plan(problem, trunks, found, ess, kind, budget)
         return cls(problem, plan, found.memory, trunks.pace)
@@ -129,7 +110,7 @@ class AnchoredRoute(Route):
         journal.progress("checking")
         record = journal.step(checks.CHECKING, compute)
         if "is_far" in record:
-            is_found = record["is_far"].mean() > _FAR_SHARE
+            is_found = record["is_far"].mean() > FAR_SHARE
             modes = Check(checks.MISSED_MODES, FAR_PHASE if is_found else None, is_final=True)
         else:
             modes = checks.missed_modes(record["excess"])
@@ -158,7 +139,7 @@ class AnchoredRoute(Route):
 
     def _run_trials(self, rng: np.random.Generator) -> dict:
         plan, shape = self.plan, (_TRIALS_IN_STEP, self.plan.thetas_per_trial)
-        law = power_law(2.5, first=0.5)
+        law = power_law(2.5, first=0.4)
         n = np.asarray(_stopping_times(law, row_seeds(rng, _TRIALS_IN_STEP)))
         thetas, log_proposal = plan.proposal.sample(rng, shape[0] * shape[1])
         log_known = self.problem.log_known(thetas).reshape(shape)

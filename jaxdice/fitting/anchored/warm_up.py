@@ -18,15 +18,30 @@ from jaxdice.runs.journal import Stage
 from jaxdice.samplers.proposal import Proposal
 
 _WARM_UP = Stage("Langevin warm-up", 1)
-_STEPS = 36
+_STEPS = 32
 _STEP_SIZE = 0.2
-_HEAT = 0.75  # the gradients' own noise supplies the rest
+_HEAT = 0.7  # the gradients' own noise supplies the rest
 _MAX_ROUNDS = 12
 _LONGEST_MEMORY = 500.0
+_PHASES = Stage("search for a far phase", 1)
+FAR_SHARE = 0.03  # of the thetas, which may have one
+FAR_PHASE = (
+    "The model has a far phase, most often a dense one: at the parameters that suit the data, "
+    "states quite unlike the data take over. For a network, use gwesp or gwdegree in place of "
+    "triangle or kstar, or a prior that keeps those coefficients near or below zero."
+)
 
 
 class UnsuitableError(Exception):
-    """The model needs fresh AIS at each theta. The message says why."""
+    """The model needs fresh AIS at each theta."""
+
+    def __str__(self) -> str:
+        return f"Anchored weights do not suit this model: {self.args[0]}."
+
+
+class FarPhaseError(UnsuitableError):
+    def __str__(self) -> str:
+        return FAR_PHASE
 
 
 class Located(NamedTuple):
@@ -35,7 +50,19 @@ class Located(NamedTuple):
     memory: float  # the chain's autocorrelation time, in sweeps
 
 
-def locate(problem: Problem, runner: ChainRunner, budget: Budget) -> Located:
+def locate_in_one_phase(problem: Problem, runner: ChainRunner, budget: Budget) -> Located:
+    found = _locate(problem, runner, budget)
+
+    def search(rng: np.random.Generator) -> dict:
+        is_found = runner.near(found.spread.mean).far_phase(rng, found.thetas, None, found.memory)
+        return {"share": 0.0 if is_found is None else is_found.mean()}
+
+    if budget.journal.step(_PHASES, search)["share"] > FAR_SHARE:
+        raise FarPhaseError
+    return found
+
+
+def _locate(problem: Problem, runner: ChainRunner, budget: Budget) -> Located:
     journal, size = budget.journal, len(problem.start)
     budget.require(predicted_seconds(2 * WALKERS * _STEPS * 4 * runner.sweep_cost), "the warm-up")
     journal.progress("warm-up")
@@ -72,7 +99,7 @@ def _run_round(
     problem: Problem, runner: ChainRunner, found: Located, rng: np.random.Generator
 ) -> dict:
     runner, thetas, size = runner.near(found.spread.mean), found.thetas, len(problem.start)
-    sweeps, strayed, visited = int(np.ceil(found.memory / 2)), 0, []
+    sweeps, strayed, visited = int(np.ceil(found.memory / 3)), 0, []
     # At equilibrium, the posterior's spread and the chains' noise each add the information.
     scatter = 2 * np.linalg.inv(found.spread.covariance)
     walkers = runner.run(rng, runner.at_data(WALKERS), thetas, sweeps, exact=False).walkers

@@ -4,6 +4,10 @@ With G = log p* - log q*, the log-weight is the sum of G times the rise in t at 
 parts, it needs only change statistics: a toggle at inverse temperature t adds (1 - t) times its
 change in G. So t can rise after every block at no cost. Chains start empty, and a sweep at t = 0
 draws them from the base.
+
+With several bases, each answers for the networks whose number of ties lies in its own range, and
+its chains are held there. Sharing out the final states instead would give a weight near zero to
+every chain that crossed over, which is common where two bases cover one phase.
 """
 
 from typing import NamedTuple
@@ -11,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdice.annealing.phases import choose_base, log_share, of_chosen
+from jaxdice.annealing.phases import choose_base, log_chance, of_chosen
 from jaxdice.annealing.schedule import Schedule
 from jaxdice.core.pytrees import full_precision, pytree, static
 from jaxdice.core.random_bits import key_words
@@ -77,22 +81,33 @@ class ErgmAis(WeightSource):
             beyond_base = step.astype(jnp.float32) + 0.5 - blocks
             return schedule.at_progress(beyond_base / (jnp.maximum(schedule.sweeps, 1) * blocks))
 
+        low, high = of_chosen(choices.ranges, choice)
+
+        def is_inside(count: jax.Array) -> jax.Array:
+            return (count >= low) & (count < high)
+
         def rule(
-            step: jax.Array, dyad: Dyad, old: jax.Array, uniforms: jax.Array
-        ) -> tuple[jax.Array, jax.Array]:
+            step: jax.Array, dyad: Dyad, old: jax.Array, uniforms: jax.Array, tally: tuple
+        ) -> tuple[jax.Array, tuple]:
             t, change = temperature(step), gibbs.log_odds(structure, step, dyad, gap)
             log_odds = gibbs.feature_sum(structure, step, base) + t * change
             if self.stepwise:
                 new = gibbs.flip(uniforms, log_odds)
             else:
                 new = gibbs.toggle(uniforms, log_odds, old, jnp.where(step < blocks, 1, _BOLDNESS))
-            return new, jnp.where(new == old, 0, jnp.where(new, 1 - t, t - 1) * change)
+            gains, count = tally
+            # A block's update is reversible, so it may be refused whole.
+            moved = count + (new.astype(jnp.float32) - old).sum(axis=0)
+            is_allowed = (step < blocks) | (is_inside(count) & is_inside(moved))
+            new = jnp.where(is_allowed, new, old)
+            gains += jnp.where(new == old, 0, jnp.where(new, 1 - t, t - 1) * change)
+            return new, (gains, jnp.where(is_allowed, moved, count))
 
         start = gibbs.empty_graphs(structure, len(keys))
-        ties, gains = gibbs.run_sweeps(structure, key_words(keys), schedule.sweeps + 1, rule, start)
-        log_weights += gains + of_chosen(choices.log_normalisers, choice)
-        if len(choices.allocation) > 1:
-            totals = jnp.tensordot(structure.features, ties.astype(jnp.float32), [(0, 1)] * 2)
-            log_q = (choices.columns * totals).sum(axis=1) - choices.log_normalisers
-            log_weights += log_share(log_q, choices.allocation, choice)
-        return log_weights[:, None], ties
+        tally = (jnp.zeros(start.ties.shape[1:]), jnp.zeros(len(keys), jnp.float32))
+        ties, (gains, count) = gibbs.run_sweeps(
+            structure, key_words(keys), schedule.sweeps + 1, rule, start, tally
+        )
+        log_weights += gains.sum(axis=0) + of_chosen(choices.log_normalisers, choice)
+        log_weights -= log_chance(choices.allocation, choice)
+        return jnp.where(is_inside(count), log_weights, -jnp.inf)[:, None], ties

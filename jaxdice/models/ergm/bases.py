@@ -34,6 +34,7 @@ class Choices(NamedTuple):
     columns: jax.Array  # (bases, columns): a tie's log-odds is their product with its features
     allocation: jax.Array  # in the draw of a base; none for a base that is not in use
     log_normalisers: jax.Array
+    ranges: jax.Array  # (bases, 2): the numbers of ties that each answers for
 
 
 @pytree
@@ -54,17 +55,24 @@ class Bases:
         columns = columns.at[0].add(moved * (response - 1)).astype(jnp.float32)[None]
         logits = _tie_logits(structure, columns[0])
         log_normalisers = jax.nn.softplus(logits).sum()[None]
+        everything = jnp.array([-jnp.inf, jnp.inf], jnp.float32)
         if not structure.terms:
-            return Choices(columns, jnp.ones(1, jnp.int32), log_normalisers)
-        far_logits, far_active = self._far_phases(structure, theta, jax.nn.sigmoid(logits).mean())
+            return Choices(columns, jnp.ones(1, jnp.int32), log_normalisers, everything[None])
+        density = jax.nn.sigmoid(logits).mean()
+        far_logits, far_active = self._far_phases(structure, theta, density)
         far_columns = jnp.pad(far_logits[:, None], [(0, 0), (0, columns.shape[1] - 1)])
         far_allocation = (far_active & self.phases).astype(jnp.int32)
+        # A base that starts outside its range gives zero, and a far one has no second sample.
+        angles = jnp.arcsin(jnp.sqrt(jnp.append(density, jax.nn.sigmoid(far_logits))))
+        borders = structure.num_dyads * jnp.sin(0.6 * angles[0] + 0.4 * angles[1:]) ** 2
+        low, high = jnp.where(far_allocation > 0, borders, everything).astype(jnp.float32)
         return Choices(
             jnp.concatenate([columns, far_columns]),
             jnp.append(_STRATA - far_allocation.sum(dtype=jnp.int32), far_allocation),
             jnp.append(
                 log_normalisers, structure.num_dyads * jax.nn.softplus(far_logits.astype(float))
             ),
+            jnp.array([[low, high], [-jnp.inf, low], [high, jnp.inf]], jnp.float32),
         )
 
     def _far_phases(

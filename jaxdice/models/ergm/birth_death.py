@@ -155,7 +155,7 @@ class BirthDeath(Chain):
         births, steps = self.births, jnp.arange(self.proposals)
         (first, second), (third, fourth) = (threefry(key, steps, purpose) for purpose in (0, 1))
         number = (third >> 1).astype(jnp.int32)
-        pair = jnp.searchsorted(births.cumulative, number, side="right", method="scan")
+        pair = jnp.searchsorted(births.cumulative, number, side="right", method="scan_unrolled")
         classes = jnp.divmod(jnp.minimum(pair, len(births.cumulative) - 1), len(births.sizes))
         tails, heads = (
             births.nodes[births.firsts[own] + _below(word, births.sizes[own])]

@@ -1,7 +1,7 @@
 """Gibbs updates of many networks at once, a block of dyads at a time. Lanes are the last axis."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,9 +39,9 @@ class Ends(NamedTuple):
     head: tuple[Side, ...]
 
 
-# From the step, counted in blocks from the start of the run, the block's view, its old ties and
-# uniforms, to its new ties and a number to tally.
-Rule = Callable[[jax.Array, Dyad, jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
+# From the step, counted in blocks from the start of the run, the block's view, its old ties, its
+# uniforms and a tally, to its new ties and the next tally.
+Rule = Callable[[jax.Array, Dyad, jax.Array, jax.Array, Any], tuple[jax.Array, Any]]
 
 
 def split_theta(structure: Structure, theta: jax.Array) -> Coefficients:
@@ -128,9 +128,9 @@ def commit(
 
 
 def run_sweeps(
-    structure: Structure, key: Words, sweeps: Scalar, rule: Rule, graphs: Graphs
-) -> tuple[jax.Array, jax.Array]:
-    """The final ties, and for each lane the total of what `rule` tallied."""
+    structure: Structure, key: Words, sweeps: Scalar, rule: Rule, graphs: Graphs, tally: Any
+) -> tuple[jax.Array, Any]:
+    """The final ties and tally."""
     blocks, width = structure.tails.shape
 
     # These are read one step early. Otherwise XLA repeats the work in each kernel that uses them,
@@ -141,14 +141,15 @@ def run_sweeps(
 
     def update(step: jax.Array, carry: tuple) -> tuple:
         graphs, (ends, uniforms), tally = carry
-        new, gain = rule(step, view(structure, graphs, step % blocks, ends), ends.ties, uniforms)
+        dyad = view(structure, graphs, step % blocks, ends)
+        new, tally = rule(step, dyad, ends.ties, uniforms, tally)
         graphs = commit(structure, graphs, step % blocks, ends.ties, new)
-        return graphs, inputs(step + 1, graphs), tally + gain
+        return graphs, inputs(step + 1, graphs), tally
 
-    start = (graphs, inputs(jnp.uint32(0), graphs), jnp.zeros(graphs.ties.shape[1:]))
+    start = (graphs, inputs(jnp.uint32(0), graphs), tally)
     steps = jnp.asarray(sweeps, jnp.uint32) * blocks
     graphs, _, tally = jax.lax.fori_loop(jnp.uint32(0), steps, update, start)
-    return graphs.ties, tally.sum(axis=0)
+    return graphs.ties, tally
 
 
 def feature_sum(structure: Structure, step: jax.Array, columns: jax.Array) -> jax.Array:

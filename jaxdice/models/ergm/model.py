@@ -204,15 +204,16 @@ class Ergm(Model):
         coefficients = jax.vmap(gibbs.split_theta, (None, 0), -1)(structure, thetas)
 
         def rule(
-            step: jax.Array, dyad: Dyad, old: jax.Array, uniforms: jax.Array
+            step: jax.Array, dyad: Dyad, old: jax.Array, uniforms: jax.Array, tally: jax.Array
         ) -> tuple[jax.Array, jax.Array]:
             log_odds = gibbs.log_odds(structure, step, dyad, coefficients)
             new = gibbs.flip(uniforms, log_odds)
-            return new, jax.nn.log_sigmoid(jnp.where(new, log_odds, -log_odds))
+            return new, tally + jax.nn.log_sigmoid(jnp.where(new, log_odds, -log_odds))
 
         start = gibbs.from_adjacency(structure, states)
-        ties, tally = gibbs.run_sweeps(structure, key_words(keys), sweeps, rule, start)
-        return structure.to_adjacency(ties), tally
+        zeros = jnp.zeros(start.ties.shape[1:])
+        ties, tally = gibbs.run_sweeps(structure, key_words(keys), sweeps, rule, start, zeros)
+        return structure.to_adjacency(ties), tally.sum(axis=0)
 
 
 def _linear(statistics: jax.Array, theta: jax.Array) -> jax.Array:

@@ -89,9 +89,9 @@ class SparseRunner(ChainRunner):
         terms, walkers = point[columns:], self.at_data(WALKERS // 2)
         path, frictions, wanted = [], [], None
         for level, following in zip(levels, [*levels[1:], 0], strict=True):
-            stops = np.broadcast_to(point, (WALKERS // 2, 41, len(point)))
+            stops = np.broadcast_to(point, (WALKERS // 2, 31, len(point)))
             journey = self.travel(rng, walkers, stops, np.ceil(memory * max(level, 0.4) / 3))
-            walkers, trace = journey.walkers, np.asarray(journey.summaries[:, 8:], float)
+            walkers, trace = journey.walkers, np.asarray(journey.summaries[:, 6:], float)
             flat = trace.reshape(-1, len(point))
             wanted = flat.mean(axis=0)[:columns] if wanted is None else wanted
             batches = trace.reshape(-1, 8, len(point)).mean(axis=1)
