@@ -1,15 +1,14 @@
 """Measure jaxdice beside its peers and baselines, in one run, on every core or GPU.
 
     pip install ergmx thrml tfp-nightly        # the peers; a missing one is reported
-    python -m experiments.benchmark [--data DIR] [GROUP ...]
+    python -m experiments.benchmark [GROUP ...]
 
-DIR holds lazega_edges.csv and lazega_nodes.csv. The output is the table in docs/speed.md.
+The output is the table in docs/speed.md.
 """
 
 import argparse
 import importlib
 import platform
-from pathlib import Path
 
 import jax
 
@@ -21,7 +20,6 @@ GROUPS = ("estimators", "ising", "ergm", "scaling")
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=", ".join(GROUPS))
-    parser.add_argument("--data", type=Path, help="the folder with the Lazega network")
     arguments = parser.parse_args()
     if unknown := set(arguments.groups) - set(GROUPS):
         parser.error(f"unknown groups {sorted(unknown)}; choose from {GROUPS}")
@@ -30,7 +28,7 @@ def main():
     print(f"{hardware}, jax {jax.__version__}\n")
     print("| what | jaxdice | against | ratio | goal | met |\n|---|---|---|---|---|---|")
     for group in arguments.groups or GROUPS:
-        for row in importlib.import_module(f"experiments.benchmarks.{group}").rows(arguments.data):
+        for row in importlib.import_module(f"experiments.benchmarks.{group}").rows():
             print(row.as_markdown(), flush=True)
 
 

@@ -1,5 +1,6 @@
 """Whole commands on networks of real size, against their reference posteriors.
 
+    pip install ergmx
     python -m experiments.sizes DIR [CASE ...]
 
 DIR holds reference.json and the public networks in data/. The results are in docs/accuracy.md and
@@ -15,9 +16,11 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 import jaxdice
+from experiments.benchmarks.ergm import peer
 
 FIVE, THREE = range(5), range(3)
 
@@ -26,11 +29,12 @@ class Case(NamedTuple):
     seeds: object
     ess: int = 4000
     max_seconds: int = 600
+    peers: tuple = ()  # options of ergmx.bergm
 
 
 CASES = {
-    "mesa_three": Case(FIVE),
-    "lazega_gwesp": Case([*range(18), 29, 71]),
+    "mesa_three": Case(FIVE, peers=({"aux_iters": 20_910}, {})),
+    "lazega_gwesp": Case([*range(18), 29, 71], peers=({"aux_iters": 30_000},)),
     "gangs": Case(FIVE),
     "mesa_five": Case(FIVE),
     "mesa_sixteen": Case(FIVE, 400),
@@ -61,8 +65,12 @@ def run_command(words, cache):
         return jaxdice.load_posterior(out), seconds, usage.ru_maxrss / 1e6
 
 
+def network_files(folder, truth):
+    return [folder / "data" / f"{truth['data']}_{part}.csv" for part in ("edges", "nodes")]
+
+
 def fit_words(folder, truth):
-    edges, nodes = (folder / "data" / f"{truth['data']}_{part}.csv" for part in ("edges", "nodes"))
+    edges, nodes = network_files(folder, truth)
     words = ["fit", "ergm", edges, "--nodes", nodes, "--formula", truth["model"]]
     return words + ["--directed"] * ("dixon" in truth["data"])
 
@@ -91,13 +99,43 @@ def run_case(folder, name, truth):
             cells = ", ".join(f"{key} {value:.4g}" for key, value in row.items())
             print(f"  {name}, seed {seed}: {cells}", *posterior.warnings, flush=True)
     for key in rows[0]:
-        values = [float(row[key]) for row in rows]
+        low, median, high = np.quantile([float(row[key]) for row in rows], [0, 0.5, 1])
+        print(f"{name}: {key}: median {median:.4g}, from {low:.4g} to {high:.4g}", flush=True)
+    rates = [row["ess"] / row["seconds"] for row in rows]
+    for options in case.peers:
+        edges, nodes = network_files(folder, truth)
+        theirs = peer(jaxdice.read_network(edges, nodes=nodes), truth["model"], [0], **options)
         print(
-            f"{name}: {key}: median {np.median(values):.4g}, from {min(values):.4g} to {max(values):.4g}"
+            f"{name}: effective draws a second: median {np.median(rates):.1f}, worst "
+            f"{min(rates):.1f}; ergmx.bergm({options}) {theirs:.2f}; ratio "
+            f"{np.median(rates) / theirs:.1f}, worst {min(rates) / theirs:.1f}",
+            flush=True,
         )
+
+
+def lattice():
+    """200 x 200 sites at beta = 0.35, drawn exactly. Then what fresh AIS says of the same data."""
+    model, theta = jaxdice.ising_lattice((200, 200)), np.array([[0.0, 0.35]])
+    spins = model.exact_samples(jax.random.key(0)[None], theta)[0]
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(Path(folder, "spins.txt"), spins, "%d")
+        words = ["fit", "ising", Path(folder, "spins.txt")]
+        for seed in FIVE:
+            posterior, seconds, memory = run_command([*words, "--seed", seed], folder)
+            print(
+                f"  lattice, seed {seed}: {seconds:.0f} s, {memory:.1f} GB, ESS "
+                f"{posterior.ess.min():.0f}, means {posterior.mean}, sds {posterior.sd}, "
+                f"trustworthy {posterior.trustworthy}",
+                flush=True,
+            )
+        try:
+            posterior, seconds, _ = run_command([*words, "--route", "fresh"], folder)
+            print(f"lattice, fresh AIS: ESS {posterior.ess.min():.0f} in {seconds:.0f} s")
+        except jaxdice.StorageError:
+            print("lattice, fresh AIS: refused, as above")
 
 
 if __name__ == "__main__":
     known = references(Path(sys.argv[1]))
-    for chosen in sys.argv[2:] or CASES:
-        run_case(Path(sys.argv[1]), chosen, known[chosen])
+    for chosen in sys.argv[2:] or [*CASES, "lattice"]:
+        lattice() if chosen == "lattice" else run_case(Path(sys.argv[1]), chosen, known[chosen])

@@ -6,6 +6,7 @@ import tempfile
 
 import pytest
 from hypothesis import HealthCheck, settings
+from scipy import stats
 
 from tests.support import SHARED
 
@@ -69,6 +70,20 @@ def shared():
 def reference(shared):
     content = json.loads((shared / "reference.json").read_text())
     return content | {"posteriors": {entry["name"]: entry for entry in content["posteriors"]}}
+
+
+@pytest.fixture(scope="session")
+def two_star():
+    """The exact posterior of the bundled network with edges + kstar(2) and the default prior."""
+    import jaxdice
+
+    model = jaxdice.ergm(jaxdice.florentine_business(), "edges + kstar(2)")
+
+    def log_joint(thetas):
+        log_prior = stats.norm.logpdf(thetas, 0, 10).sum(axis=1)
+        return log_prior + thetas @ [15, 36] - model.exact_log_z(thetas)
+
+    return jaxdice.quadrature(log_joint, [-4.5, -0.7], [1.0, 0.35], points=56)
 
 
 @pytest.fixture(scope="session")

@@ -27,8 +27,9 @@ def assert_matches(posterior, exact):
     assert abs(evidence["estimate"] - exact["log_evidence"]) < max(0.05, 4 * evidence["se"])
 
 
-def start_python(*words, **options):
-    environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+def start_python(*words, optimised=False, **options):
+    quick = {"JAX_DISABLE_MOST_OPTIMIZATIONS": str(int(not optimised))}
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | quick
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([sys.executable, *map(str, words)], env=environment, **pipes | options)
 

@@ -36,8 +36,8 @@ def test_commands_parse_and_configs_are_toml():
 
 
 def test_the_reference_lists_every_public_name():
-    reference = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in jaxdice.__all__ if not re.search(rf"`{name}[`(]", reference)] == []
+    listed = re.findall(r"::: jaxdice\.(\w+)", (ROOT / "docs" / "api.md").read_text())
+    assert sorted(listed) == sorted(jaxdice.__all__)
     assert all(getattr(jaxdice, name) is not None for name in jaxdice.__all__)
 
 

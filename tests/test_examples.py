@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 
 import jaxdice
 from experiments.examples import bingham, com_poisson, ergm_mle, potts, rbm
@@ -10,20 +11,24 @@ from tests.support import assert_matches, z_score
 OPTIMISED = True
 
 
+@pytest.mark.slow
 def test_com_poisson_regression(reference, shared):
     posterior = jaxdice.fit(**com_poisson.problem(shared / "data" / "takeover_bids.csv"), ess=2000)
     assert posterior.names == ("b[0]", "b[1]", "r[0]", "r[1]")
     assert_matches(posterior, reference["posteriors"]["takeover_bids"])
 
 
+@pytest.mark.slow
 def test_bingham():
     assert_matches(bingham.fit(bingham.DATA, ess=2000), bingham.exact(bingham.DATA))
 
 
+@pytest.mark.slow
 def test_potts():
     assert_matches(potts.fit(ess=2000), potts.exact())
 
 
+@pytest.mark.slow
 def test_rbm():
     first, last = rbm.train(jax.random.key(0))
     assert rbm.exact_loss(last) < rbm.exact_loss(first) - 2
@@ -32,11 +37,14 @@ def test_rbm():
     assert max(np.abs(leaf).max() for leaf in scores.values()) < 4
 
 
-def test_published_maximum_likelihood(reference, shared):
-    """One case; experiments/validate.py runs all five."""
-    case = reference["published_by_others"]["maximum_likelihood"][2]
-    files = (shared / "data" / f"{case['network']}_{part}.csv" for part in ("edges", "nodes"))
-    optimum = ergm_mle.estimate(*files, case["formula"])
+def test_the_regression_needs_no_file():
+    assert len(com_poisson.problem()["data"]) == 126
+
+
+@pytest.mark.slow
+def test_published_maximum_likelihood():
+    """As the vignette of statnet's ergm 4.12 has it. experiments/validate.py runs more cases."""
+    case, optimum = {"coef": [-1.6525, 0.1676], "se": [0.3502, 0.5766]}, ergm_mle.marriages()
     assert optimum.converged
     assert np.all(np.abs(optimum.theta - np.array(case["coef"])) < 0.2 * np.array(case["se"]))
     np.testing.assert_allclose(optimum.se, case["se"], rtol=0.15)

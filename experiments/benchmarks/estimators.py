@@ -1,19 +1,51 @@
 """The estimators alone, with no model."""
 
+import time
+
 import jax
 import numpy as np
 
 import jaxdice
-from experiments.benchmarks.measure import Row, keys, on_all_devices, timed_in_turn
+from experiments.benchmarks.measure import Row, keys, on_all_devices, timed, timed_in_turn
 from jaxdice.studies.variance_config import lognormal
 from tests.estimators.transcriptions import backward_coupled
 
 
-def rows(_):
+def rows():
     yield limit_row("The default estimator", at_most=1.4)
     paper = {"estimator": jaxdice.rbbce, "stopping": jaxdice.power_law(1.1), "batch_size": 10}
     yield limit_row("The paper's RBBCE settings", **paper)
     yield rbbce_row()
+    yield study_row("the paper's settings", (jaxdice.rbbce, jaxdice.power_law(1.1)), 10)
+    yield study_row("the defaults", jaxdice.averaged_rbbce, 100)
+
+
+def study_row(name, estimator, batch_size, levels=20, trials=10_000, seeds=5):
+    """Against the same number of samples drawn alone, in whichever width of vmap suits them."""
+    sigmas, count = np.linspace(0.1, 1.0, levels), 2**23
+
+    def draw(width):
+        def total(key):
+            return jax.vmap(lognormal, (0, None))(jax.random.split(key, width), 0.5).sum()
+
+        return on_all_devices(lambda rows: jax.lax.map(total, rows), keys(count // width))
+
+    alone = min(timed(draw(width), 3).seconds for width in (1024, 16_384)) / count
+    options = {"estimators": {"": estimator}, "num_trials": trials, "batch_size": batch_size}
+    times, costs = [], []
+    for key in keys(seeds)[np.r_[0, :seeds]]:  # the first call compiles
+        start = time.perf_counter()
+        table = jaxdice.variance_study(key, lognormal, sigmas, progress=False, **options).table
+        times.append(time.perf_counter() - start)
+        costs.append(times[-1] / trials / sum(row["samples_per_trial"] for row in table))
+    return Row(
+        f"A study of {levels} levels × {trials:,} trials at {name}, time for each sample",
+        f"median {np.median(costs[1:]) * 1e9:.0f} ns, worst {max(costs[1:]) * 1e9:.0f} of {seeds} "
+        f"seeds (compile {times[0] - times[1]:.1f} s)",
+        f"drawing the samples alone: {alone * 1e9:.0f} ns",
+        np.median(costs[1:]) / alone,
+        at_most=2,
+    )
 
 
 def limit_row(name, at_most=None, **options):

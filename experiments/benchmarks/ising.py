@@ -14,7 +14,7 @@ SWEEPS = 30
 SCALE = 1 if jax.default_backend() == "cpu" else 64
 
 
-def rows(_):
+def rows():
     yield from kernel_rows()
     rng = np.random.default_rng(0)
     random = (rng.uniform(-0.4, 0.4, (10, 30)), rng.uniform(-0.4, 0.4, 560))

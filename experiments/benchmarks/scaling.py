@@ -18,7 +18,7 @@ def program(trials=100, thetas=20, shape=(10, 30)):
     return jax.jit(on_all_devices(jax.vmap(at), rows))
 
 
-def rows(_):
+def rows():
     larger = {
         "trials": {"trials": 1000},
         "values of θ": {"thetas": 200},

@@ -1,6 +1,8 @@
-"""COM-Poisson regression of the number of takeover bids (data: Jaggia & Thosar 1993).
+"""COM-Poisson regression of the number of takeover bids.
 
-python experiments/examples/com_poisson.py takeover_bids.csv
+    python experiments/examples/com_poisson.py [takeover_bids.csv]
+
+Without the file, which holds the data of Jaggia & Thosar (1993), it fits simulated firms.
 """
 
 import sys
@@ -41,9 +43,17 @@ def link(theta, firm):
     return jnp.exp(b[0] + b[1] * firm["whtknght"]), jnp.exp(r[0] + r[1] * firm["size"])
 
 
-def problem(path):
+def simulated_firms(count=126):
+    rng, bids = np.random.default_rng(0), np.arange(60)
+    firms = {"whtknght": 1.0 * (rng.random(count) < 0.6), "size": rng.exponential(1.0, count)}
+    mu, nu = link({"b": [0.3, 0.5], "r": [0.6, -0.2]}, firms)
+    log_densities = log_density((mu[:, None], nu[:, None]), bids)
+    return firms | {"numbids": 1.0 * np.argmax(log_densities + rng.gumbel(size=(count, 60)), 1)}
+
+
+def problem(path=None):
     """The arguments of `jaxdice.fit`. A config can name this function, too."""
-    firms = np.genfromtxt(path, delimiter=",", names=True)
+    firms = simulated_firms() if path is None else np.genfromtxt(path, delimiter=",", names=True)
     covariates = {name: firms[name] for name in ("whtknght", "size")}
     return {
         "model": jaxdice.regression(jaxdice.custom_model(log_density, base=base), link, covariates),
@@ -54,4 +64,4 @@ def problem(path):
 
 
 if __name__ == "__main__":
-    print(jaxdice.fit(**problem(sys.argv[1])))
+    print(jaxdice.fit(**problem(*sys.argv[1:])))

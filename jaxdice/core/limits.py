@@ -4,6 +4,7 @@ from jaxdice.core.errors import InputError
 
 NODES = 10_000
 DENSE_NODES = 2_000  # for the kernel that visits every dyad
+TABLE_CELLS = 2 * (DENSE_NODES + 1) ** 2
 SITES = 4_000_000
 FILE_BYTES = 200_000_000
 CONFIG_BYTES = 1_000_000

@@ -71,7 +71,7 @@ def read_network(
 
 def _table(path: PathLike, text: str | None = None) -> Table:
     text = read_text(path) if text is None else text
-    return parse_table(text, path, max_cells=2 * (limits.NODES + 1) ** 2)
+    return parse_table(text, path, max_cells=limits.TABLE_CELLS)
 
 
 def _listing(

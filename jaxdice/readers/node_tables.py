@@ -60,10 +60,12 @@ def read_nodes(table: Table, tied_ids: Collection[str]) -> Nodes:
 
     chosen = max(range(width), key=merit)
     ids = [node_id(cell) for cell in columns[chosen]]
-    for number, (row, label) in enumerate(zip(rows, ids, strict=True)):
-        if not label or label in ids[:number]:
+    seen: set[str] = set()
+    for row, label in zip(rows, ids, strict=True):
+        if not label or label in seen:
             problem = f"the id {shown(label)} appears twice" if label else "the id is missing"
             raise table.fault(row, f"{problem}. Give each node one row, with its own id.")
+        seen.add(label)
     named = {name: column for name, column in zip(headings, columns, strict=True) if name}
     return Nodes(ids, {name: _typed(column) for name, column in named.items()})
 

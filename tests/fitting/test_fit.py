@@ -5,6 +5,7 @@ import networkx as nx
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 from scipy.special import logsumexp
 
 import jaxdice
@@ -16,9 +17,16 @@ FLORENTINE = jaxdice.florentine_business()
 TWO_STAR = "edges + kstar(2)"
 
 
-def test_florentine_two_star(reference):
+def test_the_exact_posterior_of_these_tests_is_the_reference(two_star, reference):
+    for field in ("mean", "sd", "log_evidence"):
+        wanted = reference["posteriors"]["florentine_two_star"][field]
+        np.testing.assert_allclose(getattr(two_star, field), wanted, rtol=0.005)
+
+
+def test_florentine_two_star(two_star):
     posterior = jaxdice.fit_ergm(FLORENTINE, TWO_STAR)
-    assert_matches(posterior, reference["posteriors"]["florentine_two_star"])
+    assert_matches(posterior, two_star)
+    assert posterior.details["route"] == "fresh AIS"
     assert posterior.ess.min() >= 4000 and not posterior.warnings
 
 
@@ -33,11 +41,11 @@ def test_a_new_seed_or_prior_or_graph_does_not_recompile(caplog):
     assert not np.array_equal(other.mean, first.mean)
 
 
-def test_mcmc_gives_the_same_posterior_and_no_evidence(reference):
+@pytest.mark.slow
+def test_mcmc_gives_the_same_posterior_and_no_evidence(two_star):
     posterior = jaxdice.fit_ergm(FLORENTINE, TWO_STAR, method="mcmc", ess=400)
-    exact = reference["posteriors"]["florentine_two_star"]
     assert posterior.trustworthy and posterior.log_evidence is None
-    assert np.all(np.abs(posterior.mean - exact["mean"]) < 4 * posterior.mcse)
+    assert np.all(np.abs(posterior.mean - two_star.mean) < 4 * posterior.mcse)
 
 
 def test_a_single_sparse_base_is_flagged():
@@ -48,11 +56,21 @@ def test_a_single_sparse_base_is_flagged():
     assert "misses a mode" in posterior.warnings[0]
 
 
-def test_sampson_mutual(reference, public_network):
-    posterior = jaxdice.fit_ergm(public_network("samplk3"), "edges + mutual")
-    assert_matches(posterior, reference["posteriors"]["sampson_mutual"])
+@pytest.mark.slow
+def test_mutual_ties_match_their_closed_form():
+    graph = nx.gnp_random_graph(18, 0.15, seed=0, directed=True)
+    graph.add_edges_from([(head, tail) for tail, head in list(graph.edges)[:12]])
+    observed = np.asarray(jaxdice.ergm(graph, "edges + mutual").statistics(graph))
+
+    def log_joint(thetas):
+        log_z = 153 * logsumexp(thetas @ [[0, 1, 1, 2], [0, 0, 0, 1]], axis=1)
+        return thetas @ observed - log_z + stats.norm.logpdf(thetas, 0, 10).sum(axis=1)
+
+    posterior = jaxdice.fit_ergm(graph, "edges + mutual")
+    assert_matches(posterior, quadrature(log_joint, [-9, -9], [9, 9]))
 
 
+@pytest.mark.slow
 def test_a_lattice_with_a_hole_matches_its_exact_posterior():
     spins = np.array([[1, 1, 0, 0], [1, np.nan, 0, 0], [1, 1, 1, 0], [0, 1, 1, 0]])
     posterior = jaxdice.fit_ising(spins, prior=jaxdice.uniform(-0.5, 0.5), ess=2000)
@@ -79,6 +97,7 @@ def two_bumps(theta, x):
     )
 
 
+@pytest.mark.slow
 def test_a_users_base_that_misses_a_mode_is_flagged():
     model = jaxdice.custom_model(
         two_bumps, base=dist.Normal(0, 1.5), kernel=jaxdice.random_walk(1.0)

@@ -116,3 +116,18 @@ def test_matched_bases_lower_the_noise():
     )
     assert after.var() < before.var() / 3
     assert abs(z_score(after, 1)) < 4
+
+
+@pytest.mark.slow
+def test_two_bases_in_one_phase_leave_no_weight_near_zero(public_network):
+    """Here sharing final states among the bases put 5% of the samples 20 or more below log Z."""
+    network, theta = public_network("lazega"), np.array([-5.39, 0.94, 0.73, 1.54])
+    formula = "edges + nodematch('Office') + nodematch('Practice') + gwesp(0.5, fixed=TRUE)"
+    model, keys = jaxdice.ergm(network, formula), jax.random.split(jax.random.key(0), 64)
+    centre, spread = np.array([[-4.95, 0.88, 0.61, 1.45], [0.1, 0.05, 0.05, 0.05]])
+    thetas = centre + spread * np.random.default_rng(0).standard_normal((64, 4))
+    states = jax.jit(model.simulate)(keys, thetas, repeat(model.as_state(network), 64), 20)
+    source = model.adapt(thetas, states).sampler(32)
+    assert np.count_nonzero(source.prepare(theta).choices.allocation) == 2
+    _, weights, _ = relative_weights(source, theta, 0.0, 8)
+    assert np.mean(weights < weights.mean() * np.exp(-12)) < 0.01

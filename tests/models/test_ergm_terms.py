@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import jax
@@ -9,7 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxdice
+from jaxdice.models.ergm import design
 from jaxdice.models.ergm.formula import parse_formula
+from jaxdice.models.ergm.gibbs import change_statistics
+from jaxdice.models.ergm.sparse_runner import birth_death, ties_of
 
 ATTRIBUTES = (
     "nodecov('x') + nodefactor('g') + nodematch('g') + nodematch('g', diff=TRUE) + absdiff('x')"
@@ -20,7 +24,8 @@ MARKOV = {
     " + isolates + gwidegree(0.4, TRUE) + gwodegree(0, TRUE) + ttriple + ctriple + triangle"
     " + nodeicov('x') + nodeocov('x')",
 }
-PARTNERS = "gwesp(0.7, fixed=TRUE) + gwdsp(0.3, fixed=TRUE) + transitiveties + square + cycles"
+PARTNERS = "gwesp(0.7, fixed=TRUE) + gwdsp(0.3, fixed=TRUE) + transitiveties"
+DENSE_CHANGES = jax.jit(change_statistics)
 USER_TERMS = {
     "square": jaxdice.ergm_term("square", lambda y: (y.sum(axis=0) ** 2).sum()),
     "cycles": lambda network: jaxdice.ergm_term(
@@ -50,14 +55,35 @@ def decorated(size, directed):
 @functools.cache
 def every_term(size, directed, with_partners):
     formula = f"edges + {ATTRIBUTES} + edgecov('d')/3 + {MARKOV[directed]}"
-    formula += f" + {PARTNERS}" * with_partners
+    formula += f" + {PARTNERS}" * bool(with_partners) + " + square + cycles" * (
+        with_partners == "own"
+    )
     model = jaxdice.ergm(decorated(size, directed), formula, terms=USER_TERMS)
     return model, jax.jit(jax.vmap(model.statistics))
 
 
+@functools.cache
+def sparse_changes(size, directed, with_partners):
+    """With room for every network, and shared neighbours counted one by one."""
+    summary = every_term(size, directed, with_partners)[0].summary
+    chain = birth_death(summary, *ties_of(summary, ~np.eye(size, dtype=bool)))
+    layout = dataclasses.replace(chain.layout, counts_bits=False)
+    chain = dataclasses.replace(chain, layout=layout)
+    return lambda ties, dyads: np.asarray(
+        design.changes(chain, layout.graph(*ties_of(summary, ties)), dyads.astype(np.int32))
+    )
+
+
 @pytest.mark.parametrize(
     ("size", "directed", "with_partners"),
-    [(7, False, False), (6, True, False), (35, False, True), (33, True, True)],
+    [
+        (7, False, False),
+        (6, True, False),
+        (35, False, True),
+        (33, True, True),
+        (8, False, "own"),
+        (7, True, "own"),
+    ],
 )
 @settings(max_examples=15)
 @given(density=st.floats(0, 1), seed=st.integers(0, 10**6))
@@ -67,7 +93,8 @@ def test_every_change_statistic_is_a_difference_of_statistics(
     model, statistics = every_term(size, directed, with_partners)
     rng = np.random.default_rng(seed)
     ties = random_ties(size, directed, density**2, rng)
-    changes, _ = model.conditional_design(model.as_state(ties))
+    # The dense kernel's changes, and those of the sparse one, which takes only built-in terms.
+    changes = np.reshape(DENSE_CHANGES(model.structure, ties), (-1, len(model.names)))
     picks = rng.choice(len(changes), 20, replace=False)
     tails, heads = (
         np.ravel(ends)[picks] for ends in (model.structure.tails, model.structure.heads)
@@ -77,6 +104,11 @@ def test_every_change_statistic_is_a_difference_of_statistics(
     toggle |= toggle.mT & (not directed)
     differences = statistics(jnp.asarray(ties | toggle)) - statistics(jnp.asarray(ties & ~toggle))
     np.testing.assert_allclose(changes[picks], differences, rtol=1e-5, atol=1e-4)
+    if model.summary.is_local:
+        raw = sparse_changes(size, directed, with_partners)(ties, np.column_stack([tails, heads]))
+        np.testing.assert_allclose(raw @ model.summary.to_raw, differences, rtol=1e-5, atol=1e-4)
+        whole = model.summary.raw(ties) @ model.summary.to_raw
+        np.testing.assert_allclose(whole, statistics(jnp.asarray(ties[None]))[0], atol=1e-4)
 
 
 def test_published_statistics(reference, public_network, float64):

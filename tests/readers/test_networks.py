@@ -149,7 +149,7 @@ def test_a_tie_covariate_is_matched_by_label(read, tmp_path):
         (b"PK\x03\x04", None, "CSV"),
         ('<!DOCTYPE g [<!ENTITY a "aa">]><graphml></graphml>', None, "entities"),
         ("*Vertices 999999999\n", None, "limit"),
-        (lines((k, k + 1) for k in range(3000)), None, "limit"),
+        (lines((k, k + 1) for k in range(11_000)), None, "limit"),
     ],
     ids=range(15),
 )

@@ -19,6 +19,8 @@ from jaxdice.studies import posterior_study
 from tests.support import ROOT, assert_matches
 
 OPTIMISED = True
+# From exact Z, by an independent program.
+FLORENTINE_PAPER = {"mean": [-1.97778, 0.14687], "sd": [0.26934, 0.55958], "log_evidence": -47.2147}
 VARIANCE = """
 kind = "variance"
 levels = [0.2, 0.5]
@@ -34,13 +36,13 @@ def rows(folder):
         return list(csv.DictReader(file))
 
 
-def test_the_florentine_config(cli, tmp_path, reference):
+def test_the_florentine_config(cli, tmp_path):
     code, output = cli("run", ROOT / "configs" / "florentine.toml", "--out", tmp_path)
     assert code == 0 and "exact mean" in output
-    posterior, truth = jaxdice.load_posterior(tmp_path), reference["posteriors"]["florentine_paper"]
-    assert_matches(posterior, truth)
-    for field in ("mean", "sd", "log_evidence"):
-        np.testing.assert_allclose(posterior.details["exact"][field], truth[field], atol=2e-4)
+    posterior = jaxdice.load_posterior(tmp_path)
+    assert_matches(posterior, posterior.details["exact"])
+    for field, value in FLORENTINE_PAPER.items():
+        np.testing.assert_allclose(posterior.details["exact"][field], value, atol=2e-4)
     assert (
         json.loads((tmp_path / "run.json").read_text())["versions"]["jaxdice"]
         == jaxdice.__version__
@@ -56,7 +58,7 @@ def test_the_florentine_config(cli, tmp_path, reference):
     assert fits["geodesic distance"]["observed"][-1] == 120 - 55  # pairs with no path
 
 
-def test_an_unfinished_fit_of_format_1_keeps_its_draws(cli, tmp_path, reference):
+def test_an_unfinished_fit_of_format_1_keeps_its_draws(cli, tmp_path):
     shutil.copytree(ROOT / "tests" / "format_1" / "unfinished_fit", tmp_path, dirs_exist_ok=True)
     with np.load(tmp_path / "checkpoints" / "step-0000006.npz") as step:
         saved = {name: step[name] for name in ("theta", "log_weight")}
@@ -65,7 +67,7 @@ def test_an_unfinished_fit_of_format_1_keeps_its_draws(cli, tmp_path, reference)
     posterior = jaxdice.load_posterior(tmp_path)
     for name, values in saved.items():
         np.testing.assert_array_equal(getattr(posterior.draws, name)[0, : len(values)], values)
-    assert_matches(posterior, reference["posteriors"]["florentine_paper"])
+    assert_matches(posterior, FLORENTINE_PAPER)
 
 
 def test_a_failed_exact_posterior_costs_no_draws(cli, tmp_path, monkeypatch):
@@ -108,6 +110,7 @@ def assert_resumes_to_the_same_draws(cli, command, folder, steps, unbroken):
         np.testing.assert_array_equal(found, wanted)
 
 
+@pytest.mark.slow
 def test_the_ising_config_matches_its_exact_posterior_and_a_sweep_gives_one_table(cli, tmp_path):
     small = ["chains.count=8", "chains.iterations=600", "exact.points=16"]
     overrides = [
@@ -129,6 +132,7 @@ def test_the_ising_config_matches_its_exact_posterior_and_a_sweep_gives_one_tabl
     assert_resumes_to_the_same_draws(cli, command, tmp_path / "stopped", (0, 2), chains)
 
 
+@pytest.mark.slow
 def test_figure_1_at_a_small_size(cli, tmp_path):
     estimators = (
         'estimators=[{name="rbbce", batch_size=10, stopping={kind="power_law", exponent=1.1}}]'

@@ -29,6 +29,7 @@ _NOISE = 0.3
 _MOST_POOLED_PARAMETERS = 8
 _MOST_POOLED_STATES = 512
 _LONGEST = 6  # beyond this many times a trunk's work, more trials serve better than longer ones
+_NOISIEST_PILOT = 6.0
 _PILOT_THETAS = 1024
 _POOL_ROUNDS = 2
 _PATH, _TRUNKS, _BRANCHES = (
@@ -39,7 +40,6 @@ _PATH, _TRUNKS, _BRANCHES = (
 class Trunks(NamedTuple):
     runner: ChainRunner
     work: float  # sweeps times the variance of a log-weight
-    log_z: float  # at the centre, roughly
     pace: float  # measured seconds for each sweep, on all devices together
 
 
@@ -72,14 +72,15 @@ def measure_trunks(runner: ChainRunner, found: Located, budget: Budget) -> Trunk
         if not np.isfinite(log_weights).all():
             raise UnsuitableError("some of its trunks have a weight that is zero or not finite")
         noise = float(log_weights.var(ddof=1))
-        if noise < 2:
-            return Trunks(runner, noise * sweeps, log_weights.mean() + noise / 2, pace)
-        if noise > 0.8 * last_noise and journal.count(_TRUNKS) > 2:
+        has_fallen = noise < 0.8 * last_noise < np.inf
+        if noise < (_NOISIEST_PILOT if has_fallen else 2):
+            return Trunks(runner, noise * sweeps, pace)
+        if not has_fallen and journal.count(_TRUNKS) > 2:
             raise UnsuitableError("longer trunks are no less noisy, as when it has several phases")
         if journal.last_duration > 1 and journal.count(_TRUNKS) > 1:
             needed = MIN_TRIALS * WEIGHTS_PER_TRIAL * noise * sweeps / _NOISE
             budget.require(0.7 * pace * needed, "the trunks alone")
-        sweeps, last_noise = int(sweeps * np.clip(noise / 1.2, 3, 8)), noise
+        sweeps, last_noise = int(sweeps * np.clip(noise / 3, 2.5, 8)), noise
 
 
 def make_plan(

@@ -146,7 +146,8 @@ def _memory(runner: ChainRunner, rng: np.random.Generator, theta: np.ndarray, la
     scores = runner.scores(np.tile(theta, (count * (LEGS - 8), 1)), kept)
     scores = scores[:, np.ptp(scores, axis=0) > 0]
     times = [long_run_variance(series.reshape(count, -1)) / series.var() for series in scores.T]
-    return float(np.clip(sweeps * max(times, default=1), 1, _LONGEST_MEMORY))
+    found = float(np.clip(sweeps * max(times, default=1), 1, _LONGEST_MEMORY))
+    return (found * last) ** 0.5 if last / 2 < found < 2 * last else found  # it is noisy
 
 
 def _inverse_root(matrix: np.ndarray) -> np.ndarray:

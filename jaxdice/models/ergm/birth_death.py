@@ -226,8 +226,7 @@ class BirthDeath(Chain):
             ways = jnp.maximum(self._total_degree(dyad.graph, middle) - 1, 1)
             return 1 / ways.astype(jnp.float32)
 
-        sides = [(node.targets, node.sources)[: 1 + directed] for node in (dyad.tail, dyad.head)]
-        paths = sum(dyad.tally_shared(one, other, onward) for one in sides[0] for other in sides[1])
+        paths = dyad.sum_over_paths(onward)
         # An undirected tie closes a path from either end; an arc, only from its tail.
         from_ties = closing * paths / 2 + returning * dyad.reverse if directed else closing * paths
         from_base = independent * at(self.births.probability, self._pair(*dyad.ends))

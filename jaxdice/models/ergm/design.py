@@ -33,7 +33,7 @@ def sparse_design(statistics: Statistics, adjacency: np.ndarray) -> tuple:
     graph = jax.device_put(chain.layout.graph(*ties))
     width = min(_AT_ONCE, 1 << (len(tails) - 1).bit_length())
     batches = np.resize(np.column_stack([tails, heads]), (-(-len(tails) // width), width, 2))
-    raw = np.concatenate([_changes(chain, graph, batch.astype(np.int32)) for batch in batches])
+    raw = np.concatenate([changes(chain, graph, batch.astype(np.int32)) for batch in batches])
     return raw[: len(tails)] @ statistics.to_raw, adjacency[tails, heads] > 0, *counts
 
 
@@ -52,7 +52,7 @@ def _sampled_dyads(statistics: Statistics, adjacency: np.ndarray) -> tuple:
 
 
 @jax.jit
-def _changes(chain: BirthDeath, graph: Graph, dyads: jax.Array) -> jax.Array:
+def changes(chain: BirthDeath, graph: Graph, dyads: jax.Array) -> jax.Array:
     def change(ends: jax.Array) -> jax.Array:
         is_tied = has_member(chain.layout, graph, ends[0], ends[1]).astype(jnp.int32)
         return chain.change(SparseDyad(chain.layout, graph, ends[0], ends[1], is_tied))

@@ -47,15 +47,36 @@ class SparseDyad:
         if (known := self._counts.get(frozenset(map(id, (first, second))))) is not None:
             return known
         if self.layout.counts_bits:
-            sizes = [jax.lax.population_count(word) for word in self._shared_words(first, second)]
-            return sum(sizes[1:], sizes[0]).astype(jnp.int32)
+            return _count_bits(self._shared_words(first, second))
         length, candidate = self._candidates(first, second)
         return loop(length, lambda place, count: count + candidate(place)[1], jnp.int32(0))
 
-    def tally_shared(self, first: Neighbours, second: Neighbours, value: Callable) -> jax.Array:
-        """Sum a cheap `value(node)` over the nodes in both sets, and remember how many they are."""
-        if self.layout.counts_bits:
-            return self._sum_over_bits(first, second, value)
+    def sum_over_paths(self, value: Callable) -> jax.Array:
+        """Sum a cheap `value(middle)` over the two-paths between the ends, of any orientation."""
+        layout = self.layout
+        sides = [
+            (end.targets, end.sources)[: 1 + layout.directed] for end in (self.tail, self.head)
+        ]
+        if not layout.counts_bits:
+            totals = [self._tally(one, other, value) for one in sides[0] for other in sides[1]]
+            return sum(totals[1:], totals[0])
+
+        def either(sets: tuple, number: int) -> jax.Array:
+            words = [at(self.graph.bits, own.row * layout.words + number) for own in sets]
+            return words[0] | words[-1]
+
+        def times_ways(node: jax.Array) -> jax.Array:
+            ways = [
+                sum(has_member(layout, self.graph, own.row, node).astype(jnp.int32) for own in sets)
+                for sets in sides
+            ]
+            return value(node) * (ways[0] * ways[1] if layout.directed else 1)
+
+        words = [either(sides[0], k) & either(sides[1], k) for k in range(layout.words)]
+        return _sum_over_bits(words, times_ways)
+
+    def _tally(self, first: Neighbours, second: Neighbours, value: Callable) -> jax.Array:
+        """It also remembers how many nodes the sets share."""
         length, candidate = self._candidates(first, second)
 
         def visit(place: jax.Array, totals: tuple) -> tuple:
@@ -68,7 +89,9 @@ class SparseDyad:
 
     def sum_over_shared(self, first: Neighbours, second: Neighbours, value: Callable) -> jax.Array:
         if self.layout.counts_bits:
-            return self._sum_over_bits(first, second, lambda node: self._value_at(value, node))
+            return _sum_over_bits(
+                self._shared_words(first, second), lambda node: self._value_at(value, node)
+            )
         length, candidate = self._candidates(first, second)
 
         def visit(_: jax.Array, carry: tuple) -> tuple:
@@ -119,19 +142,21 @@ class SparseDyad:
             words.append(word)
         return words
 
-    def _sum_over_bits(self, first: Neighbours, second: Neighbours, value: Callable) -> jax.Array:
-        def visit(_: jax.Array, carry: tuple) -> tuple:
-            words, total = carry
-            number, word = jnp.int32(len(words) - 1), words[-1]
-            for place in reversed(range(len(words) - 1)):
-                is_set = words[place] != 0
-                number, word = (
-                    jnp.where(is_set, place, number),
-                    jnp.where(is_set, words[place], word),
-                )
-            node = 32 * number + jax.lax.population_count(~word & (word - 1)).astype(jnp.int32)
-            left = [jnp.where(number == k, own & (own - 1), own) for k, own in enumerate(words)]
-            return left, total + value(node)
 
-        start = (self._shared_words(first, second), jnp.float32(0))
-        return loop(self.count_shared(first, second), visit, start)[1]
+def _count_bits(words: list[jax.Array]) -> jax.Array:
+    sizes = [jax.lax.population_count(word) for word in words]
+    return sum(sizes[1:], sizes[0]).astype(jnp.int32)
+
+
+def _sum_over_bits(words: list[jax.Array], value: Callable) -> jax.Array:
+    def visit(_: jax.Array, carry: tuple) -> tuple:
+        words, total = carry
+        number, word = jnp.int32(len(words) - 1), words[-1]
+        for place in reversed(range(len(words) - 1)):
+            is_set = words[place] != 0
+            number, word = jnp.where(is_set, place, number), jnp.where(is_set, words[place], word)
+        node = 32 * number + jax.lax.population_count(~word & (word - 1)).astype(jnp.int32)
+        left = [jnp.where(number == k, own & (own - 1), own) for k, own in enumerate(words)]
+        return left, total + value(node)
+
+    return loop(_count_bits(words), visit, (words, jnp.float32(0)))[1]

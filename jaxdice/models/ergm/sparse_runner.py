@@ -90,13 +90,14 @@ class SparseRunner(ChainRunner):
         path, frictions, wanted = [], [], None
         for level, following in zip(levels, [*levels[1:], 0], strict=True):
             stops = np.broadcast_to(point, (WALKERS // 2, 31, len(point)))
-            journey = self.travel(rng, walkers, stops, np.ceil(memory * max(level, 0.4) / 3))
+            sweeps = np.ceil(memory * max(level**2, 0.25) / 3)  # weak dependence mixes fast
+            journey = self.travel(rng, walkers, stops, sweeps)
             walkers, trace = journey.walkers, np.asarray(journey.summaries[:, 6:], float)
             flat = trace.reshape(-1, len(point))
             wanted = flat.mean(axis=0)[:columns] if wanted is None else wanted
             batches = trace.reshape(-1, 8, len(point)).mean(axis=1)
             path.append(point)
-            frictions.append(np.cov(batches.T) * np.ceil(memory * max(level, 0.4) / 3))
+            frictions.append(np.cov(batches.T) * sweeps)
             covariance, step = np.cov(flat.T), (following - level) * terms
             gap = wanted - flat.mean(axis=0)[:columns] - covariance[:columns, columns:] @ step
             # The ridge is one tie's worth, so that a rare level's coefficient cannot run away.

@@ -1,0 +1,186 @@
+"""Anchored weights against exact Z, and fits that use them."""
+
+import dataclasses
+import functools
+import time
+
+import jax
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxdice
+from experiments.sizes import errors, fit_words
+from jaxdice.annealing.chain import ANCHORS
+from jaxdice.annealing.runner import WALKERS
+from jaxdice.fitting.anchored.branches import Bridged, Pooled
+from jaxdice.fitting.pilot import noise_of
+from jaxdice.models.chains import ModelRunner
+from jaxdice.posterior.draws import Draws
+from jaxdice.posterior.result import judged
+from jaxdice.posterior.trials import TrialDraws
+from jaxdice.samplers.proposal import Proposal
+from tests.support import assert_matches, finish, start_command, z_score
+
+OPTIMISED = True
+LATTICE, CENTRE = jaxdice.ising_lattice((4, 5)), np.array([0.0, 0.2])
+SPREAD = Proposal(CENTRE, np.diag([0.1, 0.1]) ** 2)
+THETAS = CENTRE + np.array([[0, 0], [0.05, -0.05], [0.2, 0.2]])  # the last is three sds away
+SPINS = LATTICE.transfer_samples(jax.random.key(0), CENTRE, 1)[0]
+
+
+@functools.cache
+def branches(kind):
+    runner = ModelRunner(LATTICE, LATTICE.as_state(SPINS), CENTRE, jnp.asarray, None)
+    if kind == "bridged":
+        return Bridged(runner, SPREAD, 4)
+    rng = np.random.default_rng(0)
+    anchors = CENTRE + 0.1 * rng.standard_normal((ANCHORS, 2))
+    # Any offsets will do, so these are wrong on purpose.
+    return Pooled(
+        runner, anchors, LATTICE.exact_log_z(anchors) + rng.normal(0, 0.3, ANCHORS), 1, 24
+    )
+
+
+def scores(branches):
+    rng, thetas = np.random.default_rng(1), np.tile(THETAS, (WALKERS, 1, 1))
+    wanted = np.ones(thetas.shape[:2], bool)
+    log_weights = np.vstack([branches.log_weights(rng, 0, thetas, wanted) for _ in range(150)])
+    return np.abs(z_score(np.exp(log_weights - LATTICE.exact_log_z(THETAS)), 1))
+
+
+@pytest.mark.parametrize("kind", ["pooled", "bridged"])
+def test_weights_are_unbiased_near_the_anchor_and_far_from_it(kind):
+    assert scores(branches(kind)).max() < 4
+
+
+@pytest.mark.parametrize("kind", ["pooled", "bridged"])
+def test_branches_that_do_not_start_where_their_trunk_ends_fail_that_check(kind):
+    class FromTheData(ModelRunner):
+        def trunks(self, rng, thetas, sweeps):
+            return super().trunks(rng, thetas, sweeps)[0], self.at_data(len(thetas))
+
+    runner = FromTheData(LATTICE, LATTICE.as_state(SPINS), CENTRE, jnp.asarray, None)
+    assert scores(dataclasses.replace(branches(kind), runner=runner)).max() > 4
+
+
+def in_trials(rng, trials, noise=0.5):
+    """Draws for N(0, 1) with evidence 1. Each trial has an error of its own in scale and mean."""
+    theta, (scale, tilt) = rng.standard_normal((trials, 200)), rng.standard_normal((2, trials, 1))
+    log_weight = noise * scale - noise**2 / 2 + 0.2 * tilt * theta - 0.02 * theta**2
+    return TrialDraws(theta[..., None], np.ones(theta.shape), log_weight)
+
+
+def test_errors_over_trials_cover_the_truth_where_those_over_draws_do_not():
+    rng, tries = np.random.default_rng(0), 400
+    runs = [in_trials(rng, 32) for _ in range(tries)]
+
+    def coverage(runs):
+        means = [(run.describe(0), run.log_evidence()) for run in runs]
+        return np.mean(
+            [(abs(m["mean"]) < 2 * m["mcse"], abs(e["estimate"]) < 2 * e["se"]) for m, e in means],
+            0,
+        )
+
+    assert np.all(np.abs(coverage(runs) - 0.955) < 4 * np.sqrt(0.955 * 0.045 / tries))
+    assert np.all(coverage([Draws(*run) for run in runs]) < 0.7)
+
+
+def test_a_run_that_a_few_trials_dominate_is_not_trustworthy_and_stays_so_when_saved(tmp_path):
+    draws = in_trials(np.random.default_rng(1), 64)
+    assert judged(("x",), draws, []).trustworthy
+    draws.log_weight[7] += 4
+    posterior = judged(("x",), draws, [])
+    assert posterior.details["checks"]["effective trials"] == "failed" and not posterior.trustworthy
+    jaxdice.save_posterior(posterior, tmp_path)
+    assert jaxdice.load_posterior(tmp_path).summary() == posterior.summary()
+
+
+def test_the_pilot_sees_a_rare_weight_near_zero():
+    log_weights = np.random.default_rng(0).normal(0, 0.4, (64, 8))
+    assert noise_of(log_weights, 2) == pytest.approx(0.16, rel=0.25)
+    log_weights[5, 3] -= 20
+    assert noise_of(log_weights, 2) > 5
+    log_weights[5] += 50  # a theta where the posterior has no mass
+    assert noise_of(log_weights, 2) < 0.25
+
+
+@pytest.mark.parametrize("route", ["pooled", pytest.param("bridged", marks=pytest.mark.slow)])
+def test_a_lattice_gets_its_exact_posterior(route):
+    posterior = jaxdice.fit_ising(SPINS, prior=jaxdice.uniform(-0.4, 0.4), route=route)
+    observed = np.asarray(LATTICE.statistics(SPINS))
+    exact = jaxdice.quadrature(
+        lambda t: t @ observed - LATTICE.exact_log_z(t) - 2 * np.log(0.8), [-0.4] * 2, [0.4] * 2
+    )
+    assert posterior.details["route"] == f"anchored weights, {route}" and route in repr(posterior)
+    assert_matches(posterior, exact)
+
+
+@pytest.mark.slow
+def test_a_users_model_that_is_not_linear_gets_its_exact_posterior():
+    one = jaxdice.custom_model(lambda t, x: -jnp.exp(t) * x**2 / 2, base=jaxdice.normal(0, 1.5))
+    data = np.random.default_rng(0).standard_normal(200)
+    options = {"prior": jaxdice.normal(0.0, 1.0), "initial_theta": 0.0, "route": "anchored"}
+    exact = jaxdice.quadrature(
+        lambda t: stats.norm.logpdf(data, 0, np.exp(-t / 2)).sum(1) + stats.norm.logpdf(t[:, 0]),
+        [-3],
+        [3],
+    )
+    assert_matches(jaxdice.fit(jaxdice.iid(one, 200), data, **options), exact)
+
+
+def fit_command(folder, graph, formula, *words):
+    np.savetxt(folder / "ties.txt", nx.to_numpy_array(graph), "%d")
+    return ("fit", "ergm", folder / "ties.txt", "--formula", formula, *words)
+
+
+@pytest.mark.slow
+def test_a_sparse_fit_is_exact_and_resumes_to_the_same_draws_on_other_devices(tmp_path):
+    graph, formula = nx.gnm_random_graph(14, 22, seed=0), "edges + gwdegree(0.5, TRUE)"
+    command = fit_command(
+        tmp_path, graph, formula, "--route", "anchored", "--prior", "normal(0, 2)"
+    )
+    finish(start_command(*command, "--out", tmp_path / "whole", "--cpu-devices", 1, optimised=True))
+    model, posterior = jaxdice.ergm(graph, formula), jaxdice.load_posterior(tmp_path / "whole")
+    observed = np.asarray(model.statistics(graph))
+    exact = jaxdice.quadrature(
+        lambda t: t @ observed - model.exact_log_z(t) + stats.norm.logpdf(t, 0, 2).sum(1),
+        [-6, -10],
+        [4, 10],
+    )
+    assert_matches(posterior, exact)
+    assert posterior.details["kernel"] == "sparse birth-death"
+    assert sum(posterior.details["goodness_of_fit"]["degree"]["observed"]) == 14
+
+    command = (*command, "--out", tmp_path / "broken", "--cpu-devices", 2)
+    process = start_command(*command, optimised=True)
+    while process.poll() is None and len(list(tmp_path.glob("broken/checkpoints/*.npz"))) < 9:
+        time.sleep(0.005)
+    process.kill()
+    process.communicate()
+    assert "Resuming" in finish(start_command(*command, optimised=True))[0]
+    again = jaxdice.load_posterior(tmp_path / "broken").draws
+    for found, wanted in zip(again, posterior.draws, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_dense_phase_of_a_large_network_is_named(tmp_path):
+    graph = nx.disjoint_union_all([nx.complete_graph(3)] * 25 + [nx.path_graph(3)] * 50)
+    command = fit_command(tmp_path, graph, "edges + triangle", "--out", tmp_path / "out")
+    assert "dense" in finish(start_command(*command, optimised=True), code=4)[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["lazega_gwesp", "mesa_three"])
+def test_networks_of_real_size(name, reference, shared, tmp_path):
+    truth = reference["posteriors"][name]
+    finish(
+        start_command(*fit_words(shared, truth), "--seed", 29, "--out", tmp_path, optimised=True)
+    )
+    posterior = jaxdice.load_posterior(tmp_path)
+    found = errors(posterior, truth)
+    assert posterior.trustworthy and posterior.ess.min() >= 4000
+    assert found["mean in MCSEs"] < 4 and found["evidence in ses"] < 4 and found["sd"] < 0.1

@@ -1,0 +1,157 @@
+"""The birth-death kernel against enumeration, and its forms against each other."""
+
+import dataclasses
+import itertools
+import re
+
+import jax
+import networkx as nx
+import numpy as np
+import pytest
+from scipy.special import logsumexp, softmax
+
+import jaxdice
+from jaxdice.annealing.chain import ANCHORS, LEGS, Anchors, travel
+from jaxdice.annealing.runner import WALKERS
+from jaxdice.models.ergm import sparse_graph
+from jaxdice.models.ergm.birth_death import BirthDeath
+from jaxdice.models.ergm.sparse_runner import SparseRunner
+from tests.support import z_score
+
+CASES = {
+    "undirected": (
+        5,
+        "edges + nodecov('x') + kstar(2) + isolates + gwdegree(0.5, TRUE) + triangle"
+        " + gwesp(0.5, TRUE) + gwdsp(0.3, TRUE)",
+        [-1.0, 0.4, -0.2, 0.5, 0.3, 0.3, 0.6, -0.2],
+    ),
+    "directed": (
+        4,
+        "edges + nodeicov('x') + mutual + twopath + istar(2) + odegree(1) + ttriple + ctriple"
+        " + gwesp(0.5, TRUE) + gwdsp(0.3, TRUE)",
+        [-1.0, 0.4, 0.8, -0.2, -0.3, 0.4, 0.2, -0.3, 0.5, 0.2],
+    ),
+}
+
+
+def small(name, counts_bits=False):
+    """A runner, theta, and the statistics of every network."""
+    (size, formula, theta), directed = CASES[name], name == "directed"
+    attributes = {"x": np.linspace(-1, 1, size)}
+    network = jaxdice.as_network(np.zeros((size, size)), directed=directed, attributes=attributes)
+    model, free = jaxdice.ergm(network, formula), ~np.eye(size, dtype=bool)
+    free = free if directed else np.triu(free)
+    graphs = np.zeros((2 ** free.sum(), size, size), np.int8)
+    graphs[:, free] = list(itertools.product((0, 1), repeat=free.sum()))
+    graphs = graphs if directed else graphs + graphs.mT
+    runner = model.chain_runner(model.as_state(network)).near(np.array(theta))
+    layout = dataclasses.replace(runner.chain.layout, counts_bits=counts_bits)
+    runner.chain = dataclasses.replace(runner.chain, layout=layout)
+    return runner, np.array(theta), np.asarray(jax.jit(jax.vmap(model.statistics))(graphs), float)
+
+
+def errors_of_chain(runner, theta, statistics):
+    """In standard errors, of each statistic's mean and of the share of each number of ties."""
+
+    def features(values):
+        return np.concatenate([values, values[..., :1].round() == np.arange(1, 8)], axis=-1)
+
+    thetas, rng = np.tile(theta, (WALKERS, 1)), np.random.default_rng(0)
+    journey = runner.run(rng, runner.at_data(WALKERS), thetas, 4, LEGS)
+    seen = runner.scores(thetas, journey.summaries[:, 2:])
+    recounted = [runner.statistics.raw(state) for state in runner.states(journey.walkers)]
+    np.testing.assert_allclose(journey.summaries[:, -1], recounted, atol=2e-3)
+    truth = softmax(statistics @ theta) @ features(statistics)
+    return np.abs(z_score(features(seen).mean(axis=1), truth))
+
+
+@pytest.mark.parametrize("counts_bits", [False, True])
+@pytest.mark.parametrize("name", CASES)
+def test_the_kernel_leaves_the_exact_distribution_invariant(name, counts_bits):
+    assert errors_of_chain(*small(name, counts_bits)).max() < 4.3  # Student's t, on 31 degrees
+
+
+def test_a_kernel_that_forgets_its_two_paths_fails_that_check():
+    @jaxdice.pytree
+    class Forgetful(BirthDeath):
+        def _birth_over_death(self, dyad, others):
+            return (others + 1) * self.births.probability[self._pair(*dyad.ends)]
+
+    runner, theta, statistics = small("undirected")
+    runner.chain = Forgetful(**vars(runner.chain))
+    assert errors_of_chain(runner, theta, statistics).max() > 4.3
+
+
+def test_trunks_are_unbiased_for_z():
+    runner, theta, statistics = small("undirected")
+    rng, thetas = np.random.default_rng(1), np.tile(theta, (WALKERS, 1))
+    runner = runner.with_trunks(runner.fit_trunks(rng, thetas, 2.0))
+    log_weights = np.concatenate([runner.trunks(rng, thetas + 0.1, 8)[0] for _ in range(30)])
+    weights = np.exp(log_weights - logsumexp(statistics @ (theta + 0.1)))
+    assert abs(z_score(weights, 1)) < 4 and weights.std() < 1
+
+
+def ring(size):
+    graph = nx.cycle_graph(size)
+    model = jaxdice.ergm(graph, "edges + kstar(2) + triangle")
+    return model.chain_runner(model.as_state(graph))
+
+
+def wander(runner, theta, sweeps):
+    rng = np.random.default_rng(2)
+    return runner.run(rng, runner.at_data(2), np.tile(theta, (2, 1)), sweeps, 2)
+
+
+@pytest.mark.slow
+def test_a_row_that_is_outgrown_is_replayed_to_the_same_network():
+    tight, roomy, theta = ring(60), ring(60), np.array([-1.0, 0.04, 0.0])
+    roomy._grow()
+    found, wanted = (wander(runner, theta, 30) for runner in (tight, roomy))
+    assert tight.growth > 1 and found.walkers.graph.degrees.max() > 36
+    np.testing.assert_array_equal(found.summaries, wanted.summaries)
+
+
+@pytest.mark.slow
+def test_the_scalar_form_and_folded_bits_give_the_same_networks(monkeypatch):
+    theta, in_step, scalar = np.array([-3.0, -0.1, 1.0]), ring(100), ring(100)
+    scalar.chain = dataclasses.replace(scalar.chain, is_scalar=True)
+    monkeypatch.setattr(sparse_graph, "_UNFOLDED_NODES", 32)
+    monkeypatch.setattr(sparse_graph, "_FOLDED_WORDS", 1)
+    folded = ring(100)
+    assert folded.chain.layout.is_folded
+    wanted = wander(in_step, theta, 5).summaries
+    assert wanted[..., -1].min() > 0
+    for runner in (scalar, folded):
+        np.testing.assert_array_equal(wander(runner, theta, 5).summaries, wanted)
+
+
+def test_memory_follows_the_ties_even_with_a_hub():
+    def walker_bytes(size):
+        model = jaxdice.ergm(graph := nx.star_graph(size - 1), "edges + gwesp(0.5, TRUE)")
+        runner = SparseRunner(model.summary, nx.to_scipy_sparse_array(graph))
+        assert model.dense is None and runner.at_data(1).graph.degrees.max() == size - 1
+        return sum(leaf.nbytes for leaf in jax.tree.leaves(runner.at_data(1)))
+
+    assert walker_bytes(6000) < 2.2 * walker_bytes(3000) < 2e6
+
+
+def test_the_form_for_gpus_lowers_for_cuda():
+    runner, theta, _ = small("directed")
+    size = len(runner.parameters(theta))
+    anchors = Anchors(np.zeros((ANCHORS, size)), np.zeros(ANCHORS), np.False_)
+    stops, sweeps = np.zeros((WALKERS, LEGS + 1, size)), np.ones((WALKERS, LEGS), np.int32)
+    rows = (np.zeros((WALKERS, 2), np.uint32), runner.at_data(WALKERS), stops, sweeps)
+    run = jax.jit(lambda: jax.tree.leaves(travel((runner.chain, anchors), rows)))
+    program = jax.export.export(run, platforms=["cuda"])().mlir_module()
+    assert runner.chain.lanes() > 1 and "stablehlo.scatter" in program
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", program)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_means_in_a_random_graph_are_those_of_enumeration(name):
+    runner, _, statistics = small(name)
+    members = np.arange(CASES[name][0])
+    means, entropy = runner.statistics.mean_raw(members, np.array([0.3]))
+    chances = softmax(np.log(0.3 / 0.7) * statistics[:, 0])
+    np.testing.assert_allclose(means[0] @ runner.statistics.to_raw, chances @ statistics, atol=1e-5)
+    assert entropy[0] == pytest.approx(-chances @ np.log(chances))
