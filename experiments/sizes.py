@@ -113,6 +113,28 @@ def run_case(folder, name, truth):
         )
 
 
+def proposals(folder, known, count=400_000, seeds=5):
+    """The time of one proposal at the posterior mean, on one core. The networks take turns."""
+    jaxdice.setup(cpu_devices=1)
+    runs = {}
+    for name in ("mesa_three", "magnolia"):
+        edges, nodes = network_files(folder, known[name])
+        network, theta = jaxdice.read_network(edges, nodes=nodes), np.array([known[name]["mean"]])
+        model = jaxdice.ergm(network, known[name]["model"])
+        runs[name] = model.chain_runner(model.as_state(network)).near(theta[0]), theta
+    times = {name: [] for name in runs}
+    for seed in (0, *range(seeds)):  # the first compiles
+        for name, (runner, theta) in runs.items():
+            sweeps, start = count // runner.chain.proposals, time.perf_counter()
+            runner.run(np.random.default_rng(seed), runner.at_data(1), theta, sweeps)
+            times[name].append((time.perf_counter() - start) / (sweeps * runner.chain.proposals))
+    for name, values in times.items():
+        print(
+            f"{name}: median {np.median(values[1:]) * 1e9:.0f} ns, worst {max(values[1:]) * 1e9:.0f}"
+        )
+    print(f"ratio {np.median(times['magnolia'][1:]) / np.median(times['mesa_three'][1:]):.2f}")
+
+
 def lattice():
     """200 x 200 sites at beta = 0.35, drawn exactly. Then what fresh AIS says of the same data."""
     model, theta = jaxdice.ising_lattice((200, 200)), np.array([[0.0, 0.35]])
@@ -137,5 +159,10 @@ def lattice():
 
 if __name__ == "__main__":
     known = references(Path(sys.argv[1]))
-    for chosen in sys.argv[2:] or [*CASES, "lattice"]:
-        lattice() if chosen == "lattice" else run_case(Path(sys.argv[1]), chosen, known[chosen])
+    for chosen in sys.argv[2:] or ["proposals", *CASES, "lattice"]:
+        if chosen == "proposals":
+            proposals(Path(sys.argv[1]), known)
+        elif chosen == "lattice":
+            lattice()
+        else:
+            run_case(Path(sys.argv[1]), chosen, known[chosen])

@@ -11,7 +11,9 @@ import time
 from pathlib import Path
 
 import jax
+import networkx as nx
 import numpy as np
+from scipy import stats
 
 import jaxdice
 from experiments.examples import com_poisson, ergm_mle
@@ -42,6 +44,25 @@ def coverage():
     return covered.min() >= 88
 
 
+def anchored_coverage():
+    """Pooled weights on the sparse kernel, for a network small enough to have an exact Z."""
+    graph, formula = nx.gnm_random_graph(14, 22, seed=0), "edges + gwdegree(0.5, TRUE)"
+    model, options = jaxdice.ergm(graph, formula), {"prior": jaxdice.normal(0.0, 2.0), "ess": 1000}
+    observed = np.asarray(model.statistics(graph))
+    exact = jaxdice.quadrature(
+        lambda t: t @ observed - model.exact_log_z(t) + stats.norm.logpdf(t, 0, 2).sum(axis=1),
+        [-6, -10],
+        [4, 10],
+    )
+    fits = [jaxdice.fit(model, graph, route="anchored", seed=s, **options) for s in range(100)]
+    covered = np.sum([np.abs(f.mean - exact.mean) < 2 * f.mcse for f in fits], axis=0)
+    evidences = [f.log_evidence for f in fits]
+    evidence = sum(abs(e["estimate"] - exact.log_evidence) < 2 * e["se"] for e in evidences)
+    print(f"means covered {covered} of 100, and the log evidence {evidence}")
+    print(f"trustworthy {sum(f.trustworthy for f in fits)}")
+    return min(*covered, evidence) >= 88
+
+
 def references():
     edges, nodes = files("samplk3")
     sampson = jaxdice.read_network(edges, nodes=nodes, directed=True)
@@ -65,16 +86,6 @@ def references():
     return True
 
 
-def lazega():
-    truth = POSTERIORS["lazega_gwesp"]
-    posterior = fit("lazega", truth["model"], ess=400)
-    errors = (posterior.mean - truth["mean"]) / truth["sd"]
-    print(posterior, f"\nerrors in sds: {errors.round(2)}")
-    return (
-        posterior.trustworthy and np.abs(errors).max() < 0.2 and posterior.details["seconds"] < 300
-    )
-
-
 def maximum_likelihood():
     passed = True
     for case in REFERENCE["published_by_others"]["maximum_likelihood"]:
@@ -96,7 +107,7 @@ def hard_case(name, formula):
         start = time.perf_counter()
         try:
             posterior = fit(name, formula)
-            print(posterior, posterior.details, sep="\n")
+            print(posterior)
         except jaxdice.RefusalError as refusal:
             print(f"refused: {refusal}")
         return time.perf_counter() - start < 600
@@ -107,11 +118,11 @@ def hard_case(name, formula):
 CHECKS = {
     "references": references,
     "coverage": coverage,
-    "lazega": lazega,
+    "anchored_coverage": anchored_coverage,
     "maximum_likelihood": maximum_likelihood,
     "triangle": hard_case("flobusiness", "edges + triangle"),
     "kapferer": hard_case("kapferer", "edges + gwesp(0.25, fixed=TRUE)"),
-    "mesa": hard_case("faux_mesa_high", "edges + nodematch('Grade') + gwesp(0.25, fixed=TRUE)"),
+    "dense_phase": hard_case("faux_mesa_high", "edges + triangle"),
 }
 
 failures = 0

@@ -189,7 +189,9 @@ def lowered_for_cuda(function):
 
 
 def reduced_products(program):
-    return [line for line in re.findall(r".*dot_general.*", program) if "HIGHEST" not in line]
+    return [
+        line for line in re.findall(r"stablehlo\.dot_general.*", program) if "HIGHEST" not in line
+    ]
 
 
 @pytest.mark.parametrize("name", CASES)

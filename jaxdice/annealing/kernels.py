@@ -113,7 +113,7 @@ def hmc(step_size: Scalar, *, num_steps: int = 5) -> Kernel:
 
         first = (start, push, *value_and_grad(start))
         end, momentum, value, _ = jax.lax.fori_loop(0, num_steps, leapfrog, first)
-        log_ratio = value - first[2] - (momentum @ momentum - push @ push) / 2
+        log_ratio = value - first[2] - jnp.sum(momentum**2 - push**2) / 2
         return unravel(accept(accept_key, log_ratio, end, start))
 
     return kernel

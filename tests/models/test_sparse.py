@@ -141,8 +141,11 @@ def test_the_form_for_gpus_lowers_for_cuda():
     anchors = Anchors(np.zeros((ANCHORS, size)), np.zeros(ANCHORS), np.False_)
     stops, sweeps = np.zeros((WALKERS, LEGS + 1, size)), np.ones((WALKERS, LEGS), np.int32)
     rows = (np.zeros((WALKERS, 2), np.uint32), runner.at_data(WALKERS), stops, sweeps)
-    run = jax.jit(lambda: jax.tree.leaves(travel((runner.chain, anchors), rows)))
-    program = jax.export.export(run, platforms=["cuda"])().mlir_module()
+    run = jax.jit(lambda anchors, rows: jax.tree.leaves(travel((runner.chain, anchors), rows)))
+    arguments = jax.tree.leaves((anchors, rows))
+    structure = jax.tree.structure((anchors, rows))
+    flat = jax.jit(lambda *leaves: run(*jax.tree.unflatten(structure, leaves)))
+    program = jax.export.export(flat, platforms=["cuda"])(*arguments).mlir_module()
     assert runner.chain.lanes() > 1 and "stablehlo.scatter" in program
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", program)
 

@@ -101,7 +101,8 @@ def lay_out(
 ) -> Layout:
     """With room for networks like this one, and `growth` times the usual to spare."""
     words = -(-num_nodes // 32) if num_nodes <= _UNFOLDED_NODES else _FOLDED_WORDS
-    counts_bits = words <= min(2 * len(tails) / num_nodes, _MOST_COUNTED_WORDS) or words == 1
+    is_short = words <= min(2 * len(tails) / num_nodes, _MOST_COUNTED_WORDS) or words == 1
+    counts_bits = is_short and num_nodes <= _UNFOLDED_NODES
     layout = Layout(None, num_nodes, directed, words, counts_bits, _LEAST_SPARE * growth, 0, 0)
     degrees = np.bincount(layout.rows_of(tails, heads)[0], minlength=layout.num_rows)
     room = np.minimum(2 * degrees + layout.spare, num_nodes - 1)
