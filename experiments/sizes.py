@@ -129,9 +129,8 @@ def proposals(folder, known, count=400_000, seeds=5):
             runner.run(np.random.default_rng(seed), runner.at_data(1), theta, sweeps)
             times[name].append((time.perf_counter() - start) / (sweeps * runner.chain.proposals))
     for name, values in times.items():
-        print(
-            f"{name}: median {np.median(values[1:]) * 1e9:.0f} ns, worst {max(values[1:]) * 1e9:.0f}"
-        )
+        median, worst = np.quantile(values[1:], [0.5, 1]) * 1e9
+        print(f"{name}: median {median:.0f} ns, worst {worst:.0f}")
     print(f"ratio {np.median(times['magnolia'][1:]) / np.median(times['mesa_three'][1:]):.2f}")
 
 

@@ -4,6 +4,7 @@ import os
 import shutil
 import tempfile
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 from scipy import stats
@@ -76,14 +77,23 @@ def reference(shared):
 def two_star():
     """The exact posterior of the bundled network with edges + kstar(2) and the default prior."""
     import jaxdice
+    from jaxdice.posterior.quadrature import ExactPosterior
 
     model = jaxdice.ergm(jaxdice.florentine_business(), "edges + kstar(2)")
 
-    def log_joint(thetas):
-        log_prior = stats.norm.logpdf(thetas, 0, 10).sum(axis=1)
-        return log_prior + thetas @ [15, 36] - model.exact_log_z(thetas)
+    def nodes(low, high, count):
+        points, weights = np.polynomial.legendre.leggauss(count)
+        return np.array([low + (points + 1) * (high - low) / 2, weights * (high - low) / 2])
 
-    return jaxdice.quadrature(log_joint, [-4.5, -0.7], [1.0, 0.35], points=56)
+    # The complete network takes over at a cliff, where edges + 14 kstar2 is just above zero.
+    edges, sums = nodes(-5, 1.5, 28), np.hstack([nodes(-10, -0.2, 26), nodes(-0.2, 0.4, 26)])
+    first, total = (axis.ravel() for axis in np.meshgrid(edges[0], sums[0]))
+    thetas = np.column_stack([first, (total - first) / 14])
+    log_joint = stats.norm.logpdf(thetas, 0, 10).sum(axis=1) + thetas @ [15, 36]
+    mass = np.exp(log_joint - model.exact_log_z(thetas)) * np.outer(sums[1], edges[1]).ravel() / 14
+    mean = np.average(thetas, 0, mass)
+    sd = np.sqrt(np.average((thetas - mean) ** 2, 0, mass))
+    return ExactPosterior(mean, sd, np.log(mass.sum()), [], [])
 
 
 @pytest.fixture(scope="session")

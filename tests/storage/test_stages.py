@@ -35,7 +35,12 @@ def test_a_changed_stage_is_done_again_with_what_followed_it_but_the_draws_stay(
 
 
 @pytest.mark.parametrize(
-    ("name", "kept"), [("importance", (7, 8)), ("mcmc", (11, 12)), ("chains", (1, 2))]
+    ("name", "kept"),
+    [
+        ("importance", (6, 7, 8)),
+        ("mcmc", (11, 12)),
+        pytest.param("chains", (1, 2), marks=pytest.mark.slow),
+    ],
 )
 def test_unfinished_runs_of_format_1_finish_with_their_draws(cli, tmp_path, name, kept):
     shutil.copytree(

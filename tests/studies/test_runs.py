@@ -202,7 +202,7 @@ def test_fit_and_compare_give_the_exact_bayes_factor(cli, tmp_path):
     assert cli("compare", tmp_path / "wide", tmp_path / "narrow")[0] == 0
     command = (*fit, "--prior", "uniform(-4, 4)")
     assert_resumes_to_the_same_draws(
-        cli, command, tmp_path / "stopped", (1, 4, 6), tmp_path / "wide"
+        cli, command, tmp_path / "stopped", (1, 3, 5), tmp_path / "wide"
     )
 
     (tmp_path / "ties.csv").write_text("from,to\na,b\nb,c\nc,a\nc,d\ne,f\nf,g\na,g\n")
