@@ -12,8 +12,8 @@ from jaxdice.fitting.driver import run_fit
 from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS, FitOptions
 from jaxdice.fitting.problem import make_problem
 from jaxdice.models.ergm.catalogue import UserTerms
+from jaxdice.models.ergm.conversion import as_network
 from jaxdice.models.ergm.model import ergm
-from jaxdice.models.ergm.network import as_network
 from jaxdice.models.ising.build import ising_graph, ising_lattice
 from jaxdice.models.model import Model
 from jaxdice.posterior.result import Posterior

@@ -1,6 +1,7 @@
 """Read a lattice, saved as a grid or as rows of (row, column, value)."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,18 +9,22 @@ import numpy as np
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError, shown, suggestion
 from jaxdice.models.ising.build import check_sites
-from jaxdice.readers.decoding import PathLike, read_text
+from jaxdice.readers.decoding import PathLike, read_sheet
 from jaxdice.readers.tables import Row, Table, as_number, header_key, is_missing, parse_table
 
 FORMATS = ("auto", "grid", "long")
 _ROW_HEADINGS = ("row", "rows", "r", "i", "y")
 _COLUMN_HEADINGS = ("col", "column", "cols", "columns", "c", "j", "x")
+_ESRI_HEADER = re.compile(
+    r"\s*n(?:cols|rows)\s+\S+\s+(?:(?!nan?\b)[a-z_]+[ \t]+\S+\s+)+", re.IGNORECASE
+)
 _VALUE_HEADINGS = ("value", "spin", "state")
 
 
 class Lattice(NamedTuple):
     spins: np.ndarray  # -1, +1, or NaN where masked
     notes: list[str]
+    covariates: dict[str, np.ndarray] = {}  # noqa: RUF012
 
     def describe(self) -> str:
         up, down = (int(np.sum(self.spins == spin)) for spin in (1, -1))
@@ -29,30 +34,41 @@ class Lattice(NamedTuple):
         )
 
 
-def read_lattice(path: PathLike, *, format: str = "auto") -> np.ndarray:
+def read_lattice(path: PathLike, *, format: str = "auto", column: str | None = None) -> np.ndarray:
     """A grid of -1 and +1, with NaN where a cell is empty, NA or not listed.
+
+    Args:
+        column: of a file in long form, to read as a grid of a covariate in place of the spins.
 
     Examples:
         >>> np.savetxt("field.csv", [[1, 0, 1], [0, 0, 1]], "%d", ",")
         >>> jaxdice.read_lattice("field.csv").shape
         (2, 3)
     """
-    return load_lattice(path, format).spins
+    lattice = load_lattice(path, format, [] if column is None else [column])
+    return lattice.spins if column is None else lattice.covariates[column]
 
 
-def load_lattice(path: PathLike, format: str) -> Lattice:
+def load_lattice(path: PathLike, format: str, covariates: Sequence[str] = ()) -> Lattice:
     if format not in FORMATS:
         raise InputError(f"There is no format {shown(format)}. {suggestion(format, FORMATS)}")
-    text = read_text(path)
+    text = _without_esri_header(read_sheet(path), path)
     if re.fullmatch(r"[01\n]+", text):  # rows of digits with no separator
         check_sites(len(text) - text.count("\n"))
         text = "\n".join(map(",".join, text.split("\n")))
     table = parse_table(text, path, max_cells=3 * limits.SITES + 3)
     columns = _long_columns(table)
     if format == "long" or (format == "auto" and (columns or _has_coordinates(table))):
-        values = _from_long(table, columns)
+        values, others = _from_long(table, columns)
     else:
-        values = _from_grid(table)
+        values, others = _from_grid(table), {}
+    for name in (name for name in covariates if name not in others):
+        raise InputError(f"{path} has no numeric column {shown(name)}. {suggestion(name, others)}")
+    notes = table.notes + [
+        f"The column {shown(name)} of {path} is not used. To add it to the field, pass covariates=."
+        for name in others
+        if name not in covariates
+    ]
     if np.any(values == 0) and np.any(values == -1):
         row, column = np.argwhere(values == 0)[0] + 1
         raise InputError(
@@ -61,7 +77,31 @@ def load_lattice(path: PathLike, format: str) -> Lattice:
         )
     if np.isnan(values).all():
         raise InputError(f"{path} has no observed cell. Code cells as 0/1 or as -1/+1.")
-    return Lattice(np.where(values == 0, -1, values), table.notes)
+    return Lattice(
+        np.where(values == 0, -1, values), notes, {name: others[name] for name in covariates}
+    )
+
+
+def _without_esri_header(text: str, path: PathLike) -> str:
+    """An ESRI ASCII grid becomes a plain one. Its rows need not keep to lines."""
+    header = _ESRI_HEADER.match(text)
+    if not header:
+        return text
+    words = header[0].lower().split()
+    settings, cells = (
+        dict(zip(words[::2], map(as_number, words[1::2]), strict=True)),
+        text[header.end() :].split(),
+    )
+    rows, columns = (int(min(settings.get(name) or 0, 1e9)) for name in ("nrows", "ncols"))
+    if not 0 < len(cells) == rows * columns:
+        raise InputError(
+            f"{path} declares {rows} x {columns} cells, but holds {len(cells)}. Export it again."
+        )
+    cells = [
+        "NA" if as_number(cell) == settings.get("nodata_value", -9999) else cell for cell in cells
+    ]
+    lines = (";".join(cells[start : start + columns]) for start in range(0, len(cells), columns))
+    return "sep=;\n" + "\n".join(lines)
 
 
 def _spin(table: Table, row: Row, cell: str) -> float:
@@ -138,39 +178,63 @@ def _has_coordinates(table: Table) -> bool:
     )
 
 
-def _from_long(table: Table, columns: tuple[int, int, int, int] | None) -> np.ndarray:
-    header, *picks = columns or (
-        -1 if as_number(table.rows[0].cells[0]) is not None else 0,
-        0,
-        1,
-        2,
-    )
-    width, cells = max(table.width, max(picks) + 1), {}
-    for row in table.rows[header + 1 :]:
+def _from_long(
+    table: Table, columns: tuple[int, int, int, int] | None
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The spins, and each other column of numbers."""
+    has_header = as_number(table.rows[0].cells[0]) is None
+    header, *picks = columns or (0 if has_header else -1, 0, 1, 2)
+    width, rows, cells = max(table.width, max(picks) + 1), table.rows[header + 1 :], {}
+    for row in rows:
         *place, value = (table.padded(row, width)[column] for column in picks)
-        numbers = [as_number(cell) for cell in place]
-        position = tuple(int(k) for k in numbers if k is not None and abs(k) < 1e15 and k == int(k))
+        position = tuple(k for k in map(as_number, place) if k is not None and abs(k) < 1e15)
         if len(position) < 2:
             raise table.fault(
-                row, f"row and column must be whole numbers, not {shown(', '.join(place))}."
+                row, f"row and column must be numbers, not {shown(', '.join(place))}."
             )
         if position in cells:
-            raise table.fault(row, f"the cell {position} appears twice. Keep one.")
+            raise table.fault(row, f"the cell ({', '.join(place)}) appears twice. Keep one.")
         cells[position] = _spin(table, row, value)
     if not cells:
         raise InputError(
             f"{table.path} has a header and no cells. Check that it is the right file."
         )
-    positions = np.array(list(cells))
-    positions -= positions.min(axis=0)
-    steps = np.gcd.reduce(positions, axis=0)
-    if steps.max() > 1 and len(cells) > 4:
-        raise InputError(
-            f"In {table.path}, rows or columns go up in steps of {steps.max()}, so no cells would "
-            "be neighbours that way. Number them 1, 2, 3, ..."
-        )
-    shape = [int(side) + 1 for side in positions.max(axis=0)]
+    first = table.rows[header].cells
+    headings = [""] * (width - len(first)) + first if columns else []
+    are_coordinates = bool(headings) and header_key(headings[picks[0]]) == "y"
+    places = tuple(_indices(axis, are_coordinates, table) for axis in np.array(list(cells)).T)
+    shape = [int(axis.max()) + 1 for axis in places]
     check_sites(shape[0] * shape[1])
-    values = np.full(shape, np.nan)
-    values[tuple(positions.T)] = list(cells.values())
-    return values
+
+    def grid(values: list) -> np.ndarray:
+        filled = np.full(shape, np.nan)
+        filled[places] = values
+        return filled
+
+    others = {}
+    for column, name in enumerate(headings[:width]):
+        written = [table.padded(row, width)[column] for row in rows]
+        numbers = [np.nan if is_missing(cell) else as_number(cell) for cell in written]
+        if name and column not in picks and None not in numbers:
+            others[name] = grid(numbers)
+    return grid(list(cells.values())), others
+
+
+def _indices(positions: np.ndarray, are_coordinates: bool, table: Table) -> np.ndarray:
+    """Numbers of rows go up by one. The centres of a raster's cells go up by any even step."""
+    gaps, offsets = np.diff(np.unique(positions)), positions - positions.min()
+    if np.all(positions % 1 == 0) and not are_coordinates:
+        if (common := np.gcd.reduce(offsets.astype(int))) > 1 and len(positions) > 4:
+            raise InputError(
+                f"In {table.path}, rows or columns go up in steps of {common}, so no cells would be "
+                "neighbours that way. Number them 1, 2, 3, ..., or call them x and y."
+            )
+        return offsets.astype(int)
+    steps = np.minimum(
+        offsets / (np.median(gaps[gaps < 1.5 * gaps.min()]) if gaps.size else 1), 1e9
+    )
+    if np.abs(steps - steps.round()).max() > 0.1:
+        raise InputError(
+            f"The cells of {table.path} are not evenly spaced. Number their rows and columns."
+        )
+    return steps.round().astype(int)

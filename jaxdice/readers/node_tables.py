@@ -1,11 +1,12 @@
 """Node tables: one node to a row, with its id and attributes."""
 
+import re
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from jaxdice.core.errors import InputError, shown
-from jaxdice.models.ergm.network import check_nodes
-from jaxdice.readers.tables import Table, as_number, header_key, is_missing
+from jaxdice.models.ergm.network import Code, check_nodes
+from jaxdice.readers.tables import Table, as_number, header_key, is_missing, unclear_number
 from jaxdice.readers.ties import node_id
 
 _ID_HEADINGS = ("id", "nodeid", "node", "name", "vertexnames", "vertex", "label", "actor")
@@ -14,6 +15,7 @@ _ID_HEADINGS = ("id", "nodeid", "node", "name", "vertexnames", "vertex", "label"
 class Nodes(NamedTuple):
     ids: list[str]
     attributes: dict[str, list[Any]]
+    notes: list[str]
 
 
 def without_titles(table: Table) -> Table:
@@ -67,20 +69,43 @@ def read_nodes(table: Table, tied_ids: Collection[str]) -> Nodes:
             raise table.fault(row, f"{problem}. Give each node one row, with its own id.")
         seen.add(label)
     named = {name: column for name, column in zip(headings, columns, strict=True) if name}
-    return Nodes(ids, {name: _typed(column) for name, column in named.items()})
+    attributes = {name: _typed(column, table.separator) for name, column in named.items()}
+    notes = [
+        note
+        for name in named
+        if name != headings[chosen]
+        for note in _look_alikes(name, attributes[name])
+    ]
+    return Nodes(ids, attributes, notes)
 
 
 def _rest_are_numbers(table: Table) -> bool:
     return all(as_number(row.cells[0]) is not None for row in table.rows[1:])
 
 
-def _typed(cells: tuple[str, ...]) -> list[Any]:
+def _look_alikes(name: str, values: list[Any]) -> list[str]:
+    first_spelling: dict[str, str] = {}
+    for value in (value for value in values if isinstance(value, str)):
+        other = first_spelling.setdefault(" ".join(value.casefold().split()), value)
+        if other != value:
+            return [
+                f"In the attribute {shown(name)}, {shown(other)} and {shown(value)} count as two "
+                "levels. If they are one, spell them alike."
+            ]
+    return []
+
+
+def _typed(cells: tuple[str, ...], separator: str) -> list[Any]:
     present = [cell for cell in cells if not is_missing(cell)]
     if all(cell.lower() in ("true", "false") for cell in present):
         return [None if is_missing(cell) else cell.lower() == "true" for cell in cells]
+    is_unclear = unclear_number(present, separator) is not None
+
     # Cell by cell, so that one stray word in a numeric column is the one that gets reported.
-    numbers = [as_number(cell) for cell in cells]
-    return [
-        None if is_missing(cell) else cell if number is None or cell[0].isalpha() else number
-        for cell, number in zip(cells, numbers, strict=True)
-    ]
+    def value(cell: str) -> Any:
+        number = as_number(cell)
+        if number is None or cell[0].isalpha() or (is_unclear and "," in cell):
+            return cell
+        return Code(cell) if re.fullmatch(r"0[0-9]+", cell) else number
+
+    return [None if is_missing(cell) else value(cell) for cell in cells]

@@ -5,17 +5,24 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from jaxdice.core import limits
 from jaxdice.core.errors import InputError, shown
-from jaxdice.readers.decoding import PathLike
+from jaxdice.readers.decoding import PathLike, read_sheet
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "?", "."})
 _SEPARATORS = ("\t", ";", ",", "|", " ")  # the earlier wins a tie: a decimal comma is no separator
 _SAMPLE_ROWS = 300
 _MAX_TITLE_ROWS = 10
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+# Thousands are certain if their mark is no decimal mark, comes twice, or precedes the other mark.
+_GROUPED = re.compile(
+    r"[-+]?[1-9][0-9]{0,2}(?=[ '\xa0\u202f]|[,.][0-9]{3}[,.])(?P<mark>\D)[0-9]{3}"
+    r"(?:(?P=mark)[0-9]{3})*(?:(?!(?P=mark))[,.][0-9]+)?"
+)
+_THOUSANDS_OR_DECIMALS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _LOGICALS = {"true": 1.0, "false": 0.0}
 
 
@@ -29,6 +36,7 @@ class Table(NamedTuple):
     rows: list[Row]
     width: int  # of a typical row
     notes: list[str]
+    separator: str = ","
 
     def fault(self, row: Row, problem: str) -> InputError:
         return InputError(f"{self.path}, line {row.line}: {problem}")
@@ -53,9 +61,22 @@ class Table(NamedTuple):
 
 
 def as_number(cell: str) -> float | None:
-    """Also with a decimal comma, a typographic minus, or as TRUE or FALSE."""
-    text = cell.replace("−", "-").replace(",", ".")
+    """Also with a decimal comma, clear marks for thousands, a typographic minus, or as TRUE."""
+    text = cell.replace("−", "-")
+    if grouped := _GROUPED.fullmatch(text):
+        text = text.replace(grouped["mark"], "")
+    text = text.replace(",", ".")
     return float(text) if _NUMBER.fullmatch(text) else _LOGICALS.get(cell.lower())
+
+
+def unclear_number(cells: Iterable[str], separator: str) -> str | None:
+    """A cell such as 1,250, in a column that does not show whether that is about 1 or 1000."""
+    with_comma = [cell for cell in cells if "," in cell and as_number(cell) is not None]
+    unclear = [cell for cell in with_comma if _THOUSANDS_OR_DECIMALS.fullmatch(cell)]
+    has_decimal_comma = any(
+        cell not in unclear and not _GROUPED.fullmatch(cell) for cell in with_comma
+    )
+    return None if separator == ";" or has_decimal_comma else next(iter(unclear), None)
 
 
 def is_missing(cell: str) -> bool:
@@ -101,11 +122,16 @@ def parse_table(text: str, path: PathLike, *, max_cells: int) -> Table:
         )
         for line, cells in rows
     ]
-    table = Table(path, rows, width - margin, [])
+    table = Table(path, rows, width - margin, [], separator)
     titles = itertools.takewhile(
         lambda row: _is_title(row, table.width), rows[:-1][:_MAX_TITLE_ROWS]
     )
     return table.without_first(len(list(titles)))
+
+
+def read_table(path: PathLike, text: str | None = None) -> Table:
+    text = read_sheet(path) if text is None else text
+    return parse_table(text, path, max_cells=limits.TABLE_CELLS)
 
 
 def _too_large(path: PathLike, max_cells: int) -> InputError:

@@ -1,15 +1,16 @@
 """Read log-weights that another program produced."""
 
-import io
-import math
+import os
+import re
 
 import numpy as np
 
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError, shown, suggestion
-from jaxdice.readers.decoding import PathLike, decode, read_bytes
-from jaxdice.readers.tables import as_number, is_missing, parse_table
+from jaxdice.readers.decoding import NPY, PathLike, read_bytes, read_npy, read_sheet
+from jaxdice.readers.tables import as_number, is_missing, parse_table, unclear_number
 
+_ERROR = re.compile(r"#[A-Z/0]+[!?]?|Err:\d+|-?\d.*")  # a spreadsheet's, or a slip in a number
 _SPECIAL = {
     "inf": np.inf,
     "+inf": np.inf,
@@ -21,10 +22,9 @@ _SPECIAL = {
 
 def read_log_weights(path: PathLike, *, column: str | None = None) -> np.ndarray:
     """From `.npy`, or text with one column or one row. `column` picks one of several by heading."""
-    data = read_bytes(path)
-    if data.startswith(b"\x93NUMPY"):
-        return _from_npy(data, path)
-    text = decode(data, path)
+    if os.path.exists(path) and (data := read_bytes(path)).startswith(NPY):
+        return np.atleast_1d(read_npy(data, path).astype(float).squeeze())
+    text = read_sheet(path)
     # A lone column with decimal commas would otherwise look like two columns of whole numbers.
     sample = text[:100_000].split("\n")[1:-1]
     if sample and all(as_number(line.strip()) is not None for line in sample if line.strip()):
@@ -34,11 +34,14 @@ def read_log_weights(path: PathLike, *, column: str | None = None) -> np.ndarray
     while (
         len(rows) > 1
         and width == 1
+        and any(_value(row.cells[0]) is not None for row in rows[2:12])
         and _value(rows[0].cells[0]) is None
         and _value(rows[1].cells[0]) is None
+        and not _ERROR.fullmatch(rows[1].cells[0])
     ):
         rows = rows[1:]
-    headings = rows[0].cells if any(_value(cell) is None for cell in rows[0].cells) else []
+    words = [cell for cell in rows[0].cells if _value(cell) is None and not _ERROR.fullmatch(cell)]
+    headings = rows[0].cells if words else []
     headings = [""] * (width - len(headings)) + headings if headings else []
     rows = rows[bool(headings) :]
     if column is not None:
@@ -54,6 +57,11 @@ def read_log_weights(path: PathLike, *, column: str | None = None) -> np.ndarray
     cells = [table.padded(row, max(width, pick + 1))[pick] for row in rows]
     if len(rows) == 1 and column is None:
         cells = rows[0].cells
+    if unclear := unclear_number(cells[:1000], table.separator if '"' not in text else ","):
+        raise InputError(
+            f"{path}: the comma in {shown(unclear)} may mark thousands or decimals. Remove it, or "
+            "write a point."
+        )
     values = [_value(cell) for cell in cells]
     if None in values:
         cell = cells[values.index(None)]
@@ -65,21 +73,3 @@ def read_log_weights(path: PathLike, *, column: str | None = None) -> np.ndarray
 
 def _value(cell: str) -> float | None:
     return np.nan if is_missing(cell) else _SPECIAL.get(cell.lower(), as_number(cell))
-
-
-def _from_npy(data: bytes, path: PathLike) -> np.ndarray:
-    reader = np.lib.format
-    try:
-        stream = io.BytesIO(data)
-        is_first = reader.read_magic(stream) == (1, 0)
-        shape, _, dtype = (
-            reader.read_array_header_1_0 if is_first else reader.read_array_header_2_0
-        )(stream)
-        if dtype.kind not in "iuf" or math.prod(shape) * dtype.itemsize > len(data):
-            raise ValueError("it is cut short, or does not hold real numbers")
-        values = np.load(io.BytesIO(data), allow_pickle=False)
-    except Exception as error:  # a damaged header fails in many ways
-        raise InputError(
-            f"{path} cannot be read as .npy: {shown(error, 200)}. Save it again."
-        ) from None
-    return np.atleast_1d(values.astype(float).squeeze())

@@ -18,10 +18,10 @@ from jaxdice.models.ergm import exact, gibbs
 from jaxdice.models.ergm.ais import ErgmAis
 from jaxdice.models.ergm.bases import Bases, initial_bases
 from jaxdice.models.ergm.catalogue import UserTerms, build_statistics
+from jaxdice.models.ergm.conversion import as_network
 from jaxdice.models.ergm.design import sparse_design
 from jaxdice.models.ergm.dyads import Dyad, Reach, num_words
 from jaxdice.models.ergm.measures import network_measures
-from jaxdice.models.ergm.network import as_network
 from jaxdice.models.ergm.sparse_runner import SparseRunner
 from jaxdice.models.ergm.statistics import Statistics, checked_vector, collect_statistics
 from jaxdice.models.ergm.structure import Structure, build_structure

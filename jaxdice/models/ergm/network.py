@@ -7,14 +7,22 @@ from typing import Any
 import numpy as np
 
 from jaxdice.core import limits
-from jaxdice.core.errors import InputError, shown
+from jaxdice.core.errors import InputError, shown, suggestion
 from jaxdice.core.fingerprints import fingerprint
 from jaxdice.core.pytrees import with_nan_for_masked
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Network:
-    """`adjacency[i, j]` is true if there is a tie from i to j. A missing attribute is `None`."""
+    """Make one with `as_network` or `read_network`.
+
+    Attributes:
+        adjacency: `adjacency[i, j]` is true if a tie from i to j was observed.
+        attributes: by name, a value for each node. A missing one is `None`.
+        missing: true for each dyad that was not observed, if there are any.
+        fixed: true for each dyad that the model holds as it was observed, if there are any.
+        second_mode: in a two-mode network, true for each node of the second mode.
+    """
 
     adjacency: np.ndarray
     directed: bool
@@ -22,6 +30,9 @@ class Network:
     attributes: Mapping[str, Sequence] = dataclasses.field(default_factory=dict)
     tie_covariates: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    missing: np.ndarray | None = None
+    fixed: np.ndarray | None = None
+    second_mode: np.ndarray | None = None
 
     @property
     def num_nodes(self) -> int:
@@ -29,140 +40,154 @@ class Network:
 
     @property
     def num_ties(self) -> int:
-        return int(self.adjacency.sum()) // (1 if self.directed else 2)
+        return self._count(self.adjacency)
+
+    def free_dyads(self) -> np.ndarray | None:
+        """Those that a model may change, or `None` if it may change all."""
+        if self.fixed is None and self.second_mode is None:
+            return None
+        free = ~np.eye(self.num_nodes, dtype=bool)
+        if self.second_mode is not None:
+            free &= self.second_mode[:, None] != self.second_mode
+        return free if self.fixed is None else free & ~self.fixed
 
     def describe(self) -> str:
         isolates = np.sum(~(self.adjacency.any(axis=0) | self.adjacency.any(axis=1)))
-        direction = "directed" if self.directed else "undirected"
-        return f"{self.num_nodes} nodes, {self.num_ties} ties, {isolates} isolates, {direction}"
+        kind = "directed" if self.directed else "undirected"
+        if (second := self.second_mode) is not None:
+            kind = f"two-mode, {np.sum(~second)} x {np.sum(second)}"
+        parts = [f"{self.num_nodes} nodes", f"{self.num_ties} ties", f"{isolates} isolates", kind]
+        for name, dyads in (("missing", self.missing), ("fixed", self.fixed)):
+            parts += [] if dyads is None else [f"{self._count(dyads)} dyads {name}"]
+        return ", ".join(parts)
 
     def fingerprint(self) -> str:
         """The same for the same ties among the same nodes, in whatever order they were listed."""
-        connected = np.flatnonzero(self.adjacency.any(axis=0) | self.adjacency.any(axis=1))
-        order = sorted(connected, key=lambda node: self.labels[node])
-        ties = self.adjacency[np.ix_(order, order)]
-        return fingerprint(ties.tobytes(), repr((self.num_nodes, self.directed)).encode())
+        matrices = [self.adjacency, *(m for m in (self.missing, self.fixed) if m is not None)]
+        parts = []
+        for matrix in matrices:
+            involved = np.flatnonzero(matrix.any(axis=0) | matrix.any(axis=1))
+            order = sorted(involved, key=lambda node: self.labels[node])
+            parts.append(matrix[np.ix_(order, order)].tobytes())
+        return fingerprint(parts[0], repr((self.num_nodes, self.directed)).encode(), *parts[1:])
+
+    def name_dyad(self, dyads: np.ndarray) -> str:
+        """The first one that is true."""
+        tail, head = np.unravel_index(np.argmax(dyads), dyads.shape)
+        return f"{shown(self.labels[tail])} and {shown(self.labels[head])}"
+
+    def _count(self, dyads: np.ndarray) -> int:
+        return int(np.count_nonzero(dyads)) // (1 if self.directed else 2)
+
+
+class Code(float):
+    """A number that keeps its spelling, such as 02, when it names a level."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
 
 
 def check_nodes(count: int) -> None:
     limits.check_limit("Nodes", count, limits.NODES, "Fit a part of the network.")
 
 
-def as_network(
-    source: Any,
-    *,
-    directed: bool | None = None,
-    attributes: Mapping[str, Any] | None = None,
-    tie_covariates: Mapping[str, Any] | None = None,
-) -> Network:
-    """From a NetworkX graph, an adjacency matrix, or a `Network`.
-
-    Args:
-        directed: by default, that of the graph; an array is undirected.
-        attributes: more node attributes, each in node order.
-        tie_covariates: matrices for `edgecov`. Those in `graph.graph` are found too.
-
-    Examples:
-        >>> jaxdice.as_network([[0, 1], [0, 0]], directed=True, attributes={"age": [7, 9]}).num_ties
-        1
-    """
-    if isinstance(source, Network):
-        network = source
-    elif hasattr(source, "is_directed"):
-        network = _from_graph(source)
-    else:
-        network = from_matrix(source, directed=bool(directed))
-    if directed is not None and directed != network.directed:
-        kind = "directed" if network.directed else "undirected"
-        raise InputError(f"The network is {kind}. Convert it, or leave the direction unset.")
-    if network.num_nodes < 2:
-        raise InputError(f"A network needs at least 2 nodes, and this one has {network.num_nodes}.")
-    given = {
-        str(name): list(values)
-        for name, values in dict({} if attributes is None else attributes).items()
-    }
-    for name, values in given.items():
-        if len(values) != network.num_nodes:
-            raise InputError(
-                f"Attribute {shown(name)} has {len(values)} values for {network.num_nodes} nodes."
-            )
-    return dataclasses.replace(
-        network,
-        attributes={**network.attributes, **given},
-        tie_covariates={**network.tie_covariates, **(tie_covariates or {})},
+def from_matrix(values: Any, *, directed: bool, labels: Sequence[str] | None = None) -> Network:
+    """NaN marks a missing tie. A matrix that is not square is a two-mode network."""
+    if values.ndim != 2 or 0 in values.shape:
+        raise InputError(f"An adjacency matrix has two axes, but its shape is {values.shape}.")
+    if values.shape[0] != values.shape[1]:
+        return from_two_mode_matrix(values, directed=directed, labels=labels)
+    names = tuple(map(str, range(len(values)) if labels is None else labels))
+    values = (
+        values
+        if values.dtype.kind in "biu" and not np.ma.isMA(values)
+        else with_nan_for_masked(values)
     )
-
-
-def from_matrix(source: Any, *, directed: bool, labels: Sequence[str] | None = None) -> Network:
-    try:
-        check_nodes(max(np.shape(source), default=0))
-        dense = source.toarray() if hasattr(source, "toarray") else source
-        matrix = with_nan_for_masked(dense)
-    except InputError:
-        raise
-    except (TypeError, ValueError):
-        raise InputError(
-            "A network is a NetworkX graph or a square matrix of 0 and 1. "
-            "For a file, use jaxdice.read_network."
-        ) from None
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise InputError(f"An adjacency matrix must be square, but its shape is {matrix.shape}.")
-    names = tuple(map(str, range(len(matrix)) if labels is None else labels))
-    matrix = np.where(np.eye(len(matrix), dtype=bool) & np.isnan(matrix), 0, matrix)
+    ties, missing = values == 1, values != values
+    np.fill_diagonal(missing, False)
 
     def first(faults: np.ndarray) -> list[tuple[str, float]]:
         return [
-            (f"row {shown(names[i])}, column {shown(names[j])}", matrix[i, j])
+            (f"row {shown(names[i])}, column {shown(names[j])}", values[i, j])
             for i, j in np.argwhere(faults)[:1]
         ]
 
-    for place, _ in first(np.isnan(matrix)):
-        raise InputError(
-            f"The tie at {place} is missing. Every tie must be observed: fill it in, or leave out "
-            "one of its nodes."
-        )
-    for place, _ in first(np.diag(np.diag(matrix) != 0)):
+    for place, _ in first(np.diag(np.nan_to_num(np.diag(values)) != 0)):
         raise InputError(f"There is a self-loop at {place}. Set the diagonal to 0.")
-    for place, value in first((matrix != 0) & (matrix != 1)):
+    for place, value in first((values == values) & (values != 0) & ~ties):
         raise InputError(
             f"The tie at {place} has weight {value:g}. Ties are binary: choose a threshold and "
             "code them as 0 and 1."
         )
-    for place, _ in first((matrix != matrix.T) & (not directed)):
+    for place, _ in first(((ties != ties.T) | (missing != missing.T)) & (not directed)):
         raise InputError(
             f"The matrix is asymmetric at {place}. If ties have a direction, pass directed=True; "
             "otherwise make the matrix symmetric."
         )
-    return Network(matrix == 1, directed, names)
+    return Network(ties, directed, names, missing=missing if missing.any() else None)
 
 
-def _from_graph(graph: Any) -> Network:
-    check_nodes(len(graph))
-    index = {node: number for number, node in enumerate(graph.nodes)}
-    matrix = np.zeros((len(index), len(index)))
-    for tail, head, weight in graph.edges(data="weight", default=1):
-        tie = f"The tie from {shown(tail)} to {shown(head)}"
-        if tail == head:
-            raise InputError(f"Node {shown(tail)} has a self-loop. Remove it.")
-        if weight != 1:
+def from_two_mode_matrix(values: Any, *, directed: bool, labels: Sequence[str] | None) -> Network:
+    """Rows are the first mode, and columns the second. `labels` names the rows, then the columns."""
+    if directed:
+        raise InputError(
+            f"A matrix of {values.shape[0]} rows and {values.shape[1]} columns is a two-mode "
+            "network, which has no direction. Leave out directed=True, or make the matrix square."
+        )
+    rows, size = len(values), sum(values.shape)
+    check_nodes(size)
+    square = np.zeros((size, size), np.float32)
+    square[:rows, rows:] = with_nan_for_masked(values)
+    network = from_matrix(square + square.T, directed=False, labels=labels)
+    return dataclasses.replace(network, second_mode=np.arange(size) >= rows)
+
+
+def with_modes(network: Network, attribute: str) -> Network:
+    """The first mode has the lower number or, for text, the value of the first node."""
+    if attribute not in network.attributes:
+        advice = suggestion(str(attribute), network.attributes)
+        raise InputError(f"bipartite= names {shown(attribute)}, which is no attribute. {advice}")
+    values = list(network.attributes[attribute])
+    levels = list(dict.fromkeys(values))
+    if len(levels) != 2 or None in levels:
+        raise InputError(
+            f"{shown(attribute)} must give every node one of two modes, but its values are "
+            f"{', '.join(map(shown, levels[:6]))}."
+        )
+    first = levels[0] if any(isinstance(level, str) for level in levels) else min(levels)
+    return dataclasses.replace(network, second_mode=np.array([value != first for value in values]))
+
+
+def with_dyads(network: Network, missing: np.ndarray | None, fixed: np.ndarray | None) -> Network:
+    """With more dyads missing or fixed, and checked as a whole."""
+
+    def joined(*matrices: np.ndarray | None) -> np.ndarray | None:
+        given = [matrix for matrix in matrices if matrix is not None]
+        if not given:
+            return None
+        dyads = np.logical_or.reduce([*given, *([] if network.directed else [m.T for m in given])])
+        np.fill_diagonal(dyads, False)
+        if network.second_mode is not None:
+            dyads &= network.second_mode[:, None] != network.second_mode
+        return dyads if dyads.any() else None
+
+    missing, fixed = joined(network.missing, missing), joined(network.fixed, fixed)
+    if (second := network.second_mode) is not None:
+        if network.directed:
+            raise InputError("A two-mode network has no direction. Leave out directed=True.")
+        if (within := network.adjacency & (second[:, None] == second)).any():
             raise InputError(
-                f"{tie} has weight {shown(weight)}. Ties are binary: keep those that count, and "
-                "remove their 'weight' attribute."
+                f"{network.name_dyad(within)} are tied, but are of one mode. Remove that tie, or "
+                "correct their modes."
             )
-        if matrix[index[tail], index[head]]:
-            raise InputError(f"{tie} appears more than once. Ties are binary: keep one.")
-        matrix[index[tail], index[head]] = 1
-        if not graph.is_directed():
-            matrix[index[head], index[tail]] = 1
-    names = dict.fromkeys(name for _, data in graph.nodes(data=True) for name in data)
-    return Network(
-        matrix == 1,
-        graph.is_directed(),
-        tuple(map(str, index)),
-        {str(name): [graph.nodes[node].get(name) for node in index] for name in names},
-        {
-            str(name): value
-            for name, value in graph.graph.items()
-            if getattr(value, "shape", None) == matrix.shape
-        },
-    )
+    if missing is not None and (both := missing & network.adjacency).any():
+        raise InputError(
+            f"The dyad of {network.name_dyad(both)} is listed as a tie and as missing. Remove it "
+            "from one list."
+        )
+    if missing is not None and fixed is not None and (both := missing & fixed).any():
+        raise InputError(
+            f"The dyad of {network.name_dyad(both)} is both missing and fixed. Remove it from one "
+            "list."
+        )
+    return dataclasses.replace(network, missing=missing, fixed=fixed)
