@@ -15,7 +15,7 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, *args: object, **options: object) -> None:
         # An abbreviation that works today would break when a later release adds an option.
         super().__init__(*args, allow_abbrev=False, **options)  # type: ignore[arg-type,misc]
-        self._negative_number_matcher = re.compile(r"^-[\d.]")  # so that "-2.5,-1" is a value
+        self._negative_number_matcher = re.compile(r"^-([\d.]|[Ii]nf)")  # values, not options
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -64,16 +64,30 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_ergm(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "data", metavar="EDGES", help="an edge list, adjacency matrix, GraphML, GML or Pajek file"
+        "data", metavar="EDGES", help="a list of ties, a matrix, a workbook, or a graph file"
     )
     parser.add_argument("--formula", required=True, help='such as "edges + kstar(2)"')
     parser.add_argument("--nodes", metavar="FILE", help="a table of all nodes and their attributes")
     parser.add_argument("--directed", action="store_true", help="ties have a direction")
     parser.add_argument(
-        "--edgecov", action="append", default=[], metavar="NAME=FILE", help="a matrix for edgecov"
+        "--edgecov", action="append", default=[], metavar="NAME=FILE", help="values for edgecov"
+    )
+    parser.add_argument("--missing", metavar="FILE", help="the dyads that were not observed")
+    parser.add_argument("--fixed", metavar="FILE", help="the dyads to hold as they are")
+    parser.add_argument("--bipartite", metavar="ATTRIBUTE", help="it gives each node's mode")
+    parser.add_argument("--relation", metavar="NAME", help="which of a file's networks to read")
+    parser.add_argument(
+        "--offset",
+        action="append",
+        type=float,
+        metavar="VALUE",
+        help="for each offset() in turn; -Inf forbids its ties",
     )
     parser.add_argument(
-        "--format", default="auto", choices=["auto", "edges", "matrix", "graphml", "gml", "pajek"]
+        "--format",
+        default="auto",
+        metavar="NAME",
+        help="edges, nominations, matrix or two-mode, if the contents do not settle it",
     )
     parser.add_argument(
         "--header",
@@ -89,6 +103,9 @@ def _add_ergm(parser: argparse.ArgumentParser) -> None:
 def _add_ising(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", metavar="LATTICE", help="a grid, or rows of row, column, value")
     parser.add_argument("--format", default="auto", choices=["auto", "grid", "long"])
+    parser.add_argument(
+        "--covariate", action="append", metavar="COLUMN", help="of a long file, to add to the field"
+    )
     _add_fit_options(parser)
 
 

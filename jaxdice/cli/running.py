@@ -12,6 +12,8 @@ from jaxdice.core.errors import InputError, shown
 from jaxdice.core.fingerprints import fingerprint
 from jaxdice.core.text import plain, table
 from jaxdice.fitting.identification import check_identified
+from jaxdice.fitting.problem import make_problem
+from jaxdice.posterior.result import reference_lines
 from jaxdice.runs.progress import Display
 from jaxdice.studies import report
 from jaxdice.studies.bundled import find_config
@@ -49,10 +51,21 @@ def fit(arguments: argparse.Namespace) -> bool:
     if arguments.model == "ergm":
         model |= {
             name: getattr(arguments, name)
-            for name in ("formula", "directed", "header", "single_base")
+            for name in (
+                "formula",
+                "directed",
+                "header",
+                "single_base",
+                "bipartite",
+                "relation",
+                "offset",
+            )
         }
-        model["nodes"] = arguments.nodes and _absolute(arguments.nodes)
+        for name in ("nodes", "missing", "fixed"):
+            model[name] = getattr(arguments, name) and _absolute(getattr(arguments, name))
         model["tie_covariates"] = dict(map(_named_file, arguments.edgecov))
+    else:
+        model["covariates"] = arguments.covariate
     limits = {name: getattr(arguments, name) for name in ("ess", "max_seconds", "route")}
     config = validate(
         {
@@ -101,12 +114,14 @@ def _execute(config: Config, inputs: Path, default: Path, arguments: argparse.Na
 def _show_what_was_read(config: PosteriorStudy) -> None:
     subject = build_subject(config, Path())
     model: Any = subject.model
-    state = model.as_state(subject.data)
+    problem = make_problem(model, subject.data)
     print(f"Read {subject.details['data']}.")
-    for note in (*subject.notes, *check_identified(model, state)):
+    for note in (*subject.notes, *model.cautions(), *check_identified(problem)):
         print(f"warning: {for_terminal(note, 'fit')}")
-    values = zip(model.parameter_names(), model.statistics(state).tolist(), strict=True)
+    values = zip(model.parameter_names(), model.statistics(problem.data).tolist(), strict=True)
     print(table([{"statistic": name, "observed": f"{value:.7g}"} for name, value in values]))
+    for line in reference_lines(model.reference_levels()):
+        print(line)
 
 
 def _absolute(path: str) -> str:

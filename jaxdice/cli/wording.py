@@ -10,14 +10,17 @@ _ALWAYS = {
     "cpu_devices=": "--cpu-devices",
     "column=": "--column",
 }
+_NAMED = ("nodes", "missing", "fixed", "bipartite", "relation", "offset")
+_FORMATS = ("edges", "nominations", "matrix", "two-mode", "grid", "long")
 _FLAGS = {
     "max_seconds=": "--max-seconds",
     "directed=True": "--directed",
     "header=True": "--header",
     "header=False": "--no-header",
-    "nodes=": "--nodes",
+    **{f"{name}=": f"--{name}" for name in _NAMED},
+    "covariates=": "--covariate",
     "tie_covariates=": "--edgecov NAME=FILE",
-    'format="edges"': "--format edges",
+    **{f'format="{name}"': f"--format {name}" for name in _FORMATS},
     'method="importance"': "--method importance",
     'method="mcmc"': "--method mcmc",
 }
@@ -26,9 +29,9 @@ _CONFIG_KEYS = {
     "directed=True": "model.directed = true",
     "header=True": "model.header = true",
     "header=False": "model.header = false",
-    "nodes=": "model.nodes",
+    **{f"{name}=": f"model.{name}" for name in (*_NAMED, "covariates")},
     "tie_covariates=": "model.tie_covariates",
-    'format="edges"': 'model.format = "edges"',
+    **{f'format="{name}"': f'model.format = "{name}"' for name in _FORMATS},
 }
 
 

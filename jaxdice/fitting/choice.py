@@ -6,27 +6,25 @@ since it has a base for each. Anchored weights serve the rest.
 
 import contextlib
 
-from jaxdice.annealing.runner import ChainRunner
 from jaxdice.core.errors import InputError, RefusalError
 from jaxdice.fitting.anchored.route import AnchoredRoute
 from jaxdice.fitting.anchored.warm_up import FarPhaseError, UnsuitableError
 from jaxdice.fitting.effort import TooCostlyError
 from jaxdice.fitting.options import ANCHORED_ROUTES, FitOptions
-from jaxdice.fitting.pointwise import FreshRoute, KnownRoute, has_known_z
+from jaxdice.fitting.pointwise import FreshRoute, KnownRoute
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.route import Route
-from jaxdice.models.chains import ModelRunner
+from jaxdice.fitting.runners import any_runner, own_runner
 from jaxdice.runs.budget import Budget
 
 # In the nanoseconds of `Model.sweep_cost`.
-_CHEAP_SWEEP = 3e3
 _COSTLY_SWEEP = 3e5
 _QUICK_FIT = 4e11
 _WEIGHTS_PER_EFFECTIVE_DRAW = 3
 
 
 def choose_route(problem: Problem, options: FitOptions, budget: Budget) -> Route:
-    if options.route == "auto" and has_known_z(problem):
+    if options.route == "auto" and problem.known_log_z() is not None:
         return KnownRoute.prepare(problem, budget)
     journal, cost = budget.journal, problem.model.sweep_cost()
     is_forced = options.route in ANCHORED_ROUTES
@@ -37,10 +35,7 @@ def choose_route(problem: Problem, options: FitOptions, budget: Budget) -> Route
     if runner is None and cost < _COSTLY_SWEEP and not is_forced:
         with contextlib.suppress(TooCostlyError):
             return fresh(_QUICK_FIT / (_WEIGHTS_PER_EFFECTIVE_DRAW * options.ess * cost))
-    if runner is None:
-        runner = ModelRunner(
-            problem.model, problem.data, problem.start, problem.unravel, options.max_memory_gb
-        )
+    runner = runner or any_runner(problem, problem.model, options.max_memory_gb)
     try:
         return AnchoredRoute.prepare(problem, runner, options.ess, options.route, budget)
     except UnsuitableError as error:
@@ -58,10 +53,3 @@ def require_fresh_route(problem: Problem, error: UnsuitableError) -> None:
     """Fresh AIS has a base for each phase, but a large model would only use up the budget."""
     if isinstance(error, FarPhaseError) and problem.model.sweep_cost() >= _COSTLY_SWEEP:
         raise RefusalError(str(error)) from None
-
-
-def own_runner(problem: Problem, is_forced: bool = False) -> ChainRunner | None:
-    """The model's own chains, unless it is so small that its plain ones are as good."""
-    if problem.model.sweep_cost() < _CHEAP_SWEEP and not is_forced:
-        return None
-    return problem.model.chain_runner(problem.data)

@@ -10,6 +10,7 @@ from jaxdice.core.errors import RefusalError
 from jaxdice.core.pytrees import PyTree
 from jaxdice.fitting.choice import choose_route
 from jaxdice.fitting.identification import check_identified
+from jaxdice.fitting.missing import with_chances
 from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS, FitOptions
 from jaxdice.fitting.problem import Problem, make_problem
 from jaxdice.fitting.route import Route
@@ -73,7 +74,7 @@ def run_fit(
     problem: Problem, options: FitOptions, journal: Journal, *, must_be_identified: bool = False
 ) -> Posterior:
     budget, started = Budget.of(journal, options.max_seconds), journal.elapsed
-    concerns = check_identified(problem.model, problem.data) if must_be_identified else []
+    concerns = problem.model.cautions() + (check_identified(problem) if must_be_identified else [])
     for concern in concerns:
         journal.note(concern)
     route = choose_route(problem, options, budget)
@@ -97,6 +98,9 @@ def run_fit(
             f"Sampling ended at an effective sample size of {reached:.0f}, short of "
             f"{options.ess:.0f}. For more, raise max_seconds=.",
         )
+    posterior = with_chances(posterior, problem, journal)
+    if references := problem.model.reference_levels():
+        posterior = posterior.with_details(reference_levels=references)
     seconds = journal.elapsed - started
     return posterior.with_details(
         *concerns, seconds=seconds, attempts=attempt, **problem.fingerprints()

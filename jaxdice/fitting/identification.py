@@ -3,13 +3,13 @@
 import numpy as np
 
 from jaxdice.core.errors import InputError, shown
-from jaxdice.core.pytrees import PyTree
-from jaxdice.models.model import Model
+from jaxdice.fitting.problem import Problem
 
 
-def check_identified(model: Model, state: PyTree) -> list[str]:
+def check_identified(problem: Problem) -> list[str]:
     """Raise if terms are collinear. Return a warning for each statistic at its extreme."""
-    design, names = model.conditional_design(state), model.parameter_names()
+    model = problem.model
+    design, names = problem.design(), model.parameter_names()
     if design is None or names is None:
         return []
     rows, outcomes, *_ = design

@@ -4,6 +4,8 @@ The optimiser works in coordinates whitened by the warm-up, so one learning rate
 The estimate is the mean of the second half of its iterates.
 """
 
+import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +15,13 @@ import optax
 
 from jaxdice.core.distributions import normal
 from jaxdice.core.pytrees import PyTree, require_count, restore_functions
-from jaxdice.fitting.anchored.ascent import ascend_with_chains
+from jaxdice.fitting.anchored.ascent import Ascent, ascend_with_chains
 from jaxdice.fitting.anchored.warm_up import UnsuitableError, locate_in_one_phase
-from jaxdice.fitting.choice import own_runner, require_fresh_route
-from jaxdice.fitting.pointwise import FreshRoute
+from jaxdice.fitting.choice import require_fresh_route
+from jaxdice.fitting.missing import imputed_at
+from jaxdice.fitting.pointwise import FreshRoute, KnownRoute
 from jaxdice.fitting.problem import Problem, make_problem
+from jaxdice.fitting.runners import own_runner
 from jaxdice.gradients import ascent
 from jaxdice.models.model import Model
 from jaxdice.runs.budget import Budget
@@ -46,6 +50,7 @@ def maximum_likelihood(
     progress: bool | None = None,
 ) -> Optimum:
     """`optimiser` is a first-order one from optax. A unit step is about one standard error.
+    Where Z is known and none is given, Newton's method finds the peak.
 
     Examples:
         >>> network = jaxdice.florentine_business()
@@ -94,39 +99,62 @@ def _optimise(
     journal: Journal,
 ) -> Optimum:
     require_count("num_steps", num_steps, least=10)
-    if optimiser is None:
-        optimiser = optax.adam(optax.cosine_decay_schedule(0.15, num_steps, alpha=0.1), b1=0.5)
     budget = Budget.of(journal, np.inf)
+    for caution in problem.model.cautions():
+        warnings.warn(caution, stacklevel=3)
 
-    def whitened(spread: Proposal) -> ascent.Objective:
+    def whitened(problem: Problem, spread: Proposal) -> ascent.Objective:
         frame = (jnp.asarray(spread.mean), jnp.asarray(spread.factor))
         prior = problem.prior if has_prior else None
         return ascent.Objective(problem.log_data, prior, frame[0], frame[1], problem.unravel)
 
+    if optimiser is None and (log_z := problem.known_log_z()) is not None:
+        spread = KnownRoute.prepare(problem, budget).warm.proposal
+        point, gradient, curvature = ascent.newton(whitened(problem, spread), log_z)
+        theta = spread.mean + spread.factor @ point
+        return _optimum(problem, theta, spread.factor, gradient[None], curvature)
+    if optimiser is None:
+        optimiser = optax.adam(optax.cosine_decay_schedule(0.15, num_steps, alpha=0.1), b1=0.5)
+    problem, spread, climb, sweeps = _prepared(problem, optimiser, num_steps, budget)
+    for is_last in [False] * (problem.hidden is not None) + [True]:
+        point, gradients, information = climb(whitened(problem, spread))
+        theta = spread.mean + spread.factor @ point
+        if not is_last:  # a stand-in is exact only where it was imputed
+            problem = imputed_at(problem, theta, journal, sweeps)
+    return _optimum(problem, theta, spread.factor, gradients, information)
+
+
+def _prepared(
+    problem: Problem, optimiser: optax.GradientTransformation, num_steps: int, budget: Budget
+) -> tuple[Problem, Proposal, Callable[[ascent.Objective], Ascent], int]:
+    """The problem, where its peak lies, a way up, and the sweeps between independent states."""
+    journal = budget.journal
     if (runner := own_runner(problem)) is not None:
         try:
-            found = locate_in_one_phase(problem, runner, budget)
+            fitted, found = locate_in_one_phase(problem, runner, budget)
         except UnsuitableError as error:
             require_fresh_route(problem, error)
         else:
-            spread = found.spread
-            top = ascend_with_chains(whitened(spread), runner, found, optimiser, num_steps, journal)
-            theta = spread.mean + spread.factor @ top.point
-            return _optimum(problem, theta, spread.factor, top.gradients, top.information)
+
+            def with_chains(objective: ascent.Objective) -> Ascent:
+                return ascend_with_chains(objective, runner, found, optimiser, num_steps, journal)
+
+            return fitted, found.spread, with_chains, int(np.ceil(found.memory))
 
     route = FreshRoute.preparer(problem, budget, None)(None)
-    spread, effort = route.warm.proposal, route.effort
-    objective = whitened(spread)
-    annealing = (objective, effort.model, effort.schedule)
     ascent_key, information_key = jax.random.split(jax.random.key(journal.seed))
-    batch_size = max(16, effort.batch_size)
-    journal.progress("optimising")
-    path = ascent.ascend(*annealing, jax.random.split(ascent_key, num_steps), optimiser, batch_size)
-    points, gradients = (np.asarray(values, float)[num_steps // 2 :] for values in path)
-    point = points.mean(axis=0)
-    curvature = ascent.information(*annealing, information_key, point, max(4 * batch_size, 512))
-    theta = spread.mean + spread.factor @ point
-    return _optimum(problem, theta, spread.factor, gradients, np.asarray(curvature, float))
+    batch_size, keys = max(16, route.effort.batch_size), jax.random.split(ascent_key, num_steps)
+
+    def with_annealing(objective: ascent.Objective) -> Ascent:
+        journal.progress("optimising")
+        annealing = (objective, route.effort.model, route.effort.schedule)
+        path = ascent.ascend(*annealing, keys, optimiser, batch_size)
+        points, gradients = (np.asarray(values, float)[num_steps // 2 :] for values in path)
+        point = points.mean(axis=0)
+        curvature = ascent.information(*annealing, information_key, point, max(4 * batch_size, 512))
+        return Ascent(point, gradients, np.asarray(curvature, float))
+
+    return route.problem, route.warm.proposal, with_annealing, 8
 
 
 def _optimum(

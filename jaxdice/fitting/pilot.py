@@ -15,7 +15,7 @@ from jaxdice.posterior.verdict import MIN_ESS, count_statuses, failed_estimates
 from jaxdice.roulette.source import WeightSource
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Stage
-from jaxdice.samplers.likelihood import RouletteLikelihood
+from jaxdice.samplers.likelihood import IncompleteLikelihood, RouletteLikelihood
 from jaxdice.samplers.target import Target
 
 _PILOT = Stage("pilot", 1)
@@ -45,7 +45,11 @@ class FreshWeights:
         # Noise in the posterior's tails far exceeds the pilot's, so this law is heavier than the
         # one that is best at a single theta.
         law = power_law(2.0, first=float(np.clip(2 * np.sqrt(effort.noise), 0.4, 0.7)))
-        return Target(self.problem.prior, self.likelihood(effort, law))
+        likelihood, hidden = self.likelihood(effort, law), self.problem.hidden
+        if hidden is not None:
+            source = hidden.sampler(effort.schedule)
+            likelihood = IncompleteLikelihood(**vars(likelihood), hidden_source=source)
+        return Target(self.problem.prior, likelihood)
 
     def uncorrected(
         self, effort: Effort, rng: np.random.Generator, thetas: np.ndarray

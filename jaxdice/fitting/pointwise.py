@@ -6,13 +6,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxdice.core.pytrees import PyTree
 from jaxdice.fitting import checks, importance
 from jaxdice.fitting.chains import run_adaptive
 from jaxdice.fitting.effort import Effort
+from jaxdice.fitting.missing import settled
 from jaxdice.fitting.pilot import FreshWeights, run_pilot
 from jaxdice.fitting.problem import Estimates, Problem
 from jaxdice.fitting.route import Route, Run
@@ -24,6 +23,7 @@ from jaxdice.runs import stages
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal
 from jaxdice.samplers.likelihood import KnownLikelihood
+from jaxdice.samplers.proposal import Proposal
 from jaxdice.samplers.target import Target
 
 _KNOWN_ROUND = 2048
@@ -95,16 +95,24 @@ class FreshRoute(PointwiseRoute):
         cls, problem: Problem, budget: Budget, max_memory_gb: float | None
     ) -> Callable[[float | None], "FreshRoute"]:
         """A function of the most sweeps that a weight may cost. Its calls share one warm-up."""
-        weights = FreshWeights(problem, max_memory_gb)
+
+        def locate(problem: Problem) -> tuple[WarmStart, Proposal]:
+            warm = warm_up(problem, budget)
+            return warm, warm.proposal
 
         @functools.cache
-        def start() -> tuple[WarmStart, Model]:
-            warm = warm_up(problem, budget)
-            return warm, fit_bases(problem, warm, budget.journal)
+        def start() -> tuple[Problem, WarmStart, Model]:
+            fitted, warm = settled(problem, budget.journal, locate)
+            if fitted.hidden is not None:
+                of_hidden = dataclasses.replace(fitted, model=fitted.hidden)
+                hidden = fit_bases(of_hidden, warm, budget.journal)
+                fitted = dataclasses.replace(fitted, hidden=hidden)
+            return fitted, warm, fit_bases(fitted, warm, budget.journal)
 
         def prepare(most: float | None) -> FreshRoute:
-            warm, model = start()
-            return cls(problem, warm, weights, run_pilot(weights, model, warm.thetas, budget, most))
+            fitted, warm, model = start()
+            weights = FreshWeights(fitted, max_memory_gb)
+            return cls(fitted, warm, weights, run_pilot(weights, model, warm.thetas, budget, most))
 
         return prepare
 
@@ -128,15 +136,6 @@ class FreshRoute(PointwiseRoute):
         }
 
 
-def has_known_z(problem: Problem) -> bool:
-    theta = problem.unravel(problem.start)
-    return jax.eval_shape(lambda theta: problem.model.known_log_z(theta), theta) is not None
-
-
 def _known_target(problem: Problem) -> Target:
-    log_z = jax.tree_util.Partial(_known_log_z, problem.model)
+    log_z: Any = problem.known_log_z()
     return Target(problem.prior, KnownLikelihood(problem.log_data, log_z))
-
-
-def _known_log_z(model: Model, theta: PyTree) -> Any:
-    return model.known_log_z(theta)

@@ -7,8 +7,8 @@ import numpy as np
 from jaxdice.annealing.runner import WALKERS
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import require_count
-from jaxdice.fitting.choice import own_runner
 from jaxdice.fitting.problem import CHAINS, Problem, make_problem
+from jaxdice.fitting.runners import own_runner
 from jaxdice.models.model import Model, require_model
 from jaxdice.posterior.result import Posterior
 
@@ -26,7 +26,8 @@ def goodness_of_fit(
     For an Ising model, how many sites have each number of agreeing neighbours.
 
     Each simulation is a chain of `sweeps` sweeps from the data, so this check is approximate. On
-    a sparse network a sweep is about two proposals for each tie.
+    a sparse network a sweep is about two proposals for each tie. Dyads that are missing from the
+    data are emptied in the simulations too.
 
     Examples:
         >>> network = jaxdice.florentine_business()
@@ -55,6 +56,8 @@ def compare_with_simulations(
         runner = runner.near(posterior.mean)
         for part in np.split(thetas, len(thetas) // WALKERS):
             states += runner.states(runner.run(rng, runner.at_data(WALKERS), part, sweeps).walkers)
+    if problem.missing is not None:  # like for like
+        states = list(map(problem.missing.as_observed, states))
     return {name: _tabulate(list(map(measure, states))) for name, measure in measures.items()}
 
 

@@ -1,6 +1,7 @@
 """A model with its data and prior, evaluated on many flat thetas at once, on all devices."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,10 +11,10 @@ from jax.flatten_util import ravel_pytree
 
 from jaxdice.core.distributions import Prior, as_prior
 from jaxdice.core.errors import InputError
-from jaxdice.core.fingerprints import values_fingerprint
+from jaxdice.core.fingerprints import fingerprint, values_fingerprint
 from jaxdice.core.pytrees import PyTree, as_arrays, full_precision, pytree, static
 from jaxdice.core.sharding import map_rows, row_seeds, seed_keys
-from jaxdice.models.model import Model, require_model
+from jaxdice.models.model import MissingPart, Model, observed_design, read_data, require_model
 from jaxdice.samplers.likelihood import LogDensity
 from jaxdice.samplers.target import Target
 
@@ -42,17 +43,23 @@ class Problem:
     given_data: Any
     data: PyTree  # as a state
     prior: Prior
-    log_data: LogDensity
+    log_data: LogDensity  # if `hidden` is set, only a stand-in for its log Z
     unravel: Unravel
     names: tuple[str, ...]
     start: np.ndarray
     is_start_given: bool
+    missing: MissingPart | None
+    hidden: Model | None  # of the missing part, if its Z has to be estimated
+    design: Callable[[], tuple | None]  # of the pseudo-likelihood
 
     @property
     def round_size(self) -> int:
         """Thetas in one unit of work. It is fixed, so that one compiled program serves the fit."""
         cost = self.model.sweep_cost()
         return 2048 if cost < 3e3 else 256 if cost < 3e5 else 64
+
+    def known_log_z(self) -> LogDensity | None:
+        return known_log_z(self.model, self.unravel(self.start))
 
     def map_rows(self, function: Callable, content: Any, rows: PyTree) -> Any:
         return map_rows(function, WithFlatTheta(content, self.unravel), rows)
@@ -99,6 +106,8 @@ class Problem:
     def fingerprints(self) -> dict[str, str]:
         """For the details of a result. Two fits that share either one have the same data."""
         as_listed = values_fingerprint(self.data)
+        if self.missing is not None:
+            as_listed = fingerprint(as_listed.encode(), repr(self.missing.labels).encode())
         unordered = self.model.unordered_fingerprint(self.given_data)
         return {"data_fingerprint": unordered or as_listed, "state_fingerprint": as_listed}
 
@@ -112,8 +121,10 @@ def make_problem(
     names = model.parameter_names()
     if names is None or len(names) != flat.size:
         names = _names_from(theta)
-    state, log_prior = model.as_state(data), as_prior(prior)
-    log_data = model.log_density_of(state)
+    (state, missing), log_prior = read_data(model, data), as_prior(prior)
+    log_data, hidden = model.log_density_of(state), missing and missing.model
+    if hidden is not None and (known := known_log_z(hidden, theta)) is not None:
+        log_data, hidden = known, None
     if (shape := np.shape(jax.eval_shape(lambda theta: log_data(theta), theta))) != ():
         raise InputError(f"log_density gives shape {shape} on the data. It must sum to a scalar.")
     try:
@@ -124,7 +135,30 @@ def make_problem(
             f"({', '.join(names[:20])}): {error}"
         ) from error
     start, is_given = np.asarray(flat, float), initial_theta is not None
-    return Problem(model, data, state, log_prior, log_data, unravel, names, start, is_given)
+    design = functools.cache(lambda: observed_design(model, state, missing))
+    return Problem(
+        model,
+        data,
+        state,
+        log_prior,
+        log_data,
+        unravel,
+        names,
+        start,
+        is_given,
+        missing,
+        hidden,
+        design,
+    )
+
+
+def known_log_z(model: Model, theta: PyTree) -> LogDensity | None:
+    is_known = jax.eval_shape(lambda theta: model.known_log_z(theta), theta) is not None
+    return jax.tree_util.Partial(_known_log_z, model) if is_known else None
+
+
+def _known_log_z(model: Model, theta: PyTree) -> Any:
+    return model.known_log_z(theta)
 
 
 def _names_from(theta: PyTree) -> tuple[str, ...]:

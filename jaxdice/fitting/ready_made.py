@@ -11,8 +11,8 @@ from jaxdice.core.pytrees import with_nan_for_masked
 from jaxdice.fitting.driver import run_fit
 from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS, FitOptions
 from jaxdice.fitting.problem import make_problem
-from jaxdice.models.ergm.catalogue import UserTerms
 from jaxdice.models.ergm.conversion import as_network
+from jaxdice.models.ergm.expansion import UserTerms
 from jaxdice.models.ergm.model import ergm
 from jaxdice.models.ising.build import ising_graph, ising_lattice
 from jaxdice.models.model import Model
@@ -28,6 +28,10 @@ def fit_ergm(
     directed: bool | None = None,
     attributes: Mapping[str, Any] | None = None,
     tie_covariates: Mapping[str, Any] | None = None,
+    missing: Any = None,
+    fixed: Any = None,
+    bipartite: str | None = None,
+    offset: Any = None,
     terms: UserTerms | None = None,
     single_base: bool = False,
     prior: Any = None,
@@ -50,9 +54,15 @@ def fit_ergm(
     """
     options = FitOptions(ess, max_seconds, method, route, max_memory_gb)
     network = as_network(
-        network, directed=directed, attributes=attributes, tie_covariates=tie_covariates
+        network,
+        directed=directed,
+        attributes=attributes,
+        tie_covariates=tie_covariates,
+        missing=missing,
+        fixed=fixed,
+        bipartite=bipartite,
     )
-    model = ergm(network, formula, terms=terms, single_base=single_base)
+    model = ergm(network, formula, terms=terms, single_base=single_base, offset=offset)
     posterior = _fit(model, network, prior, options, seed, progress)
     return posterior.with_details(*network.notes, formula=formula)
 

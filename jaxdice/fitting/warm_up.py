@@ -90,7 +90,7 @@ def first_ensemble(problem: Problem, rng: np.random.Generator) -> dict:
     """Thetas about the given start, or else about the pseudo-likelihood estimate."""
     start = problem.start
     centre, covariance = start, np.diag((0.03 * np.maximum(np.abs(start), 1)) ** 2)
-    design = problem.model.conditional_design(problem.data)
+    design = problem.design()
     if design is not None and design[0].shape[1] == len(start):
         estimate, covariance = logistic_fit(*design, precision=0.1)
         centre = start if problem.is_start_given else estimate

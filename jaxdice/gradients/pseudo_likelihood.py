@@ -8,30 +8,36 @@ from jaxtyping import Float
 from scipy.special import expit
 
 from jaxdice.core.errors import InputError
-from jaxdice.models.model import Model
+from jaxdice.models.model import Model, observed_design, read_data
 
 _MANY_ROWS = 100_000
 
 
 def logistic_fit(
-    rows: np.ndarray, outcomes: np.ndarray, counts: Any = 1.0, *, precision: float
+    rows: np.ndarray,
+    outcomes: np.ndarray,
+    counts: Any = 1.0,
+    offsets: Any = 0.0,
+    *,
+    precision: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mode under a N(0, 1/precision) prior and its covariance, by damped Newton steps."""
 
     def loss(theta: np.ndarray) -> float:
-        logits = rows @ theta
+        logits = rows @ theta + offsets
         return (
             counts * (np.logaddexp(0, logits) - logits * outcomes)
         ).sum() + precision * theta @ theta / 2
 
     if len(rows) > _MANY_ROWS:  # most of them are alike
         codes = rows @ np.random.default_rng(0).standard_normal(rows.shape[1]) + np.pi * outcomes
+        codes, offsets = codes + np.e * offsets, np.broadcast_to(offsets, len(rows))
         _, first, which = np.unique(codes, return_index=True, return_inverse=True)
         counts = np.bincount(which, np.broadcast_to(counts, len(rows)))
-        rows, outcomes = rows[first], outcomes[first]
+        rows, outcomes, offsets = rows[first], outcomes[first], offsets[first]
     theta = np.zeros(rows.shape[1])
     for _ in range(200):
-        fitted = expit(rows @ theta)
+        fitted = expit(rows @ theta + offsets)
         hessian = (rows.T * (counts * fitted * (1 - fitted))) @ rows + precision * np.eye(
             len(theta)
         )
@@ -48,14 +54,14 @@ def logistic_fit(
 
 
 def maximum_pseudo_likelihood(model: Model, data: Any) -> Float[np.ndarray, " parameters"]:
-    """For ERGMs and Ising models.
+    """For ERGMs and Ising models. Missing ties are left out, and count as absent for the others.
 
     Examples:
         >>> network = jaxdice.florentine_business()
         >>> jaxdice.maximum_pseudo_likelihood(jaxdice.ergm(network, "edges"), network).round(2)
         array([-1.95])
     """
-    design = model.conditional_design(model.as_state(data))
+    design = observed_design(model, *read_data(model, data))
     if design is None:
         raise InputError("This model defines no pseudo-likelihood. Use maximum_likelihood.")
     return logistic_fit(*design, precision=1e-10)[0]

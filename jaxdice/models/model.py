@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,16 @@ from jaxdice.annealing.runner import ChainRunner
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree, Scalar, as_arrays, require_pytree
 from jaxdice.roulette.source import WeightSource
+
+
+class MissingPart(NamedTuple):
+    """The likelihood of incomplete data is the Z of `model` over that of the whole."""
+
+    state: PyTree  # with the missing entries at some value
+    model: "Model"  # of those entries alone, with the same density
+    labels: list[tuple[str, ...]]  # of each, in the order of its `conditional_design`
+    observed_design: Callable[[], tuple | None]  # `conditional_design`, for the other entries
+    as_observed: Callable[[Any], Any]  # gives any state's missing entries the values of `state`
 
 
 class Model(abc.ABC):
@@ -58,6 +68,18 @@ class Model(abc.ABC):
         """Check observed data, and put it in the form of a state."""
         return as_arrays(data)
 
+    def missing_part(self, data: Any) -> MissingPart | None:
+        """If the data are incomplete. Then `as_state` should refuse them."""
+        return None
+
+    def cautions(self) -> list[str]:
+        """What a fit should tell the user about how the model was read."""
+        return []
+
+    def reference_levels(self) -> dict[str, list[str]]:
+        """For each factor, the levels that its coefficients are relative to."""
+        return {}
+
     def initial_theta(self) -> PyTree:
         """Where a fit starts. It also gives theta its structure."""
         raise InputError("This model has no starting point for theta. Pass initial_theta=.")
@@ -68,8 +90,8 @@ class Model(abc.ABC):
 
     def conditional_design(self, state: PyTree) -> tuple | None:
         """For binary states: rows whose product with theta is an entry's conditional log-odds,
-        and the entries as 0 or 1. They define the pseudo-likelihood. A third array, if there
-        is one, says how many entries each row stands for."""
+        and the entries as 0 or 1. They define the pseudo-likelihood. Two more may follow:
+        how many entries each row stands for, and an offset to its log-odds."""
         return None
 
     def adapt(self, thetas: PyTree, states: PyTree) -> Self:
@@ -146,6 +168,16 @@ class Model(abc.ABC):
 
 def _log_density(model: Model, state: PyTree, theta: PyTree) -> jax.Array:
     return model.log_density(theta, state)
+
+
+def read_data(model: Model, data: Any) -> tuple[PyTree, MissingPart | None]:
+    """The data as a state, and what is missing from them."""
+    missing = model.missing_part(data)
+    return model.as_state(data) if missing is None else missing.state, missing
+
+
+def observed_design(model: Model, state: PyTree, missing: MissingPart | None) -> tuple | None:
+    return model.conditional_design(state) if missing is None else missing.observed_design()
 
 
 def require_model(model: object) -> None:

@@ -117,7 +117,10 @@ class Posterior:
             row["ess"] = int(np.nan_to_num(row["ess"]))
             if exact:
                 row |= {"exact mean": exact["mean"][index], "exact sd": exact["sd"][index]}
-        lines = [table(rows), ""]
+        lines = [table(rows), "", *reference_lines(self.details.get("reference_levels", {}))]
+        if ties := self.details.get("missing_ties"):
+            expected = sum(tie["probability"] for tie in ties)
+            lines.append(f"missing dyads: {len(ties):,}, with {expected:.3g} ties expected")
         if evidence := self.log_evidence:
             beside = f" (exact {exact['log_evidence']:.3f})" if exact else ""
             lines.append(
@@ -138,6 +141,10 @@ class Posterior:
 
     def _column(self, field: str) -> np.ndarray:
         return np.array([values[field] for values in self.parameters.values()])
+
+
+def reference_lines(references: dict[str, list[str]]) -> list[str]:
+    return [plain(f"reference for {term}: {', '.join(own)}") for term, own in references.items()]
 
 
 def _listed(outcomes: dict[str, str]) -> list[str]:

@@ -5,8 +5,9 @@ way to Z is a subclass.
 """
 
 import abc
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxdice.core.pytrees import PyTree, Scalar, full_precision, pytree, static
 from jaxdice.core.signed import Signed, positive
 from jaxdice.core.status import Status
 from jaxdice.core.stopping import Stopping
+from jaxdice.estimators.averages import biased
 from jaxdice.estimators.base import Estimator
 from jaxdice.roulette.reciprocal import reciprocal_z
 from jaxdice.roulette.source import WeightSource
@@ -77,3 +79,22 @@ class RouletteLikelihood(Likelihood):
         )
         # Trials are averaged before any absolute value is taken.
         return trials.mean(), EstimateInfo(info.status.max(), info.num_samples.sum())
+
+
+@pytree
+class IncompleteLikelihood(RouletteLikelihood):
+    """For data with a missing part. The mean of a batch of that part's weights is unbiased for the
+    numerator, and takes the place of `log_data`."""
+
+    hidden_source: Any = None
+
+    def factor(self, key: jax.Array, theta: PyTree, where: Scalar) -> tuple[Signed, EstimateInfo]:
+        keys = jax.random.split(key)
+        inverse, info = RouletteLikelihood.factor(self, keys[0], theta, where)
+        plain = dataclasses.replace(self, source=self.hidden_source, estimator=biased, num_trials=1)
+        under, own = RouletteLikelihood.factor(plain, keys[1], theta, where)
+        log_abs = inverse.log_abs - under.log_abs - self.log_data(theta)
+        status = jnp.maximum(info.status, own.status)
+        return Signed(inverse.sign, log_abs), EstimateInfo(
+            status, info.num_samples + own.num_samples
+        )

@@ -18,7 +18,7 @@ from jaxdice.estimators.catalogue import ESTIMATORS
 from jaxdice.models.ergm.datasets import florentine_business
 from jaxdice.models.ergm.model import ergm
 from jaxdice.models.ising.build import ising_lattice
-from jaxdice.models.model import Model, require_model
+from jaxdice.models.model import Model, read_data, require_model
 from jaxdice.readers.lattices import Lattice, load_lattice
 from jaxdice.readers.networks import read_network
 from jaxdice.studies import schema
@@ -37,7 +37,9 @@ class Subject:
 
     def fingerprint(self) -> str:
         """Changes if the data or any covariate does."""
-        leaves = jax.tree.leaves((self.model.defining_arrays(), self.model.as_state(self.data)))
+        state, missing = read_data(self.model, self.data)
+        hidden = missing and missing.model.defining_arrays()
+        leaves = jax.tree.leaves((self.model.defining_arrays(), state, hidden))
         return fingerprint(*(np.asarray(leaf).tobytes() for leaf in leaves))
 
 
@@ -123,6 +125,8 @@ def call_import(section: schema.Imported, folder: Path) -> Any:
 
 def _network_subject(section: schema.ErgmModel, folder: Path) -> Subject:
     if section.data == "florentine_business" and not (folder / section.data).exists():
+        if section.missing or section.fixed or section.bipartite or section.relation:
+            raise InputError("The bundled network takes no missing, fixed, bipartite or relation.")
         network = florentine_business()
     else:
         network = read_network(
@@ -132,8 +136,12 @@ def _network_subject(section: schema.ErgmModel, folder: Path) -> Subject:
             format=section.format,
             header=section.header,
             tie_covariates={name: folder / file for name, file in section.tie_covariates.items()},
+            missing=None if section.missing is None else folder / section.missing,
+            fixed=None if section.fixed is None else folder / section.fixed,
+            bipartite=section.bipartite,
+            relation=section.relation,
         )
-    model = ergm(network, section.formula, single_base=section.single_base)
+    model = ergm(network, section.formula, single_base=section.single_base, offset=section.offset)
     details = {"formula": section.formula, "data": network.describe()}
     return Subject(model, network, details=details, notes=network.notes)
 
@@ -142,11 +150,13 @@ def _lattice_subject(section: schema.IsingModel, folder: Path) -> Subject:
     if (simulation := section.simulate) is not None:
         source = ising_lattice((simulation.shape[0], simulation.shape[1]))
         key, theta = jax.random.key(simulation.seed), (simulation.alpha, simulation.beta)
-        lattice = Lattice(source.transfer_samples(key, theta, 1)[0].astype(float), [])
+        lattice = Lattice(source.transfer_samples(key, theta, 1)[0].astype(float), [], {})
     else:
-        lattice = load_lattice(folder / str(section.data), section.format)
+        lattice = load_lattice(folder / str(section.data), section.format, section.covariates or ())
     rows, columns = lattice.spins.shape
-    model = ising_lattice((rows, columns), mask=np.isnan(lattice.spins))
+    model = ising_lattice(
+        (rows, columns), mask=np.isnan(lattice.spins), covariates=lattice.covariates
+    )
     return Subject(
         model, lattice.spins, details={"data": lattice.describe()}, notes=tuple(lattice.notes)
     )

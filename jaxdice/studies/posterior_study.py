@@ -40,6 +40,10 @@ class PosteriorJob:
         self.problem = make_problem(
             subject.model, subject.data, subject.prior, subject.initial_theta
         )
+        if self.problem.missing and (config.exact or config.method not in AUTOMATIC_METHODS):
+            raise InputError(
+                'Only the tuned methods sum over missing ties. Set method = "auto", with no [exact].'
+            )
         if config.exact is not None:
             self._require_exact_posterior(config.exact.points)
         if config.method in AUTOMATIC_METHODS:

@@ -23,6 +23,8 @@ def draw_posterior(posterior: Posterior, folder: Path) -> None:
             chains.traces({posterior.details.get("method", "chain"): posterior}),
             folder / "traces.png",
         )
+    if ties := posterior.details.get("missing_ties"):
+        write_csv(folder / "missing_ties.csv", ties)
     if comparisons := posterior.details.get("goodness_of_fit"):
         save(posteriors.goodness_of_fit(comparisons), folder / "fit.png")
 

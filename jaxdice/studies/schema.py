@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from jaxdice.core.errors import shown, suggestion
 from jaxdice.estimators.catalogue import ESTIMATORS
@@ -82,6 +82,19 @@ class ErgmModel(Section):
     header: bool | None = None
     tie_covariates: dict[str, str] = {}
     single_base: bool = False
+    missing: str | None = None
+    fixed: str | None = None
+    bipartite: str | None = None
+    relation: str | None = None
+    offset: list[float | Literal["-Inf", "Inf"]] | None = None
+
+    @field_validator("offset", mode="before")
+    @classmethod
+    def _spell_infinities(cls, given: Any) -> Any:
+        """JSON has no number for them."""
+        spelt = {"-inf": "-Inf", "inf": "Inf", "+inf": "Inf"}
+        values = given if isinstance(given, list) else [given]
+        return None if given is None else [spelt.get(str(x).lower(), x) for x in values]
 
 
 class Simulation(Section):
@@ -95,6 +108,7 @@ class IsingModel(Section):
     kind: Literal["ising"]
     data: str | None = None
     format: str = "auto"
+    covariates: list[str] | None = None
     simulate: Simulation | None = None
 
     @model_validator(mode="after")

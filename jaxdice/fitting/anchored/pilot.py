@@ -17,6 +17,7 @@ from jaxdice.fitting.anchored.branches import Branches, Bridged, Pooled, log_mea
 from jaxdice.fitting.anchored.warm_up import Located, UnsuitableError, restarted
 from jaxdice.fitting.importance import effective_size
 from jaxdice.fitting.problem import Problem
+from jaxdice.fitting.runners import any_runner
 from jaxdice.posterior.resample import systematic
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Stage
@@ -49,6 +50,7 @@ class Plan(NamedTuple):
     trunk_sweeps: int
     thetas_per_trial: int
     noise: float
+    numerator: tuple[Branches, int] | None = None  # for a missing part, with its trunks' sweeps
 
     @property
     def sweeps_per_trial(self) -> float:
@@ -66,6 +68,7 @@ def measure_trunks(runner: ChainRunner, found: Located, budget: Budget) -> Trunk
     def compute(sweeps: int, rng: np.random.Generator) -> dict:
         return {"log_weight": runner.trunks(rng, centres, sweeps)[0]}
 
+    attempt = 1
     while True:
         log_weights = journal.step(_TRUNKS, functools.partial(compute, sweeps))["log_weight"]
         pace = min(pace, journal.last_duration / (WALKERS * sweeps))
@@ -75,12 +78,13 @@ def measure_trunks(runner: ChainRunner, found: Located, budget: Budget) -> Trunk
         has_fallen = noise < 0.8 * last_noise < np.inf
         if noise < (_NOISIEST_PILOT if has_fallen else 2):
             return Trunks(runner, noise * sweeps, pace)
-        if not has_fallen and journal.count(_TRUNKS) > 2:
+        if not has_fallen and attempt > 2:
             raise UnsuitableError("longer trunks are no less noisy, as when it has several phases")
-        if journal.last_duration > 1 and journal.count(_TRUNKS) > 1:
+        if journal.last_duration > 1 and attempt > 1:
             needed = MIN_TRIALS * WEIGHTS_PER_TRIAL * noise * sweeps / _NOISE
             budget.require(0.7 * pace * needed, "the trunks alone")
         sweeps, last_noise = int(sweeps * np.clip(noise / 3, 2.5, 8)), noise
+        attempt += 1
 
 
 def make_plan(
@@ -96,7 +100,16 @@ def make_plan(
     balanced = np.sqrt(trunks.work / (1.5 * plan.branches.sweeps(plan.thetas_per_trial)))
     noise = max(min(_NOISE - plan.noise, balanced), 1e-9)
     sweeps = int(np.ceil(max(trunks.work / noise, 4 * found.memory)))
-    return plan._replace(trunk_sweeps=sweeps, noise=plan.noise + trunks.work / sweeps)
+    plan = plan._replace(trunk_sweeps=sweeps, noise=plan.noise + trunks.work / sweeps)
+    if problem.hidden is None:
+        return plan
+    # The missing part varies less than the whole, so branches of the same length serve it.
+    hidden = measure_trunks(any_runner(problem, problem.hidden), found, budget)
+    branches = dataclasses.replace(plan.branches, runner=hidden.runner)
+    if isinstance(branches, Pooled):
+        branches = dataclasses.replace(branches, offsets=problem.log_terms(branches.anchors)[1])
+    sweeps = int(np.ceil(max(hidden.work / min(noise, _NOISE / 4), 4 * found.memory)))
+    return plan._replace(numerator=(branches, sweeps))
 
 
 def _branch_noise(trunks: Trunks, work: float) -> float:

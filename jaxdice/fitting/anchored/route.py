@@ -50,7 +50,7 @@ class AnchoredRoute(Route):
     def prepare(
         cls, problem: Problem, runner: ChainRunner, ess: float, kind: str, budget: Budget
     ) -> "AnchoredRoute":
-        found = locate_in_one_phase(problem, runner, budget)
+        problem, found = locate_in_one_phase(problem, runner, budget)
         trunks = measure_trunks(runner, found, budget)
         plan = make_plan(problem, trunks, found, ess, kind, budget)
         return cls(problem, plan, found.memory, trunks.pace)
@@ -123,6 +123,9 @@ class AnchoredRoute(Route):
 
     def strengthened(self) -> "AnchoredRoute":
         plan = self.plan._replace(trunk_sweeps=4 * self.plan.trunk_sweeps)
+        if plan.numerator is not None:
+            branches, sweeps = plan.numerator
+            plan = plan._replace(numerator=(branches.lengthened(2), 4 * sweeps))
         return dataclasses.replace(self, plan=plan._replace(branches=plan.branches.lengthened(2)))
 
     def details(self) -> dict[str, Any]:
@@ -157,6 +160,12 @@ class AnchoredRoute(Route):
                 for own in np.split(owner, range(WALKERS, len(owner), WALKERS))
             ]
         )
+        if plan.numerator is not None:
+            branches, sweeps = plan.numerator
+            log_prior = self.problem.log_terms(thetas.reshape(-1, thetas.shape[2]))[0]
+            numerators = branches.log_weights(rng, sweeps, visited, asked)[:, :-1]
+            log_known = np.where(wanted, log_prior.reshape(shape) + numerators, log_known)
+            wanted &= np.isfinite(log_known)
         by_trial = np.split(log_weights[:, :-1], np.cumsum(n + 1)[:-1])
         sign, log_abs, status = np.stack([reciprocals(rows.T, law) for rows in by_trial], axis=1)
         status = np.where(wanted, status, np.where(log_known == -np.inf, 0, Status.NAN_DENSITY))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxdice.annealing.chain import LEGS
 from jaxdice.annealing.runner import WALKERS, ChainRunner
 from jaxdice.core.pytrees import PyTree, full_precision, take
+from jaxdice.fitting.missing import settled
 from jaxdice.fitting.problem import Problem, WithFlatTheta
 from jaxdice.fitting.warm_up import first_ensemble
 from jaxdice.posterior.series import long_run_variance
@@ -50,8 +51,16 @@ class Located(NamedTuple):
     memory: float  # the chain's autocorrelation time, in sweeps
 
 
-def locate_in_one_phase(problem: Problem, runner: ChainRunner, budget: Budget) -> Located:
-    found = _locate(problem, runner, budget)
+def locate_in_one_phase(
+    problem: Problem, runner: ChainRunner, budget: Budget
+) -> tuple[Problem, Located]:
+    """The problem comes back with a stand-in for any missing part."""
+
+    def locate(problem: Problem) -> tuple[Located, Proposal]:
+        found = _locate(problem, runner, budget)
+        return found, found.spread
+
+    problem, found = settled(problem, budget.journal, locate)
 
     def search(rng: np.random.Generator) -> dict:
         is_found = runner.near(found.spread.mean).far_phase(rng, found.thetas, None, found.memory)
@@ -59,7 +68,7 @@ def locate_in_one_phase(problem: Problem, runner: ChainRunner, budget: Budget) -
 
     if budget.journal.step(_PHASES, search)["share"] > FAR_SHARE:
         raise FarPhaseError
-    return found
+    return problem, found
 
 
 def _locate(problem: Problem, runner: ChainRunner, budget: Budget) -> Located:

@@ -2,7 +2,7 @@
 
 With G = log p* - log q*, the log-weight is the sum of G times the rise in t at each step. Summed by
 parts, it needs only change statistics: a toggle at inverse temperature t adds (1 - t) times its
-change in G. So t can rise after every block at no cost. Chains start empty, and a sweep at t = 0
+change in G. So t can rise after every block at no cost. Chains start with no free tie, and a sweep at t = 0
 draws them from the base.
 
 With several bases, each answers for the networks whose number of ties lies in its own range, and
@@ -45,9 +45,9 @@ class ErgmAis(WeightSource):
     def prepare(self, params: jax.Array) -> Prepared:
         structure = self.structure
         theta = structure.vector(params)
-        empty = structure.statistics(jnp.zeros((structure.num_nodes,) * 2))
-        coefficients = gibbs.split_theta(structure, theta)
-        return Prepared(coefficients, self.bases.at(structure, theta), (theta * empty).sum())
+        empty = structure.statistics(structure.sparsest())
+        coefficients = gibbs.split_theta(structure, params)
+        return Prepared(coefficients, self.bases.at(structure, params), (theta * empty).sum())
 
     def draw(self, keys: jax.Array, prepared: Prepared, strata: jax.Array) -> jax.Array:
         return self._anneal(keys, prepared, strata)[0]
@@ -73,7 +73,7 @@ class ErgmAis(WeightSource):
         choice = choose_base(choices.allocation, strata[:, 0])
         base = of_chosen(choices.columns, choice)
         gap = target._replace(columns=target.columns - base)
-        blocks = len(structure.tails)
+        blocks, where_free = len(structure.tails), gibbs.where_free(structure)
 
         def temperature(step: jax.Array) -> jax.Array:
             if self.stepwise:
@@ -95,7 +95,7 @@ class ErgmAis(WeightSource):
                 new = gibbs.flip(uniforms, log_odds)
             else:
                 new = gibbs.toggle(uniforms, log_odds, old, jnp.where(step < blocks, 1, _BOLDNESS))
-            gains, count = tally
+            new, (gains, count) = where_free(step, new, old), tally
             # A block's update is reversible, so it may be refused whole.
             moved = count + (new.astype(jnp.float32) - old).sum(axis=0)
             is_allowed = (step < blocks) | (is_inside(count) & is_inside(moved))
@@ -103,7 +103,7 @@ class ErgmAis(WeightSource):
             gains += jnp.where(new == old, 0, jnp.where(new, 1 - t, t - 1) * change)
             return new, (gains, jnp.where(is_allowed, moved, count))
 
-        start = gibbs.empty_graphs(structure, len(keys))
+        start = gibbs.sparsest_graphs(structure, len(keys))
         tally = (jnp.zeros(start.ties.shape[1:]), jnp.zeros(len(keys), jnp.float32))
         ties, (gains, count) = gibbs.run_sweeps(
             structure, key_words(keys), schedule.sweeps + 1, rule, start, tally

@@ -17,9 +17,9 @@ from scipy.special import entr, expit
 
 from jaxdice.core.pytrees import Scalar, full_precision, pytree
 from jaxdice.models.ergm.gibbs import split_theta
+from jaxdice.models.ergm.shared_partners import SharedPartners
 from jaxdice.models.ergm.statistics import Statistics
 from jaxdice.models.ergm.structure import Structure
-from jaxdice.models.ergm.terms import SharedPartners
 
 _NEGLIGIBLE = 20.0  # a phase this far below the best one, in log Z, gets no base
 _STRATA = 4  # a far base gets one sample of the smallest batch, and the matched base the rest
@@ -43,11 +43,12 @@ class Bases:
     centre: jax.Array
     centre_logit: jax.Array  # of the density at the centre
     feedback: jax.Array  # per entry of theta: how much it amplifies a change in that logit
-    mean_statistics: jax.Array  # (densities, theta)
+    mean_statistics: jax.Array  # (densities, theta and any offset)
     phases: Scalar  # whether far phases get bases
 
     @full_precision
     def at(self, structure: Structure, theta: jax.Array) -> Choices:
+        theta = structure.vector(theta)[: len(self.centre)]
         shift = self.correction @ jnp.append(1, theta - self.centre)
         columns = split_theta(structure, theta).columns + shift
         response = 1 / jnp.maximum(1 - self.feedback @ (theta - self.centre), 1)
@@ -81,7 +82,7 @@ class Bases:
         """The best sparser density and the best denser one, and whether each is a phase."""
         densities = expit(_logits())
         entropy = structure.num_dyads * (entr(densities) + entr(1 - densities))
-        bound = self.mean_statistics @ theta + entropy
+        bound = self.mean_statistics @ structure.vector(theta) + entropy
         # Nearer than 6 sd, annealing from the matched base reaches it anyway.
         reach = max(3 / np.sqrt(structure.num_dyads), 0.2)
         # On the arcsine scale, a density has the same sd everywhere.
@@ -108,7 +109,10 @@ class Bases:
 
 def initial_bases(statistics: Statistics, structure: Structure, phases: bool) -> Bases:
     columns, size = structure.to_columns.shape
-    if statistics.is_local:
+    size -= structure.has_offset
+    if not structure.terms:
+        table = np.zeros((1, 1))  # it has no far phase
+    elif statistics.is_local:
         raw, _ = statistics.mean_raw(np.arange(statistics.num_nodes), expit(_logits()))
         table = raw @ statistics.to_raw
     else:
@@ -119,7 +123,7 @@ def initial_bases(statistics: Statistics, structure: Structure, phases: bool) ->
 
 
 def _tie_logits(structure: Structure, columns: jax.Array) -> jax.Array:
-    return (structure.features.reshape(structure.num_dyads, -1) * columns).sum(axis=1).astype(float)
+    return (structure.of_free(structure.features) * columns).sum(axis=1).astype(float)
 
 
 def _logit_of_density(tie_logits: jax.Array) -> jax.Array:
@@ -146,13 +150,13 @@ def _feedback(
     means = jax.vmap(jnp.interp, (None, None, 1), 1)(densities, expit(_logits()), mean_statistics)
     changes = jnp.diff(means, axis=0) / jnp.diff(densities)[:, None] / structure.num_dyads
     slopes = (changes[1] - changes[0]) / 0.75 * (structure.to_terms != 0).any(axis=0)
-    return logit, slopes / jnp.maximum(1 - slopes @ centre, 0.5)
+    return logit, slopes[: len(centre)] / jnp.maximum(1 - slopes @ structure.vector(centre), 0.5)
 
 
 def _mean_statistics(structure: Structure) -> jax.Array:
     # One set of evenly spread uniforms serves every density, which keeps the bound smooth.
-    count = int(np.clip(20_000 // structure.num_dyads, 1, 64))
-    ranks = np.random.default_rng(0).permutation(count * structure.num_dyads)
+    count = int(np.clip(20_000 // structure.tails.size, 1, 64))
+    ranks = np.random.default_rng(0).permutation(count * structure.tails.size)
     uniforms = (ranks.reshape(*structure.tails.shape, count) + 0.5) / ranks.size
     return _tabulate(structure, uniforms.astype(np.float32))
 
@@ -160,7 +164,9 @@ def _mean_statistics(structure: Structure) -> jax.Array:
 @jax.jit
 def _tabulate(structure: Structure, uniforms: jax.Array) -> jax.Array:
     def at_density(density: jax.Array) -> jax.Array:
-        return jax.vmap(structure.statistics)(structure.to_adjacency(uniforms < density)).mean(0)
+        ties = (uniforms < density) & (True if structure.free is None else structure.is_free())
+        states = structure.to_adjacency(ties) + structure.sparsest()
+        return jax.vmap(structure.statistics)(states).mean(0)
 
     return jax.lax.map(at_density, jnp.asarray(expit(_logits()), jnp.float32))
 
@@ -170,8 +176,10 @@ def _fit_correction(
     structure: Structure, thetas: jax.Array, states: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Logistic regression of the simulated ties, on whitened features and whitened thetas."""
-    ties = states[:, structure.tails.ravel(), structure.heads.ravel()].astype(float)
-    features = structure.features.reshape(structure.num_dyads, -1).astype(float)
+    ties = states[:, structure.of_free(structure.tails), structure.of_free(structure.heads)].astype(
+        float
+    )
+    features = structure.of_free(structure.features).astype(float)
     # Networks that ran away to another phase are left to that phase's base.
     angles = jnp.arcsin(jnp.sqrt(ties.mean(axis=1)))
     is_near = jnp.abs(angles - jnp.median(angles)) <= max(3 / np.sqrt(structure.num_dyads), 0.2)

@@ -21,13 +21,14 @@ from jaxdice.annealing.runner import WALKERS
 from jaxdice.core.pytrees import at, pytree, repeat, static, take
 from jaxdice.core.random_bits import Words, key_words, threefry
 from jaxdice.models.ergm import sparse_graph
+from jaxdice.models.ergm.freedom import Freedom
 from jaxdice.models.ergm.sparse_dyad import SparseDyad
 from jaxdice.models.ergm.sparse_graph import Edit, Graph, Layout, ends_of, has_member, member
 from jaxdice.models.ergm.statistics import Statistics
 from jaxdice.models.ergm.terms import Term
 
 # Of births, in eighths: from the dyad-independent part, closing a two-path, returning an arc.
-_EIGHTHS = {False: (4, 4, 0), True: (3, 3, 2)}
+_EIGHTHS = {"undirected": (4, 4, 0), "directed": (3, 3, 2), "two-mode": (8, 0, 0)}
 _EVEN_SHARE = 0.05  # of the first kind, so that every dyad is tried at any theta
 _CPU_LANES = 16
 
@@ -52,8 +53,9 @@ class Births(NamedTuple):
 def births_for(statistics: Statistics, columns: np.ndarray) -> Births:
     sizes = np.bincount(statistics.class_of_node)
     pairs = np.outer(sizes, sizes)
-    expected = pairs * expit(statistics.features @ columns) + 1e-300
-    shares = (1 - _EVEN_SHARE) * expected / expected.sum() + _EVEN_SHARE * pairs / pairs.sum()
+    useful = pairs * (statistics.dyads > 0)
+    expected = useful * expit(statistics.features @ columns) + 1e-300
+    shares = (1 - _EVEN_SHARE) * expected / expected.sum() + _EVEN_SHARE * useful / useful.sum()
     counts = np.floor(shares * (2**31 - 1 - pairs.size)).astype(np.int64) + 1
     probability = counts / 2**31 / pairs
     probability = probability if statistics.directed else probability + probability.T
@@ -78,6 +80,8 @@ class BirthDeath(Chain):
     births: Births
     class_of_node: jax.Array
     features: jax.Array  # (classes * classes, columns)
+    freedom: Freedom | None
+    kind: str = static()  # of network
     terms: tuple[Term, ...] = static()
     proposals: int = static()  # in a sweep
     is_scalar: bool = static()  # one walker at a time; otherwise many in step, as on a GPU
@@ -176,7 +180,7 @@ class BirthDeath(Chain):
         candidate: jax.Array,
     ) -> tuple[jax.Array, ...]:
         """A dyad, the slot of the tie that it came from, and whether the move can be made."""
-        layout, (independent, closing, _) = self.layout, _EIGHTHS[self.layout.directed]
+        layout, (independent, closing, _) = self.layout, _EIGHTHS[self.kind]
         slot = _below(first, jnp.maximum(graph.size, 1))
         tail, head = ends_of(at(graph.ties, slot))
         is_from_head = kind & 1 == 0
@@ -194,6 +198,8 @@ class BirthDeath(Chain):
         )
         is_possible = (is_independent | (graph.size > 0)) & (~is_closing | (others > 0))
         is_possible &= (tails != heads) & (has_member(layout, graph, tails, heads) == is_dying)
+        if self.freedom is not None:
+            is_possible &= self.freedom.allows(tails, heads)
         return tails, heads, slot, is_possible
 
     def _other_neighbour(
@@ -220,13 +226,13 @@ class BirthDeath(Chain):
     def _birth_over_death(self, dyad: SparseDyad, others: jax.Array) -> jax.Array:
         """The chance of proposing this tie among `others`, over that of proposing its removal."""
         directed, count = self.layout.directed, others.astype(jnp.float32)
-        independent, closing, returning = (eighths / 8 for eighths in _EIGHTHS[directed])
+        independent, closing, returning = (eighths / 8 for eighths in _EIGHTHS[self.kind])
 
         def onward(middle: jax.Array) -> jax.Array:
             ways = jnp.maximum(self._total_degree(dyad.graph, middle) - 1, 1)
             return 1 / ways.astype(jnp.float32)
 
-        paths = dyad.sum_over_paths(onward)
+        paths = dyad.sum_over_paths(onward) if closing else 0
         # An undirected tie closes a path from either end; an arc, only from its tail.
         from_ties = closing * paths / 2 + returning * dyad.reverse if directed else closing * paths
         from_base = independent * at(self.births.probability, self._pair(*dyad.ends))

@@ -11,30 +11,36 @@ from jaxdice.models.ergm.sparse_graph import Graph, has_member
 from jaxdice.models.ergm.sparse_runner import birth_death, ties_of
 from jaxdice.models.ergm.statistics import Statistics
 
-_MOST_DYADS = 4_000_000
+MOST_DYADS = 4_000_000
 _SAMPLED_DYADS = 500_000
 _AT_ONCE = 2**16
 _IN_STEP = 512
 
 
 def sparse_design(statistics: Statistics, adjacency: np.ndarray) -> tuple:
-    """Rows and outcomes, for the dyads in row-major order.
+    """Rows, outcomes and counts, for the free dyads in row-major order.
 
-    Among very many, those that are neither tied nor two steps apart are sampled, and a third array
-    says how many each stands for.
+    Among very many, those that are neither tied nor two steps apart are sampled, and each stands
+    for several.
     """
     ties, size = ties_of(statistics, adjacency), statistics.num_nodes
-    if statistics.num_dyads <= _MOST_DYADS:
-        (tails, heads), counts = ties_of(statistics, ~np.eye(size, dtype=bool)), []
+    freedom = statistics.freedom
+    if statistics.dyads.sum() <= MOST_DYADS:
+        free = ~np.eye(size, dtype=bool) if freedom is None else freedom.matrix()
+        (tails, heads), counts = ties_of(statistics, free), 1.0
     else:
-        tails, heads, weights = _sampled_dyads(statistics, adjacency)
-        counts = [weights]
+        sampled = _sampled_dyads(statistics, adjacency)
+        is_free = slice(None) if freedom is None else freedom.allows(*sampled[:2])
+        tails, heads, counts = (values[is_free] for values in sampled)
+    if not statistics.terms:
+        raw = statistics.features[statistics.class_of_node[tails], statistics.class_of_node[heads]]
+        return raw @ statistics.to_raw, adjacency[tails, heads] > 0, counts
     chain = birth_death(statistics, *ties)
     graph = jax.device_put(chain.layout.graph(*ties))
     width = min(_AT_ONCE, 1 << (len(tails) - 1).bit_length())
     batches = np.resize(np.column_stack([tails, heads]), (-(-len(tails) // width), width, 2))
     raw = np.concatenate([changes(chain, graph, batch.astype(np.int32)) for batch in batches])
-    return raw[: len(tails)] @ statistics.to_raw, adjacency[tails, heads] > 0, *counts
+    return raw[: len(tails)] @ statistics.to_raw, adjacency[tails, heads] > 0, counts
 
 
 def _sampled_dyads(statistics: Statistics, adjacency: np.ndarray) -> tuple:

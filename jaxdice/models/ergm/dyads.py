@@ -48,15 +48,25 @@ class Dyad(NamedTuple):
     def count_shared(self, first: NodeSet, second: NodeSet) -> jax.Array:
         return count_shared(first, second)
 
+    def size(self, nodes: NodeSet) -> jax.Array:
+        return count_shared(nodes, nodes)
+
+    def both(self, first: NodeSet, second: NodeSet) -> jax.Array:
+        return jnp.stack([a & b for a, b in zip(first, second, strict=True)])
+
+    def at_ends(self, by_node: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
+        values = jnp.asarray(np.array(by_node, np.float32))
+        return values[self.tail_index, None], values[self.head_index, None]
+
     def of_count(self, function: Callable[[Any], Any], count: jax.Array) -> jax.Array:
         """A function of a degree or of a number of shared neighbours."""
         return function(count)
 
-    def sum_over_shared(self, first: jax.Array, second: jax.Array, value: Callable) -> jax.Array:
+    def sum_over_shared(self, first: Any, second: Any, value: Callable) -> jax.Array:
         """Sum `value(targets, sources)` over the nodes in both sets, for a block of one dyad."""
         return self._sum_over(first & second, value)
 
-    def sum_over_others(self, nodes: jax.Array, value: Callable) -> jax.Array:
+    def sum_over_others(self, nodes: Any, value: Callable) -> jax.Array:
         """The same over one set, less the dyad's own nodes."""
         tail, head = (bit_mask(index, len(nodes)) for index in (self.tail_index, self.head_index))
         return self._sum_over(nodes & ~(tail | head), value)

@@ -50,7 +50,10 @@ def split_theta(structure: Structure, theta: jax.Array) -> Coefficients:
     return Coefficients(*((to * vector).sum(axis=1).astype(jnp.float32) for to in maps))
 
 
-def empty_graphs(structure: Structure, lanes: int) -> Graphs:
+def sparsest_graphs(structure: Structure, lanes: int) -> Graphs:
+    if structure.held is not None:
+        one = from_adjacency(structure, structure.held[None])
+        return jax.tree.map(lambda x: jnp.repeat(x, lanes, axis=-1), one)
     size = structure.num_nodes
     words = 0 if structure.reach == Reach.DEGREES else dyads.num_words(size)
     side = Side(jnp.zeros((size, lanes), jnp.float32), jnp.zeros((words, size, lanes), jnp.uint32))
@@ -150,6 +153,14 @@ def run_sweeps(
     steps = jnp.asarray(sweeps, jnp.uint32) * blocks
     graphs, _, tally = jax.lax.fori_loop(jnp.uint32(0), steps, update, start)
     return graphs.ties, tally
+
+
+def where_free(structure: Structure) -> Callable[[jax.Array, jax.Array, Any], jax.Array]:
+    """A function of the step, values for its free dyads, and values for the others."""
+    if structure.free is None:
+        return lambda step, free, others: free
+    is_free = structure.is_free()
+    return lambda step, free, others: jnp.where(is_free[step % len(is_free)], free, others)
 
 
 def feature_sum(structure: Structure, step: jax.Array, columns: jax.Array) -> jax.Array:

@@ -11,8 +11,16 @@ from scipy.sparse import csgraph
 _SOURCES_AT_ONCE = 512
 
 
-def network_measures(directed: bool) -> dict[str, Callable[[Any], np.ndarray]]:
+def network_measures(directed: bool, second_mode: Any) -> dict[str, Callable[[Any], np.ndarray]]:
     """Each takes an adjacency matrix, dense or sparse."""
+    if second_mode is not None:
+        modes = {"first": np.flatnonzero(~second_mode), "second": np.flatnonzero(second_mode)}
+        kinds = {"degree": _mode_degrees, "shared partners of pairs": _mode_partners}
+        return {
+            f"{kind}, {mode} mode": functools.partial(measure, nodes)
+            for kind, measure in kinds.items()
+            for mode, nodes in modes.items()
+        } | {"geodesic distance": functools.partial(_distances, False)}
     sides = {"out-degree": 1, "in-degree": 0} if directed else {"degree": 1}
     return {name: functools.partial(_degrees, axis) for name, axis in sides.items()} | {
         "edgewise shared partners": functools.partial(_shared_partners, directed),
@@ -22,6 +30,17 @@ def network_measures(directed: bool) -> dict[str, Callable[[Any], np.ndarray]]:
 
 def _degrees(axis: int, adjacency: Any) -> np.ndarray:
     return np.append(np.bincount(sparse.csr_array(adjacency, dtype=int).sum(axis=axis)), 0)
+
+
+def _mode_degrees(nodes: np.ndarray, adjacency: Any) -> np.ndarray:
+    return _degrees(1, sparse.csr_array(adjacency)[nodes])
+
+
+def _mode_partners(nodes: np.ndarray, adjacency: Any) -> np.ndarray:
+    ties = sparse.csr_array(adjacency, dtype=int)[nodes]
+    counts = np.bincount(sparse.triu(ties @ ties.T, 1).data, minlength=1)
+    counts[0] = len(nodes) * (len(nodes) - 1) // 2 - counts.sum()
+    return np.append(counts, 0)
 
 
 def _shared_partners(directed: bool, adjacency: Any) -> np.ndarray:

@@ -16,17 +16,20 @@ from jaxdice.core.pytrees import Scalar, full_precision, pytree, static
 from jaxdice.core.random_bits import key_words
 from jaxdice.models.ergm import exact, gibbs
 from jaxdice.models.ergm.ais import ErgmAis
+from jaxdice.models.ergm.attributes import Caution, Reference
 from jaxdice.models.ergm.bases import Bases, initial_bases
-from jaxdice.models.ergm.catalogue import UserTerms, build_statistics
 from jaxdice.models.ergm.conversion import as_network
-from jaxdice.models.ergm.design import sparse_design
+from jaxdice.models.ergm.design import MOST_DYADS, sparse_design
 from jaxdice.models.ergm.dyads import Dyad, Reach, num_words
+from jaxdice.models.ergm.expansion import UserTerms, expand_formula
+from jaxdice.models.ergm.freedom import Freedom
+from jaxdice.models.ergm.local_terms import DegreeTerm, LocalTerm
 from jaxdice.models.ergm.measures import network_measures
-from jaxdice.models.ergm.sparse_runner import SparseRunner
+from jaxdice.models.ergm.network import Network
+from jaxdice.models.ergm.sparse_runner import SparseRunner, ties_of
 from jaxdice.models.ergm.statistics import Statistics, checked_vector, collect_statistics
 from jaxdice.models.ergm.structure import Structure, build_structure
-from jaxdice.models.ergm.terms import DegreeTerm, LocalTerm
-from jaxdice.models.model import Model
+from jaxdice.models.model import MissingPart, Model
 
 _MOST_PROBE_DEGREE = 64
 _PROBE_DENSITIES = (0.03, 0.15, 0.5, 0.9)
@@ -40,6 +43,7 @@ class Ergm(Model):
     summary: Statistics
     dense: tuple[Structure, Bases] | None  # for the kernel that visits every dyad, if it fits
     names: tuple[str, ...] = static()
+    remarks: tuple[Caution | Reference, ...] = static()
 
     @property
     def structure(self) -> Structure:
@@ -50,14 +54,13 @@ class Ergm(Model):
         return self._dense()[1]
 
     def statistics(self, network: Any) -> jax.Array:
-        """s(y), in the order of `parameter_names`."""
-        state = network if isinstance(network, jax.Array) else self.as_state(network)
-        if not self._reads_sparsely(state):
-            return self.structure.statistics(state)
-        return jax.device_put(self.summary.raw(np.asarray(state)) @ self.summary.to_raw)
+        """s(y), in the order of `parameter_names`. As in statnet, a missing tie counts as absent."""
+        state = network if isinstance(network, jax.Array) else self._state(self._network(network))
+        return self._with_offset(state)[: len(self.names)]
 
     def log_density_of(self, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
-        return jax.tree_util.Partial(_linear, self.statistics(state))
+        linear = _linear_with_offset if self.summary.has_offset else _linear
+        return jax.tree_util.Partial(linear, self._with_offset(state))
 
     def known_log_z(self, theta: jax.Array) -> jax.Array | None:
         return None if self.summary.terms else self.summary.independent_log_z(theta)
@@ -68,7 +71,8 @@ class Ergm(Model):
     def chain_runner(self, state: jax.Array) -> SparseRunner | None:
         # One base asks for the paper's AIS, and its failures with it.
         has_phases = self.dense is None or self.bases.phases
-        if not (self.summary.terms and has_phases and self._reads_sparsely(state)):
+        is_needed = self.summary.terms or self.dense is None
+        if not (is_needed and has_phases and self._reads_sparsely(state)):
             return None
         return SparseRunner(self.summary, np.asarray(state))
 
@@ -102,10 +106,11 @@ class Ergm(Model):
         structure = self.structure
         terms = [term for term in structure.terms if isinstance(term, DegreeTerm)]
         has_others = len(terms) < len(structure.terms) or len(structure.to_columns) > 1
+        has_others |= structure.free is not None
         if has_others or structure.directed or structure.num_nodes > exact.MAX_NODES:
             raise InputError(
                 f"Exact log Z needs an undirected network of at most {exact.MAX_NODES} nodes, with "
-                "only edges and degree terms. Estimate it with reciprocal_z instead."
+                "only edges and degree terms, and every dyad free. Estimate it with reciprocal_z instead."
             )
         rows = np.atleast_2d(np.asarray(thetas, float))
         structure.vector(rows[0])
@@ -115,18 +120,52 @@ class Ergm(Model):
                 degrees / 2,
                 *(term.of_degree(jnp.asarray(degrees)) for term in terms),
             ]
-        weights = np.vstack([structure.to_columns, structure.to_terms]) @ rows.T
+        weights = (
+            np.vstack([structure.to_columns, structure.to_terms]) @ self.summary.extended(rows).T
+        )
         values = exact.log_z_by_degrees(np.column_stack(per_node) @ weights)
         return values if np.ndim(thetas) == 2 else values[0]
 
     def as_state(self, data: Any) -> jax.Array:
-        network = as_network(data, directed=self.summary.directed)
-        if network.num_nodes != self.summary.num_nodes:
+        if (network := self._network(data)).missing is not None:
             raise InputError(
-                f"The network has {network.num_nodes} nodes, and the model "
-                f"{self.summary.num_nodes}."
+                "This network has missing ties, which this function would take for absent. Use "
+                "fit, maximum_likelihood or maximum_a_posteriori, which sum over them."
             )
-        return jax.device_put(network.adjacency.astype(np.int8))
+        return self._state(network)
+
+    def missing_part(self, data: Any) -> MissingPart | None:
+        network, summary = self._network(data), self.summary
+        if (missing := network.missing) is None:
+            return None
+        state, free = self._state(network), ~np.eye(summary.num_nodes, dtype=bool)
+        free = free if summary.freedom is None else summary.freedom.matrix()
+        hidden, observed = (
+            summary.with_freedom(Freedom.of(free & own, network.adjacency, summary.directed))
+            for own in (missing, ~missing)
+        )
+        if not observed.dyads.any():
+            raise InputError("Every free dyad is missing, so there are no data. Observe some.")
+        if not hidden.dyads.any():
+            raise InputError("An infinite offset settles every missing dyad. List none as missing.")
+        ends = ties_of(summary, free & missing) if hidden.dyads.sum() <= MOST_DYADS else ([], [])
+        return MissingPart(
+            state,
+            _assembled(hidden, self.names, (), True),
+            [
+                (network.labels[tail], network.labels[head])
+                for tail, head in zip(*ends, strict=True)
+            ],
+            lambda: _assembled(observed, self.names, (), None).conditional_design(state),
+            lambda ties: ties * ~missing,
+        )
+
+    def cautions(self) -> list[str]:
+        return [remark.text for remark in self.remarks if isinstance(remark, Caution)]
+
+    def reference_levels(self) -> dict[str, list[str]]:
+        references = (remark for remark in self.remarks if isinstance(remark, Reference))
+        return {term: list(levels) for term, levels in references if levels}
 
     def initial_theta(self) -> jax.Array:
         return jnp.zeros(len(self.names))
@@ -136,10 +175,14 @@ class Ergm(Model):
 
     def conditional_design(self, state: jax.Array) -> tuple:
         if self._reads_sparsely(state):
-            return sparse_design(self.summary, np.asarray(state))
-        rows = np.asarray(_change_statistics(self.structure, state), float)
-        ties = np.asarray(state)[np.asarray(self.structure.tails), np.asarray(self.structure.heads)]
-        return rows.reshape(-1, len(self.names)), ties.ravel() > 0
+            rows, outcomes, counts = sparse_design(self.summary, np.asarray(state))
+        else:
+            structure = self.structure
+            rows = np.asarray(structure.of_free(_change_statistics(structure, state)), float)
+            ties = np.asarray(structure.of_free(state[structure.tails, structure.heads]))
+            outcomes, counts = ties > 0, 1.0
+        size = len(self.names)
+        return rows[:, :size], outcomes, counts, rows[:, size:].sum(axis=1)
 
     def adapt(self, thetas: jax.Array, states: jax.Array) -> Self:
         count = max(4_000_000 // self.structure.num_dyads, 8)
@@ -147,7 +190,8 @@ class Ergm(Model):
         return dataclasses.replace(self, dense=(self.structure, bases))
 
     def extreme_states(self, state: jax.Array) -> list[jax.Array]:
-        return [0 * state, 1 - jnp.eye(len(state), dtype=state.dtype)]
+        full = 1 - np.eye(len(state), dtype=state.dtype)
+        return [jnp.asarray(self.summary.constrained(ties)) for ties in (0 * full, full)]
 
     def probe_states(self) -> Iterator[np.ndarray]:
         rng, size = np.random.default_rng(0), self.summary.num_nodes
@@ -161,12 +205,11 @@ class Ergm(Model):
         )
         for graph in itertools.chain(graphs, [nested]):
             upper = np.triu(graph, 1)
-            yield (upper | (np.tril(graph, -1) if self.summary.directed else upper.T)).astype(
-                np.int8
-            )
+            lower = np.tril(graph, -1) if self.summary.directed else upper.T
+            yield self.summary.constrained((upper | lower).astype(np.int8))
 
     def fit_measures(self) -> dict[str, Callable[[Any], np.ndarray]]:
-        return network_measures(self.summary.directed)
+        return network_measures(self.summary.directed, self.summary.second_mode)
 
     def defining_arrays(self) -> list[Any]:
         return jax.tree.leaves(self.summary if self.dense is None else self.structure)
@@ -181,6 +224,35 @@ class Ergm(Model):
         reach = max((term.reach for term in summary.terms), default=Reach.DEGREES)
         custom = sum(not isinstance(term, LocalTerm) for term in summary.terms)
         return summary.num_dyads * (per_tie[reach] + custom * 3.0 * summary.num_nodes**2)
+
+    def _network(self, data: Any) -> Network:
+        network = as_network(data, directed=self.summary.directed)
+        if network.num_nodes != self.summary.num_nodes:
+            raise InputError(
+                f"The network has {network.num_nodes} nodes, and the model "
+                f"{self.summary.num_nodes}."
+            )
+        return network
+
+    def _state(self, network: Network) -> jax.Array:
+        if (faults := self.summary.constrained(network.adjacency) != network.adjacency).any():
+            raise InputError(
+                f"The model holds the dyad of {network.name_dyad(faults)} fixed, and these data "
+                "differ there. Build the model from these data."
+            )
+        free, freedom = network.free_dyads(), self.summary.freedom
+        if free is not None and (freedom is None or (freedom.matrix() & ~free).any()):
+            raise InputError(
+                "These data have fixed dyads or two modes that the model lacks. Build the model "
+                "from these data."
+            )
+        return jax.device_put(network.adjacency.astype(np.int8))
+
+    def _with_offset(self, state: jax.Array) -> jax.Array:
+        """The statistics, and then the offsets' part of the log density, if there are any."""
+        if not self._reads_sparsely(state):
+            return self.structure.statistics(state)
+        return jax.device_put(self.summary.raw(np.asarray(state)) @ self.summary.to_raw)
 
     def _dense(self) -> tuple[Structure, Bases]:
         if self.dense is None:
@@ -200,7 +272,7 @@ class Ergm(Model):
         self, keys: jax.Array, thetas: jax.Array, states: jax.Array, sweeps: Scalar
     ) -> tuple[jax.Array, jax.Array]:
         """The final states, and the log probability of the moves that led there."""
-        structure = self.structure
+        structure, where_free = self.structure, gibbs.where_free(self.structure)
         coefficients = jax.vmap(gibbs.split_theta, (None, 0), -1)(structure, thetas)
 
         def rule(
@@ -208,7 +280,8 @@ class Ergm(Model):
         ) -> tuple[jax.Array, jax.Array]:
             log_odds = gibbs.log_odds(structure, step, dyad, coefficients)
             new = gibbs.flip(uniforms, log_odds)
-            return new, tally + jax.nn.log_sigmoid(jnp.where(new, log_odds, -log_odds))
+            log_chance = jax.nn.log_sigmoid(jnp.where(new, log_odds, -log_odds))
+            return where_free(step, new, old), tally + where_free(step, log_chance, 0)
 
         start = gibbs.from_adjacency(structure, states)
         zeros = jnp.zeros(start.ties.shape[1:])
@@ -217,11 +290,20 @@ class Ergm(Model):
 
 
 def _linear(statistics: jax.Array, theta: jax.Array) -> jax.Array:
-    return (checked_vector(theta, len(statistics)) * statistics).sum()
+    return (checked_vector(theta, len(statistics), False) * statistics).sum()
+
+
+def _linear_with_offset(statistics: jax.Array, theta: jax.Array) -> jax.Array:
+    return _linear(statistics[:-1], theta) + statistics[-1]
 
 
 def ergm(
-    network: Any, formula: str, *, terms: UserTerms | None = None, single_base: bool = False
+    network: Any,
+    formula: str,
+    *,
+    terms: UserTerms | None = None,
+    single_base: bool = False,
+    offset: Any = None,
 ) -> Ergm:
     """An ERGM on the nodes of `network`: anything that `as_network` accepts.
 
@@ -230,6 +312,7 @@ def ergm(
         terms: your own, by the name that the formula uses. Each is an `ergm_term`, or a function
             of the network and the formula's arguments that returns one or several.
         single_base: anneal from one sparse base, as the paper does. This misses a dense phase.
+        offset: the coefficient of each statistic in an `offset()`. -inf forbids its ties.
 
     Examples:
         >>> network = jaxdice.florentine_business()
@@ -238,11 +321,20 @@ def ergm(
         (('edges', 'kstar2'), [15.0, 36.0])
     """
     network = as_network(network)
-    statistics = build_statistics(network, formula, terms or {})
-    summary = collect_statistics(network, statistics)
-    names = tuple(statistic.name for statistic in statistics)
+    statistics, remarks = expand_formula(network, formula, terms or {}, offset)
+    names = tuple(statistic.name for statistic in statistics if statistic.offset is None)
+    return _assembled(
+        collect_statistics(network, statistics), names, tuple(remarks), not single_base
+    )
+
+
+def _assembled(summary: Statistics, names: tuple, remarks: tuple, phases: bool | None) -> Ergm:
+    """With `phases` of `None`, the model will not be annealed."""
     values = (summary.num_columns - 1) * summary.num_nodes**2
-    if summary.num_nodes > limits.DENSE_NODES or values > limits.DYAD_COVARIATE_VALUES:
-        return Ergm(summary, None, names)
+    is_large = summary.num_nodes > limits.DENSE_NODES or values > limits.DYAD_COVARIATE_VALUES
+    if is_large or (phases is None and summary.is_local):
+        return Ergm(summary, None, names, remarks)
     structure = build_structure(summary)
-    return Ergm(summary, (structure, initial_bases(summary, structure, not single_base)), names)
+    return Ergm(
+        summary, (structure, initial_bases(summary, structure, bool(phases))), names, remarks
+    )

@@ -15,6 +15,7 @@ from jaxdice.models.ergm.sparse_graph import Graph, Layout, has_member, loop, me
 class Neighbours(NamedTuple):
     row: jax.Array
     absent: jax.Array | None = None  # a node that is left out, since it is the dyad's other end
+    also: jax.Array | None = None  # a second row, which members must be in too
 
 
 class SparseDyad:
@@ -38,6 +39,18 @@ class SparseDyad:
 
     def degree(self, row: jax.Array) -> jax.Array:
         return at(self.graph.degrees, row)
+
+    def size(self, nodes: Neighbours) -> jax.Array:
+        """Of a third node's set."""
+        return self.degree(nodes.row)
+
+    def both(self, first: Neighbours, second: Neighbours) -> Neighbours:
+        absent = second.absent if first.absent is None else first.absent
+        return Neighbours(first.row, absent, second.row)
+
+    def at_ends(self, by_node: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
+        values = jnp.asarray(np.array(by_node, np.float32))
+        return at(values, self.ends[0]), at(values, self.ends[1])
 
     def of_count(self, function: Callable[[Any], Any], count: jax.Array) -> jax.Array:
         values = function(np.arange(self.layout.longest_row * (1 + self.layout.directed) + 1.0))
@@ -107,6 +120,8 @@ class SparseDyad:
         def visit(place: jax.Array, total: jax.Array) -> jax.Array:
             node = member(self.layout, self.graph, nodes.row, place)
             is_other = (node != self.ends[0]) & (node != self.ends[1])
+            if nodes.also is not None:
+                is_other &= has_member(self.layout, self.graph, nodes.also, node)
             return total + jnp.where(is_other, self._value_at(value, node), 0)
 
         return loop(self.degree(nodes.row), visit, jnp.float32(0))
@@ -127,6 +142,8 @@ class SparseDyad:
             is_shared = has_member(self.layout, self.graph, long, node)
             for absent in (own.absent for own in (first, second) if own.absent is not None):
                 is_shared &= node != absent
+            for row in (own.also for own in (first, second) if own.also is not None):
+                is_shared &= has_member(self.layout, self.graph, row, node)
             return node, is_shared
 
         return jnp.minimum(*sizes), candidate
@@ -135,6 +152,8 @@ class SparseDyad:
         words, bits, size = [], self.graph.bits, self.layout.words
         for number in range(size):
             word = at(bits, first.row * size + number) & at(bits, second.row * size + number)
+            for row in (own.also for own in (first, second) if own.also is not None):
+                word &= at(bits, row * size + number)
             for absent in (own.absent for own in (first, second) if own.absent is not None):
                 word &= ~(
                     (absent >> 5 == number).astype(jnp.uint32) << (absent & 31).astype(jnp.uint32)

@@ -20,6 +20,7 @@ from jaxdice.core.errors import RefusalError
 from jaxdice.core.pytrees import take
 from jaxdice.core.runtime import compiles_loops_whole
 from jaxdice.models.ergm.birth_death import BirthDeath, Walker, births_for
+from jaxdice.models.ergm.freedom import Freedom
 from jaxdice.models.ergm.sparse_graph import Layout, ends_of, lay_out
 from jaxdice.models.ergm.statistics import Statistics
 
@@ -31,6 +32,7 @@ DENSE_PHASE = (
 _KNOTS = 8
 _CLIQUE = 20
 _MOST_GROUPS = 200
+_MOST_SIMULATED_GROUPS = 8
 _NEAR = 6.0  # a phase within this of the data's, in log Z, may matter
 
 
@@ -50,9 +52,10 @@ class SparseRunner(ChainRunner):
         per_proposal = (200 + 40 * degree) * (1 if self.chain.is_scalar else 5)
         self.sweep_cost = self.chain.proposals * per_proposal
         self.path, self.shares = np.zeros((0, 0)), np.zeros(0)
+        self.random_graphs: list[tuple[np.ndarray, np.ndarray]] = []
 
     def parameters(self, thetas: np.ndarray) -> np.ndarray:
-        return thetas @ self.statistics.to_raw.T
+        return self.statistics.extended(thetas) @ self.statistics.to_raw.T
 
     def at_data(self, count: int) -> Walker:
         return take(self._walkers([self.ties]), np.zeros(count, int))
@@ -76,11 +79,13 @@ class SparseRunner(ChainRunner):
         self, rng: np.random.Generator, thetas: np.ndarray, sweeps: int
     ) -> tuple[np.ndarray, Walker]:
         statistics, elapsed = self.statistics, np.append(0, np.cumsum(self.shares))
-        rates = np.logaddexp(0, statistics.features @ self.path[0, : statistics.num_columns])
+        columns = self.path[0, : statistics.num_columns]
+        rates = np.logaddexp(0, statistics.features @ columns)
+        log_base = (statistics.dyads * rates).sum() + statistics.held_columns() @ columns
         walkers = self._walkers([self._independent_ties(rng, rates) for _ in thetas])
         stops = self.path + elapsed[:, None] * (self.parameters(thetas) - self.path[-1])[:, None]
         journey = self.travel(rng, walkers, stops, np.ceil(sweeps * self.shares))
-        return (statistics.dyads * rates).sum() + journey.log_weights.sum(axis=1), journey.walkers
+        return log_base + journey.log_weights.sum(axis=1), journey.walkers
 
     def fit_trunks(self, rng: np.random.Generator, thetas: np.ndarray, memory: float) -> dict:
         """Walk down from the target, correcting the columns' coefficients by Newton steps."""
@@ -126,8 +131,9 @@ class SparseRunner(ChainRunner):
         them, bounds log Z from below; or a clique that is planted in the data does not dissolve."""
         coefficients, margin = self.parameters(thetas), -_NEAR
         if log_z is None:  # the data's phase has at most every network with as many ties
-            density = len(self.ties[0]) / self.statistics.num_dyads
-            entropy = self.statistics.num_dyads * (entr(density) + entr(1 - density))
+            dyads = self.statistics.dyads.sum()
+            density = (len(self.ties[0]) - self.statistics.held_columns()[0]) / dyads
+            entropy = dyads * (entr(density) + entr(1 - density))
             log_z, margin = coefficients @ self.at_data(1).statistics[0] + entropy, 4 * _NEAR
         is_found = self._far_bounds(coefficients) > log_z + margin
         if margin < 0 and not is_found.any():
@@ -135,18 +141,24 @@ class SparseRunner(ChainRunner):
             is_found |= np.resize(self._keeps_clique(rng, thetas[:count], memory), len(thetas))
         return is_found
 
-    def _far_bounds(self, coefficients: np.ndarray) -> np.ndarray:
-        statistics, ties = self.statistics, len(self.ties[0])
-        classes, densities = statistics.class_of_node, expit(np.linspace(-12, 12, 97))
+    def _random_graphs(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """`mean_raw` for each group of nodes. Copies of this runner share the list."""
+        if self.random_graphs:
+            return self.random_graphs
+        statistics = self.statistics
         own = np.einsum("iik->ki", statistics.features)[1:] != 0
         alike = [statistics.features[row, :, 1:].T == 1 for row in range(min(len(own.T), 50))]
         groups = np.unique(np.vstack([np.ones(len(own.T), bool), own, *alike]), axis=0)
-        bounds = np.full(len(coefficients), -np.inf)
-        for group in groups[::-1][:_MOST_GROUPS]:
-            members = np.flatnonzero(group[classes])
-            if len(members) < 2:
-                continue
-            means, entropy = statistics.mean_raw(members, densities)
+        is_quick = statistics.has_known_means()
+        densities = expit(np.linspace(-12, 12, 97 if is_quick else 49))
+        for group in groups[::-1][: _MOST_GROUPS if is_quick else _MOST_SIMULATED_GROUPS]:
+            if len(members := np.flatnonzero(group[statistics.class_of_node])) > 1:
+                self.random_graphs.append(statistics.mean_raw(members, densities))
+        return self.random_graphs
+
+    def _far_bounds(self, coefficients: np.ndarray) -> np.ndarray:
+        bounds, ties = np.full(len(coefficients), -np.inf), len(self.ties[0])
+        for means, entropy in self._random_graphs():
             values = coefficients @ means.T + entropy
             # A phase is a peak of the bound. Others near the data's density are its own.
             padded = np.pad(values, [(0, 0), (1, 1)], constant_values=-np.inf)
@@ -159,8 +171,13 @@ class SparseRunner(ChainRunner):
         self, rng: np.random.Generator, thetas: np.ndarray, memory: float
     ) -> np.ndarray:
         adjacency = self._adjacency(*self.ties).tolil()
-        nodes = np.argsort(-adjacency.sum(axis=1), kind="stable")[:_CLIQUE]
-        adjacency[np.ix_(nodes, nodes)] = 1 - np.eye(len(nodes))
+        order, freedom = np.argsort(-adjacency.sum(axis=1), kind="stable"), self.statistics.freedom
+        nodes = order[:_CLIQUE]
+        if (second := self.statistics.second_mode) is not None:
+            nodes = np.concatenate([order[own[order]][: _CLIQUE // 2] for own in (second, ~second)])
+        tails, heads = np.array(np.meshgrid(nodes, nodes)).reshape(2, -1)
+        is_free = tails != heads if freedom is None else freedom.allows(tails, heads)
+        adjacency[tails[is_free], heads[is_free]] = 1
         starts = self._walkers([self.ties, ties_of(self.statistics, adjacency.tocsr())])
         walkers = take(starts, np.repeat([0, 1], len(thetas)))
         sweeps = int(np.ceil(2 * memory))
@@ -181,7 +198,12 @@ class SparseRunner(ChainRunner):
         )
         if not self.statistics.directed:
             tails, heads = np.minimum(tails, heads), np.maximum(tails, heads)
-        return np.divmod(rng.permutation(np.unique((tails * size + heads)[tails != heads])), size)
+        freedom = self.statistics.freedom
+        is_free = tails != heads if freedom is None else freedom.allows(tails, heads)
+        codes = np.unique((tails * size + heads)[is_free])
+        if freedom is not None:
+            codes = np.append(codes, freedom.held[0] * size + freedom.held[1])
+        return np.divmod(rng.permutation(codes), size)
 
     def _walkers(self, networks: list[tuple]) -> Walker:
         while not all(self.chain.layout.holds(*ties) for ties in networks):
@@ -232,11 +254,15 @@ def ties_of(statistics: Statistics, adjacency: Any) -> tuple[np.ndarray, np.ndar
 
 def birth_death(statistics: Statistics, tails: np.ndarray, heads: np.ndarray) -> BirthDeath:
     """A chain with room for networks like this one. Until `near` aims them, its births are even."""
+    freedom = statistics.freedom
+    kind = "directed" if statistics.directed else "undirected"
     return BirthDeath(
         lay_out(statistics.num_nodes, statistics.directed, tails, heads),
         jax.device_put(births_for(statistics, np.zeros(statistics.num_columns))),
         jax.device_put(statistics.class_of_node),
         jax.device_put(statistics.features.reshape(-1, statistics.num_columns)),
+        freedom and jax.device_put(Freedom(freedom.bits, None)),
+        kind if statistics.second_mode is None else "two-mode",
         statistics.terms,
         int(np.clip(1 << int(1.5 * len(tails)).bit_length(), 64, 4096)),
         compiles_loops_whole(),

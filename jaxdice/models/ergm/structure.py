@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxdice.core.pytrees import PyTree, full_precision, pytree, static
 from jaxdice.models.ergm.dyads import Reach, dyad_blocks
@@ -20,9 +21,12 @@ class Structure:
     features: jax.Array  # (blocks, dyads, columns); column 0 is constant
     to_columns: jax.Array  # (columns, theta)
     to_terms: jax.Array  # (terms, theta)
+    free: Any  # the places of the free dyads among all, or `None` if all are
+    held: Any  # the adjacency matrix of the ties that are not free, or `None`
     terms: tuple[Term, ...] = static()
     num_nodes: int = static()
     directed: bool = static()
+    has_offset: bool = static()
 
     @property
     def reach(self) -> Reach:
@@ -30,10 +34,25 @@ class Structure:
 
     @property
     def num_dyads(self) -> int:
-        return self.tails.size
+        """Of those that are free."""
+        return self.tails.size if self.free is None else len(self.free)
+
+    def of_free(self, values: Any) -> Any:
+        """From (blocks, dyads, ...) to (free dyads, ...)."""
+        flat = values.reshape(self.tails.size, *values.shape[2:])
+        return flat if self.free is None else flat[self.free]
+
+    def is_free(self) -> jax.Array:
+        """(blocks, dyads, 1), if some are not."""
+        return (
+            jnp.zeros(self.tails.size, bool).at[self.free].set(True).reshape(*self.tails.shape, 1)
+        )
+
+    def sparsest(self) -> jax.Array:
+        return jnp.zeros((self.num_nodes,) * 2, jnp.int8) if self.held is None else self.held
 
     def vector(self, theta: PyTree) -> jax.Array:
-        return checked_vector(theta, self.to_columns.shape[1])
+        return checked_vector(theta, self.to_columns.shape[1], self.has_offset)
 
     @full_precision
     def statistics(self, adjacency: jax.Array) -> jax.Array:
@@ -59,6 +78,13 @@ def build_structure(statistics: Statistics) -> Structure:
     size, terms, directed = statistics.num_nodes, statistics.terms, statistics.directed
     tails, heads = dyad_blocks(size, directed, _reach(terms))
     classes = statistics.class_of_node
+    freedom, free, held = statistics.freedom, None, None
+    if freedom is not None:
+        # In row-major order, as the sparse form lists them.
+        ends = np.stack([tails, heads]) if directed else np.sort([tails, heads], axis=0)
+        order = np.argsort(ends[0] * size + ends[1], axis=None).astype(np.int32)
+        free = order[freedom.allows(tails, heads).ravel()[order]]
+        held = freedom.held_matrix(directed).astype(np.int8)
     arrays: tuple[Any, Any, Any, Any, Any] = (
         tails,
         heads,
@@ -66,7 +92,9 @@ def build_structure(statistics: Statistics) -> Structure:
         statistics.to_raw[: statistics.num_columns],
         statistics.to_raw[statistics.num_columns :],
     )
-    return jax.device_put(Structure(*arrays, terms, size, directed))
+    return jax.device_put(
+        Structure(*arrays, free, held, terms, size, directed, statistics.has_offset)
+    )
 
 
 def _reach(terms: tuple[Term, ...]) -> Reach:

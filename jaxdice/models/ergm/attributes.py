@@ -1,0 +1,168 @@
+"""Node attributes as a term sees them: numbers, or levels in order."""
+
+import math
+import unicodedata
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdice.core.errors import InputError, shown, suggestion
+from jaxdice.models.ergm.network import Code, Network
+
+_R_MARKS = " _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
+
+
+class Attribute(NamedTuple):
+    name: str
+    values: list
+
+
+class Caution(NamedTuple):
+    """What a builder of terms tells the user."""
+
+    text: str
+
+
+class Reference(NamedTuple):
+    """The levels that a term leaves out, so that its coefficients are relative to them."""
+
+    term: str
+    levels: tuple[str, ...]
+
+
+def attribute(network: Network, attr: Any) -> Attribute:
+    """From a name, several names whose values are joined, or the result of arithmetic."""
+    if isinstance(attr, Attribute):
+        _require_complete(network, *attr)
+        return attr
+    if not isinstance(attr, tuple) or len(attr) == 1:
+        name = attr[0] if isinstance(attr, tuple) else attr
+        return Attribute(str(name), attribute_values(network, name))
+    columns = [map(level_name, attribute_values(network, name)) for name in attr]
+    return Attribute(".".join(map(str, attr)), list(map(".".join, zip(*columns, strict=True))))
+
+
+def attribute_values(network: Network, name: Any) -> list:
+    alike = [own for own in network.attributes if own.casefold() == str(name).casefold()]
+    if name not in network.attributes and len(alike) != 1:
+        advice = suggestion(str(name), network.attributes)
+        source = "" if network.attributes else " Supply a node table with nodes=."
+        raise InputError(f"The nodes have no attribute {shown(name)}. {advice}{source}")
+    column = network.attributes[name if name in network.attributes else alike[0]]
+    values = [value.item() if isinstance(value, np.generic) else value for value in column]
+    _require_complete(network, name, values)
+    return values
+
+
+def _require_complete(network: Network, name: str, values: list) -> None:
+    for label, value in zip(network.labels, values, strict=True):
+        is_nan = isinstance(value, float) and math.isnan(value)
+        if value is None or str(value) == "<NA>" or is_nan:
+            raise InputError(
+                f"Attribute {shown(name)} is missing for node {shown(label)}. Fill it in, or leave "
+                "that node out."
+            )
+
+
+def within(network: Network, members: np.ndarray | None, attr: Any) -> Any:
+    """`attr`, for one mode. The other mode may lack values, so it is lent one."""
+    if members is None or not isinstance(attr, str):
+        return attr
+    alike = [own for own in network.attributes if own.casefold() == attr.casefold()]
+    if len(alike) != 1:
+        return attr
+    column = [x.item() if isinstance(x, np.generic) else x for x in network.attributes[alike[0]]]
+    lent = column[int(np.argmax(members))]
+    return Attribute(attr, [x if own else lent for x, own in zip(column, members, strict=True)])
+
+
+def numbers(network: Network, attr: Any) -> tuple[str, np.ndarray]:
+    name, values = attribute(network, attr)
+    for label, value in zip(network.labels, values, strict=True):
+        if not isinstance(value, int | float) or not abs(value) < 1e15:
+            raise InputError(
+                f"Attribute {shown(name)} must be a number below 1e15, but is {shown(value)} for "
+                f"node {shown(label)}. For categories, use nodefactor or nodematch."
+            )
+    return name, np.array(values, float)
+
+
+class Factor(NamedTuple):
+    name: str
+    of_node: np.ndarray  # the name of each node's level
+    levels: list[str]
+    in_r: list[str]  # as R sorts them in an English locale
+
+    def chosen(self, selection: Any) -> list[str]:
+        return pick(self.levels, selection, f"levels of {shown(self.name)}")
+
+    def cautions(self, selection: Any) -> list[Caution]:
+        ours, theirs = self.chosen(selection), pick(self.in_r, selection, "levels")
+        if set(ours) == set(theirs):
+            return []
+        return [
+            Caution(
+                f"R in an English locale sorts the levels of {shown(self.name)} otherwise, so "
+                f"statnet would keep {_listed(theirs)} where this keeps {_listed(ours)}. To "
+                "match it, name them in levels=."
+            )
+        ]
+
+
+def factor(network: Network, attr: Any, members: np.ndarray | None = None) -> Factor:
+    name, values = attribute(network, within(network, members, attr))
+    names = np.array([level_name(value) for value in values])
+    kept = [value for node, value in enumerate(values) if members is None or members[node]]
+    if all(isinstance(value, int | float) for value in kept):
+        levels = list(dict.fromkeys(map(level_name, sorted(kept))))
+        return Factor(name, names, levels, levels)
+    levels = sorted(set(map(level_name, kept)), key=lambda text: (text.casefold(), text.swapcase()))
+    return Factor(name, names, levels, sorted(levels, key=_collated))
+
+
+def pick(levels: Sequence[str], selection: Any, what: str) -> list[str]:
+    """By statnet's rules: all, by name, by position, by positions to leave out, or by logicals."""
+    picks = selection if isinstance(selection, tuple) else (selection,)
+    kinds = set(map(type, picks))
+    # A number may be named without the zeros that lead it in the file.
+    spelt = {level.lstrip("0") or "0": level for level in levels if level.isdigit()}
+    spelt |= {level: level for level in levels}
+    if selection is None:
+        chosen = list(levels)
+    elif kinds == {bool}:
+        chosen = [level for place, level in enumerate(levels) if picks[place % len(picks)]]
+    elif kinds == {str} and set(picks) <= spelt.keys():
+        chosen = [spelt[name] for name in picks]
+    elif kinds == {int} and all(0 < place <= len(levels) for place in picks):
+        chosen = [levels[place - 1] for place in picks]
+    elif kinds == {int} and all(0 < -place <= len(levels) for place in picks):
+        chosen = [level for place, level in enumerate(levels, 1) if -place not in picks]
+    else:
+        raise InputError(
+            f"levels must be TRUE, quoted {what}, positions from 1 to {len(levels)}, or negative "
+            "positions to leave out."
+        )
+    if not chosen:
+        raise InputError(f"None of the {what} is left to estimate. Remove the term.")
+    return list(dict.fromkeys(chosen))
+
+
+def level_name(value: Any) -> str:
+    if isinstance(value, Code):
+        return value.text
+    if isinstance(value, bool):
+        return str(value).upper()
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def _collated(text: str) -> tuple:
+    """Marks before digits before letters; then accents, and then case, break ties."""
+    split = unicodedata.normalize("NFD", text)
+    bare = "".join(sign for sign in split if not unicodedata.combining(sign)).casefold()
+    places = [(1, ord(sign)) if sign.isalnum() else (0, _R_MARKS.find(sign)) for sign in bare]
+    return places, split.casefold(), text.swapcase()
+
+
+def _listed(levels: Sequence[str]) -> str:
+    return ", ".join(map(shown, levels[:8])) + ", ..." * (len(levels) > 8)
