@@ -38,6 +38,7 @@ CASES = {
     "gangs": Case(FIVE),
     "mesa_five": Case(FIVE),
     "mesa_sixteen": Case(FIVE, 400),
+    "mesa_missing": Case(FIVE, 1000),
     "magnolia": Case(THREE, 1000, 1800),
     "dixon": Case(THREE, 400, 1800),
 }
@@ -47,10 +48,11 @@ def references(folder):
     content = json.loads((folder / "reference.json").read_text())
     known = {entry["name"]: entry for entry in content["posteriors"]}
     estimates = content["ergm_4.12"]["maximum_likelihood"]
-    dixon = next(entry for entry in estimates if entry["network"] == "faux_dixon_high")
     # ergm's estimate and standard errors stand in for a posterior.
-    known["dixon"] = {"data": dixon["network"], "model": dixon["formula"]}
-    known["dixon"] |= {"mean": dixon["coef"], "sd": dixon["se"]}
+    for name, network in (("dixon", "faux_dixon_high"), ("mesa_missing", "faux_mesa_missing")):
+        entry = next(entry for entry in estimates if entry["network"] == network)
+        known[name] = {"data": network, "model": entry["formula"]}
+        known[name] |= {"mean": entry["coef"], "sd": entry["se"]}
     return known
 
 
@@ -72,6 +74,9 @@ def network_files(folder, truth):
 def fit_words(folder, truth):
     edges, nodes = network_files(folder, truth)
     words = ["fit", "ergm", edges, "--nodes", nodes, "--formula", truth["model"]]
+    if truth["data"] == "faux_mesa_missing":
+        words[4] = network_files(folder, {"data": "faux_mesa_high"})[1]
+        words += ["--missing", folder / "data" / "faux_mesa_missing_unobserved.csv"]
     return words + ["--directed"] * ("dixon" in truth["data"])
 
 

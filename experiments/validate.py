@@ -30,9 +30,17 @@ def files(name):
     return [FOLDER / "data" / f"{name}_{part}.csv" for part in ("edges", "nodes")]
 
 
-def fit(name, formula, **options):
+def public_network(name):
+    options = {"directed": "dixon" in name, "bipartite": {"davis": "mode"}.get(name)}
     edges, nodes = files(name)
-    return jaxdice.fit_ergm(jaxdice.read_network(edges, nodes=nodes), formula, **options)
+    if name == "faux_mesa_missing":
+        nodes = files("faux_mesa_high")[1]
+        options["missing"] = FOLDER / "data" / f"{name}_unobserved.csv"
+    return jaxdice.read_network(edges, nodes=nodes, **options)
+
+
+def fit(name, formula, **options):
+    return jaxdice.fit_ergm(public_network(name), formula, **options)
 
 
 def coverage():
@@ -100,6 +108,24 @@ def maximum_likelihood():
     return passed
 
 
+def ergm_estimates():
+    """ergm's own, with an offset, missing ties and two modes among them."""
+    passed = True
+    for case in REFERENCE["ergm_4.12"]["maximum_likelihood"]:
+        network, start = public_network(case["network"]), time.perf_counter()
+        model = jaxdice.ergm(network, case["formula"], offset=case.get("offset"))
+        optimum = jaxdice.maximum_likelihood(model, network)
+        errors = np.abs((np.asarray(optimum.theta) - case["coef"]) / case["se"])
+        print(
+            f"{case['network']}, {case['formula']}: within {errors.max():.3f} standard errors, "
+            f"which are within {np.abs(np.asarray(optimum.se) / case['se'] - 1).max():.1%}; "
+            f"converged {optimum.converged}, in {time.perf_counter() - start:.0f} s",
+            flush=True,
+        )
+        passed &= optimum.converged and errors.max() < 0.2
+    return passed
+
+
 def hard_case(name, formula):
     """It must end within the default budget, in a result or a refusal."""
 
@@ -120,6 +146,7 @@ CHECKS = {
     "coverage": coverage,
     "anchored_coverage": anchored_coverage,
     "maximum_likelihood": maximum_likelihood,
+    "ergm_estimates": ergm_estimates,
     "triangle": hard_case("flobusiness", "edges + triangle"),
     "kapferer": hard_case("kapferer", "edges + gwesp(0.25, fixed=TRUE)"),
     "dense_phase": hard_case("faux_mesa_high", "edges + triangle"),

@@ -102,7 +102,8 @@ def public_network(shared):
 
     def read(name):
         edges, nodes = (shared / "data" / f"{name}_{part}.csv" for part in ("edges", "nodes"))
-        return jaxdice.read_network(edges, nodes=nodes, directed=name.startswith("sampl"))
+        directed, modes = name.startswith(("sampl", "faux_dixon")), {"davis": "mode"}.get(name)
+        return jaxdice.read_network(edges, nodes=nodes, directed=directed, bipartite=modes)
 
     return read
 

@@ -10,13 +10,21 @@ from jaxdice.cli.arguments import build_parser
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = ("own-model.md", "studies.md")
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.name in SLOW))
+        for p in PAGES
+        if blocks(p, "python")
+    ],
+)
 def test_python_blocks_run(page, capsys):
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
     assert capsys.readouterr().out

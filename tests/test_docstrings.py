@@ -11,9 +11,13 @@ import jaxdice
 
 FUNCTIONS = [name for name in jaxdice.__all__ if inspect.isfunction(getattr(jaxdice, name))]
 CLASSES = ["Distribution", "Estimator", "Model", "Posterior", "Signed", "Term", "WeightSource"]
+SLOW = ("fit", "fit_ising", "tune", "maximum_a_posteriori", "pseudo_marginal_slice")
 
 
-@pytest.mark.parametrize("name", FUNCTIONS + CLASSES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in FUNCTIONS + CLASSES],
+)
 def test_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"jax": jax, "jnp": jax.numpy, "np": np, "jaxdice": jaxdice}

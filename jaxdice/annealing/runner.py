@@ -65,7 +65,7 @@ class ChainRunner(abc.ABC):
     def far_phase(
         self, rng: np.random.Generator, thetas: np.ndarray, log_z: np.ndarray | None, memory: float
     ) -> np.ndarray | None:
-        """Whether each theta has a phase that the chain does not reach and that may matter, or
+        """At each theta, the share of Z that may lie in a phase that the chain does not reach, or
         `None` to leave the search to the model's witness. `log_z` is that of the chain's phase."""
         return None
 

@@ -7,7 +7,7 @@ stand-in cancels from every draw's weight.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -82,22 +82,19 @@ def with_chances(posterior: Posterior, problem: Problem, journal: Journal) -> Po
     wanted = min(_DRAWS_FOR_CHANCES, _ROWS_FOR_CHANCES / len(missing.labels))
     sweeps = int(8 * posterior.details.get("autocorrelation_sweeps", 0)) + 30
 
-    def design(state: Any) -> tuple:
-        state = state.toarray() if hasattr(state, "toarray") else state
-        return missing.model.conditional_design(state) or ()
-
     def compute(rng: np.random.Generator) -> dict:
         batches = posterior.sample(
-            WALKERS * int(np.ceil(wanted / WALKERS)), seed=rng.integers(2**31)
+            WALKERS * int(np.ceil(wanted / WALKERS)), seed=int(rng.integers(2**31))
         )
-        runner = problem.hidden and any_runner(problem, problem.hidden).near(posterior.mean)
-        designs, sums = [design(problem.data)] * WALKERS, np.zeros((2, len(missing.labels)))
+        hidden = problem.hidden
+        runner = None if hidden is None else any_runner(problem, hidden).near(posterior.mean)
+        states, sums = [problem.data] * WALKERS, np.zeros((2, len(missing.labels)))
         for thetas in batches.reshape(-1, WALKERS, batches.shape[1]):
             if runner is not None:
                 walkers = runner.run(rng, runner.at_data(WALKERS), thetas, sweeps).walkers
-                designs = list(map(design, runner.states(walkers)))
-            for (rows, _, _, offsets), theta in zip(designs, thetas, strict=True):
-                sums += expit(rows @ theta + offsets) ** np.array([[1], [2]])
+                states = runner.states(walkers)
+            for state, theta in zip(states, thetas, strict=True):
+                sums += expit(missing.log_odds(theta, state)) ** np.array([[1], [2]])
         mean, square = sums / len(batches)
         count = min(len(batches), np.nan_to_num(posterior.ess.min(), nan=1))
         return {"mean": mean, "mcse": np.sqrt(np.maximum(square - mean**2, 0) / count)}

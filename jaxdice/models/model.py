@@ -20,7 +20,8 @@ class MissingPart(NamedTuple):
 
     state: PyTree  # with the missing entries at some value
     model: "Model"  # of those entries alone, with the same density
-    labels: list[tuple[str, ...]]  # of each, in the order of its `conditional_design`
+    labels: list[tuple[str, ...]]  # of each
+    log_odds: Callable[[np.ndarray, Any], np.ndarray]  # of each, given theta and a state's others
     observed_design: Callable[[], tuple | None]  # `conditional_design`, for the other entries
     as_observed: Callable[[Any], Any]  # gives any state's missing entries the values of `state`
 

@@ -42,9 +42,11 @@ def read_dyad_values(path: PathLike, network: Network, is_covariate: bool) -> np
     cells = columns.values(columns.others[0]) if columns.others else ["1"] * len(ties)
     if unclear := unclear_number(cells, table.separator):
         raise InputError(
-            f"{path}: the comma in {shown(unclear)} may mark thousands or decimals. Remove it, or write a point."
+            f"{path}: the comma in {shown(unclear)} may mark thousands or decimals. Remove it, or "
+            f"write a point."
         )
-    place, found = {label: number for number, label in enumerate(labels)}, {}
+    place = {label: number for number, label in enumerate(labels)}
+    found: dict[tuple[str, str], float] = {}
     for tie, cell in zip(ties, cells, strict=True):
         if (value := as_weight(cell)) is None:
             raise InputError(f"{tie.place}: {shown(cell)} is not a number. Correct it.")

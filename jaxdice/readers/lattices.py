@@ -226,7 +226,8 @@ def _indices(positions: np.ndarray, are_coordinates: bool, table: Table) -> np.n
     if np.all(positions % 1 == 0) and not are_coordinates:
         if (common := np.gcd.reduce(offsets.astype(int))) > 1 and len(positions) > 4:
             raise InputError(
-                f"In {table.path}, rows or columns go up in steps of {common}, so no cells would be "
+                f"In {table.path}, rows or columns go up in steps of {common}, so no cells would "
+                f"be "
                 "neighbours that way. Number them 1, 2, 3, ..., or call them x and y."
             )
         return offsets.astype(int)

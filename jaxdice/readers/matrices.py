@@ -12,6 +12,7 @@ from jaxdice.readers.tables import Table, as_number, is_missing
 from jaxdice.readers.ties import Listing, Request, listing_of, node_id, numbered, parsed
 
 MATRIX_MARKET = re.compile(r"\A\s*%+MatrixMarket\b", re.IGNORECASE)
+_UNCLEAR = ("", "-")  # people write them for no tie, and for no answer
 
 
 class Matrix(NamedTuple):
@@ -80,15 +81,16 @@ def read_matrix(table: Table, *, size: int | None = None, is_two_mode: bool = Fa
     values = np.empty((len(body), count))
     for i, row in enumerate(body):
         cells = table.padded(row, width)[has_side:]
-        if (
-            is_square
-            and _is_word(cells[i])
-            and (top is None or labels is None or top[i] == labels[i])
-        ):
-            cells[i] = "0"  # such as an X
+        own = top.index(labels[i]) if top and labels and labels[i] in top else i
+        if not is_square:
+            own = -1
+        elif _is_word(cells[own]):
+            cells[own] = "0"  # such as an X on the diagonal
         known = {cell: np.nan if _is_blank(cell) else as_number(cell) for cell in set(cells)}
         for cell in (cell for cell, number in known.items() if number is None):
             raise table.fault(row, f"{shown(cell)} is not a number. Code ties as 0 and 1.")
+        if any(cell in _UNCLEAR for j, cell in enumerate(cells) if j != own):
+            raise table.fault(row, "a cell is empty. Write 0 for no tie, or NA if it is missing.")
         values[i] = [known[cell] for cell in cells]
     for names in (names for names in (labels, top) if names and len(set(names)) < len(names)):
         repeated = next(name for name in names if names.count(name) > 1)
@@ -172,7 +174,8 @@ def _may_be_label(cell: str) -> bool:
 
 
 def _are_labels(cells: list[str]) -> bool:
-    return len(set(cells)) == len(cells) > 0 or sum(map(_is_word, cells)) > 1
+    are_distinct = len(set(cells)) == len(cells) > 0 and not any(map(_is_blank, cells))
+    return are_distinct or sum(map(_is_word, cells)) > 1
 
 
 def _is_renamed(column: str, row: str) -> bool:

@@ -97,7 +97,7 @@ def read_network(
     )
     network = as_network(network, bipartite=bipartite)
     files = {"missing": missing, "fixed": fixed}
-    dyads = {k: read_dyad_values(file, network, False) for k, file in files.items() if file}
+    dyads: dict = {k: read_dyad_values(file, network, False) for k, file in files.items() if file}
     covariates = {
         k: read_dyad_values(file, network, True) for k, file in (tie_covariates or {}).items()
     }

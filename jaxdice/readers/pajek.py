@@ -42,7 +42,7 @@ def _blocks(text: str) -> list[_Block]:
                 name = line.split(None, 1)[-1].strip('"') if is_named and len(words) > 1 else ""
                 blocks.append(block := _Block(section if is_named else "network", name))
             if section == "vertices":
-                block.size, block.first_mode = int(words[1]), int([*words, 0][2])
+                block.size, block.first_mode = int(words[1]), int([*words, "0"][2])
                 numbered(block.size)
             elif section in _TIE_SECTIONS:
                 label = re.search(r':\s*(\d+)\s*"?([^"]*)', line)

@@ -74,7 +74,10 @@ class Request(NamedTuple):
         pairs = {tie[:2] for tie in ties}
         if self.directed or any((head, tail) not in pairs for tail, head in pairs):
             return self.direction(True)
-        note = f"Every arc in {self.path} is mutual, so it is read as undirected. If it is not, pass directed=True."
+        note = (
+            f"Every arc in {self.path} is mutual, so it is read as undirected. If it is not, "
+            "pass directed=True."
+        )
         return False, [note] * bool(ties)
 
 

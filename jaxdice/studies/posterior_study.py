@@ -42,7 +42,8 @@ class PosteriorJob:
         )
         if self.problem.missing and (config.exact or config.method not in AUTOMATIC_METHODS):
             raise InputError(
-                'Only the tuned methods sum over missing ties. Set method = "auto", with no [exact].'
+                'Only the tuned methods sum over missing ties. Set method = "auto", with no '
+                "[exact]."
             )
         if config.exact is not None:
             self._require_exact_posterior(config.exact.points)

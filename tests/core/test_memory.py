@@ -31,6 +31,7 @@ def test_an_accelerators_chunks_fit_its_memory_by_xlas_own_analysis(monkeypatch,
     assert working_bytes(large, chunk_size=widest) > 2e9 * gigabytes
 
 
+@pytest.mark.slow
 def test_a_given_limit_holds_on_a_cpu_too():
     source = jaxdice.ising_lattice((440, 440)).sampler()
     assert working_bytes(source, max_memory_gb=0.1) < 0.1e9 < working_bytes(source)

@@ -107,7 +107,8 @@ def test_the_pilot_sees_a_rare_weight_near_zero():
     assert noise_of(log_weights, 2) < 0.25
 
 
-@pytest.mark.parametrize("route", ["pooled", pytest.param("bridged", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("route", ["pooled", "bridged"])
+@pytest.mark.slow
 def test_a_lattice_gets_its_exact_posterior(route):
     posterior = jaxdice.fit_ising(SPINS, prior=jaxdice.uniform(-0.4, 0.4), route=route)
     observed = np.asarray(LATTICE.statistics(SPINS))

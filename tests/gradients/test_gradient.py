@@ -55,6 +55,7 @@ def test_a_failed_weight_gives_nan():
     assert np.isnan(jaxdice.grad_log_z(KEY, NORMAL, jnp.nan))
 
 
+@pytest.mark.slow
 def test_map_of_a_conjugate_model_with_any_optimiser():
     import optax
 

@@ -20,6 +20,7 @@ MODULES = {
 
 
 @pytest.mark.parametrize("library", MODULES)
+@pytest.mark.slow
 def test_estimates_and_gradients(library):
     net = MODULES[library]()
     value, slopes = eqx.filter_value_and_grad(lambda net: net(ONE)[0] ** 2 / 2)(net)

@@ -11,8 +11,10 @@ from hypothesis import strategies as st
 
 import jaxdice
 from jaxdice.models.ergm import design
+from jaxdice.models.ergm.expansion import expand_formula
 from jaxdice.models.ergm.formula import parse_formula
 from jaxdice.models.ergm.gibbs import change_statistics
+from jaxdice.models.ergm.shared_partners import TYPES
 from jaxdice.models.ergm.sparse_runner import birth_death, ties_of
 
 ATTRIBUTES = (
@@ -25,6 +27,16 @@ MARKOV = {
     " + nodeicov('x') + nodeocov('x')",
 }
 PARTNERS = "gwesp(0.7, fixed=TRUE) + gwdsp(0.3, fixed=TRUE) + transitiveties"
+FURTHER = {
+    False: "nodemix('g') + sociality + nodematch('g'):absdiff('x') + esp(0:1) + dsp(0:1) + twopath"
+    " + threetrail + degree1.5 + degrange(1:2, c(3, Inf)) + cycle(3:4) + cyclicalties",
+    True: "nodemix('g') + sender + receiver + nodeifactor('g') + diff('x') + mutual(same='g')"
+    " + cycle(2:4) + cyclicalties + idegree1.5 + odegrange(2) + esp(0) + dsp(0) + "
+    + " + ".join(f"dgw{k}sp(0.4, TRUE, type='{t}')" for k in "ed" for t in TYPES),
+    "two-mode": "b1factor('g') + b2cov('x') + b1star(2) + b2star(2) + b1degree(0:1) + b2degree(1)"
+    " + gwb1degree(0.3, TRUE) + gwb2degree(0.3, TRUE) + gwb1dsp(0.5, TRUE) + gwb2dsp(0.5, TRUE)"
+    " + b1dsp(0) + cycle(4)",
+}
 DENSE_CHANGES = jax.jit(change_statistics)
 USER_TERMS = {
     "square": jaxdice.ergm_term("square", lambda y: (y.sum(axis=0) ** 2).sum()),
@@ -58,16 +70,22 @@ def every_term(size, directed, with_partners):
     formula += f" + {PARTNERS}" * bool(with_partners) + " + square + cycles" * (
         with_partners == "own"
     )
-    model = jaxdice.ergm(decorated(size, directed), formula, terms=USER_TERMS)
+    network = decorated(size, directed)
+    if with_partners == "two-mode":
+        formula, modes = FURTHER["two-mode"], {"mode": np.arange(size) % 2}
+        network = jaxdice.as_network(network, attributes=modes, bipartite="mode")
+    elif with_partners in ("further", "further, by bits"):
+        formula = FURTHER[directed]
+    model = jaxdice.ergm(network, formula, terms=USER_TERMS)
     return model, jax.jit(jax.vmap(model.statistics))
 
 
 @functools.cache
 def sparse_changes(size, directed, with_partners):
-    """With room for every network, and shared neighbours counted one by one."""
+    """With room for every network, and shared neighbours counted one by one, or by bits."""
     summary = every_term(size, directed, with_partners)[0].summary
     chain = birth_death(summary, *ties_of(summary, ~np.eye(size, dtype=bool)))
-    layout = dataclasses.replace(chain.layout, counts_bits=False)
+    layout = dataclasses.replace(chain.layout, counts_bits=with_partners == "further, by bits")
     chain = dataclasses.replace(chain, layout=layout)
     return lambda ties, dyads: np.asarray(
         design.changes(chain, layout.graph(*ties_of(summary, ties)), dyads.astype(np.int32))
@@ -83,6 +101,10 @@ def sparse_changes(size, directed, with_partners):
         (33, True, True),
         (8, False, "own"),
         (7, True, "own"),
+        (8, False, "further"),
+        pytest.param(7, True, "further", marks=pytest.mark.slow),
+        pytest.param(7, True, "further, by bits", marks=pytest.mark.slow),
+        (9, False, "two-mode"),
     ],
 )
 @settings(max_examples=15)
@@ -92,12 +114,13 @@ def test_every_change_statistic_is_a_difference_of_statistics(
 ):
     model, statistics = every_term(size, directed, with_partners)
     rng = np.random.default_rng(seed)
-    ties = random_ties(size, directed, density**2, rng)
+    ties = model.summary.constrained(random_ties(size, directed, density**2, rng))
     # The dense kernel's changes, and those of the sparse one, which takes only built-in terms.
-    changes = np.reshape(DENSE_CHANGES(model.structure, ties), (-1, len(model.names)))
+    structure = model.structure
+    changes = np.asarray(structure.of_free(DENSE_CHANGES(structure, ties)))
     picks = rng.choice(len(changes), 20, replace=False)
     tails, heads = (
-        np.ravel(ends)[picks] for ends in (model.structure.tails, model.structure.heads)
+        np.asarray(structure.of_free(ends))[picks] for ends in (structure.tails, structure.heads)
     )
     toggle = np.zeros((20, size, size), bool)
     toggle[np.arange(20), tails, heads] = True
@@ -112,9 +135,7 @@ def test_every_change_statistic_is_a_difference_of_statistics(
 
 
 def test_published_statistics(reference, public_network, float64):
-    cases = [
-        c for c in reference["published_by_others"]["statistics"] if c["term"] != "cyclicalties"
-    ]
+    cases = reference["published_by_others"]["statistics"]
     for name in {case["network"] for case in cases}:
         own, network = [c for c in cases if c["network"] == name], public_network(name)
         model = jaxdice.ergm(network, " + ".join(case["term"] for case in own))
@@ -148,6 +169,14 @@ def test_coefficients_have_statnets_names():
         ("edges kstar(2)", "character 7"),
         ("__import__('os').system('true')", "character 17"),
         ("edges + " * 1000, "limit"),
+        ("nodecov(~" + "(" * 2000, "nested"),
+        ("nodecov(~system('true'))", "no function 'system'"),
+        ("nodecov(~log(x - 2))", "missing for node"),
+        ("absdiffcat('x')", "statnet term that jaxdice lacks"),
+        ("kstar(2, attr='g')", "option attr is one that jaxdice lacks"),
+        ("b1star(2)", "bipartite="),
+        ("edges:triangle", "dyad-independent"),
+        ("edges + offset(triangle)", "offset="),
     ],
 )
 def test_bad_formulas_name_the_place_and_the_fix(formula, cause):
@@ -178,7 +207,19 @@ PIECES += [
     "-1",
     "1e999",
     "0.5",
-    *"()+,=:/~' ",
+    *[
+        "nodemix",
+        "nodecov",
+        "sociality",
+        "diff",
+        "degrange",
+        "cycle",
+        "offset(",
+        "log(",
+        "NULL",
+        "x",
+    ],
+    *"()+,=:/~' *^-<!",
 ]
 
 
@@ -189,10 +230,8 @@ PIECES += [
     | st.builds("{}({}, {})".format, *[st.sampled_from(PIECES)] * 3)
 )
 def test_any_formula_gives_statistics_or_our_own_error(formula):
-    from jaxdice.models.ergm.catalogue import build_statistics
-
     try:
-        statistics = build_statistics(decorated(5, False), formula, {})
+        statistics = expand_formula(decorated(5, False), formula, {}).statistics
     except jaxdice.InputError as error:
         assert str(error).isprintable()
     else:
@@ -206,7 +245,7 @@ def test_any_formula_gives_statistics_or_our_own_error(formula):
         (nx.Graph([(1, 2, {"weight": 3})]), "weight"),
         (nx.MultiGraph([(1, 2), (1, 2)]), "more than once"),
         ([[0, 1], [0, 0]], "asymmetric"),
-        ([[0, np.nan], [np.nan, 0]], "missing"),
+        ([[0, np.nan], [0, 0]], "asymmetric"),
         ("edges.csv", "read_network"),
     ],
 )

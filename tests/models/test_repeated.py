@@ -14,6 +14,7 @@ def log_z(precision):
     return np.log(2 * np.pi / precision) / 2
 
 
+@pytest.mark.slow
 def test_z_to_the_minus_n_is_unbiased_where_a_power_of_one_estimate_is_not():
     sampler = jaxdice.iid(NORMAL, 20).sampler(0)
     estimate, _ = jaxdice.reciprocal_z(KEY, sampler, 4.0, batch_size=50, num_trials=4000)

@@ -69,6 +69,7 @@ def test_the_biased_estimator_fails_that_check():
     assert errors(run(algorithm, state=MetropolisState(*UNSET))[0]).max() > 4
 
 
+@pytest.mark.slow
 def test_slice_sampling_is_exact_and_always_moves():
     posterior, states, _ = run(
         jaxdice.pseudo_marginal_slice(target(), width=[1.0, 0.5]),
@@ -97,6 +98,7 @@ def test_exact_exchange_needs_an_exact_sampler():
         algorithm.step(KEY, algorithm.init(jnp.zeros(1)))
 
 
+@pytest.mark.slow
 def test_the_tuner_keeps_to_its_budget_and_stays_unbiased():
     theta, budget = jnp.array([0.0, 0.4]), 1e5
     tuning = jaxdice.tune(KEY, MODEL, theta, budget=budget, num_trials=256)

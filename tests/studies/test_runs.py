@@ -36,6 +36,7 @@ def rows(folder):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_the_florentine_config(cli, tmp_path):
     code, output = cli("run", ROOT / "configs" / "florentine.toml", "--out", tmp_path)
     assert code == 0 and "exact mean" in output
@@ -58,6 +59,7 @@ def test_the_florentine_config(cli, tmp_path):
     assert fits["geodesic distance"]["observed"][-1] == 120 - 55  # pairs with no path
 
 
+@pytest.mark.slow
 def test_an_unfinished_fit_of_format_1_keeps_its_draws(cli, tmp_path):
     shutil.copytree(ROOT / "tests" / "format_1" / "unfinished_fit", tmp_path, dirs_exist_ok=True)
     with np.load(tmp_path / "checkpoints" / "step-0000006.npz") as step:

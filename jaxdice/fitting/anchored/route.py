@@ -36,6 +36,7 @@ _TRIALS_IN_STEP = 16
 _WANTED_EFFECTIVE_TRIALS = 1.4 * MIN_EFFECTIVE_TRIALS
 _HOPELESS_TRIALS = 2000
 _LONGER_TRUNKS = 4
+_CHECKED_THETAS = 1024
 
 
 @dataclasses.dataclass
@@ -95,22 +96,23 @@ class AnchoredRoute(Route):
         log_z, at_centre = journal.gather(ANCHORED_TRIALS, self.first_step, "log_z", "at_centre")
 
         def compute(rng: np.random.Generator) -> dict:
-            chosen = rng.permutation(systematic(sizes, CHAINS, rng))
+            chosen = rng.permutation(systematic(sizes, _CHECKED_THETAS, rng))
             thetas, own = draws.flat_theta[chosen], log_z.ravel()[chosen]
             centres = np.tile(plan.proposal.mean, (_LONGER_TRUNKS, 1))
             record = {
                 "longer": self.runner.trunks(rng, centres, checks.LONGER * plan.trunk_sweeps)[0]
             }
-            if (is_far := self.runner.far_phase(rng, thetas, own, self.memory)) is not None:
-                return record | {"is_far": is_far}
+            if (shares := self.runner.far_phase(rng, thetas, own, self.memory)) is not None:
+                return record | {"far_share": shares.mean()}
             effort = Effort(problem.model, min(plan.trunk_sweeps, 16))
+            thetas, own = thetas[:CHAINS], own[:CHAINS]
             source = problem.model.sampler(effort.schedule)
             return record | {"excess": checks.excess(problem, effort, source, thetas, own, rng)}
 
         journal.progress("checking")
         record = journal.step(checks.CHECKING, compute)
-        if "is_far" in record:
-            is_found = record["is_far"].mean() > FAR_SHARE
+        if "far_share" in record:
+            is_found = record["far_share"] > FAR_SHARE
             modes = Check(checks.MISSED_MODES, FAR_PHASE if is_found else None, is_final=True)
         else:
             modes = checks.missed_modes(record["excess"])

@@ -25,7 +25,7 @@ _HEAT = 0.7  # the gradients' own noise supplies the rest
 _MAX_ROUNDS = 12
 _LONGEST_MEMORY = 500.0
 _PHASES = Stage("search for a far phase", 1)
-FAR_SHARE = 0.03  # of the thetas, which may have one
+FAR_SHARE = 0.03  # of Z, on average over the posterior, that a far phase may hold
 FAR_PHASE = (
     "The model has a far phase, most often a dense one: at the parameters that suit the data, "
     "states quite unlike the data take over. For a network, use gwesp or gwdegree in place of "
@@ -63,8 +63,8 @@ def locate_in_one_phase(
     problem, found = settled(problem, budget.journal, locate)
 
     def search(rng: np.random.Generator) -> dict:
-        is_found = runner.near(found.spread.mean).far_phase(rng, found.thetas, None, found.memory)
-        return {"share": 0.0 if is_found is None else is_found.mean()}
+        shares = runner.near(found.spread.mean).far_phase(rng, found.thetas, None, found.memory)
+        return {"share": 0.0 if shares is None else shares.mean()}
 
     if budget.journal.step(_PHASES, search)["share"] > FAR_SHARE:
         raise FarPhaseError

@@ -2,8 +2,8 @@
 
 With G = log p* - log q*, the log-weight is the sum of G times the rise in t at each step. Summed by
 parts, it needs only change statistics: a toggle at inverse temperature t adds (1 - t) times its
-change in G. So t can rise after every block at no cost. Chains start with no free tie, and a sweep at t = 0
-draws them from the base.
+change in G. So t can rise after every block at no cost. Chains start with no free tie, and a sweep
+at t = 0 draws them from the base.
 
 With several bases, each answers for the networks whose number of ties lies in its own range, and
 its chains are held there. Sharing out the final states instead would give a weight near zero to

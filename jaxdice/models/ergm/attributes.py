@@ -1,6 +1,7 @@
 """Node attributes as a term sees them: numbers, or levels in order."""
 
 import math
+import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -81,9 +82,14 @@ def numbers(network: Network, attr: Any) -> tuple[str, np.ndarray]:
     name, values = attribute(network, attr)
     for label, value in zip(network.labels, values, strict=True):
         if not isinstance(value, int | float) or not abs(value) < 1e15:
+            advice = (
+                "Its comma may mark thousands or decimals: remove it, or write a point."
+                if re.fullmatch(r"-?\d+(,\d+)+", str(value))
+                else "For categories, use nodefactor or nodematch."
+            )
             raise InputError(
                 f"Attribute {shown(name)} must be a number below 1e15, but is {shown(value)} for "
-                f"node {shown(label)}. For categories, use nodefactor or nodematch."
+                f"node {shown(label)}. {advice}"
             )
     return name, np.array(values, float)
 

@@ -7,7 +7,7 @@ mean-field bound over networks of one density, theta . E[s] + entropy.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -111,7 +111,7 @@ def initial_bases(statistics: Statistics, structure: Structure, phases: bool) ->
     columns, size = structure.to_columns.shape
     size -= structure.has_offset
     if not structure.terms:
-        table = np.zeros((1, 1))  # it has no far phase
+        table: Any = np.zeros((1, 1))  # it has no far phase
     elif statistics.is_local:
         raw, _ = statistics.mean_raw(np.arange(statistics.num_nodes), expit(_logits()))
         table = raw @ statistics.to_raw

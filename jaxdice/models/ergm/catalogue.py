@@ -43,7 +43,8 @@ def _of_degrees(prefix: str, side: str, mode: int | None) -> Builders:
 
 
 _SEVERAL = Between(2, math.inf)
-_UNDIRECTED = _by_side("", "total") | {
+_UNDIRECTED: Builders = {
+    **_by_side("", "total"),
     "concurrent": dependence.of_degree("concurrent", "total", _SEVERAL),
     "sociality": covariates.sociality,
 }

@@ -179,7 +179,8 @@ def _dyads(given: Any, network: Network, name: str) -> np.ndarray | None:
     for pair in given:
         if np.shape(pair) != (2,) or not all(str(end) in place for end in pair):
             raise InputError(
-                f"{name}= must be a {size} x {size} matrix or pairs of nodes, but holds {shown(pair)}."
+                f"{name}= must be a {size} x {size} matrix or pairs of nodes, but holds "
+                f"{shown(pair)}."
             )
         dyads[place[str(pair[0])], place[str(pair[1])]] = True
     return dyads

@@ -1,5 +1,8 @@
 """The change statistics of a network's dyads, which define its pseudo-likelihood."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,24 +26,36 @@ def sparse_design(statistics: Statistics, adjacency: np.ndarray) -> tuple:
     Among very many, those that are neither tied nor two steps apart are sampled, and each stands
     for several.
     """
-    ties, size = ties_of(statistics, adjacency), statistics.num_nodes
     freedom = statistics.freedom
     if statistics.dyads.sum() <= MOST_DYADS:
-        free = ~np.eye(size, dtype=bool) if freedom is None else freedom.matrix()
+        free = ~np.eye(len(adjacency), dtype=bool) if freedom is None else freedom.matrix()
         (tails, heads), counts = ties_of(statistics, free), 1.0
     else:
         sampled = _sampled_dyads(statistics, adjacency)
         is_free = slice(None) if freedom is None else freedom.allows(*sampled[:2])
         tails, heads, counts = (values[is_free] for values in sampled)
+    rows = changes_at(statistics, tails, heads, adjacency)(adjacency)
+    return rows, adjacency[tails, heads] > 0, counts
+
+
+def changes_at(
+    statistics: Statistics, tails: np.ndarray, heads: np.ndarray, fullest: np.ndarray
+) -> Callable[[Any], np.ndarray]:
+    """From any network with no tie beyond `fullest`, to the change statistics of these dyads."""
     if not statistics.terms:
         raw = statistics.features[statistics.class_of_node[tails], statistics.class_of_node[heads]]
-        return raw @ statistics.to_raw, adjacency[tails, heads] > 0, counts
-    chain = birth_death(statistics, *ties)
-    graph = jax.device_put(chain.layout.graph(*ties))
+        rows = raw @ statistics.to_raw
+        return lambda adjacency: rows
+    chain = birth_death(statistics, *ties_of(statistics, fullest))
     width = min(_AT_ONCE, 1 << (len(tails) - 1).bit_length())
     batches = np.resize(np.column_stack([tails, heads]), (-(-len(tails) // width), width, 2))
-    raw = np.concatenate([changes(chain, graph, batch.astype(np.int32)) for batch in batches])
-    return raw[: len(tails)] @ statistics.to_raw, adjacency[tails, heads] > 0, counts
+
+    def of_network(adjacency: Any) -> np.ndarray:
+        graph = jax.device_put(chain.layout.graph(*ties_of(statistics, adjacency)))
+        raw = np.concatenate([changes(chain, graph, batch.astype(np.int32)) for batch in batches])
+        return raw[: len(tails)] @ statistics.to_raw
+
+    return of_network
 
 
 def _sampled_dyads(statistics: Statistics, adjacency: np.ndarray) -> tuple:

@@ -83,7 +83,7 @@ def _with_offsets(statistics: list[Statistic], offset: Any) -> list[Statistic]:
 def _sources(network: Network, entry: Entry, user_terms: UserTerms, remarks: list) -> list:
     sources: list = []
     for place, call in enumerate(entry.factors):
-        own = []
+        own: list = []
         for made in _built(network, call, user_terms):
             (remarks if isinstance(made, Caution | Reference) else own).append(made)
             _check_count(len(own) * max(len(sources), 1))

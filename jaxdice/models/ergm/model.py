@@ -1,6 +1,7 @@
 """p(y) = exp(theta . s(y)) / Z over the binary networks on a fixed set of nodes."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, Self
@@ -19,7 +20,7 @@ from jaxdice.models.ergm.ais import ErgmAis
 from jaxdice.models.ergm.attributes import Caution, Reference
 from jaxdice.models.ergm.bases import Bases, initial_bases
 from jaxdice.models.ergm.conversion import as_network
-from jaxdice.models.ergm.design import MOST_DYADS, sparse_design
+from jaxdice.models.ergm.design import MOST_DYADS, changes_at, sparse_design
 from jaxdice.models.ergm.dyads import Dyad, Reach, num_words
 from jaxdice.models.ergm.expansion import UserTerms, expand_formula
 from jaxdice.models.ergm.freedom import Freedom
@@ -54,7 +55,8 @@ class Ergm(Model):
         return self._dense()[1]
 
     def statistics(self, network: Any) -> jax.Array:
-        """s(y), in the order of `parameter_names`. As in statnet, a missing tie counts as absent."""
+        """s(y), in the order of `parameter_names`. As in statnet, a missing tie counts as
+        absent."""
         state = network if isinstance(network, jax.Array) else self._state(self._network(network))
         return self._with_offset(state)[: len(self.names)]
 
@@ -110,7 +112,8 @@ class Ergm(Model):
         if has_others or structure.directed or structure.num_nodes > exact.MAX_NODES:
             raise InputError(
                 f"Exact log Z needs an undirected network of at most {exact.MAX_NODES} nodes, with "
-                "only edges and degree terms, and every dyad free. Estimate it with reciprocal_z instead."
+                "only edges and degree terms, and every dyad free. Estimate it with reciprocal_z "
+                "instead."
             )
         rows = np.atleast_2d(np.asarray(thetas, float))
         structure.vector(rows[0])
@@ -148,14 +151,25 @@ class Ergm(Model):
             raise InputError("Every free dyad is missing, so there are no data. Observe some.")
         if not hidden.dyads.any():
             raise InputError("An infinite offset settles every missing dyad. List none as missing.")
-        ends = ties_of(summary, free & missing) if hidden.dyads.sum() <= MOST_DYADS else ([], [])
+        ends: tuple = (
+            ties_of(summary, free & missing) if hidden.dyads.sum() <= MOST_DYADS else ([], [])
+        )
+        model = _assembled(hidden, self.names, (), True)
+
+        @functools.cache
+        def changes() -> Callable[[Any], np.ndarray]:
+            if summary.is_local:
+                return changes_at(hidden, ends[0], ends[1], network.adjacency | missing)
+            return model._dense_changes
+
         return MissingPart(
             state,
-            _assembled(hidden, self.names, (), True),
+            model,
             [
                 (network.labels[tail], network.labels[head])
                 for tail, head in zip(*ends, strict=True)
             ],
+            lambda theta, ties: changes()(ties) @ summary.extended(theta),
             lambda: _assembled(observed, self.names, (), None).conditional_design(state),
             lambda ties: ties * ~missing,
         )
@@ -178,9 +192,8 @@ class Ergm(Model):
             rows, outcomes, counts = sparse_design(self.summary, np.asarray(state))
         else:
             structure = self.structure
-            rows = np.asarray(structure.of_free(_change_statistics(structure, state)), float)
             ties = np.asarray(structure.of_free(state[structure.tails, structure.heads]))
-            outcomes, counts = ties > 0, 1.0
+            rows, outcomes, counts = self._dense_changes(state), ties > 0, 1.0
         size = len(self.names)
         return rows[:, :size], outcomes, counts, rows[:, size:].sum(axis=1)
 
@@ -253,6 +266,9 @@ class Ergm(Model):
         if not self._reads_sparsely(state):
             return self.structure.statistics(state)
         return jax.device_put(self.summary.raw(np.asarray(state)) @ self.summary.to_raw)
+
+    def _dense_changes(self, state: jax.Array) -> np.ndarray:
+        return self.structure.of_free(np.asarray(_change_statistics(self.structure, state), float))
 
     def _dense(self) -> tuple[Structure, Bases]:
         if self.dense is None:

@@ -128,7 +128,8 @@ def from_matrix(values: Any, *, directed: bool, labels: Sequence[str] | None = N
 
 
 def from_two_mode_matrix(values: Any, *, directed: bool, labels: Sequence[str] | None) -> Network:
-    """Rows are the first mode, and columns the second. `labels` names the rows, then the columns."""
+    """Rows are the first mode, and columns the second. `labels` names the rows, then the
+    columns."""
     if directed:
         raise InputError(
             f"A matrix of {values.shape[0]} rows and {values.shape[1]} columns is a two-mode "

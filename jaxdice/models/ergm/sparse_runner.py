@@ -33,7 +33,8 @@ _KNOTS = 8
 _CLIQUE = 20
 _MOST_GROUPS = 200
 _MOST_SIMULATED_GROUPS = 8
-_NEAR = 6.0  # a phase within this of the data's, in log Z, may matter
+# How far a phase's log Z may lie above its bound. A nearly empty network is nearly a random graph.
+_SPARSE_SLACK, _DENSE_SLACK = 1.0, 6.0
 
 
 class DensePhaseError(RefusalError):
@@ -129,17 +130,19 @@ class SparseRunner(ChainRunner):
     ) -> np.ndarray:
         """Either of two signs: a random graph of another density, on all nodes or on a group of
         them, bounds log Z from below; or a clique that is planted in the data does not dissolve."""
-        coefficients, margin = self.parameters(thetas), -_NEAR
+        coefficients = self.parameters(thetas)
+        sparser, denser = self._far_bounds(coefficients)
         if log_z is None:  # the data's phase has at most every network with as many ties
             dyads = self.statistics.dyads.sum()
             density = (len(self.ties[0]) - self.statistics.held_columns()[0]) / dyads
             entropy = dyads * (entr(density) + entr(1 - density))
-            log_z, margin = coefficients @ self.at_data(1).statistics[0] + entropy, 4 * _NEAR
-        is_found = self._far_bounds(coefficients) > log_z + margin
-        if margin < 0 and not is_found.any():
-            count = WALKERS // 2
-            is_found |= np.resize(self._keeps_clique(rng, thetas[:count], memory), len(thetas))
-        return is_found
+            most = coefficients @ self.at_data(1).statistics[0] + entropy
+            return 1.0 * (np.maximum(sparser, denser) > most + 4 * _DENSE_SLACK)
+        shares = expit(np.maximum(sparser + _SPARSE_SLACK, denser + _DENSE_SLACK) - log_z)
+        if shares.mean() > 0.5:
+            return shares
+        is_kept = self._keeps_clique(rng, thetas[: WALKERS // 2], memory)
+        return np.maximum(shares, np.resize(is_kept, len(thetas)))
 
     def _random_graphs(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """`mean_raw` for each group of nodes. Copies of this runner share the list."""
@@ -157,14 +160,16 @@ class SparseRunner(ChainRunner):
         return self.random_graphs
 
     def _far_bounds(self, coefficients: np.ndarray) -> np.ndarray:
-        bounds, ties = np.full(len(coefficients), -np.inf), len(self.ties[0])
+        """For phases sparser than the data, and for denser ones."""
+        bounds, ties = np.full((2, len(coefficients)), -np.inf), len(self.ties[0])
         for means, entropy in self._random_graphs():
             values = coefficients @ means.T + entropy
             # A phase is a peak of the bound. Others near the data's density are its own.
             padded = np.pad(values, [(0, 0), (1, 1)], constant_values=-np.inf)
             is_peak = (values >= padded[:, 2:]) & (values >= padded[:, :-2])
-            is_far = np.abs(np.sqrt(means[:, 0]) - np.sqrt(ties)) > 3 + 0.25 * np.sqrt(ties)
-            bounds = np.maximum(bounds, np.where(is_peak & is_far, values, -np.inf).max(axis=1))
+            gaps = np.outer([-1, 1], np.sqrt(means[:, 0]) - np.sqrt(ties))
+            is_far = gaps[:, None] > 3 + 0.25 * np.sqrt(ties)
+            bounds = np.maximum(bounds, np.where(is_peak & is_far, values, -np.inf).max(axis=2))
         return bounds
 
     def _keeps_clique(

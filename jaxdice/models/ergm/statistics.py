@@ -2,8 +2,8 @@
 
 Nodes that no covariate tells apart form a class, so a dyad's features are those of its two classes.
 The raw statistics are the sums of each column of features over the ties, and then those of the
-dyad-dependent terms. Their coefficients are linear in theta. Offsets are the coefficients of one more
-entry of theta, which is always 1.
+dyad-dependent terms. Their coefficients are linear in theta. Offsets are the coefficients of one
+more entry of theta, which is always 1.
 """
 
 import dataclasses
