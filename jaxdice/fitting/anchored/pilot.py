@@ -14,6 +14,14 @@ from jaxdice.annealing.chain import ANCHORS, LEGS
 from jaxdice.annealing.runner import WALKERS, ChainRunner
 from jaxdice.core.pytrees import PyTree, take
 from jaxdice.fitting.anchored.branches import Branches, Bridged, Pooled, log_mean_exp
+from jaxdice.fitting.anchored.lengths import (
+    MIN_TRIALS,
+    MOST_NOISE,
+    WEIGHTS_PER_TRIAL,
+    Noisy,
+    bridged_lengths,
+    pooled_lengths,
+)
 from jaxdice.fitting.anchored.warm_up import Located, UnsuitableError, restarted
 from jaxdice.fitting.importance import effective_size
 from jaxdice.fitting.problem import Problem
@@ -23,13 +31,8 @@ from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Stage
 from jaxdice.samplers.proposal import Proposal
 
-MIN_TRIALS = 48
-WEIGHTS_PER_TRIAL = 1.55
-# The variance of a log-weight, trunk and branch together. Near 0.7 a sixth of the mass is negative.
-_NOISE = 0.3
 _MOST_POOLED_PARAMETERS = 8
 _MOST_POOLED_STATES = 512
-_LONGEST = 6  # beyond this many times a trunk's work, more trials serve better than longer ones
 _NOISIEST_PILOT = 6.0
 _PILOT_THETAS = 1024
 _POOL_ROUNDS = 2
@@ -81,7 +84,7 @@ def measure_trunks(runner: ChainRunner, found: Located, budget: Budget) -> Trunk
         if not has_fallen and attempt > 2:
             raise UnsuitableError("longer trunks are no less noisy, as when it has several phases")
         if journal.last_duration > 1 and attempt > 1:
-            needed = MIN_TRIALS * WEIGHTS_PER_TRIAL * noise * sweeps / _NOISE
+            needed = MIN_TRIALS * WEIGHTS_PER_TRIAL * noise * sweeps / MOST_NOISE
             budget.require(0.7 * pace * needed, "the trunks alone")
         sweeps, last_noise = int(sweeps * np.clip(noise / 3, 2.5, 8)), noise
         attempt += 1
@@ -96,11 +99,6 @@ def make_plan(
         plan = _pooled_plan(problem, trunks, found, ess, budget)
     else:
         plan = _bridged_plan(trunks, found, ess, budget)
-    # Beside long branches, a trunk with less noise costs little and makes every draw count more.
-    balanced = np.sqrt(trunks.work / (1.5 * plan.branches.sweeps(plan.thetas_per_trial)))
-    noise = max(min(_NOISE - plan.noise, balanced), 1e-9)
-    sweeps = int(np.ceil(max(trunks.work / noise, 4 * found.memory)))
-    plan = plan._replace(trunk_sweeps=sweeps, noise=plan.noise + trunks.work / sweeps)
     if problem.hidden is None:
         return plan
     # The missing part varies less than the whole, so branches of the same length serve it.
@@ -108,13 +106,8 @@ def make_plan(
     branches = dataclasses.replace(plan.branches, runner=hidden.runner)
     if isinstance(branches, Pooled):
         branches = dataclasses.replace(branches, offsets=problem.log_terms(branches.anchors)[1])
-    sweeps = int(np.ceil(max(hidden.work / min(noise, _NOISE / 4), 4 * found.memory)))
+    sweeps = int(np.ceil(max(hidden.work / (plan.noise / 5 + 1e-3), 4 * found.memory)))
     return plan._replace(numerator=(branches, sweeps))
-
-
-def _branch_noise(trunks: Trunks, work: float) -> float:
-    """The branches' share of the noise that makes the total work least."""
-    return _NOISE * work**0.5 / (work**0.5 + trunks.work**0.5 + 1e-9) + 1e-9
 
 
 def _bridged_plan(trunks: Trunks, found: Located, ess: float, budget: Budget) -> Plan:
@@ -131,10 +124,10 @@ def _bridged_plan(trunks: Trunks, found: Located, ess: float, budget: Budget) ->
     if not np.isfinite(log_weights).all():
         raise UnsuitableError("its support changes with theta")
     work = log_weights.var(axis=1, ddof=1).mean() * test.length
-    count = int(np.ceil(min(3 * ess / MIN_TRIALS, max(_LONGEST * trunks.work / work, 16))))
-    length = int(np.ceil(max(work / _branch_noise(trunks, count * work), 2 * found.memory)))
-    branches = dataclasses.replace(test, length=length)
-    return Plan(branches, found.spread, 0, count, work / length)
+    trunk, bridge = Noisy(trunks.work, 4 * found.memory), Noisy(work, 2 * found.memory)
+    best = bridged_lengths(trunk, bridge, ess)
+    branches = dataclasses.replace(test, length=best.branch)
+    return Plan(branches, found.spread, best.trunk, best.thetas, best.noise)
 
 
 def _pooled_plan(
@@ -145,18 +138,13 @@ def _pooled_plan(
     record = budget.journal.step(_BRANCHES, compute)
     if not np.isfinite(record["noise"]):
         raise UnsuitableError("its support changes with theta, or its chains leave their phase")
-    test_sweeps = spacing * LEGS
-    work = test_sweeps * float(record["noise"])
-    for_noise = work / _branch_noise(trunks, work)
-    # The roulette and the trunks' noise cost about a third of a pool's effective draws.
-    for_ess = test_sweeps * 1.5 * ess / MIN_TRIALS / float(record["ess"])
-    sweeps = max(for_noise, min(for_ess, _LONGEST * trunks.work / _NOISE), test_sweeps)
-    spacing = max(spacing, int(np.ceil(sweeps / _MOST_POOLED_STATES)))
-    pooled = Pooled(runner, record["anchors"], record["offsets"], spacing, int(sweeps / spacing))
-    count = 8 * record["ess"] * sweeps / test_sweeps
-    count = 1 << int(np.clip(count, 64, 1023)).bit_length()
+    tested = spacing * LEGS
+    trunk, pool = Noisy(trunks.work, 4 * found.memory), Noisy(tested * record["noise"], tested)
+    best = pooled_lengths(trunk, pool, float(record["ess"]) / tested, ess)
+    spacing = max(spacing, int(np.ceil(best.branch / _MOST_POOLED_STATES)))
+    pooled = Pooled(runner, record["anchors"], record["offsets"], spacing, best.branch // spacing)
     proposal = Proposal(record["mean"], record["covariance"])
-    return Plan(pooled, proposal, 0, count, work / sweeps)
+    return Plan(pooled, proposal, best.trunk, best.thetas, best.noise)
 
 
 def _fit_pool(

@@ -14,11 +14,12 @@ from jaxdice.annealing.runner import WALKERS, ChainRunner
 from jaxdice.core.sharding import row_seeds, seed_keys
 from jaxdice.core.signed import Signed
 from jaxdice.core.status import Status
-from jaxdice.core.stopping import Stopping, power_law
+from jaxdice.core.stopping import Stopping
 from jaxdice.estimators.rbbce import averaged_rbbce
 from jaxdice.fitting import checks
 from jaxdice.fitting.anchored.branches import log_mean_exp
-from jaxdice.fitting.anchored.pilot import MIN_TRIALS, Plan, make_plan, measure_trunks
+from jaxdice.fitting.anchored.lengths import MIN_TRIALS, WANTED_EFFECTIVE_TRIALS, stopping_law
+from jaxdice.fitting.anchored.pilot import Plan, make_plan, measure_trunks
 from jaxdice.fitting.anchored.warm_up import FAR_PHASE, FAR_SHARE, locate_in_one_phase
 from jaxdice.fitting.effort import Effort
 from jaxdice.fitting.importance import gather_draws, weighted_record
@@ -27,13 +28,12 @@ from jaxdice.fitting.route import Route, Run
 from jaxdice.posterior.draws import Draws
 from jaxdice.posterior.resample import systematic
 from jaxdice.posterior.trials import TrialDraws
-from jaxdice.posterior.verdict import MIN_EFFECTIVE_TRIALS, Check
+from jaxdice.posterior.verdict import Check
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal
 from jaxdice.runs.stages import ANCHORED_TRIALS
 
 _TRIALS_IN_STEP = 16
-_WANTED_EFFECTIVE_TRIALS = 1.4 * MIN_EFFECTIVE_TRIALS
 _HOPELESS_TRIALS = 2000
 _LONGER_TRUNKS = 4
 _CHECKED_THETAS = 1024
@@ -83,7 +83,7 @@ class AnchoredRoute(Route):
             )
             trials, effective = len(draws.sign), draws.effective_trials()
             done = min(
-                reached.min() / ess, trials / MIN_TRIALS, effective / _WANTED_EFFECTIVE_TRIALS
+                reached.min() / ess, trials / MIN_TRIALS, effective / WANTED_EFFECTIVE_TRIALS
             )
             journal.progress("sampling", min(done, 1), 1)
             if done >= 1 or not has_time or (trials > _HOPELESS_TRIALS and effective < trials / 50):
@@ -144,7 +144,7 @@ class AnchoredRoute(Route):
 
     def _run_trials(self, rng: np.random.Generator) -> dict:
         plan, shape = self.plan, (_TRIALS_IN_STEP, self.plan.thetas_per_trial)
-        law = power_law(2.5, first=0.4)
+        law = stopping_law()
         n = np.asarray(_stopping_times(law, row_seeds(rng, _TRIALS_IN_STEP)))
         thetas, log_proposal = plan.proposal.sample(rng, shape[0] * shape[1])
         log_known = self.problem.log_known(thetas).reshape(shape)
