@@ -1,7 +1,7 @@
 """Whole commands on networks of real size, against their reference posteriors.
 
     pip install ergmx
-    python -m experiments.sizes DIR [CASE ...]
+    python -m experiments.sizes DIR [CASE[:SEEDS] ...]
 
 DIR holds reference.json and the public networks in data/. The results are in docs/accuracy.md and
 docs/speed.md. The first run of a case starts from an empty compilation cache.
@@ -92,10 +92,10 @@ def errors(posterior, truth):
     return found
 
 
-def run_case(folder, name, truth):
+def run_case(folder, name, truth, count):
     case, rows = CASES[name], []
     with tempfile.TemporaryDirectory() as cache:
-        for seed in case.seeds:
+        for seed in case.seeds[:count]:
             limits = ["--seed", seed, "--ess", case.ess, "--max-seconds", case.max_seconds]
             posterior, seconds, memory = run_command(fit_words(folder, truth) + limits, cache)
             row = {"seconds": seconds, "GB": memory, "ess": posterior.ess.min()}
@@ -139,14 +139,14 @@ def proposals(folder, known, count=400_000, seeds=5):
     print(f"ratio {np.median(times['magnolia'][1:]) / np.median(times['mesa_three'][1:]):.2f}")
 
 
-def lattice():
+def lattice(count):
     """200 x 200 sites at beta = 0.35, drawn exactly. Then what fresh AIS says of the same data."""
     model, theta = jaxdice.ising_lattice((200, 200)), np.array([[0.0, 0.35]])
     spins = model.exact_samples(jax.random.key(0)[None], theta)[0]
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(Path(folder, "spins.txt"), spins, "%d")
         words = ["fit", "ising", Path(folder, "spins.txt")]
-        for seed in FIVE:
+        for seed in FIVE[:count]:
             posterior, seconds, memory = run_command([*words, "--seed", seed], folder)
             print(
                 f"  lattice, seed {seed}: {seconds:.0f} s, {memory:.1f} GB, ESS "
@@ -164,9 +164,11 @@ def lattice():
 if __name__ == "__main__":
     known = references(Path(sys.argv[1]))
     for chosen in sys.argv[2:] or ["proposals", *CASES, "lattice"]:
+        chosen, _, seeds = chosen.partition(":")
+        count = int(seeds) if seeds else None
         if chosen == "proposals":
             proposals(Path(sys.argv[1]), known)
         elif chosen == "lattice":
-            lattice()
+            lattice(count)
         else:
-            run_case(Path(sys.argv[1]), chosen, known[chosen])
+            run_case(Path(sys.argv[1]), chosen, known[chosen], count)
