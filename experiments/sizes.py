@@ -33,7 +33,7 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "mesa_three": Case(FIVE, peers=({"aux_iters": 20_910}, {})),
+    "mesa_three": Case(FIVE, peers=({"aux_iters": 20_910}, {"aux_iters": 1000})),
     "lazega_gwesp": Case([*range(18), 29, 71], peers=({"aux_iters": 30_000},)),
     "gangs": Case(FIVE),
     "mesa_five": Case(FIVE),

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxdice
-from experiments.benchmarks.measure import Row, keys, on_all_devices, timed, timed_in_turn
+from experiments.benchmarks.measure import Row, keys, on_all_devices, timed_in_turn
 from jaxdice.studies.variance_config import lognormal
 from tests.estimators.transcriptions import backward_coupled
 
@@ -30,20 +30,22 @@ def study_row(name, estimator, batch_size, levels=20, trials=10_000, seeds=5):
 
         return on_all_devices(lambda rows: jax.lax.map(total, rows), keys(count // width))
 
-    alone = min(timed(draw(width), 3).seconds for width in (1024, 16_384)) / count
+    draws = [draw(width) for width in (1024, 16_384)]
     options = {"estimators": {"": estimator}, "num_trials": trials, "batch_size": batch_size}
-    times, costs = [], []
+    times, costs, alone = [], [], []
     for key in keys(seeds)[np.r_[0, :seeds]]:  # the first call compiles
         start = time.perf_counter()
         table = jaxdice.variance_study(key, lognormal, sigmas, progress=False, **options).table
         times.append(time.perf_counter() - start)
         costs.append(times[-1] / trials / sum(row["samples_per_trial"] for row in table))
+        # In turn, so that a slow spell of the machine falls on both.
+        alone.append(min(timing.seconds for timing in timed_in_turn(draws, 3)) / count)
     return Row(
         f"A study of {levels} levels × {trials:,} trials at {name}, time for each sample",
         f"median {np.median(costs[1:]) * 1e9:.0f} ns, worst {max(costs[1:]) * 1e9:.0f} of {seeds} "
         f"seeds (compile {times[0] - times[1]:.1f} s)",
-        f"drawing the samples alone: {alone * 1e9:.0f} ns",
-        np.median(costs[1:]) / alone,
+        f"drawing the samples alone: {np.median(alone[1:]) * 1e9:.0f} ns",
+        np.median(np.divide(costs, alone)[1:]),
         at_most=2,
     )
 

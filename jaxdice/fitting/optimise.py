@@ -29,6 +29,8 @@ from jaxdice.runs.journal import Journal
 from jaxdice.runs.progress import Display
 from jaxdice.samplers.proposal import Proposal
 
+_FLAT = 1e-6  # in whitened information, as where a coefficient runs off to infinity
+
 
 class Optimum(NamedTuple):
     theta: PyTree
@@ -165,7 +167,7 @@ def _optimum(
     information: np.ndarray,
 ) -> Optimum:
     """From independent gradients about `theta` and the information there, both whitened."""
-    is_peak = np.isfinite(information).all() and np.linalg.eigvalsh(information).min() > 0
+    is_peak = np.isfinite(information).all() and np.linalg.eigvalsh(information).min() > _FLAT
     inverse = np.linalg.inv(information) if is_peak else np.full_like(information, np.nan)
     covariance, newton_steps = factor @ inverse @ factor.T, gradients @ inverse @ factor.T
     se = np.sqrt(np.diag(covariance))

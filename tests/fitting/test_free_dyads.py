@@ -149,3 +149,9 @@ def test_goodness_of_fit_counts_each_mode_apart():
     assert found["degree, first mode"] == [0, 1, 1, 1, 0]
     assert found["degree, second mode"] == [0, 2, 2, 0]
     assert found["shared partners of pairs, first mode"] == [2, 0, 1, 0]
+
+
+def test_an_estimate_that_runs_to_infinity_has_not_converged(float64):
+    network = jaxdice.as_network(TIES, attributes={"pair": [1, 0, 0, 0, 0, 1]})
+    model = jaxdice.ergm(network, "edges + nodematch('pair', levels=2)")
+    assert not jaxdice.maximum_likelihood(model, network).converged

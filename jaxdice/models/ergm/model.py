@@ -194,8 +194,9 @@ class Ergm(Model):
             structure = self.structure
             ties = np.asarray(structure.of_free(state[structure.tails, structure.heads]))
             rows, outcomes, counts = self._dense_changes(state), ties > 0, 1.0
-        size = len(self.names)
-        return rows[:, :size], outcomes, counts, rows[:, size:].sum(axis=1)
+        if self.summary.has_offset:
+            return rows[:, :-1], outcomes, counts, rows[:, -1]
+        return (rows, outcomes, counts) if np.ndim(counts) else (rows, outcomes)
 
     def adapt(self, thetas: jax.Array, states: jax.Array) -> Self:
         count = max(4_000_000 // self.structure.num_dyads, 8)
