@@ -175,6 +175,14 @@ def test_a_dense_phase_of_a_large_network_is_named(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_hopeless_fit_is_refused_with_the_time_that_it_needs(tmp_path):
+    graph = nx.watts_strogatz_graph(600, 6, 0.5, seed=0)
+    limits = ("--max-seconds", 30, "--out", tmp_path / "out")
+    command = fit_command(tmp_path, graph, "edges + gwesp(0.25, TRUE)", *limits)
+    assert "would take at least" in finish(start_command(*command, optimised=True), code=4)[1]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lazega_gwesp", "mesa_three"])
 def test_networks_of_real_size(name, reference, shared, tmp_path):
     truth = reference["posteriors"][name]

@@ -103,7 +103,8 @@ def wander(runner, theta, sweeps):
 
 
 @pytest.mark.slow
-def test_a_row_that_is_outgrown_is_replayed_to_the_same_network():
+def test_a_row_that_is_outgrown_is_replayed_to_the_same_network(monkeypatch):
+    monkeypatch.setattr(sparse_graph, "_MOST_SPARE", 32)
     tight, roomy, theta = ring(60), ring(60), np.array([-1.0, 0.04, 0.0])
     roomy._grow()
     found, wanted = (wander(runner, theta, 30) for runner in (tight, roomy))

@@ -63,14 +63,14 @@ class Pooled(Branches):
         return (log_trunks - self.offsets[first])[:, None] + rows
 
     def wander(
-        self, rng: np.random.Generator, walkers: PyTree, count: int, *, exact: bool = True
+        self, rng: np.random.Generator, walkers: PyTree, count: int
     ) -> tuple[PyTree, PyTree]:
         """The walkers at the end, and their summaries (count, length, ...)."""
         start, parts = self.runner.parameters(self.anchors[:1]), []
         for done in range(0, self.length, LEGS):
             stops = np.broadcast_to(start, (count, min(LEGS, self.length - done) + 1, start.size))
             anchors = (self.anchors, self.offsets)
-            journey = self.runner.travel(rng, walkers, stops, self.spacing, anchors, exact=exact)
+            journey = self.runner.travel(rng, walkers, stops, self.spacing, anchors)
             walkers = journey.walkers
             parts.append(journey.summaries)
         return walkers, jax.tree.map(lambda *values: np.concatenate(values, axis=1), *parts)

@@ -22,7 +22,7 @@ from jaxdice.fitting.anchored.lengths import (
     bridged_lengths,
     pooled_lengths,
 )
-from jaxdice.fitting.anchored.warm_up import Located, UnsuitableError, restarted
+from jaxdice.fitting.anchored.warm_up import Located, UnsuitableError
 from jaxdice.fitting.importance import effective_size
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.runners import any_runner
@@ -137,7 +137,7 @@ def _pooled_plan(
     compute = functools.partial(_fit_pool, problem, runner, found, spacing)
     record = budget.journal.step(_BRANCHES, compute)
     if not np.isfinite(record["noise"]):
-        raise UnsuitableError("its support changes with theta, or its chains leave their phase")
+        raise UnsuitableError("its support changes with theta")
     tested = spacing * LEGS
     trunk, pool = Noisy(trunks.work, 4 * found.memory), Noisy(tested * record["noise"], tested)
     best = pooled_lengths(trunk, pool, float(record["ess"]) / tested, ess)
@@ -153,16 +153,9 @@ def _fit_pool(
     """Anchors are resampled from a pilot posterior, which a pool of states gives. Anchors from a
     Gaussian fit would leave a skewed posterior's tail to one rare trial."""
     failure, proposal = {"noise": np.nan}, found.spread
-    journey = runner.run(
-        rng, runner.at_data(WALKERS), found.thetas, spacing, LEGS // 2, exact=False
-    )
-    is_kept = ~runner.has_strayed(journey.walkers)
-    if is_kept.sum() < WALKERS / 2:
-        return failure
-    pool = _merged(take(journey.summaries, np.s_[is_kept, 6:]))
-    anchors = found.thetas[is_kept]
-    pooled = Pooled(runner, anchors, _offsets(runner, anchors, pool), spacing, LEGS)
-    walkers = restarted(runner, journey.walkers, ~is_kept)
+    walkers, _, pools = runner.run(rng, runner.at_data(WALKERS), found.thetas, spacing, LEGS // 2)
+    pool = _merged(take(pools, np.s_[:, 6:]))
+    pooled = Pooled(runner, found.thetas, _offsets(runner, found.thetas, pool), spacing, LEGS)
     for done in range(_POOL_ROUNDS):
         for _ in range(3 if done == 0 else 1):
             thetas, log_proposal = proposal.sample(rng, _PILOT_THETAS)
@@ -179,9 +172,7 @@ def _fit_pool(
         chosen = systematic(weights, ANCHORS, rng)
         pooled = Pooled(runner, thetas[chosen], log_z[chosen], spacing, LEGS)
         if done < _POOL_ROUNDS - 1:
-            walkers, pools = pooled.wander(rng, walkers, WALKERS, exact=False)
-            if runner.has_strayed(walkers).any():
-                return failure
+            walkers, pools = pooled.wander(rng, walkers, WALKERS)
             pool = _merged(pools)
     # Each walker's own pool shows the noise of a weight, and the error of a posterior mean.
     own = log_mean_exp(terms.reshape(len(thetas), WALKERS, -1), axis=2)

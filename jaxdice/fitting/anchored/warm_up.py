@@ -24,6 +24,7 @@ _STEP_SIZE = 0.2
 _HEAT = 0.7  # the gradients' own noise supplies the rest
 _MAX_ROUNDS = 12
 _LONGEST_MEMORY = 500.0
+_LEAST_MEMORIES = 5000  # autocorrelation times, in the pilot and the fewest trials
 _PHASES = Stage("search for a far phase", 1)
 FAR_SHARE = 0.03  # of Z, on average over the posterior, that a far phase may hold
 FAR_PHASE = (
@@ -91,7 +92,11 @@ def _locate(problem: Problem, runner: ChainRunner, budget: Budget) -> Located:
         )
         if visited:
             spread = _spread(np.concatenate(visited), found.spread)
+        sweeps = WALKERS * (_STEPS / 3 + LEGS / 8) * found.memory
+        pace = min(journal.last_duration / sweeps, predicted_seconds(runner.sweep_cost))
         found = Located(spread, record["thetas"], float(record["memory"]))
+        if record["strayed"] <= WALKERS:  # or else the search for a far phase has more to say
+            budget.require(pace * _LEAST_MEMORIES * found.memory, "even the shortest trials")
         journal.progress("warm-up", done)
         if len(visited) > size**2 // 24 or (record["strayed"] > WALKERS and done > 1):
             break
@@ -115,7 +120,7 @@ def _run_round(
     for _ in range(_STEPS):
         journey = runner.run(rng, walkers, thetas, sweeps, exact=False)
         has_strayed = runner.has_strayed(journey.walkers)
-        walkers = restarted(runner, journey.walkers, has_strayed)
+        walkers = _restarted(runner, journey.walkers, has_strayed)
         strayed += has_strayed.sum()
         gradients = problem.in_batches(_known_gradient, (problem.prior, problem.log_data), thetas)
         gradients = gradients - runner.scores(thetas, take(journey.summaries, np.s_[:, 0]))
@@ -135,7 +140,7 @@ def _run_round(
     return {"thetas": thetas, "visited": late, "memory": memory, "strayed": strayed}
 
 
-def restarted(runner: ChainRunner, walkers: PyTree, is_chosen: np.ndarray) -> PyTree:
+def _restarted(runner: ChainRunner, walkers: PyTree, is_chosen: np.ndarray) -> PyTree:
     """With the chosen walkers back at the data."""
     if not is_chosen.any():
         return walkers

@@ -19,7 +19,7 @@ from jaxdice.core.pytrees import at, pytree, static
 _UNFOLDED_NODES = 2048
 _FOLDED_WORDS = 16
 _MOST_COUNTED_WORDS = 8
-_LEAST_SPARE = 32
+_SPARE_IN_ALL, _LEAST_SPARE, _MOST_SPARE = 2**15, 32, 128  # clustered models grow passing hubs
 
 
 class Graph(NamedTuple):
@@ -103,7 +103,8 @@ def lay_out(
     words = -(-num_nodes // 32) if num_nodes <= _UNFOLDED_NODES else _FOLDED_WORDS
     is_short = words <= min(2 * len(tails) / num_nodes, _MOST_COUNTED_WORDS) or words == 1
     counts_bits = is_short and num_nodes <= _UNFOLDED_NODES
-    layout = Layout(None, num_nodes, directed, words, counts_bits, _LEAST_SPARE * growth, 0, 0)
+    spare = min(max(_SPARE_IN_ALL // num_nodes, _LEAST_SPARE), _MOST_SPARE)
+    layout = Layout(None, num_nodes, directed, words, counts_bits, spare * growth, 0, 0)
     degrees = np.bincount(layout.rows_of(tails, heads)[0], minlength=layout.num_rows)
     room = np.minimum(2 * degrees + layout.spare, num_nodes - 1)
     dyads = num_nodes * (num_nodes - 1) // (1 if directed else 2)
