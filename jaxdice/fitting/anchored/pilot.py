@@ -139,7 +139,10 @@ def _pooled_plan(
     if not np.isfinite(record["noise"]):
         raise UnsuitableError("its support changes with theta")
     tested = spacing * LEGS
-    trunk, pool = Noisy(trunks.work, 4 * found.memory), Noisy(tested * record["noise"], tested)
+    trunk, pool = (
+        Noisy(trunks.work, 4 * found.memory),
+        Noisy(tested * float(record["noise"]), tested),
+    )
     best = pooled_lengths(trunk, pool, float(record["ess"]) / tested, ess)
     spacing = max(spacing, int(np.ceil(best.branch / _MOST_POOLED_STATES)))
     pooled = Pooled(runner, record["anchors"], record["offsets"], spacing, best.branch // spacing)
