@@ -64,7 +64,7 @@ def anchored_coverage():
     )
     fits = [jaxdice.fit(model, graph, route="anchored", seed=s, **options) for s in range(100)]
     covered = np.sum([np.abs(f.mean - exact.mean) < 2 * f.mcse for f in fits], axis=0)
-    evidences = [f.log_evidence for f in fits]
+    evidences = [f.log_evidence for f in fits if f.log_evidence]  # one without it has missed
     evidence = sum(abs(e["estimate"] - exact.log_evidence) < 2 * e["se"] for e in evidences)
     print(f"means covered {covered} of 100, and the log evidence {evidence}")
     print(f"trustworthy {sum(f.trustworthy for f in fits)}")
