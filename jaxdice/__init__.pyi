@@ -5,6 +5,7 @@ from .annealing.kernels import hmc as hmc
 from .annealing.kernels import metropolis as metropolis
 from .annealing.kernels import random_walk as random_walk
 from .annealing.schedule import schedule as schedule
+from .checking.report import check_model as check_model
 from .core.distributions import Distribution as Distribution
 from .core.distributions import bernoulli as bernoulli
 from .core.distributions import categorical as categorical

@@ -71,20 +71,32 @@ class Ais(WeightSource):
     schedule: Schedule
 
     def draw(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> jax.Array:
-        return jax.vmap(self._forward)(keys, prepared)[0][:, None]
+        return jax.vmap(self.forward)(keys, prepared)[0][:, None]
 
     def draw_states(
         self, keys: jax.Array, prepared: PyTree, strata: jax.Array
     ) -> tuple[jax.Array, PyTree]:
-        log_weights, states = jax.vmap(self._forward)(keys, prepared)
+        log_weights, states = jax.vmap(self.forward)(keys, prepared)
         return log_weights[:, None], states
+
+    @full_precision
+    def draw_weighted(
+        self, keys: jax.Array, even: jax.Array, prepared: PyTree
+    ) -> tuple[jax.Array, PyTree]:
+        sample = jax.vmap(self.path.base(prepared).sample)
+        try:
+            starts = sample(even)
+        except NotImplementedError:  # jax.random.poisson takes only Threefry's own keys
+            starts = sample(subkey(keys, 0))
+        anneal = jax.vmap(lambda key, state: self._anneal(key, prepared, state, lambda step: step))
+        return anneal(subkey(keys, 1), starts)
 
     def backward(self, key: jax.Array, params: PyTree, state: PyTree) -> jax.Array:
         """The log-weight of a path run from the target to the base."""
         return self._anneal(key, params, state, lambda step: self.schedule.sweeps + 1 - step)[0]
 
     @full_precision
-    def _forward(self, key: jax.Array, params: PyTree) -> tuple[jax.Array, PyTree]:
+    def forward(self, key: jax.Array, params: PyTree) -> tuple[jax.Array, PyTree]:
         base_key, key = subkey(key, 0), subkey(key, 1)
         return self._anneal(key, params, self.path.base(params).sample(base_key), lambda step: step)
 

@@ -4,6 +4,7 @@ A kernel is `kernel(key, state, log_density) -> state`, and leaves `log_density`
 are any pytrees.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree, Scalar, require, require_count, select
 
 LogDensity = Callable[[PyTree], jax.Array]
@@ -133,7 +135,16 @@ def from_blackjax(build: Callable[[LogDensity], Any]) -> Kernel:
 
     def kernel(key: jax.Array, state: PyTree, log_density: LogDensity) -> PyTree:
         algorithm = build(log_density)
-        return algorithm.step(key, algorithm.init(state))[0].position
+        start_key = jax.random.fold_in(key, 1)
+        takes_key = len(inspect.signature(algorithm.init).parameters) > 1
+        start = algorithm.init(state, start_key) if takes_key else algorithm.init(state)
+        if hasattr(start, "momentum"):
+            raise InputError(
+                "This BlackJAX algorithm carries a momentum from step to step, as ghmc and mclmc "
+                "do. Annealing keeps only the position, so the step would not leave the density "
+                "invariant. Use blackjax.hmc, dynamic_hmc, nuts or mala."
+            )
+        return algorithm.step(jax.random.fold_in(key, 0), start)[0].position
 
     return kernel
 

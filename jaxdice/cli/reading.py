@@ -10,8 +10,8 @@ from jaxdice.cli.wording import respelt
 from jaxdice.core.text import table
 from jaxdice.estimators.catalogue import ESTIMATORS
 from jaxdice.posterior.compare import compare as bayes_factors
-from jaxdice.posterior.series import pareto_k
-from jaxdice.posterior.verdict import MAX_NEGATIVE_MASS, MAX_PARETO_K
+from jaxdice.posterior.series import pareto_k, pareto_limit
+from jaxdice.posterior.verdict import MAX_NEGATIVE_MASS
 from jaxdice.readers.weights import read_log_weights
 from jaxdice.roulette.finite import debias as debias_weights
 from jaxdice.runs.journal import checked_seed
@@ -47,7 +47,7 @@ def debias(arguments: argparse.Namespace) -> bool:
     shape = pareto_k(np.exp(log_weights - log_weights.max()))
     checks = {
         f"the weights have a heavy tail (Pareto k = {shape:.2f}), or are too few to tell": shape
-        > MAX_PARETO_K,
+        > pareto_limit(np.isfinite(log_weights).sum()),
         "many estimates are negative": result.negative_share > MAX_NEGATIVE_MASS or mean.sign <= 0,
         "the remaining bias is not small beside the error": result.relative_bias
         > result.relative_se / 2 + 1e-12,

@@ -8,21 +8,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import (
-    PyTree,
-    as_float,
-    full_precision,
-    pytree,
-    require,
-    require_shape,
-    static,
-)
+from jaxdice.core.pytrees import PyTree, as_float, pytree, require, require_shape
 
 
 class Distribution(NamedTuple):
@@ -141,47 +131,3 @@ def total_log_prob(distribution: Any, value: PyTree) -> jax.Array:
     if callable(support):
         return jnp.where(jnp.all(support(value)), log_prob, -jnp.inf)
     return log_prob
-
-
-@pytree
-class Prior:
-    """A log density over theta, in a form that `jit` accepts as an argument."""
-
-    distribution: Any = None
-    function: Callable[[PyTree], jax.Array] | None = static(default=None)
-
-    @full_precision
-    def __call__(self, theta: PyTree) -> jax.Array:
-        if self.function is not None:
-            return jnp.sum(self.function(theta))
-        flat = jax.flatten_util.ravel_pytree(theta)[0]
-        # The reshape fails if the prior has more entries than theta, which would count it twice.
-        return self.distribution.log_prob(flat).reshape(flat.shape).sum()
-
-
-def as_prior(prior: Any) -> Prior:
-    """From a function, a distribution, a pytree of distributions, or `None` for N(0, 100 I)."""
-    if prior is None:
-        return Prior(normal(0.0, 10.0))
-    if isinstance(prior, Prior):
-        return prior
-    if isinstance(prior, Normal | Uniform):
-        return Prior(prior)
-    parts = jax.tree.leaves(prior, is_leaf=_is_distribution)
-    if parts and all(map(_is_distribution, parts)):
-
-        def log_density(theta: PyTree) -> jax.Array:
-            terms = jax.tree.map(total_log_prob, prior, theta, is_leaf=_is_distribution)
-            return jnp.stack(jax.tree.leaves(terms))
-
-        return Prior(function=log_density)
-    if callable(prior):
-        return Prior(function=prior)
-    raise InputError(
-        f"prior must be a log-density function or a distribution with log_prob, but it is "
-        f"{prior!r}. Try jaxdice.normal(0, 10)."
-    )
-
-
-def _is_distribution(node: Any) -> bool:
-    return hasattr(node, "log_prob")

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -67,6 +68,13 @@ def expm1(x: jax.Array) -> Signed:
 def log1mexp(x: jax.Array) -> jax.Array:
     """log(1 - exp(x)) for x <= 0."""
     return jnp.log(-jnp.expm1(x))
+
+
+def host_log_mean_exp(values: np.ndarray, axis: int) -> np.ndarray:
+    # SciPy's logsumexp takes several times as long, which shows on small arrays.
+    peak = np.nan_to_num(values.max(axis=axis, keepdims=True))
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.log(np.exp(values - peak).mean(axis=axis)) + peak.squeeze(axis)
 
 
 def fail_where(failed: jax.Array, number: Signed) -> Signed:

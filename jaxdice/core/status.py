@@ -26,7 +26,8 @@ _MESSAGES = {
     Status.OK: "The estimate is valid.",
     Status.SKIPPED: "The estimate was not asked for: `where` was false.",
     Status.ZERO_WEIGHT: (
-        "A weight was zero, so 1/w is infinite. Use a base that stays inside the target's support."
+        "A weight was zero, so 1/w is infinite: its whole batch lay outside the model's support. "
+        "Use a larger batch, or a base that is more often inside."
     ),
     Status.INFINITE_WEIGHT: (
         "A log-weight was +inf. Check the density for overflow, and that the base covers it."

@@ -1,5 +1,6 @@
 """Run Markov chains in blocks, on all devices."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxdice.core.errors import RefusalError
 from jaxdice.core.pytrees import PyTree
 from jaxdice.core.sharding import map_rows, row_seeds, seed_keys
+from jaxdice.core.status import Status
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.route import Run
 from jaxdice.fitting.warm_up import WarmStart
@@ -17,7 +19,7 @@ from jaxdice.posterior.verdict import count_statuses
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal, Record, Stage, as_record, from_record
 from jaxdice.runs.stages import CHAIN_DRAWS, CHAIN_STARTS
-from jaxdice.samplers.metropolis import pseudo_marginal_mh
+from jaxdice.samplers.metropolis import PseudoMarginalMh, pseudo_marginal_mh
 from jaxdice.samplers.proposal import Proposal
 from jaxdice.samplers.target import Target
 
@@ -74,9 +76,9 @@ class Chains:
         # The first block's time is largely compilation, so it is charged at the others' rate.
         durations = self.durations[-(self.journal.count(CHAIN_DRAWS) - first_step) :]
         seconds = float(np.mean(durations[1:] or durations)) * len(durations)
-        return Run(
-            method, draws, statuses.sum(axis=1), int(num_samples.sum()), seconds
-        ), accepted.mean()
+        statuses = statuses.sum(axis=1)
+        lost = statuses[Status.ZERO_WEIGHT] / statuses.sum()
+        return Run(method, draws, statuses, int(num_samples.sum()), seconds, lost), accepted.mean()
 
 
 def run_fixed(chains: Chains, iterations: int, burn_in: int, method: str) -> tuple[Run, float]:
@@ -94,19 +96,26 @@ def run_adaptive(
     problem: Problem, target: Target, warm: WarmStart, ess: float, budget: Budget
 ) -> Run:
     """Pseudo-marginal MH: adapt the proposal, freeze it, and run until `ess` or the budget."""
-    (spread, thetas), journal, size = warm, budget.journal, len(problem.names)
+    (mixture, thetas), journal, size = warm, budget.journal, len(problem.names)
+    spread, centres = mixture.parts[0], np.array([part.mean for part in mixture.parts])
     block, scale = problem.round_size // _ADAPTIVE_CHAINS, 2.0 / np.sqrt(size)
-    algorithm = pseudo_marginal_mh(target, step_size=scale * spread.factor)
-    chains = Chains(journal, algorithm, jax.vmap(problem.unravel)(thetas[:_ADAPTIVE_CHAINS]))
+
+    def algorithm() -> PseudoMarginalMh:
+        plain = pseudo_marginal_mh(target, step_size=scale * spread.factor)
+        return plain if len(centres) == 1 else dataclasses.replace(plain, modes=centres)
+
+    chains = Chains(journal, algorithm(), jax.vmap(problem.unravel)(thetas[:_ADAPTIVE_CHAINS]))
     for done in range(5):
         journal.progress("adapting", done)
         blocks = -(-(20 + 5 * size) // block)
         budget.require(journal.last_duration * blocks * (done > 0), "adapting the chains")
         records = [chains.advance(_ADAPTING, block) for _ in range(blocks)]
         visited = np.concatenate([record["theta"].reshape(-1, size) for record in records])
+        if len(centres) > 1:
+            visited = visited - centres[mixture.log_terms(visited).argmax(axis=0)]
         spread = Proposal(visited.mean(axis=0), (np.cov(visited.T) + spread.covariance) / 2)
         scale *= np.exp(2 * (np.mean([record["accepted"] for record in records]) - 0.22))
-        chains.algorithm = pseudo_marginal_mh(target, step_size=scale * spread.factor)
+        chains.algorithm = algorithm()
 
     first_step, next_look = journal.count(CHAIN_DRAWS), 4.0
     journal.progress("sampling", 0, ess)

@@ -7,9 +7,12 @@ data and from extreme states yield lower bounds on log Z. And annealing for long
 
 import jax
 import numpy as np
+from scipy.special import bdtrc
 
 from jaxdice.core.pytrees import full_precision, repeat
 from jaxdice.core.sharding import row_seeds, seed_keys
+from jaxdice.core.signed import host_log_mean_exp
+from jaxdice.core.status import Status
 from jaxdice.fitting.effort import Effort
 from jaxdice.fitting.pilot import FreshWeights
 from jaxdice.fitting.problem import CHAINS, Problem, WithFlatTheta
@@ -23,8 +26,10 @@ CHECKING = Stage("checking", 1)
 MISSED_MODES, LONGER_ANNEALING = NAMES = ("missed modes", "longer annealing")
 # A sound witness exceeds log Z by c with probability below exp(-c). Pairs of (c, share allowed).
 _EXCESS_LIMITS = ((4.0, 0.03), (12.0, 0.004))
+_FALSE_ALARMS = 1e-4
 _MAX_DRIFT = 0.25  # in log evidence, and in posterior sds, beyond four standard errors
 LONGER = 4
+LONGER_TRUNKS = 4
 _FACTOR_DRAWS = 32
 
 
@@ -45,12 +50,13 @@ def check_fresh_weights(
 
     def compute(rng: np.random.Generator) -> dict:
         thetas = posterior_thetas(draws, num_thetas(problem), rng)
-        usual, longer = (
-            problem.log_known(thetas) - weights.uncorrected(level, rng, thetas).log_abs
-            for level in (effort, effort.with_more_sweeps(LONGER))
-        )
+        found = [
+            weights.uncorrected(e, rng, thetas) for e in (effort, effort.with_more_sweeps(LONGER))
+        ]
+        usual, longer = (problem.log_known(thetas) - own.log_abs for own in found)
         above = excess(problem, effort, weights.source(effort), thetas, usual, rng)
-        return {"theta": thetas, "drift": longer - usual, "excess": above}
+        kept = np.all([own.status != Status.ZERO_WEIGHT for own in found], axis=0)
+        return {"theta": thetas[kept], "drift": (longer - usual)[kept], "excess": above}
 
     journal.progress("checking")
     record = journal.step(CHECKING, compute)
@@ -80,7 +86,9 @@ def excess(
     by_factor = [
         problem.map_rows(_log_z_by_factor, source, (row_seeds(rng, CHAINS), part)) for part in parts
     ]
-    return bounds - np.concatenate(by_factor)
+    # So few draws may all miss a narrow support, which says nothing of modes.
+    log_z = np.concatenate(by_factor)
+    return bounds - np.where(log_z == -np.inf, np.inf, log_z)
 
 
 @full_precision
@@ -109,13 +117,19 @@ def missed_modes(excess: np.ndarray) -> Check:
         return Check(MISSED_MODES, skipped="the model defines no log_z_witness")
     for start, values in enumerate(excess):
         for margin, allowed in _EXCESS_LIMITS:
-            if (share := np.mean(values > margin)) > allowed:
+            share, counts = np.mean(values > margin), np.sum(values > margin, axis=0)
+            # One observation among many may have a mode of its own.
+            by_chance = bdtrc(counts.max() - 1, len(values), allowed) * len(counts)
+            if share > allowed or by_chance < _FALSE_ALARMS:
+                place = ""
+                if share <= allowed:
+                    share, place = counts.max() / len(values), f" of observation {counts.argmax()}"
                 origin = (
                     "an extreme state, such as the empty or the full one" if start else "the data"
                 )
                 return Check(
                     MISSED_MODES,
-                    f"The annealing misses a mode. At {share:.1%} of the posterior draws, a chain "
+                    f"The annealing misses a mode{place}. At {share:.1%} of the posterior draws, a chain "
                     f"from {origin} shows that log Z is too low, by up to {np.nanmax(values):.0f}. "
                     "Give each phase a base, or use a model or prior that avoids the second phase "
                     "(for a network, gwesp or gwdegree in place of triangle or kstar).",
@@ -126,7 +140,7 @@ def missed_modes(excess: np.ndarray) -> Check:
 
 def drift_check(thetas: np.ndarray, drift: np.ndarray) -> Check:
     """`drift` is the change in a log-weight at each theta when it is annealed for longer."""
-    if not np.isfinite(drift).all():
+    if not len(drift) or not np.isfinite(drift).all():
         fault = "Some weights failed in the final check. Check the density for NaN and overflow."
         return Check(LONGER_ANNEALING, fault)
     centred = thetas - thetas.mean(axis=0)
@@ -135,10 +149,19 @@ def drift_check(thetas: np.ndarray, drift: np.ndarray) -> Check:
     in_evidence = drift.mean() - drift.var() / 2 - 4 * drift.std() / np.sqrt(len(drift))
     tilts = standard * (drift - drift.mean())[:, None]
     in_means = np.abs(tilts.mean(axis=0)) - 4 * tilts.std(axis=0) / np.sqrt(len(drift))
-    return judge_drift(max(in_evidence, in_means.max()), drift.mean())
+    return _judge_drift(max(in_evidence, in_means.max()), drift.mean())
 
 
-def judge_drift(beyond_errors: float, change: float) -> Check:
+def longer_trunks(longer: np.ndarray, usual: np.ndarray) -> Check:
+    """From log-weights at one theta."""
+    change = float(host_log_mean_exp(longer, 0) - host_log_mean_exp(usual, 0))
+    # A weight's relative variance is about the variance of its logarithm. Sweeps need not lower it.
+    own = np.clip(longer.var(ddof=1), usual.var() / LONGER, usual.var())
+    noise = min(usual.var(), 1) / len(usual) + min(own, 1) / len(longer)
+    return _judge_drift(change - 4 * np.sqrt(noise), change)
+
+
+def _judge_drift(beyond_errors: float, change: float) -> Check:
     if beyond_errors <= _MAX_DRIFT:
         return Check(LONGER_ANNEALING)
     return Check(

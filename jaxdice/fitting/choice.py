@@ -23,14 +23,20 @@ _QUICK_FIT = 4e11
 _WEIGHTS_PER_EFFECTIVE_DRAW = 3
 
 
-def choose_route(problem: Problem, options: FitOptions, budget: Budget) -> Route:
-    if options.route == "auto" and problem.known_log_z() is not None:
+def choose_route(
+    problem: Problem, options: FitOptions, budget: Budget, support_moves: bool
+) -> Route:
+    if options.route == "auto" and problem.known_log_z is not None:
         return KnownRoute.prepare(problem, budget)
     journal, cost = budget.journal, problem.model.sweep_cost()
     is_forced = options.route in ANCHORED_ROUTES
     fresh = FreshRoute.preparer(problem, budget, options.max_memory_gb)
     if options.route == "fresh" or options.method == "mcmc" or journal.is_migrated:
         return fresh(None)
+    if (support_moves or len(problem.peaks) > 1) and not is_forced:
+        return fresh(None)
+    if problem.peaks:
+        problem = problem.starting_at(problem.peaks[0])
     runner = own_runner(problem, is_forced)
     if runner is None and cost < _COSTLY_SWEEP and not is_forced:
         with contextlib.suppress(TooCostlyError):

@@ -3,7 +3,6 @@
 `run_fit` serves `fit`, the ready-made fits and the command line alike.
 """
 
-import itertools
 from typing import Any
 
 from jaxdice.core.errors import RefusalError
@@ -11,12 +10,14 @@ from jaxdice.core.pytrees import PyTree
 from jaxdice.fitting.choice import choose_route
 from jaxdice.fitting.identification import check_identified
 from jaxdice.fitting.missing import with_chances
+from jaxdice.fitting.model_checks import check_draws_of_model, inspect_at_start, naming_faults
+from jaxdice.fitting.modes import find_peaks
 from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS, FitOptions
 from jaxdice.fitting.problem import Problem, make_problem
 from jaxdice.fitting.route import Route
 from jaxdice.models.model import Model
 from jaxdice.posterior.result import Posterior, judged
-from jaxdice.posterior.verdict import MIN_ESS, failures_check
+from jaxdice.posterior.verdict import MIN_ESS, Check, failures_check, zero_weights_check
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal
 from jaxdice.runs.progress import Display
@@ -74,24 +75,30 @@ def run_fit(
     problem: Problem, options: FitOptions, journal: Journal, *, must_be_identified: bool = False
 ) -> Posterior:
     budget, started = Budget.of(journal, options.max_seconds), journal.elapsed
-    concerns = problem.model.cautions() + (check_identified(problem) if must_be_identified else [])
+    concerns = problem.cautions + (check_identified(problem) if must_be_identified else [])
     for concern in concerns:
         journal.note(concern)
-    route = choose_route(problem, options, budget)
-    for attempt in itertools.count(1):
+    at_start = inspect_at_start(problem, journal)
+    with naming_faults(at_start):
+        problem, modes = find_peaks(problem, journal)
+        route = choose_route(problem, options, budget, at_start.support_moves)
         began = journal.elapsed
-        try:
-            posterior, is_mendable = _attempt(problem, route, options, budget)
-        except RefusalError:
-            if attempt == 1:
-                raise
-            break  # the last attempt's result still stands
+        posterior, failed = _attempt(problem, route, options, budget, modes)
+    attempt = 1
+    while attempt < _ATTEMPTS and not any(check.is_final for check in failed):
         is_done = posterior.trustworthy and posterior.ess.min() >= options.ess / 2
-        stronger = route.strengthened() if is_mendable and not is_done else None
-        if stronger is None or attempt == _ATTEMPTS or 4 * (journal.elapsed - began) > budget.left:
+        stronger = None if is_done else route.strengthened({check.name for check in failed})
+        if stronger is None:
             break
-        journal.remark(" ".join(["Starting again with more sweeps.", *posterior.warnings[:1]]))
-        route = stronger
+        try:
+            budget.require(3 * (journal.elapsed - began), "another attempt, with more effort,")
+            journal.remark(" ".join(["Starting again with more effort.", *posterior.warnings[:1]]))
+            began, route = journal.elapsed, stronger
+            posterior, failed = _attempt(problem, route, options, budget, modes)
+        except RefusalError as refusal:  # the last attempt's result still stands
+            concerns += [str(refusal).replace("No answer", "No better answer")] * bool(failed)
+            break
+        attempt += 1
     if (reached := posterior.ess.min()) < options.ess * (1 - 1e-9):
         concerns.insert(
             0,
@@ -108,19 +115,30 @@ def run_fit(
 
 
 def _attempt(
-    problem: Problem, route: Route, options: FitOptions, budget: Budget
-) -> tuple[Posterior, bool]:
-    """A judged posterior, and whether more annealing might mend its faults."""
+    problem: Problem, route: Route, options: FitOptions, budget: Budget, modes: Check
+) -> tuple[Posterior, list[Check]]:
+    """A judged posterior, and the checks that it failed."""
     run = route.sample(options.method, max(options.ess, MIN_ESS), budget)
-    checks = [failures_check(run.status_counts), *route.check(run.draws, budget.journal)]
+    checks = [
+        *check_draws_of_model(
+            problem, run.draws, route.schedule, budget.journal, route.needs_fixed_support
+        ),
+        failures_check(run.status_counts),
+        zero_weights_check(run.status_counts, run.lost_share),
+        *route.check(run.draws, budget.journal),
+        modes,
+    ]
+    details = {"zero_weight_bias": run.lost_share} if run.lost_share else {}
     posterior = judged(
         problem.names,
         run.draws,
         checks,
         method=run.method,
         seed=budget.journal.seed,
-        **route.details(),
+        **route.details() | details,
         num_samples=run.num_samples,
         sampling_seconds=run.seconds,
     )
-    return posterior, not any(check.fault and check.is_final for check in checks)
+    final = {check.name for check in checks if check.is_final}
+    outcomes = posterior.details["checks"].items()
+    return posterior, [Check(n, is_final=n in final) for n, own in outcomes if own == "failed"]

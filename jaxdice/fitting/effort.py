@@ -58,7 +58,7 @@ def search_effort(
 ) -> Effort:
     """Raise whichever of sweeps and batch size lowers the noise more, until it meets the target.
 
-    `refine` also tries other shapes of schedule.
+    `measure` is infinite where a whole batch was zero. `refine` also tries other shapes of schedule.
     """
 
     def measured(effort: Effort) -> Effort:
@@ -68,9 +68,17 @@ def search_effort(
         return effort.noise * effort.cost
 
     best = measured(Effort(model))
+    # No sweep revives a zero weight. Once a pilot sees none, a batch four times as large has a
+    # chance below 1e-9 of being zero.
+    while best.noise == np.inf and best.batch_size < _LARGEST:
+        best = measured(best.with_larger_batch(4))
+    least = MIN_BATCH if best.batch_size == MIN_BATCH else 4 * best.batch_size
+    if least > MIN_BATCH:
+        best = measured(best.with_larger_batch(4))
     if best.noise < TARGET_NOISE / 20:
         return best
-    best = measured(best.with_more_sweeps(first_sweeps))
+    if least == MIN_BATCH:
+        best = measured(best.with_more_sweeps(first_sweeps))
     while best.noise > 1.3 * TARGET_NOISE:
         if max(best.sweeps, best.batch_size) >= _LARGEST:
             raise RefusalError(
@@ -94,10 +102,10 @@ def search_effort(
         if 1.2 * traded.noise > best.noise:
             break
         best = traded
-    if best.noise < TARGET_NOISE and best.batch_size > MIN_BATCH:
-        size = max(int(np.ceil(best.batch_size * best.noise / TARGET_NOISE)), MIN_BATCH)
+    if best.noise < TARGET_NOISE and best.batch_size > least:
+        size = max(int(np.ceil(best.batch_size * best.noise / TARGET_NOISE)), least)
         best = dataclasses.replace(best, batch_size=size, noise=best.noise * best.batch_size / size)
-    if refine:
+    if refine and best.sweeps:
         shapes = [measured(dataclasses.replace(best, power=power)) for power in (0.6, 1.6)]
         best = min([best, *shapes], key=lambda e: e.noise * (1 if e is best else 1.2))
     return best

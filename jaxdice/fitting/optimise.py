@@ -110,8 +110,8 @@ def _optimise(
         prior = problem.prior if has_prior else None
         return ascent.Objective(problem.log_data, prior, frame[0], frame[1], problem.unravel)
 
-    if optimiser is None and (log_z := problem.known_log_z()) is not None:
-        spread = KnownRoute.prepare(problem, budget).warm.proposal
+    if optimiser is None and (log_z := problem.known_log_z) is not None:
+        spread = KnownRoute.prepare(problem, budget).warm.proposal.parts[0]
         point, gradient, curvature = ascent.newton(whitened(problem, spread), log_z)
         theta = spread.mean + spread.factor @ point
         return _optimum(problem, theta, spread.factor, gradient[None], curvature)
@@ -156,7 +156,7 @@ def _prepared(
         curvature = ascent.information(*annealing, information_key, point, max(4 * batch_size, 512))
         return Ascent(point, gradients, np.asarray(curvature, float))
 
-    return route.problem, route.warm.proposal, with_annealing, 8
+    return route.problem, route.warm.proposal.parts[0], with_annealing, 8
 
 
 def _optimum(

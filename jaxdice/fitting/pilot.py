@@ -6,12 +6,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxdice.core.errors import RefusalError
+from jaxdice.core.status import Status
 from jaxdice.core.stopping import Stopping, power_law
 from jaxdice.estimators.rbbce import averaged_rbbce
 from jaxdice.fitting.effort import TARGET_NOISE, Effort, TooCostlyError, search_effort
 from jaxdice.fitting.problem import Estimates, Problem
 from jaxdice.models.model import Model
-from jaxdice.posterior.verdict import MIN_ESS, count_statuses, failed_estimates
+from jaxdice.posterior.verdict import MIN_ESS, count_statuses, failures_check
 from jaxdice.roulette.source import WeightSource
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Stage
@@ -82,8 +83,8 @@ def run_pilot(
         record = journal.step(
             _PILOT, lambda rng: weights.uncorrected(effort, rng, repeated)._asdict()
         )
-        if failures := failed_estimates(count_statuses(record["status"])):
-            raise RefusalError(f"In the pilot, {failures[0]}")
+        if has_zero_weight(record["status"]):
+            return np.inf
         noise = noise_of(-record["log_abs"].reshape(-1, _REPEATS), thetas.shape[1])
         if most_sweeps and effort.sweeps and effort.cost * noise / TARGET_NOISE > most_sweeps:
             raise TooCostlyError
@@ -97,6 +98,14 @@ def run_pilot(
         return noise
 
     return search_effort(model, measure, refine=is_cheap, first_sweeps=8 if is_cheap else 4)
+
+
+def has_zero_weight(statuses: np.ndarray) -> bool:
+    """Any other failure in a pilot is final."""
+    counts = count_statuses(statuses)
+    if fault := failures_check(counts).fault:
+        raise RefusalError(f"In the pilot, {fault}")
+    return bool(counts[Status.ZERO_WEIGHT])
 
 
 def noise_of(log_weights: np.ndarray, size: int) -> float:

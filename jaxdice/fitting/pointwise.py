@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from jaxdice.annealing.schedule import Schedule
 from jaxdice.fitting import checks, importance
 from jaxdice.fitting.chains import run_adaptive
 from jaxdice.fitting.effort import Effort
 from jaxdice.fitting.missing import settled
 from jaxdice.fitting.pilot import FreshWeights, run_pilot
-from jaxdice.fitting.problem import Estimates, Problem
+from jaxdice.fitting.problem import CHAINS, Estimates, Problem
 from jaxdice.fitting.route import Route, Run
 from jaxdice.fitting.warm_up import WarmStart, fit_bases, warm_up
 from jaxdice.models.model import Model
 from jaxdice.posterior.draws import Draws
-from jaxdice.posterior.verdict import Check
+from jaxdice.posterior.verdict import ZERO_WEIGHTS, Check
 from jaxdice.runs import stages
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal
@@ -43,14 +44,15 @@ class PointwiseRoute(Route):
     def round_size(self) -> int:
         return self.problem.round_size
 
+    def estimate(self, target: Target, rng: np.random.Generator, thetas: np.ndarray) -> Estimates:
+        return self.problem.estimate(target, rng, thetas, self.round_size)
+
     def sample(self, method: str, ess: float, budget: Budget) -> Run:
         journal, target, size = budget.journal, self.target(), self.round_size
 
-        def estimate(rng: np.random.Generator, thetas: np.ndarray) -> Estimates:
-            return self.problem.estimate(target, rng, thetas, size)
-
+        estimate = functools.partial(self.estimate, target)
         if method != "mcmc":
-            proposal, share = importance.adapt_proposal(estimate, size, self.warm.proposal, budget)
+            proposal, share = importance.adapt_mixture(estimate, size, self.warm.proposal, budget)
             self.warm = self.warm._replace(proposal=proposal)
             is_poor = method == "auto" and share < importance.POOR_SHARE
             # Draws that an older release stored settle the choice.
@@ -78,6 +80,16 @@ class KnownRoute(PointwiseRoute):
     def target(self) -> Target:
         return _known_target(self.problem)
 
+    def estimate(self, target: Target, rng: np.random.Generator, thetas: np.ndarray) -> Estimates:
+        """A few at a time, since each may sum over many states."""
+        batches = np.split(thetas, len(thetas) // CHAINS)
+        parts = [self.problem.estimate(target, rng, batch, CHAINS) for batch in batches]
+        return Estimates(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def schedule(self) -> None:
+        return None
+
     def check(self, draws: Draws, journal: Journal) -> list[Check]:
         return [Check(name, skipped="Z is known") for name in checks.NAMES]
 
@@ -98,16 +110,16 @@ class FreshRoute(PointwiseRoute):
 
         def locate(problem: Problem) -> tuple[WarmStart, Proposal]:
             warm = warm_up(problem, budget)
-            return warm, warm.proposal
+            return warm, warm.proposal.parts[0]
 
         @functools.cache
         def start() -> tuple[Problem, WarmStart, Model]:
             fitted, warm = settled(problem, budget.journal, locate)
             if fitted.hidden is not None:
                 of_hidden = dataclasses.replace(fitted, model=fitted.hidden)
-                hidden = fit_bases(of_hidden, warm, budget.journal)
+                hidden = fit_bases(of_hidden, warm.thetas, budget.journal)
                 fitted = dataclasses.replace(fitted, hidden=hidden)
-            return fitted, warm, fit_bases(fitted, warm, budget.journal)
+            return fitted, warm, fit_bases(fitted, warm.thetas, budget.journal)
 
         def prepare(most: float | None) -> FreshRoute:
             fitted, warm, model = start()
@@ -122,7 +134,13 @@ class FreshRoute(PointwiseRoute):
     def check(self, draws: Draws, journal: Journal) -> list[Check]:
         return checks.check_fresh_weights(self.weights, self.effort, draws, journal)
 
-    def strengthened(self) -> "FreshRoute":
+    @property
+    def schedule(self) -> Schedule:
+        return self.effort.schedule
+
+    def strengthened(self, failed: set[str]) -> "FreshRoute":
+        if ZERO_WEIGHTS in failed:
+            return dataclasses.replace(self, effort=self.effort.with_larger_batch(4))
         return dataclasses.replace(self, effort=self.effort.with_more_sweeps(4))
 
     def details(self) -> dict[str, Any]:
@@ -137,5 +155,5 @@ class FreshRoute(PointwiseRoute):
 
 
 def _known_target(problem: Problem) -> Target:
-    log_z: Any = problem.known_log_z()
+    log_z: Any = problem.known_log_z
     return Target(problem.prior, KnownLikelihood(problem.log_data, log_z))

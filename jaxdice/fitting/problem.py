@@ -9,16 +9,26 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxdice.core.distributions import Prior, as_prior
+from jaxdice.checking.inspection import Inspector
 from jaxdice.core.errors import InputError
 from jaxdice.core.fingerprints import fingerprint, values_fingerprint
+from jaxdice.core.priors import Prior, as_prior, order_cautions
 from jaxdice.core.pytrees import PyTree, as_arrays, full_precision, pytree, static
 from jaxdice.core.sharding import map_rows, row_seeds, seed_keys
-from jaxdice.models.model import MissingPart, Model, observed_design, read_data, require_model
+from jaxdice.models.model import (
+    MissingPart,
+    Model,
+    log_z_function,
+    names_of,
+    observed_design,
+    read_data,
+    require_model,
+)
 from jaxdice.samplers.likelihood import LogDensity
 from jaxdice.samplers.target import Target
 
 CHAINS = 64  # simulated at once
+MOST_TERMS = 2**18  # in a sum that gives Z
 Unravel = Callable[[Any], PyTree]
 
 
@@ -51,6 +61,9 @@ class Problem:
     missing: MissingPart | None
     hidden: Model | None  # of the missing part, if its Z has to be estimated
     design: Callable[[], tuple | None]  # of the pseudo-likelihood
+    given_prior: Any
+    cautions: list[str]
+    peaks: tuple[np.ndarray, ...] = ()  # where modes of theta may lie, if not just at the start
 
     @property
     def round_size(self) -> int:
@@ -58,8 +71,18 @@ class Problem:
         cost = self.model.sweep_cost()
         return 2048 if cost < 3e3 else 256 if cost < 3e5 else 64
 
+    @functools.cached_property
     def known_log_z(self) -> LogDensity | None:
-        return known_log_z(self.model, self.unravel(self.start))
+        if self.hidden is not None:
+            return None
+        return log_z_function(self.model, self.unravel(self.start), MOST_TERMS)
+
+    @property
+    def inspector(self) -> Inspector:
+        return Inspector(self.model, self.data, self.unravel, self.names)
+
+    def starting_at(self, theta: np.ndarray) -> "Problem":
+        return dataclasses.replace(self, start=theta, is_start_given=True)
 
     def map_rows(self, function: Callable, content: Any, rows: PyTree) -> Any:
         return map_rows(function, WithFlatTheta(content, self.unravel), rows)
@@ -118,12 +141,10 @@ def make_problem(
     require_model(model)
     theta = as_arrays(model.initial_theta() if initial_theta is None else initial_theta, float)
     flat, unravel = ravel_pytree(theta)
-    names = model.parameter_names()
-    if names is None or len(names) != flat.size:
-        names = _names_from(theta)
+    names = names_of(model, theta)
     (state, missing), log_prior = read_data(model, data), as_prior(prior)
     log_data, hidden = model.log_density_of(state), missing and missing.model
-    if hidden is not None and (known := known_log_z(hidden, theta)) is not None:
+    if hidden is not None and (known := log_z_function(hidden, theta)) is not None:
         log_data, hidden = known, None
     if (shape := np.shape(jax.eval_shape(lambda theta: log_data(theta), theta))) != ():
         raise InputError(f"log_density gives shape {shape} on the data. It must sum to a scalar.")
@@ -149,25 +170,9 @@ def make_problem(
         missing,
         hidden,
         design,
+        prior,
+        model.cautions() + (order_cautions(prior, initial_theta) if is_given else []),
     )
-
-
-def known_log_z(model: Model, theta: PyTree) -> LogDensity | None:
-    is_known = jax.eval_shape(lambda theta: model.known_log_z(theta), theta) is not None
-    return jax.tree_util.Partial(_known_log_z, model) if is_known else None
-
-
-def _known_log_z(model: Model, theta: PyTree) -> Any:
-    return model.known_log_z(theta)
-
-
-def _names_from(theta: PyTree) -> tuple[str, ...]:
-    names = []
-    for path, leaf in jax.tree.leaves_with_path(theta):
-        stem = jax.tree_util.keystr(path, simple=True, separator=".")
-        stem = stem if stem[:1].isalpha() else f"theta.{stem}".rstrip(".")
-        names += [f"{stem}{list(index) if index else ''}" for index in np.ndindex(leaf.shape)]
-    return tuple(names)
 
 
 def _estimate(target: WithFlatTheta, rows: tuple) -> tuple:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdice.annealing.schedule import Schedule
 from jaxdice.posterior.draws import Draws
 from jaxdice.posterior.verdict import Check
 from jaxdice.runs.budget import Budget
@@ -17,6 +18,7 @@ class Run(NamedTuple):
     status_counts: np.ndarray
     num_samples: int
     seconds: float
+    lost_share: float = 0.0  # of the posterior, at thetas where a whole batch was zero
 
 
 class Route(abc.ABC):
@@ -32,6 +34,16 @@ class Route(abc.ABC):
     def details(self) -> dict[str, Any]:
         """For the summary: the name of the `route`, and its settings."""
 
-    def strengthened(self) -> "Route | None":
-        """The same route with more annealing, for another attempt."""
+    @property
+    @abc.abstractmethod
+    def schedule(self) -> Schedule | None:
+        """Of its annealing, or `None` if Z is known."""
+
+    @property
+    def needs_fixed_support(self) -> bool:
+        """Whether states drawn at one theta stand in for those at another."""
+        return False
+
+    def strengthened(self, failed: set[str]) -> "Route | None":
+        """The same route with more effort, for another attempt after these checks failed."""
         return None

@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Array, Key
 
 from jaxdice.annealing.schedule import Schedule
-from jaxdice.core.errors import InputError, RefusalError
+from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree, require, require_count
 from jaxdice.core.stopping import Stopping
 from jaxdice.estimators.averages import biased
 from jaxdice.fitting.effort import MIN_BATCH, Effort, search_effort, stopping_for
+from jaxdice.fitting.pilot import has_zero_weight
 from jaxdice.models.model import Model, require_model
-from jaxdice.posterior.verdict import count_statuses, failed_estimates
 from jaxdice.roulette.reciprocal import reciprocal_z
 from jaxdice.roulette.source import WeightSource
 
@@ -65,8 +65,8 @@ def tune(
             batch_size=effort.batch_size,
             num_trials=_PILOT_WEIGHTS,
         )
-        if failures := failed_estimates(count_statuses(np.asarray(info.status))):
-            raise RefusalError(f"In the pilot, {failures[0]}")
+        if has_zero_weight(np.asarray(info.status)):
+            return np.inf
         log_weights = -np.asarray(estimates.log_abs, float)
         weights = np.exp(log_weights - log_weights.max())
         return float(max(log_weights.var(), weights.var() / weights.mean() ** 2))

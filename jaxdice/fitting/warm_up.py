@@ -13,12 +13,13 @@ import jax
 import numpy as np
 
 from jaxdice.core.errors import InputError
+from jaxdice.fitting.modes import locate_each
 from jaxdice.fitting.problem import CHAINS, Problem
 from jaxdice.gradients.pseudo_likelihood import logistic_fit
 from jaxdice.models.model import Model
 from jaxdice.runs.budget import Budget, predicted_seconds
 from jaxdice.runs.journal import Journal, Stage, as_record, from_record
-from jaxdice.samplers.proposal import Proposal
+from jaxdice.samplers.proposal import Mixture, Proposal, even_mixture
 from jaxdice.samplers.target import Target
 
 _WARM_UP = Stage("warm-up", 1)
@@ -29,7 +30,7 @@ _ACCEPTANCE = 0.3
 
 
 class WarmStart(NamedTuple):
-    proposal: Proposal
+    proposal: Mixture
     thetas: np.ndarray
 
 
@@ -42,6 +43,12 @@ class _Ensemble:
 
 def warm_up(problem: Problem, budget: Budget, *, exact: Target | None = None) -> WarmStart:
     """With an `exact` target, the chains are plain Metropolis chains."""
+    modes = locate_each(problem, lambda own: _settle(own, budget, exact))
+    thetas = np.stack([thetas for thetas, _ in modes], axis=1).reshape(-1, len(problem.start))
+    return WarmStart(even_mixture([spread for _, spread in modes]), thetas[:CHAINS])
+
+
+def _settle(problem: Problem, budget: Budget, exact: Target | None) -> tuple[np.ndarray, Proposal]:
     journal, iterations = budget.journal, 10 + 3 * len(problem.start)
     if exact is None:
         one_round = problem.model.sweep_cost() * CHAINS * _SWEEPS * iterations
@@ -70,18 +77,16 @@ def warm_up(problem: Problem, budget: Budget, *, exact: Target | None = None) ->
         if has_settled:
             break
         budget.require(journal.last_duration * (done > 1), "the rest of the warm-up")
-    return WarmStart(ensemble.spread, ensemble.thetas)
+    return ensemble.thetas, ensemble.spread
 
 
-def fit_bases(problem: Problem, warm: WarmStart, journal: Journal) -> Model:
+def fit_bases(problem: Problem, thetas: np.ndarray, journal: Journal) -> Model:
     def compute(rng: np.random.Generator) -> dict:
         repeats = 4 if problem.round_size > 64 else 1
-        batches = [
-            problem.simulate(rng, warm.thetas, problem.data, 2 * _SWEEPS) for _ in range(repeats)
-        ]
-        thetas = jax.vmap(problem.unravel)(np.tile(warm.thetas, (repeats, 1)))
+        batches = [problem.simulate(rng, thetas, problem.data, 2 * _SWEEPS) for _ in range(repeats)]
+        trees = jax.vmap(problem.unravel)(np.tile(thetas, (repeats, 1)))
         states = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
-        return as_record(problem.model.adapt(thetas, states))
+        return as_record(problem.model.adapt(trees, states))
 
     return from_record(journal.step(_BASES, compute), problem.model)
 

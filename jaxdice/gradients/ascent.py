@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 from jaxdice.annealing.schedule import Schedule
-from jaxdice.core.distributions import Prior
+from jaxdice.core.priors import Prior
 from jaxdice.core.pytrees import PyTree, full_precision, pytree, static
 from jaxdice.gradients.log_z import coupled_estimates, reweighted_log_z, weighted_batch
 from jaxdice.models.model import Model

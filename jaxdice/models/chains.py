@@ -17,7 +17,7 @@ from jaxdice.core.pytrees import PyTree, full_precision, pytree, static, take
 from jaxdice.core.random_bits import subkey
 from jaxdice.core.sharding import map_rows, row_seeds, seed_keys
 from jaxdice.models.model import Model
-from jaxdice.roulette.source import WeightSource, log_mean_exp
+from jaxdice.roulette.source import WeightSource, one_state_each
 
 _CPU_LANES = 8
 
@@ -143,15 +143,11 @@ def _trunks(shared: tuple[ModelChain, WeightSource], rows: tuple) -> tuple:
 def _trunk_batch(
     chain: ModelChain, source: WeightSource, seeds: Any, thetas: Any
 ) -> tuple[jax.Array, PyTree]:
-    """A source may draw several states in a lane. One of them goes on, with their mean weight."""
-    keys, lanes = seed_keys(seeds), len(seeds)
+    keys = seed_keys(seeds)
     prepared = jax.vmap(lambda theta: source.prepare(chain.unravel(theta)))(thetas)
     shape = (source.num_factors(),)
     strata = jax.vmap(lambda key: jax.random.uniform(key, shape, jnp.float32))(subkey(keys, 0))
-    log_weights, states = source.draw_states(subkey(keys, 1), prepared, strata)
-    log_weights = log_weights.sum(axis=1).reshape(-1, lanes)
-    chosen = jax.vmap(jax.random.categorical, (0, 1))(subkey(keys, 2), log_weights)
-    return log_mean_exp(log_weights), take(states, chosen * lanes + jnp.arange(lanes))
+    return one_state_each(source, keys, prepared, strata)
 
 
 @full_precision

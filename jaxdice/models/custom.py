@@ -1,22 +1,22 @@
 """A model from the user's own log density, base and kernel."""
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxdice.annealing.ais import Ais, Path, as_path
 from jaxdice.annealing.kernels import Kernel
 from jaxdice.annealing.schedule import as_schedule
-from jaxdice.core.distributions import total_log_prob
+from jaxdice.core.distributions import Categorical, total_log_prob
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree, Scalar, as_float, full_precision, pytree, static
 from jaxdice.core.random_bits import as_threefry
-from jaxdice.models.model import Model
-
-# A backward weight is an upper bound on average, unlike a forward one, so it is given this margin.
-_BACKWARD_MARGIN = 3.0
+from jaxdice.models.model import LogZ, Model
 
 
 @pytree
@@ -27,8 +27,15 @@ class CustomModel(Model):
     @full_precision
     def log_density(self, theta: PyTree, state: PyTree) -> jax.Array:
         # Z covers only the base's support, so a state outside it has no valid likelihood.
-        log_base = total_log_prob(self.path.base(theta), self.path.as_state(theta, state))
-        return jnp.where(log_base == -jnp.inf, jnp.nan, self.path.log_density(theta, state))
+        cast = self.path.as_state(theta, state)
+        is_outside = total_log_prob(self.path.base(theta), cast) == -jnp.inf
+        for new, old in zip(jax.tree.leaves(cast), jax.tree.leaves(state), strict=True):
+            if not jnp.issubdtype(new.dtype, jnp.inexact):
+                is_outside |= jnp.any(new != old)
+        return jnp.where(is_outside, jnp.nan, self.path.log_density(theta, state))
+
+    def log_density_in_support(self, theta: PyTree, state: PyTree) -> jax.Array:
+        return self.path.log_density(theta, state)
 
     @full_precision
     def known_log_z(self, theta: PyTree) -> jax.Array | None:
@@ -47,12 +54,42 @@ class CustomModel(Model):
 
         return jax.vmap(chain)(as_threefry(keys), thetas, states)
 
-    def log_z_witness(
-        self, keys: jax.Array, thetas: PyTree, states: PyTree, schedule: Any
-    ) -> jax.Array:
-        # A typical state whose path would carry a huge weight is one that the base hardly reaches.
-        backward = jax.vmap(self.sampler(schedule).backward)(keys, thetas, states)
-        return backward[:, None] - _BACKWARD_MARGIN
+    def summed_log_z(self, theta: PyTree, most_terms: int) -> LogZ | None:
+        base = self.path.base(theta)
+        values = _values_of(base)
+        if values is None:
+            return None
+        shape = jax.eval_shape(base.sample, jax.random.key(0)).shape
+        count, size = len(values), math.prod(shape)
+        if size * math.log(max(count, 2)) > math.log(most_terms / max(size, 1)):
+            return None
+        choices = np.array(list(itertools.product(range(count), repeat=size)), np.int32)
+        return jax.tree_util.Partial(_summed_log_z, self, choices.reshape(-1, *shape))
+
+
+def _values_of(base: Any) -> Any:
+    """What each entry may be, if the base is ours or NumPyro's, and they are few."""
+    if isinstance(base, Categorical):
+        return base.values if base.values.ndim == 1 else None
+    while hasattr(base, "reinterpreted_batch_ndims"):
+        base = base.base_dist
+    if not getattr(base, "has_enumerate_support", False) or base.event_shape:
+        return None
+    try:
+        return base.enumerate_support(expand=False).ravel()
+    except NotImplementedError:  # its entries have different supports
+        return None
+
+
+@full_precision
+def _summed_log_z(model: CustomModel, choices: jax.Array, theta: PyTree) -> jax.Array:
+    base = model.path.base(theta)
+
+    def log_term(state: jax.Array) -> jax.Array:
+        is_outside = total_log_prob(base, state) == -jnp.inf
+        return jnp.where(is_outside, -jnp.inf, model.path.log_density(theta, state))
+
+    return jax.nn.logsumexp(as_float(jax.vmap(log_term)(_values_of(base)[choices])))
 
 
 def custom_model(
@@ -66,7 +103,7 @@ def custom_model(
 
     Args:
         log_density: `log_density(theta, state)`, unnormalised. Both are any pytrees.
-        base: a normalised distribution with the same support, or a function of theta that
+        base: a normalised distribution that covers the support, or a function of theta that
             returns one. The closer it is to the model, the faster the fit.
         kernel: by default, independence Metropolis-Hastings from the base.
         log_z: `log_z(theta)`, if it is known. A fit then uses it, and no Monte Carlo.

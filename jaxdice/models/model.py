@@ -9,10 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Key
 
+from jaxdice.annealing.ais import Ais, Path
 from jaxdice.annealing.runner import ChainRunner
 from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import PyTree, Scalar, as_arrays, require_pytree
+from jaxdice.core.pytrees import PyTree, Scalar, as_arrays, repeat, require_pytree
 from jaxdice.roulette.source import WeightSource
+
+LogZ = Callable[[PyTree], jax.Array]  # of theta; also a pytree
+# A backward weight is an upper bound on average, unlike a forward one, so it is given this margin.
+_BACKWARD_MARGIN = 3.0
+
+
+class Group(NamedTuple):
+    """Independent observations from one model."""
+
+    model: "Model"
+    params: PyTree  # with a leading axis of observations, of length 1 if they share them
+    states: PyTree  # with a leading axis of observations, or `None`
+    size: int
+
+    @property
+    def is_shared(self) -> bool:
+        return all(len(leaf) == 1 for leaf in jax.tree.leaves(self.params))
 
 
 class MissingPart(NamedTuple):
@@ -65,6 +83,14 @@ class Model(abc.ABC):
         """`log_density`, with one term for each independent factor of Z."""
         return jnp.reshape(self.log_density(theta, state), (1,))
 
+    def groups(self, theta: PyTree, state: PyTree = None) -> list[Group]:
+        """The independent observations that make up a state. By default it is one."""
+        return [Group(self, repeat(theta, 1), repeat(state, 1), 1)]
+
+    def log_density_in_support(self, theta: PyTree, state: PyTree) -> jax.Array:
+        """`log_density` of a state that the model's own weights drew, which needs no checking."""
+        return self.log_density(theta, state)
+
     def as_state(self, data: PyTree) -> PyTree:
         """Check observed data, and put it in the form of a state."""
         return as_arrays(data)
@@ -111,8 +137,14 @@ class Model(abc.ABC):
         self, keys: jax.Array, thetas: PyTree, states: PyTree, schedule: Any
     ) -> jax.Array | None:
         """From each state, a value (lanes, factors) that exceeds log Z by c with probability
-        below exp(-c). One that lies far above the estimate of log Z exposes a missed mode."""
-        return None
+        below exp(-c). One that lies far above the estimate of log Z exposes a missed mode.
+
+        By default, if the weights come from `jaxdice.ais`, it is found by annealing backward."""
+        source = self.sampler(schedule)
+        if not isinstance(source, Ais):
+            return None
+        # A typical state whose path would carry a huge weight is one that the base hardly reaches.
+        return jax.vmap(source.backward)(keys, thetas, states)[:, None] - _BACKWARD_MARGIN
 
     def exact_samples(self, keys: jax.Array, thetas: PyTree) -> PyTree:
         """One exact draw from p(. | theta) in each lane."""
@@ -123,6 +155,11 @@ class Model(abc.ABC):
 
     def known_log_z(self, theta: PyTree) -> jax.Array | None:
         """log Z as a JAX function, if it is cheap. A fit then needs no Monte Carlo for it."""
+        return None
+
+    def summed_log_z(self, theta: PyTree, most_terms: int) -> LogZ | None:
+        """log Z as a sum over all states, if that takes at most this many terms. The function is
+        a pytree, and `theta` shows its argument's structure."""
         return None
 
     def exact_log_z(self, thetas: Any) -> np.ndarray:
@@ -169,6 +206,37 @@ class Model(abc.ABC):
 
 def _log_density(model: Model, state: PyTree, theta: PyTree) -> jax.Array:
     return model.log_density(theta, state)
+
+
+def names_of(model: Model, theta: PyTree) -> tuple[str, ...]:
+    """The model's own names for theta's entries, or else those of its structure."""
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(theta):
+        stem = jax.tree_util.keystr(path, simple=True, separator=".")
+        stem = stem if stem[:1].isalpha() else f"theta.{stem}".rstrip(".")
+        names += [f"{stem}{list(index) if index else ''}" for index in np.ndindex(leaf.shape)]
+    own = model.parameter_names()
+    return own if own is not None and len(own) == len(names) else tuple(names)
+
+
+def annealing_path(model: Model) -> Path | None:
+    """The density, base and kernel, if the model's weights come from `jaxdice.ais`."""
+    try:
+        source = model.sampler(0)
+    except InputError:  # too large for anything but its own chains
+        return None
+    return source.path if isinstance(source, Ais) else None
+
+
+def log_z_function(model: Model, theta: PyTree, most_terms: int = 0) -> LogZ | None:
+    """log Z, if the model knows it or it can be summed."""
+    if jax.eval_shape(lambda theta: model.known_log_z(theta), theta) is not None:
+        return jax.tree_util.Partial(_known_log_z, model)
+    return model.summed_log_z(theta, most_terms) if most_terms else None
+
+
+def _known_log_z(model: Model, theta: PyTree) -> Any:
+    return model.known_log_z(theta)
 
 
 def read_data(model: Model, data: Any) -> tuple[PyTree, MissingPart | None]:

@@ -25,7 +25,7 @@ from jaxdice.core.pytrees import (
     take,
 )
 from jaxdice.core.random_bits import subkey
-from jaxdice.models.model import Model, require_model
+from jaxdice.models.model import Group, LogZ, Model, require_model
 from jaxdice.roulette.source import WeightSource
 
 
@@ -109,6 +109,37 @@ class Repeated(Model):
         values = jax.vmap(self.inner.known_log_z)(self.factors.params(theta))
         return None if values is None else values.sum() * (self.factors.count // len(values))
 
+    def summed_log_z(self, theta: PyTree, most_terms: int) -> LogZ | None:
+        params = self.factors.params(theta)
+        each = most_terms // (1 if self.factors.link is None else self.factors.count)
+        inner = self.inner.summed_log_z(take(params, 0), each) if each else None
+        return inner and jax.tree_util.Partial(_summed_log_z, self.factors, inner)
+
+    def groups(self, theta: PyTree, state: PyTree = None) -> list[Group]:
+        params, count = self.factors.params(theta), self.factors.count
+        inner = self.inner.groups(take(params, 0))
+        own_params = jax.vmap(lambda own: [g.params for g in self.inner.groups(own)])(params)
+        own_states = [None] * len(inner)
+        if state is not None:
+            first = take(params, 0)
+            own_states = jax.vmap(lambda x: [g.states for g in self.inner.groups(first, x)])(state)
+
+        def merged(tree: PyTree, size: int) -> PyTree:
+            spread = lambda x: jnp.broadcast_to(x, (count, size, *x.shape[2:]))  # noqa: E731
+            return jax.tree.map(lambda x: spread(x).reshape(count * size, *x.shape[2:]), tree)
+
+        return [
+            Group(
+                group.model,
+                take(own, 0)
+                if group.is_shared and self.factors.link is None
+                else merged(own, group.size),
+                merged(states, group.size),
+                count * group.size,
+            )
+            for group, own, states in zip(inner, own_params, own_states, strict=True)
+        ]
+
     def sampler(self, schedule: Any = 10) -> WeightSource:
         return ProductSource(self.inner.sampler(schedule), self.factors)
 
@@ -134,6 +165,9 @@ class Repeated(Model):
             return data
         states = [self.inner.as_state(take(data, row)) for row in range(self.factors.count)]
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *states)
+
+    def cautions(self) -> list[str]:
+        return self.inner.cautions()
 
     def initial_theta(self) -> PyTree:
         return self.inner.initial_theta() if self.factors.link is None else super().initial_theta()
@@ -165,6 +199,11 @@ class Repeated(Model):
 
     def _spread(self, keys: jax.Array, thetas: PyTree, states: PyTree) -> tuple[Any, Any, Any]:
         return self.factors.keys(keys), self.factors.lane_params(thetas), self.factors.merge(states)
+
+
+def _summed_log_z(factors: Factors, of_one: LogZ, theta: PyTree) -> jax.Array:
+    values = jax.vmap(of_one)(factors.params(theta))
+    return values.sum() * (factors.count // len(values))
 
 
 def iid(model: Model, count: int) -> Model:

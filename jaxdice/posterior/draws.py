@@ -29,6 +29,9 @@ class Draws(NamedTuple):
             return np.zeros(self.sign.shape)
         return self.sign * np.exp(self.log_weight - self.log_weight.max())
 
+    def is_weighted(self) -> bool:
+        return self.log_weight is not None
+
     def independent_sizes(self) -> np.ndarray:
         """The absolute weight of each independent part of an importance sample."""
         return np.abs(self.weights()).ravel()
@@ -58,6 +61,14 @@ class Draws(NamedTuple):
         variance = series.long_run_variance(influence) if is_chain else np.mean(influence**2)
         return float(np.sqrt(variance / influence.size))
 
+    def variance(self, values: np.ndarray) -> float:
+        variance = float(self.expectation((values - self.expectation(values)) ** 2))
+        return variance if variance >= 0 else np.nan
+
+    def ess(self, values: np.ndarray) -> float:
+        mcse = self.mcse(values)
+        return self.variance(values) / mcse**2 if mcse > 0 and np.ptp(values) > 0 else 0.0
+
     def quantiles(self, values: np.ndarray, levels: np.ndarray) -> np.ndarray:
         weights, order = self.weights().ravel(), np.argsort(values, axis=None)
         if not weights.sum() > 0:
@@ -69,24 +80,27 @@ class Draws(NamedTuple):
 
     def describe(self, parameter: int) -> dict[str, float]:
         values = self.theta[..., parameter]
-        mean = float(self.expectation(values))
-        squares = (values - mean) ** 2
-        variance, mcse = float(self.expectation(squares)), self.mcse(values)
-        variance = variance if variance >= 0 else np.nan
+        mean, variance = float(self.expectation(values)), self.variance(values)
+        mcse = self.mcse(values)
         low, median, high = self.quantiles(values, np.array([0.025, 0.5, 0.975])).tolist()
         description = {
             "mean": mean,
             "sd": variance**0.5,
             "mcse": mcse,
-            "ess": variance / mcse**2 if mcse > 0 and np.ptp(values) > 0 else 0.0,
+            "ess": self.ess(values),
             "q2.5": low,
             "median": median,
             "q97.5": high,
         }
-        if self.log_weight is None:
-            r_hats = [series.split_r_hat(self.influence(f)) for f in (values, squares)]
-            description["r_hat"] = float(np.max(r_hats))
-        return description
+        r_hat = self.r_hat(values)
+        return description if r_hat is None else description | {"r_hat": r_hat}
+
+    def r_hat(self, values: np.ndarray) -> float | None:
+        """Rank-normalised and split. Independent draws have none."""
+        if self.log_weight is not None:
+            return None
+        ranked = series.rank_series(values)
+        return float(np.max([series.split_r_hat(self.influence(scores)) for scores in ranked]))
 
     def log_evidence(self) -> dict[str, float] | None:
         weights = self.weights()

@@ -130,7 +130,7 @@ class Posterior:
         if route := self.details.get("route"):
             kernel = self.details.get("kernel")
             lines.append(f"route to Z: {plain(route)}" + f", {plain(kernel)} kernel" * bool(kernel))
-        lines += _listed(self.details.get("checks", {}))
+        lines += check_lines(self.details.get("checks", {}))
         lines.append(f"trustworthy: {'yes' if self.trustworthy else 'NO'}")
         return "\n".join(lines + [f"warning: {plain(warning)}" for warning in self.warnings])
 
@@ -147,7 +147,7 @@ def reference_lines(references: dict[str, list[str]]) -> list[str]:
     return [plain(f"reference for {term}: {', '.join(own)}") for term, own in references.items()]
 
 
-def _listed(outcomes: dict[str, str]) -> list[str]:
+def check_lines(outcomes: dict[str, str]) -> list[str]:
     """A line for each outcome, with the checks that had it."""
     names: dict[str, list[str]] = {}
     for name, outcome in outcomes.items():
@@ -204,5 +204,7 @@ def summarise(
     labels = tuple(names or (f"theta[{index}]" for index in range(theta.shape[-1])))
     if len(set(labels)) != theta.shape[-1]:
         raise InputError(f"names must hold {theta.shape[-1]} different names.")
-    unchecked = [Check("missed modes", skipped="only the draws were given")]
+    unchecked = [
+        Check(name, skipped="only the draws were given") for name in ("model", "missed modes")
+    ]
     return judged(labels, Draws(theta.reshape(*sign.shape, -1), sign, log_weight), unchecked)

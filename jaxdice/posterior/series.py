@@ -1,6 +1,7 @@
 """Diagnostics of ordinary series, of shape (chains, draws), and of the tail of a sample."""
 
 import numpy as np
+from scipy.special import ndtri
 
 
 def autocovariance(chains: np.ndarray) -> np.ndarray:
@@ -29,6 +30,23 @@ def split_r_hat(chains: np.ndarray) -> float:
     return float(np.sqrt((half - 1) / half + halves.mean(axis=1).var(ddof=1) / within))
 
 
+def normal_scores(values: np.ndarray) -> np.ndarray:
+    """The normal quantile of each value's rank. Ties share their mean rank."""
+    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[which].reshape(values.shape)
+
+
+def rank_series(chains: np.ndarray) -> list[np.ndarray]:
+    """Those whose R-hats test the bulk and the tails (Vehtari et al. 2021)."""
+    return [normal_scores(chains), normal_scores(np.abs(chains - np.median(chains)))]
+
+
+def pareto_limit(size: int) -> float:
+    """The largest k at which a sample of this size has a usable mean (Vehtari et al. 2024)."""
+    return min(1 - 1 / np.log10(max(size, 2)), 0.7)
+
+
 def tail_length(size: int) -> int:
     return int(min(size / 5, 3 * np.sqrt(size)))
 
@@ -36,7 +54,7 @@ def tail_length(size: int) -> int:
 def pareto_k(sizes: np.ndarray, count: int | None = None) -> float:
     """The shape of a generalised Pareto fit to the `count` largest values (Zhang & Stephens 2009).
 
-    A sample has a variance if k < 0.5, and a usable mean if k < 0.7.
+    A sample has a variance if k < 0.5, and a usable mean below `pareto_limit`.
     """
     ordered = np.sort(sizes[sizes > 0])
     count = tail_length(len(ordered)) if count is None else min(count, len(ordered) - 1)

@@ -6,12 +6,13 @@ import numpy as np
 
 from jaxdice.core.status import Status
 from jaxdice.posterior.draws import Draws
-from jaxdice.posterior.series import pareto_k, tail_length
+from jaxdice.posterior.series import pareto_k, pareto_limit, tail_length
 from jaxdice.posterior.trials import TrialDraws
 
 MAX_NEGATIVE_MASS = 0.2
-MAX_PARETO_K = 0.7
 MAX_R_HAT = 1.05
+ZERO_WEIGHTS = "zero weights"
+_MOST_LOST = 1e-3
 MIN_ESS = 100
 MIN_EFFECTIVE_TRIALS = 20
 # A tail's shape is moot while even its largest weight is this small a share of the total.
@@ -33,18 +34,32 @@ class Check(NamedTuple):
 
 def check_draws(draws: Draws) -> list[Check]:
     parameters = [draws.describe(index) for index in range(draws.theta.shape[-1])]
-    return [
-        Check("negative mass", _negative_mass(draws)),
-        Check("R-hat", _disagreement(parameters))
-        if draws.log_weight is None
-        else Check("tail of the weights", _heavy_tail(draws)),
-        *([Check("effective trials", _few_trials(draws))] if isinstance(draws, TrialDraws) else []),
-        Check("effective sample size", _too_few(parameters)),
-    ]
+    checks = [Check("negative mass", _negative_mass(draws))]
+    if "r_hat" in parameters[0]:
+        checks.append(Check("R-hat", _disagreement(parameters)))
+    if draws.is_weighted():
+        checks.append(Check("tail of the weights", _heavy_tail(draws)))
+        if isinstance(draws, TrialDraws):
+            checks.append(Check("effective trials", _few_trials(draws)))
+    return [*checks, Check("effective sample size", _too_few(parameters))]
 
 
 def failures_check(status_counts: np.ndarray) -> Check:
+    """Zero weights have a check of their own."""
+    status_counts = np.where(np.arange(len(Status)) == Status.ZERO_WEIGHT, 0, status_counts)
     return Check("failed estimates", " ".join(failed_estimates(status_counts)) or None, None, True)
+
+
+def zero_weights_check(status_counts: np.ndarray, lost_share: float) -> Check:
+    """An estimate with a zero weight counts as zero, so the posterior loses that theta."""
+    if lost_share <= _MOST_LOST:
+        return Check(ZERO_WEIGHTS)
+    return Check(
+        ZERO_WEIGHTS,
+        f"In {status_counts[Status.ZERO_WEIGHT]:,} estimates a whole batch lay outside the model's "
+        f"support, which may bias a probability by {lost_share:.2g}. Use a base that is more often "
+        "inside it, or a larger batch.",
+    )
 
 
 def _negative_mass(draws: Draws) -> str | None:
@@ -64,7 +79,7 @@ def _disagreement(parameters: list[dict[str, float]]) -> str | None:
 
 def _heavy_tail(draws: Draws) -> str | None:
     sizes = draws.independent_sizes()
-    shape, limit = pareto_k(sizes), MAX_PARETO_K
+    shape, limit = pareto_k(sizes), pareto_limit(np.count_nonzero(sizes))
     if isinstance(draws, TrialDraws):
         # The tail of so few trials is a handful of them, so its shape is allowed three errors.
         limit += 3 * (1 + limit) / np.sqrt(tail_length(len(sizes)) + 1)

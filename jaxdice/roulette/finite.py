@@ -4,6 +4,10 @@ No finite set can serve an unbounded N. Dropping a trial that does not fit would
 which is a bias. So the number of trials is fixed before any N is drawn, and the trials read the
 weights in a circle: each still sees distinct, independent weights. Only a trial that wants more
 than all M weights is cut short. What remains is the bias of Y_{M-1}, which is reported.
+
+If only a share p of the weights is positive, 1/Z is 1/p over the mean of those. Trials run on the
+positive weights, and the number of weights read to find each one is an independent, unbiased
+estimate of 1/p.
 """
 
 from collections.abc import Callable
@@ -35,7 +39,7 @@ class Debiased(NamedTuple):
     relative_se: float
     negative_share: float
     batch_size: int
-    num_weights: int  # after batch averaging
+    num_weights: int  # after batch averaging, and not zero
     reused_weights: int
     truncated_trials: int
     truncation_probability: float  # for each trial
@@ -52,7 +56,8 @@ def debias(
 ) -> Debiased:
     """From independent log-weights, in the order drawn, whose exponentials have mean Z.
 
-    By default batches are as large as 200 weights allow, up to 100 samples.
+    By default batches are as large as 200 weights allow, up to 100 samples. Zero weights, whose
+    logarithm is -inf, are allowed and add no bias.
 
     Examples:
         >>> log_weights = np.random.default_rng(0).normal(-0.125, 0.5, 4000)  # Z = 1
@@ -65,6 +70,8 @@ def debias(
     stopping = estimator.default_stopping() if stopping is None else stopping
     check_stopping(stopping)
     weights, batch_size = _batched(np.asarray(log_weights, float), batch_size)
+    waits = np.diff(np.flatnonzero(weights > -np.inf), prepend=-1)
+    weights = weights[weights > -np.inf]
     count, offset = len(weights), np.median(weights)
 
     mean_length = 1 + np.exp(np.asarray(stopping.log_survival(np.arange(1, count)), float)).sum()
@@ -82,7 +89,8 @@ def debias(
         group = np.flatnonzero(sizes == size)
         rows = weights[(starts[group, None] + np.arange(n[group].max() + 1)) % count] - offset
         sign[group], log_abs[group] = run(keys[group], rows, n[group])
-    log_abs -= offset
+    waited = np.cumsum(np.pad(np.resize(waits, (n + 1).sum()), (1, 0)))
+    log_abs += np.log((waited[starts + n + 1] - waited[starts]) / (n + 1)) - offset
 
     values = sign * np.exp(log_abs - log_abs.max())
     overlap = max((n + 1).sum() / count, 1)  # trials that share weights are not independent
@@ -114,7 +122,6 @@ def _batched(samples: np.ndarray, batch_size: int | None) -> tuple[np.ndarray, i
     for status, faulty in (
         (Status.NAN_WEIGHT, np.isnan(samples)),
         (Status.INFINITE_WEIGHT, samples == np.inf),
-        (Status.ZERO_WEIGHT, samples == -np.inf),
     ):
         if faulty.any():
             raise InputError(f"At entry {faulty.argmax() + 1}: {status.message}")
@@ -124,7 +131,13 @@ def _batched(samples: np.ndarray, batch_size: int | None) -> tuple[np.ndarray, i
             f"{len(samples)} log-weights in batches of {batch_size} give fewer than {_MIN_WEIGHTS} "
             "weights, too few for a standard error. Supply more, or lower the batch size."
         )
-    if count > 30 and np.ptp(samples) > 0 and len(set(np.sign(np.diff(samples))) - {0}) == 1:
+    rises, falls = np.any(samples[1:] > samples[:-1]), np.any(samples[1:] < samples[:-1])
+    if count > 30 and rises != falls:
         raise InputError("The log-weights are sorted. Supply them in the order they were drawn.")
     batches = samples[: count * batch_size].reshape(count, batch_size)
+    if (positive := np.any(batches > -np.inf, axis=1).sum()) < _MIN_WEIGHTS:
+        raise InputError(
+            f"Only {positive} batches hold a weight that is not zero, and a standard error needs "
+            f"{_MIN_WEIGHTS}. Supply more, or use a base that is more often inside the support."
+        )
     return logsumexp(batches, axis=1) - np.log(batch_size), batch_size

@@ -21,8 +21,9 @@ from jaxdice.core.pytrees import (
     repeat,
     require_pytree,
     static,
+    take,
 )
-from jaxdice.core.random_bits import single_key
+from jaxdice.core.random_bits import single_key, subkey
 from jaxdice.estimators.base import GRADIENT_MESSAGE
 
 
@@ -74,6 +75,15 @@ class WeightSource(abc.ABC):
             "This source of weights returns no states, which gradients need. Use jaxdice.ais."
         )
 
+    def draw_weighted(
+        self, keys: jax.Array, even: jax.Array, prepared: PyTree
+    ) -> tuple[jax.Array, PyTree]:
+        """One log-weight and one state in each lane, all at one value of the parameters. `even`
+        are keys whose numbers are spread evenly over a batch."""
+        shape = (self.num_factors(),)
+        strata = jax.vmap(lambda key: jax.random.uniform(key, shape, jnp.float32))(even)
+        return one_state_each(self, keys, repeat(prepared, len(keys)), strata)
+
     def num_factors(self) -> int:
         """How many independent factors Z has."""
         return 1
@@ -86,6 +96,16 @@ class WeightSource(abc.ABC):
         """The number of lanes that fills a device, if its memory allows."""
         # An accelerator needs far more lanes to fill it, and has no small cache to overflow.
         return self.cpu_lanes() * (1 if jax.default_backend() == "cpu" else 64)
+
+
+def one_state_each(
+    source: WeightSource, keys: jax.Array, prepared: PyTree, strata: jax.Array
+) -> tuple[jax.Array, PyTree]:
+    """A source may draw several states in a lane. One of them goes on, with their mean weight."""
+    log_weights, states = source.draw_states(subkey(keys, 1), prepared, strata)
+    log_weights, lanes = log_weights.sum(axis=1).reshape(-1, len(keys)), len(keys)
+    chosen = jax.vmap(jax.random.categorical, (0, 1))(subkey(keys, 2), log_weights)
+    return log_mean_exp(log_weights), take(states, chosen * lanes + jnp.arange(lanes))
 
 
 def lanes_in_memory(

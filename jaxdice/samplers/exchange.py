@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdice.core.distributions import Prior, as_prior
+from jaxdice.core.priors import Prior, as_prior
 from jaxdice.core.pytrees import (
     PyTree,
     Scalar,

@@ -24,6 +24,7 @@ class MetropolisState(NamedTuple):
 class PseudoMarginalMh:
     target: Target
     step_size: jax.Array
+    modes: jax.Array | None = None  # flat thetas, between which some steps jump
 
     def init(self, position: PyTree, key: jax.Array) -> MetropolisState:
         position = as_position(position)
@@ -33,6 +34,10 @@ class PseudoMarginalMh:
         move_key, estimate_key, accept_key = jax.random.split(single_key(key), 3)
         offset = standard_normal_like(move_key, state.position)
         position = displaced(state.position, self.step_size, offset)
+        if self.modes is not None:
+            # A random ordered pair, so the jump is symmetric. A mode with itself makes none.
+            pair = jax.random.choice(jax.random.fold_in(move_key, 1), self.modes, (2,))
+            position = displaced(position, jax.numpy.ones(()), pair[0] - pair[1])
         estimate, info = self.target(estimate_key, position)
         is_accepted = -jax.random.exponential(accept_key) < estimate.log_abs - state.log_abs
         moved = select(is_accepted, MetropolisState(position, *estimate), state)

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Key
 
-from jaxdice.core.distributions import Prior, as_prior
+from jaxdice.core.priors import Prior, as_prior
 from jaxdice.core.pytrees import (
     PyTree,
     Scalar,

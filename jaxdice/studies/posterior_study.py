@@ -9,17 +9,19 @@ import numpy as np
 
 from jaxdice.core.distributions import Uniform
 from jaxdice.core.errors import InputError, RefusalError
+from jaxdice.fitting import modes
 from jaxdice.fitting.chains import Chains, run_fixed
-from jaxdice.fitting.checks import check_fresh_weights
+from jaxdice.fitting.checks import NAMES, check_fresh_weights
 from jaxdice.fitting.driver import run_fit
 from jaxdice.fitting.effort import Effort
+from jaxdice.fitting.model_checks import check_draws_of_model
 from jaxdice.fitting.options import AUTOMATIC_METHODS, FitOptions
 from jaxdice.fitting.pilot import FreshWeights
 from jaxdice.fitting.predictive import compare_with_simulations
 from jaxdice.fitting.problem import make_problem
 from jaxdice.posterior.quadrature import MAX_GRID, quadrature
 from jaxdice.posterior.result import Posterior, judged
-from jaxdice.posterior.verdict import Check, failures_check
+from jaxdice.posterior.verdict import Check, failures_check, zero_weights_check
 from jaxdice.roulette.source import lanes_in_memory
 from jaxdice.runs.journal import Journal
 from jaxdice.samplers import exchange
@@ -127,11 +129,20 @@ class PosteriorJob:
         starts = jax.vmap(problem.unravel)(np.tile(self.start, (settings.count, 1)))
         chains = Chains(journal, self.algorithm, starts)
         run, acceptance = run_fixed(chains, settings.iterations, settings.burn_in, config.method)
-        checks = [failures_check(run.status_counts)]
+        checks = [
+            failures_check(run.status_counts),
+            zero_weights_check(run.status_counts, run.lost_share),
+            Check(modes.NAME, skipped="the chains start where the config says"),
+        ]
         fault = exchange.APPROXIMATE if config.method == "approximate_exchange" else None
         if config.method in schema.PSEUDO_MARGINAL_METHODS:
+            checks += check_draws_of_model(problem, run.draws, self.effort.schedule, journal)
             checks += check_fresh_weights(self.weights, self.effort, run.draws, journal)
             fault = _BIASED if config.estimator.name == "biased" else None
+        else:
+            checks += [
+                Check(name, skipped="exchange draws no weights") for name in ("model", *NAMES)
+            ]
         return judged(
             problem.names,
             run.draws,

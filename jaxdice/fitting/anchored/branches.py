@@ -9,6 +9,7 @@ import numpy as np
 from jaxdice.annealing.chain import LEGS
 from jaxdice.annealing.runner import WALKERS, ChainRunner
 from jaxdice.core.pytrees import PyTree, take
+from jaxdice.core.signed import host_log_mean_exp
 from jaxdice.samplers.proposal import Proposal
 
 _FARTHEST = 4.0  # a bridge is at most this many times as long as one to a typical theta
@@ -77,12 +78,12 @@ class Pooled(Branches):
 
     def log_z(self, thetas: np.ndarray, pool: PyTree) -> np.ndarray:
         """The log of Z(theta) over the mean of Z(anchor) exp(-offset), from one pool of states."""
-        return log_mean_exp(self.log_terms(thetas, pool), axis=1)
+        return host_log_mean_exp(self.log_terms(thetas, pool), axis=1)
 
     def log_terms(self, thetas: np.ndarray, pool: PyTree) -> np.ndarray:
         ratios = self.runner.log_ratios(np.vstack([self.anchors, thetas]), self.anchors[0], pool)
         at_anchors, at_thetas = np.split(ratios, [len(self.anchors)])
-        return at_thetas - log_mean_exp(at_anchors - self.offsets[:, None], axis=0)
+        return at_thetas - host_log_mean_exp(at_anchors - self.offsets[:, None], axis=0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,10 +124,3 @@ class Bridged(Branches):
             journey = self.runner.travel(rng, take(walkers, rows[own]), stops[own], sweeps)
             log_weights[own] = journey.log_weights[:, 0]
         return log_weights
-
-
-def log_mean_exp(values: np.ndarray, axis: int) -> np.ndarray:
-    # SciPy's logsumexp takes several times as long, which shows beside a short pool.
-    peak = np.nan_to_num(values.max(axis=axis, keepdims=True))
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        return np.log(np.exp(values - peak).mean(axis=axis)) + peak.squeeze(axis)

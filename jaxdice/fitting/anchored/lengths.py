@@ -1,28 +1,19 @@
 """The lengths of trunks and branches that reach an effective sample size with the least work.
 
 Noise is the variance of a log-weight, and falls as 1 / length. What it costs in the roulette is
-fitted to averaged RBBCE on lognormal weights, under the law here, for noise up to 0.3.
+fitted to averaged RBBCE on lognormal weights, under the trials' law, for noise up to 0.3.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxdice.core.stopping import Stopping, power_law
-from jaxdice.posterior.verdict import MIN_EFFECTIVE_TRIALS
+from jaxdice.fitting.trials import MIN_TRIALS, WANTED_EFFECTIVE_TRIALS
 
-MIN_TRIALS = 48
-WANTED_EFFECTIVE_TRIALS = 1.4 * MIN_EFFECTIVE_TRIALS
-WEIGHTS_PER_TRIAL = 2.15
 MOST_NOISE = 0.3
 _POOLED_THETAS = 1024
 _EFFECTIVE_SHARE = 0.5  # of the thetas, under a Student-t proposal
 _OPTIMISM = 1.3  # of a pilot that measures the states that it was fitted to
-
-
-def stopping_law() -> Stopping:
-    """A lighter tail saves weights, but lets a rare long trial outweigh hundreds."""
-    return power_law(2.0, first=0.7)
 
 
 class Lengths(NamedTuple):

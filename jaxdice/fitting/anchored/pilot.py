@@ -13,11 +13,10 @@ import numpy as np
 from jaxdice.annealing.chain import ANCHORS, LEGS
 from jaxdice.annealing.runner import WALKERS, ChainRunner
 from jaxdice.core.pytrees import PyTree, take
-from jaxdice.fitting.anchored.branches import Branches, Bridged, Pooled, log_mean_exp
+from jaxdice.core.signed import host_log_mean_exp
+from jaxdice.fitting.anchored.branches import Branches, Bridged, Pooled
 from jaxdice.fitting.anchored.lengths import (
-    MIN_TRIALS,
     MOST_NOISE,
-    WEIGHTS_PER_TRIAL,
     Noisy,
     bridged_lengths,
     pooled_lengths,
@@ -26,6 +25,7 @@ from jaxdice.fitting.anchored.warm_up import Located, UnsuitableError
 from jaxdice.fitting.importance import effective_size
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.runners import any_runner
+from jaxdice.fitting.trials import MIN_TRIALS, WEIGHTS_PER_TRIAL
 from jaxdice.posterior.resample import systematic
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Stage
@@ -166,7 +166,7 @@ def _fit_pool(
             inside = np.isfinite(log_known)
             thetas, log_known = thetas[inside], (log_known - log_proposal)[inside]
             terms = pooled.log_terms(thetas, pool)
-            log_z = log_mean_exp(terms, axis=1)
+            log_z = host_log_mean_exp(terms, axis=1)
             if len(thetas) < ANCHORS or not np.isfinite(terms).all():
                 return failure
             weights = _tempered(log_known - log_z)
@@ -178,7 +178,7 @@ def _fit_pool(
             walkers, pools = pooled.wander(rng, walkers, WALKERS)
             pool = _merged(pools)
     # Each walker's own pool shows the noise of a weight, and the error of a posterior mean.
-    own = log_mean_exp(terms.reshape(len(thetas), WALKERS, -1), axis=2)
+    own = host_log_mean_exp(terms.reshape(len(thetas), WALKERS, -1), axis=2)
     weights /= weights.sum()
     errors = (thetas - proposal.mean).T @ (weights[:, None] * (own - log_z[:, None]))
     return {
@@ -210,5 +210,7 @@ def _offsets(runner: ChainRunner, anchors: np.ndarray, pool: PyTree) -> np.ndarr
     with np.errstate(all="ignore"):
         offsets = ratios.mean(axis=1)
         for _ in range(50):
-            offsets = log_mean_exp(ratios - log_mean_exp(ratios - offsets[:, None], axis=0), axis=1)
+            offsets = host_log_mean_exp(
+                ratios - host_log_mean_exp(ratios - offsets[:, None], axis=0), axis=1
+            )
     return offsets

@@ -13,7 +13,7 @@ import numpy as np
 from jaxdice.annealing.schedule import as_schedule
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import Scalar, full_precision, pytree, static
+from jaxdice.core.pytrees import PyTree, Scalar, full_precision, pytree, static
 from jaxdice.core.random_bits import key_words
 from jaxdice.models.ergm import exact, gibbs
 from jaxdice.models.ergm.ais import ErgmAis
@@ -30,9 +30,10 @@ from jaxdice.models.ergm.network import Network
 from jaxdice.models.ergm.sparse_runner import SparseRunner, ties_of
 from jaxdice.models.ergm.statistics import Statistics, checked_vector, collect_statistics
 from jaxdice.models.ergm.structure import Structure, build_structure
-from jaxdice.models.model import MissingPart, Model
+from jaxdice.models.model import LogZ, MissingPart, Model
 
 _MOST_PROBE_DEGREE = 64
+_MOST_SUMMED_ENTRIES = 2**21  # in the adjacency matrices of all networks
 _PROBE_DENSITIES = (0.03, 0.15, 0.5, 0.9)
 _change_statistics = jax.jit(gibbs.change_statistics)
 
@@ -66,6 +67,17 @@ class Ergm(Model):
 
     def known_log_z(self, theta: jax.Array) -> jax.Array | None:
         return None if self.summary.terms else self.summary.independent_log_z(theta)
+
+    def summed_log_z(self, theta: PyTree, most_terms: int) -> LogZ | None:
+        if self.dense is None or not self.bases.phases:  # one base asks for the paper's AIS
+            return None
+        structure = self.structure
+        if structure.num_dyads > np.log2(_MOST_SUMMED_ENTRIES / structure.num_nodes**2):
+            return None
+        rows, counts = np.unique(_all_statistics(structure), axis=0, return_counts=True)
+        if len(rows) > most_terms:
+            return None
+        return jax.tree_util.Partial(_summed_log_z, structure, rows, np.log(counts))
 
     def is_linear(self) -> bool:
         return True
@@ -304,6 +316,23 @@ class Ergm(Model):
         zeros = jnp.zeros(start.ties.shape[1:])
         ties, tally = gibbs.run_sweeps(structure, key_words(keys), sweeps, rule, start, zeros)
         return structure.to_adjacency(ties), tally.sum(axis=0)
+
+
+@jax.jit
+def _all_statistics(structure: Structure) -> jax.Array:
+    """Of every network that the free dyads allow."""
+    size = structure.num_dyads
+    ties = (jnp.arange(2**size)[:, None] >> jnp.arange(size) & 1).astype(jnp.int8)
+    tails, heads = structure.of_free(structure.tails), structure.of_free(structure.heads)
+    free = jnp.zeros((2**size, *structure.sparsest().shape), jnp.int8).at[:, tails, heads].set(ties)
+    networks = structure.sparsest() + (free if structure.directed else free + free.mT)
+    return jax.vmap(structure.statistics)(networks)
+
+
+def _summed_log_z(
+    structure: Structure, rows: jax.Array, log_counts: jax.Array, theta: jax.Array
+) -> jax.Array:
+    return jax.nn.logsumexp((rows * structure.vector(theta)).sum(axis=1) + log_counts)
 
 
 def _linear(statistics: jax.Array, theta: jax.Array) -> jax.Array:

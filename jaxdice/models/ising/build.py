@@ -1,6 +1,7 @@
 """Make an Ising model from a lattice or a graph."""
 
 import math
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -46,7 +47,8 @@ def ising_lattice(
 def ising_graph(graph: Any, *, covariates: Covariates = None) -> Ising:
     """An Ising model on an undirected NetworkX graph, or on an adjacency matrix.
 
-    Sites follow the order of `graph.nodes`, and bonds that of `graph.edges`.
+    Sites follow the order of `graph.nodes`, and bonds that of `graph.edges`. A bond's coupling is
+    beta times its weight: the matrix's entry, or the edge's attribute "weight".
 
     Examples:
         >>> jaxdice.ising_graph([[0, 1, 1], [1, 0, 0], [1, 0, 0]]).bonds.tolist()
@@ -57,8 +59,13 @@ def ising_graph(graph: Any, *, covariates: Covariates = None) -> Ising:
     if not isinstance(graph, nx.Graph):
         matrix = graph if hasattr(graph, "tocoo") else np.asarray(graph)
         if matrix.ndim != 2 or len(set(matrix.shape)) != 1 or (matrix != matrix.T).sum():
-            raise InputError("An adjacency matrix must be square and symmetric.")
-        graph = (nx.from_scipy_sparse_array if hasattr(graph, "tocoo") else nx.Graph)(matrix)
+            raise InputError("An adjacency matrix must be square and symmetric, with no NaN.")
+        if hasattr(graph, "tocoo"):
+            matrix = matrix.tocsr(copy=True)
+            matrix.eliminate_zeros()
+            graph = nx.from_scipy_sparse_array(matrix)
+        else:
+            graph = nx.Graph(matrix)
     if graph.is_directed() or graph.is_multigraph() or len(graph) == 0:
         raise InputError(
             "An Ising model needs a simple undirected graph. Use networkx.Graph(graph)."
@@ -70,7 +77,19 @@ def ising_graph(graph: Any, *, covariates: Covariates = None) -> Ising:
     bonds = np.array([(site[a], site[b]) for a, b in graph.edges], int).reshape(-1, 2)
     colours = nx.bipartite.color(graph) if nx.is_bipartite(graph) else nx.greedy_color(graph)
     layout = graph_layout(np.array([colours[node] for node in graph]), bonds)
-    return _assemble(layout, bonds, np.ones(len(graph), bool), covariates)
+    return _assemble(layout, bonds, np.ones(len(graph), bool), covariates, _strengths(graph))
+
+
+def _strengths(graph: Any) -> np.ndarray | None:
+    edges = list(graph.edges(data="weight", default=1))
+    for tail, head, weight in edges:
+        if not isinstance(weight, numbers.Real | np.bool_) or not math.isfinite(weight):
+            raise InputError(
+                f"The bond between {shown(tail)} and {shown(head)} has the weight {shown(weight)}. "
+                "Give it a finite number, or remove the weights."
+            )
+    weights = np.array([weight for _, _, weight in edges], float)
+    return None if np.all(weights == 1) else weights
 
 
 def check_sites(count: int) -> None:
@@ -78,7 +97,11 @@ def check_sites(count: int) -> None:
 
 
 def _assemble(
-    layout: Layout, bonds: np.ndarray, present: np.ndarray, covariates: Covariates
+    layout: Layout,
+    bonds: np.ndarray,
+    present: np.ndarray,
+    covariates: Covariates,
+    strengths: np.ndarray | None = None,
 ) -> Ising:
     columns = [present.astype(float)]
     for name, values in (covariates or {}).items():
@@ -95,5 +118,5 @@ def _assemble(
         columns.append(np.where(present, column, 0))
     design = np.stack([column.ravel() for column in columns], axis=1)
     (pairs, columns_by_site) = jax.device_put((bonds.astype(np.int32), design))
-    structure = Structure(layout, pairs, columns_by_site, present.shape)
+    structure = Structure(layout, pairs, columns_by_site, present.shape, jax.device_put(strengths))
     return Ising(structure, tuple(map(str, covariates or ())))

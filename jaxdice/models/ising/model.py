@@ -25,14 +25,15 @@ from jaxdice.core.pytrees import (
     with_nan_for_masked,
 )
 from jaxdice.core.random_bits import key_words
-from jaxdice.models.ising import gibbs, transfer
+from jaxdice.models.ising import gibbs, summation, transfer
 from jaxdice.models.ising.ais import IsingAis
 from jaxdice.models.ising.layout import LatticeLayout
 from jaxdice.models.ising.structure import Structure
-from jaxdice.models.model import Model
+from jaxdice.models.model import LogZ, Model
 
 _BASES = ("mean_field", "uniform")
 _CHAINS = 8
+_MOST_SUMMED_SITES = 16  # beyond this, annealing is as quick
 
 
 @pytree
@@ -50,7 +51,9 @@ class Ising(Model):
     def statistics(self, state: jax.Array) -> jax.Array:
         """The sufficient statistics of the theta vector."""
         spins = jnp.ravel(state).astype(float)
-        return jnp.append(spins @ self.structure.design, self._agreements(spins).sum())
+        return jnp.append(
+            spins @ self.structure.design, self.structure.weighted(self._agreements(spins)).sum()
+        )
 
     @full_precision
     def log_density(self, theta: PyTree, state: jax.Array) -> jax.Array:
@@ -111,6 +114,12 @@ class Ising(Model):
         spins, log_probability = gibbs.sweep(layout, energy, self.structure.to_spins(states), words)
         return (energy.total(layout, spins) - log_probability).T
 
+    def summed_log_z(self, theta: PyTree, most_terms: int) -> LogZ | None:
+        size = self.structure.num_sites
+        if size > _MOST_SUMMED_SITES or summation.summing_terms(size) > most_terms:
+            return None
+        return jax.tree_util.Partial(_summed_log_z, self.structure)
+
     def exact_log_z(self, thetas: Any) -> np.ndarray:
         """In float64, for one theta or a matrix of them. The shorter side may be up to 20."""
         is_batch = not isinstance(thetas, tuple) and np.ndim(thetas) == 2
@@ -139,6 +148,14 @@ class Ising(Model):
             )
         return jax.device_put((np.where(values == 1, 1, -1) * present).astype(np.int8))
 
+    def cautions(self) -> list[str]:
+        if self.structure.strengths is None:
+            return []
+        return [
+            "The graph has weights, and each bond's coupling is beta times its weight. For plain "
+            "bonds, pass the graph without its weights."
+        ]
+
     def initial_theta(self) -> jax.Array:
         return jnp.zeros(len(self.parameter_names()))
 
@@ -147,7 +164,8 @@ class Ising(Model):
 
     def conditional_design(self, state: jax.Array) -> tuple[np.ndarray, np.ndarray]:
         spins, (left, right) = np.asarray(state, float).ravel(), np.asarray(self.bonds).T
-        neighbours = np.bincount(np.append(left, right), spins[np.append(right, left)], spins.size)
+        pulls = self.structure.weighted(spins[np.stack([right, left])])
+        neighbours = np.bincount(np.append(left, right), np.ravel(pulls), spins.size)
         rows = 2 * np.column_stack([self.structure.design, neighbours])
         return rows[spins != 0], spins[spins != 0] > 0
 
@@ -192,3 +210,11 @@ class Ising(Model):
         return transfer.as_strip(
             self.structure.shape, bonds, np.stack(fields, axis=1), np.stack(couplings, axis=1)
         )
+
+
+def _summed_log_z(structure: Structure, theta: PyTree) -> jax.Array:
+    fields, coupling = structure.parameters(theta)
+    ends = jnp.sort(structure.bonds, axis=1)
+    upper = jnp.zeros((len(fields),) * 2, fields.dtype).at[ends[:, 0], ends[:, 1]].set(coupling)
+    masked = jnp.sum(structure.design[:, 0] == 0)
+    return summation.summed_log_z(fields, upper, (-1, 1)) - masked * np.log(2)

@@ -17,6 +17,7 @@ class Structure:
     bonds: jax.Array  # (bonds, 2), as flat site numbers
     design: jax.Array  # (sites, 1 + covariates); rows of masked cells are zero
     shape: tuple[int, ...] = static()
+    strengths: jax.Array | None = None  # the weight of each bond, unless all are 1
 
     @property
     def num_sites(self) -> int:
@@ -28,12 +29,12 @@ class Structure:
         if isinstance(theta, tuple) and len(theta) == 2:
             alpha, beta = map(as_float, theta)
             if alpha.shape in ((), self.shape) and beta.shape in ((), (len(self.bonds),)):
-                return alpha.ravel() * self.design[:, 0], beta
+                return alpha.ravel() * self.design[:, 0], self.weighted(beta)
             found = f"a pair of shapes {alpha.shape} and {beta.shape}"
         else:
             vector = as_float(theta)
             if vector.shape == (self.design.shape[1] + 1,):
-                return self.design @ vector[:-1], vector[-1]
+                return self.design @ vector[:-1], self.weighted(vector[-1])
             found = f"of shape {vector.shape}"
         raise InputError(
             f"theta is {found}. Give a vector of {self.design.shape[1] + 1} (alpha, any covariate "
@@ -41,6 +42,9 @@ class Structure:
             f"{self.shape}, and beta is a scalar or has one entry for each of the "
             f"{len(self.bonds)} bonds."
         )
+
+    def weighted(self, per_bond: jax.Array) -> jax.Array:
+        return per_bond if self.strengths is None else per_bond * self.strengths
 
     def energy(self, theta: PyTree) -> Energy:
         fields, coupling = (value.astype(jnp.float32) for value in self.parameters(theta))

@@ -1,0 +1,1 @@
+"""Checks of a model itself: its base, its kernel and its data."""

@@ -1,0 +1,228 @@
+"""Run every check of a model, on each group of its observations."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdice.annealing.schedule import Schedule
+from jaxdice.checking import base, data, kernel, reach
+from jaxdice.checking.probe import TILE, Probe
+from jaxdice.checking.space import Space, find_space
+from jaxdice.core.pytrees import PyTree, full_precision, take
+from jaxdice.core.signed import host_log_mean_exp
+from jaxdice.models.model import Group, Model, annealing_path
+from jaxdice.posterior.verdict import Check
+
+THETAS = 64
+REACH, GIVEN_LOG_Z = "base's reach", "given log Z"
+OF_WEIGHTS = (base.DENSITY, base.CONSTANT, kernel.NAME, REACH)
+_PAIRS = 8
+_ROWS_EACH = 4  # of an observation that has parameters of its own
+_MOST_ROWS = 4096
+_MOST_MISSED = 0.02  # of the likelihood
+
+
+class Inspection(NamedTuple):
+    checks: list[Check]
+    support_moves: bool = False  # with theta
+
+
+@dataclasses.dataclass(frozen=True)
+class Inspector:
+    model: Model
+    state: PyTree  # the data, or `None`
+    unravel: Callable[[Any], PyTree]
+    names: tuple[str, ...]
+
+    def inspect(
+        self, rng: np.random.Generator, thetas: np.ndarray, schedule: Schedule | None
+    ) -> Inspection:
+        """At one flat theta, or at draws from a posterior. With no schedule, the costly check of
+        the base's reach is left out."""
+        parts = self._parts(rng, thetas)
+        if not parts:
+            reason = "the model has its own source of weights"
+            return Inspection([Check(name, skipped=reason) for name in OF_WEIGHTS])
+        with np.errstate(all="ignore"):
+            found = [part.inspect(schedule) for part in parts]
+        by_name: dict[str, list[Check]] = {}
+        for check in (check for inspection in found for check in inspection.checks):
+            by_name.setdefault(check.name, []).append(check)
+        # A fault in any group stands for all, and otherwise a check that could not run does.
+        checks = [
+            max(own, key=lambda c: (bool(c.fault), bool(c.skipped))) for own in by_name.values()
+        ]
+        return Inspection(checks, any(inspection.support_moves for inspection in found))
+
+    def missed_log_z(
+        self, rng: np.random.Generator, theta: np.ndarray, schedule: Schedule
+    ) -> float:
+        """About how far the weights at this theta fall short of log Z."""
+        total = 0.0
+        with np.errstate(all="ignore"):
+            for part in self._parts(rng, theta[None]):
+                if part.space is not None and not part.space.is_constrained:
+                    missed = part.missed(part.rows(THETAS), schedule)
+                    total += part.group.size * np.logaddexp(0, missed.log_ratio).mean()
+        return total
+
+    def _parts(self, rng: np.random.Generator, thetas: np.ndarray) -> list["_Part"]:
+        theta = self.unravel(thetas[0])
+        if not any(annealing_path(group.model) for group in self.model.groups(theta)):
+            return []
+        groups, thetas = (
+            self.model.groups(theta, self.state),
+            np.resize(thetas, (THETAS, thetas.shape[1])),
+        )
+        nearby = _nearby(rng, thetas, sum(group.size for group in groups))
+        params, others = (
+            jax.device_get(_params(self.model, self.unravel, x)) for x in (thetas, nearby)
+        )
+        return [
+            _Part(Probe(path, take(own, 0), rng), group, own, other, thetas, self.names)
+            for group, own, other in zip(groups, params, others, strict=True)
+            if (path := annealing_path(group.model))
+        ]
+
+
+@dataclasses.dataclass
+class _Part:
+    """One group. Its parameters have leading axes of thetas and of observations."""
+
+    probe: Probe
+    group: Group
+    params: PyTree
+    others: PyTree  # at nearby thetas
+    thetas: np.ndarray
+    names: tuple[str, ...]
+
+    def rows(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Thetas, each with an observation."""
+        size = 1 if self.group.is_shared else self.group.size
+        order = self.probe.rng.permutation(size)
+        return np.arange(count) % THETAS, np.resize(order, count)
+
+    @functools.cached_property
+    def first(self) -> PyTree:
+        return take(self.params, np.s_[0, :1])
+
+    @functools.cached_property
+    def samples(self) -> np.ndarray:
+        return self.probe.sample(self.first, TILE * max(self.probe.rows, 8))[0]
+
+    @functools.cached_property
+    def space(self) -> Space | None:
+        if not np.isfinite(self.samples).all():
+            return None
+        return find_space(self.probe, self.first, self.samples)
+
+    def missed(self, rows: tuple, schedule: Schedule) -> reach.Missed:
+        assert self.space is not None
+        params = take(self.params, rows)
+        return reach.missed_mass(self.probe, params, self.space, schedule, self.group.size)
+
+    def inspect(self, schedule: Schedule | None) -> Inspection:
+        has_data = self.group.states is not None
+        fault = data.not_numbers(self.group) if has_data else None
+        space, probe = self.space, self.probe
+        if space is not None and has_data and not fault:
+            fault = data.foreign_data(probe, self.group, self.first, self.samples, space)
+        of_data = Check(data.NAME, fault, None if has_data else "none were given", True)
+        if space is None:
+            broken = f"The base draws NaN or infinite states at {self._theta(0)}. Keep its arguments valid."
+            others = [Check(name, skipped="the base failed") for name in OF_WEIGHTS[1:]]
+            return Inspection([of_data, Check(base.DENSITY, broken, is_final=True), *others])
+        rows = self.rows(_PAIRS)
+        density, has_moved = base.compare_bases(
+            probe, take(self.params, rows), take(self.others, rows), len(self.samples) // 4
+        )
+        constant = base.check_constant(probe, self.first, self.samples, space)
+        if constant.fault and density.fault:  # one message is enough
+            density = Check(base.DENSITY, skipped="the base failed")
+        if density.fault or constant.fault:
+            rest = [Check(name, skipped="the base failed") for name in OF_WEIGHTS[2:]]
+        else:
+            rest = [kernel.check_kernel(probe, self.first, self.samples), self._reach(schedule)]
+        return Inspection([of_data, density, constant, *rest, *self._given_log_z(rest)], has_moved)
+
+    def _reach(self, schedule: Schedule | None) -> Check:
+        assert self.space is not None
+        if schedule is None:
+            return Check(REACH, skipped="no draws were made")
+        if self.space.is_constrained:
+            return Check(REACH, skipped="the states are constrained, as on a sphere")
+        size = self.group.size
+        most = max(_MOST_ROWS // self.probe.size, THETAS)
+        rows = self.rows(
+            THETAS if self.group.is_shared else int(np.clip(_ROWS_EACH * size, THETAS, most))
+        )
+        missed = self.missed(rows, schedule)
+        in_log_z = np.logaddexp(0, missed.log_ratio)
+        if self.group.is_shared:
+            shares = -np.expm1(-size * in_log_z)
+        else:
+            shares = size * np.minimum(in_log_z, 3)
+        if not shares.mean() > _MOST_MISSED:
+            return Check(REACH)
+        kind = int(np.bincount(missed.kind, shares).argmax())
+        is_affected = (missed.kind == kind) & (shares > _MOST_MISSED)
+        worst = int(np.argmax(np.where(missed.kind == kind, in_log_z, -1)))
+        place = self._theta(rows[0][worst])
+        if not self.group.is_shared:
+            place += f", for observation {rows[1][worst]}"
+        elif len(np.unique(self.thetas, axis=0)) > 1:
+            place += f", and at {is_affected.mean():.0%} of the posterior draws"
+        return Check(REACH, reach.describe(kind, place, take(missed, worst)), is_final=True)
+
+    def _given_log_z(self, others: list[Check]) -> list[Check]:
+        """Too low a value is always a fault. One too high is, if the base reaches all of Z."""
+        rows = self.rows(_PAIRS)
+        params = take(self.params, rows)
+        if jax.eval_shape(_known_log_z, self.group.model, params) is None:
+            return []
+        if others[0].skipped:
+            return [Check(GIVEN_LOG_Z, skipped="the base failed")]
+        log_base, log_target = self.probe.evaluate(params, self.probe.sample(params, 4 * TILE))
+        log_z = host_log_mean_exp(log_target - log_base, axis=1)
+        errors = np.exp(log_target - log_base - log_z[:, None]).std(axis=1) / np.sqrt(4 * TILE)
+        if not np.all(errors < 0.1):
+            return [Check(GIVEN_LOG_Z, skipped="the base is too far from the model")]
+        gaps = np.asarray(_known_log_z(self.group.model, params), float) - log_z
+        sizes = np.abs(gaps) if others[1].outcome == "passed" else -gaps
+        if not np.any(sizes > base.SIGNIFICANT * errors + 0.01):
+            return [Check(GIVEN_LOG_Z)]
+        worst = np.nanargmax(sizes)
+        fault = (
+            f"log_z differs by {gaps[worst]:.3g} from an estimate with the base, at "
+            f"{self._theta(rows[0][worst])}. It must be log Z of one observation, with every "
+            "constant. Correct it, or leave it out."
+        )
+        return [Check(GIVEN_LOG_Z, fault, is_final=True)]
+
+    def _theta(self, row: int) -> str:
+        pairs = [f"{name} = {x:.3g}" for name, x in zip(self.names, self.thetas[row], strict=True)]
+        return ", ".join(pairs[:6]) + ", ..." * (len(pairs) > 6)
+
+
+def _nearby(rng: np.random.Generator, thetas: np.ndarray, observations: int) -> np.ndarray:
+    """Far enough for the base of one observation to differ, and no farther than is plausible."""
+    room = 0.2 * np.maximum(np.abs(thetas), 1)
+    steps = np.sqrt(observations) * (rng.permutation(thetas) - thetas)
+    if not steps.any():
+        steps = room * rng.standard_normal(thetas.shape) / 2
+    return thetas + steps / np.maximum(np.abs(steps / room).max(axis=1, keepdims=True), 1)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+@full_precision
+def _params(model: Model, unravel: Callable, thetas: jax.Array) -> list[PyTree]:
+    return jax.vmap(lambda flat: [group.params for group in model.groups(unravel(flat))])(thetas)
+
+
+@jax.jit
+def _known_log_z(model: Model, params: PyTree) -> jax.Array | None:
+    return jax.vmap(model.known_log_z)(params)

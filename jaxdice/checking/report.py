@@ -1,0 +1,69 @@
+"""Check a model before it is fitted."""
+
+import dataclasses
+
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxdice.annealing.schedule import schedule
+from jaxdice.checking.inspection import Inspector
+from jaxdice.core.errors import InputError
+from jaxdice.core.pytrees import PyTree, as_arrays
+from jaxdice.core.text import plain
+from jaxdice.models.model import Model, names_of, read_data, require_model
+from jaxdice.posterior.result import check_lines
+from jaxdice.posterior.verdict import Check
+from jaxdice.runs.journal import checked_seed
+
+_SWEEPS = 30
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class ModelReport:
+    warnings: tuple[str, ...]
+    checks: dict[str, str]  # "passed", "failed", or "not run" and why
+
+    @property
+    def ok(self) -> bool:
+        return not self.warnings
+
+    def __repr__(self) -> str:
+        faults = [f"warning: {plain(warning)}" for warning in self.warnings]
+        return "\n".join([*check_lines(self.checks), f"ok: {'yes' if self.ok else 'NO'}", *faults])
+
+
+def check_model(model: Model, theta: PyTree, *, data: PyTree = None, seed: int = 0) -> ModelReport:
+    """Look for slips in a model's base, kernel and data, at one theta.
+
+    A fit runs the same checks, across its posterior.
+
+    Returns:
+        A report. `ok` is false if there are `warnings`, each of which names a fault and its fix.
+        `checks` gives the outcome of each check, or why it could not run.
+
+    Examples:
+        >>> lacks_its_constant = jaxdice.Distribution(jax.random.normal, lambda x: -x**2 / 2)
+        >>> model = jaxdice.custom_model(lambda t, x: -t * x**2, base=lacks_its_constant)
+        >>> report = jaxdice.check_model(model, 1.0)
+        >>> report.ok, report.checks["base's constant"]
+        (False, 'failed')
+    """
+    require_model(model)
+    rng, theta = np.random.default_rng(checked_seed(seed)), as_arrays(theta, float)
+    flat, unravel = ravel_pytree(theta)
+    state, checks = None, []
+    if data is not None:
+        try:
+            state = read_data(model, data)[0]
+            log_density = model.log_density_of(state)(theta)
+        except InputError as error:
+            state, checks = None, [Check("data", str(error))]
+        else:
+            fault = "The density of the data is zero or NaN at this theta. Check the data."
+            checks = [Check("data", None if np.isfinite(log_density).all() else fault)]
+    inspector = Inspector(model, state, unravel, names_of(model, theta))
+    found = inspector.inspect(rng, np.asarray(flat, float)[None], schedule(_SWEEPS)).checks
+    by_name = {check.name: check for check in checks}
+    by_name |= {c.name: c for c in found if c.fault or c.name not in by_name}
+    faults = tuple(check.fault for check in by_name.values() if check.fault)
+    return ModelReport(faults, {name: check.outcome for name, check in by_name.items()})

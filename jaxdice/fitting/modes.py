@@ -1,0 +1,244 @@
+"""Search for several modes of theta, by climbing a cheap estimate of the posterior from many starts.
+
+The estimate draws a few states from the base, with the same random numbers at every theta. It only
+suggests peaks. Each is then located properly, and unbiased weights settle its share.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+
+from jaxdice.annealing.schedule import schedule
+from jaxdice.core.priors import prior_draws
+from jaxdice.core.pytrees import PyTree, full_precision, repeat, take
+from jaxdice.core.sharding import row_seeds, seed_keys
+from jaxdice.core.stratified import even_keys
+from jaxdice.fitting.problem import CHAINS, Problem, WithFlatTheta
+from jaxdice.gradients.many_starts import climb_all
+from jaxdice.models.model import Group, annealing_path
+from jaxdice.posterior.verdict import Check
+from jaxdice.runs.journal import Journal, Stage
+from jaxdice.samplers.proposal import Proposal
+
+Found = TypeVar("Found")
+
+NAME = "modes of theta"
+MOST_MODES = 16
+_SEARCH = Stage("search for modes", 1)
+_SKIPPED = (
+    None,
+    "the likelihood has one, and those of this prior were not sought",
+    "the model is too costly for cheap estimates",
+    "the base is too far from the model for cheap estimates",
+    "the density has no gradient in theta",
+)
+_RAN, _ONLY_THE_PRIOR, _TOO_COSTLY, _TOO_NOISY, _NOT_SMOOTH = range(5)
+_MOST_COST = 3e4  # of one observation, in the nanoseconds of `Model.sweep_cost`
+_MOST_OWN, _MOST_SHARED = 64, 1024  # observations, with and without parameters of their own
+_OWN_BITS, _SHARED_BITS = 5, 8  # log2 of the samples
+_ROUNDS = 6
+_ITERATIONS = 40
+_DIP = 2.0
+_NEGLIGIBLE = 15.0
+_FALSE_PEAKS = 3  # in a row, after which the rest are taken to be false too
+
+
+def find_peaks(problem: Problem, journal: Journal) -> tuple[Problem, Check]:
+    journal.progress("looking for modes")
+    record = journal.step(_SEARCH, lambda rng: _search(problem, rng))
+    problem = dataclasses.replace(problem, peaks=tuple(record.get("peaks", ())))
+    fault = None
+    if len(problem.peaks) > MOST_MODES or record.get("is_incomplete"):
+        fault = (
+            f"The posterior has more modes than could be followed: {len(problem.peaks)} were "
+            "found. Remove the symmetry, by ordering or bounding parameters in the prior."
+        )
+    return problem, Check(NAME, fault, _SKIPPED[record["outcome"]], is_final=True)
+
+
+def locate_each(
+    problem: Problem, locate: Callable[[Problem], tuple[Found, Proposal]]
+) -> list[tuple[Found, Proposal]]:
+    """Once from the start, or from each peak that leads to a mode of its own."""
+    modes: list[tuple[Found, Proposal]] = []
+    false_peaks = 0
+    for peak in problem.peaks[:MOST_MODES]:
+        if false_peaks < _FALSE_PEAKS and not any(known.covers(peak) for _, known in modes):
+            found, spread = locate(problem.starting_at(peak))
+            is_new = not any(known.covers(spread.mean) for _, known in modes)
+            modes += [(found, spread)] * is_new
+            false_peaks = 0 if is_new else false_peaks + 1
+    return modes or [locate(problem)]
+
+
+def _search(problem: Problem, rng: np.random.Generator) -> dict:
+    is_linear, is_concave = _shapes(problem, rng)
+    if is_linear:  # log Z is then convex, so the likelihood is log-concave
+        return {"outcome": _RAN if is_concave else _ONLY_THE_PRIOR}
+    groups = problem.model.groups(problem.unravel(problem.start))
+    if problem.known_log_z is None and max(g.model.sweep_cost() for g in groups) > _MOST_COST:
+        return {"outcome": _TOO_COSTLY}
+    rows = [rng.permutation(g.size)[: _MOST_SHARED if g.is_shared else _MOST_OWN] for g in groups]
+    content = (problem.prior, problem.log_data, problem.known_log_z, problem.model, problem.data)
+    content = jax.device_put((*content, rows, row_seeds(rng, len(groups))))
+
+    def evaluate(thetas: np.ndarray) -> tuple:
+        return problem.in_batches(_cheap_estimates, content, thetas)
+
+    try:
+        evaluate(problem.start[None])
+    except (TypeError, ValueError):  # as from a while loop, or a callback
+        return {"outcome": _NOT_SMOOTH}
+    ends, heights = np.zeros((0, len(problem.start))), np.zeros(0)
+    starts = np.vstack([problem.start, _scattered(problem, rng, CHAINS - 1)])
+    for done in range(_ROUNDS):
+        scales = 0.3 * np.maximum(np.abs(starts), 1)
+        new = climb_all(lambda thetas: evaluate(thetas)[:2], starts, scales, _ITERATIONS)
+        ends, heights = np.vstack([ends, new[0]]), np.append(heights, new[1])
+        if not np.isfinite(heights).any():
+            return {"outcome": _NOT_SMOOTH}
+        _, _, variance, effective = evaluate(ends[heights.argmax()][None])
+        if effective[0] < 3:
+            return {"outcome": _TOO_NOISY}
+        peaks, counts = _peaks(problem, rng, evaluate, ends, heights, np.sqrt(variance[0]))
+        # A peak that few starts reach suggests others that none did.
+        is_incomplete = len(peaks) > 1 and min(counts) < 2
+        if done and not is_incomplete:
+            break
+        starts = np.vstack([_reflected(rng, ends[peaks]), _scattered(problem, rng, CHAINS // 2)])
+    is_at_start = len(peaks) == 1 and _joined(evaluate, ends[peaks[0]], ends[:1], heights[:1])[0]
+    return {
+        "outcome": _RAN,
+        "peaks": ends[[] if is_at_start else peaks],
+        "is_incomplete": sum(count < 2 for count in counts) > MOST_MODES / 2,
+    }
+
+
+def _shapes(problem: Problem, rng: np.random.Generator) -> tuple[bool, bool]:
+    """Whether the data's log density is linear in theta, and the log prior concave, along chords."""
+    ends = _scattered(problem, rng, 2 * CHAINS).reshape(2, CHAINS, -1)
+    points = np.vstack([*ends, 0.3 * ends[0] + 0.7 * ends[1]])
+    terms = np.array(problem.log_terms(points), float).reshape(2, 3, CHAINS)
+    with np.errstate(invalid="ignore"):
+        bulges = terms[:, 2] - 0.3 * terms[:, 0] - 0.7 * terms[:, 1]
+        bulges /= 1e-4 * (1 + np.abs(terms[:, :2]).sum(axis=1))
+        is_linear = np.all(np.abs(bulges[1]) < 1) and np.ptp(terms[1]) > 0
+    return bool(is_linear or problem.model.is_linear()), not np.any(bulges[0] < -1)
+
+
+def _scattered(problem: Problem, rng: np.random.Generator, count: int) -> np.ndarray:
+    """About the start at several scales, and half from the prior if it can be sampled."""
+    start = problem.start
+    widths = rng.choice([0.3, 1.0, 3.0, 10.0], (count, 1)) * np.maximum(np.abs(start), 1)
+    thetas = start + widths * rng.standard_normal((count, len(start)))
+    drawn = prior_draws(problem.given_prior, problem.unravel(start), rng, count // 2)
+    return thetas if drawn is None else np.vstack([thetas[len(drawn) :], drawn])
+
+
+def _reflected(rng: np.random.Generator, peaks: np.ndarray) -> np.ndarray:
+    """Images under the usual symmetries: changes of sign, and swaps of entries."""
+    count, size = CHAINS // 2, peaks.shape[1]
+    images = peaks[rng.integers(len(peaks), size=count)]
+    one_each = 1 - 2 * np.eye(size)[rng.permutation(size)[: count // 2]]
+    signs = np.vstack([-np.ones(size), one_each, rng.choice([-1, 1], (count, size))])[:count]
+    images[: -count // 4] *= signs[: -count // 4]
+    images[-count // 4 :] = rng.permuted(images[-count // 4 :], axis=1)
+    return images
+
+
+def _peaks(
+    problem: Problem,
+    rng: np.random.Generator,
+    evaluate: Callable,
+    ends: np.ndarray,
+    heights: np.ndarray,
+    noise: float,
+) -> tuple[list[int], list[int]]:
+    """The ends that stand for separate peaks of any weight, and how many climbs led to each."""
+    left, floor, found = heights.copy(), -np.inf, []
+    while left.max() > floor and len(found) <= 2 * MOST_MODES:
+        best, others = int(left.argmax()), np.flatnonzero(np.isfinite(left))
+        joined = others[_joined(evaluate, ends[best], ends[others], heights[others])]
+        left[best] = left[joined] = -np.inf
+        height = heights[best]
+        if 0 not in joined and problem.known_log_z is None:
+            # Far from the start, a peak may only mark where the base fails.
+            height -= problem.inspector.missed_log_z(rng, ends[best], schedule(0))
+        found.append((height, best, len(joined)))
+        floor = max(floor, height - _NEGLIGIBLE - 4 * noise)
+    kept = sorted((entry for entry in found if entry[0] >= floor), reverse=True)
+    return [entry[1] for entry in kept], [entry[2] for entry in kept]
+
+
+def _joined(
+    evaluate: Callable, peak: np.ndarray, ends: np.ndarray, heights: np.ndarray
+) -> np.ndarray:
+    """Whether the line from each end to the peak has no dip."""
+    lines = ends + np.array([0.11, 0.29, 0.5, 0.73])[:, None, None] * (peak - ends)
+    along = evaluate(lines.reshape(-1, len(peak)))[0].reshape(-1, len(ends))
+    return along.min(axis=0) > heights - _DIP
+
+
+@full_precision
+def _cheap_estimates(shared: WithFlatTheta, thetas: jax.Array) -> tuple:
+    """The log posterior, its gradient, its variance, and the fewest effective samples."""
+    prior, log_data, log_z, model, data, rows, seeds = shared.content
+
+    def estimate(flat: jax.Array) -> tuple:
+        theta = shared.unravel(flat)
+        if log_z is not None:
+            return prior(theta) + log_data(theta) - log_z(theta), (0.0, jnp.inf)
+        groups = zip(model.groups(theta, data), rows, seed_keys(seeds), strict=True)
+        values, variances, effective = jnp.array([_of_group(*group) for group in groups]).T
+        return prior(theta) + values.sum(), (variances.sum(), effective.min())
+
+    (heights, (variances, effective)), slopes = jax.vmap(
+        jax.value_and_grad(estimate, has_aux=True)
+    )(thetas)
+    return heights, slopes, variances, effective
+
+
+def _of_group(group: Group, rows: jax.Array, key: jax.Array) -> tuple:
+    model, path, states = group.model, annealing_path(group.model), take(group.states, rows)
+    params = group.params if group.is_shared else take(group.params, rows)
+    bits = _SHARED_BITS if group.is_shared else _OWN_BITS
+    source, count = model.sampler(0 if path else 4), 2**bits
+
+    def log_sum(key: jax.Array, params: PyTree) -> tuple:
+        fixed, keys = jax.lax.stop_gradient(params), jax.random.split(key, count + 1)
+        even = even_keys(keys[0], jnp.arange(count), bits)
+        log_weights, drawn = source.draw_weighted(keys[1:], even, source.prepare(fixed))
+        is_zero = ~(log_weights > -jnp.inf)
+        log_density = jax.vmap(model.log_density_in_support, (None, 0))(params, drawn)
+        change = log_density - jax.lax.stop_gradient(log_density)  # only its gradient matters
+        log_weights = jnp.where(is_zero, -jnp.inf, log_weights + change)
+        total = logsumexp(log_weights)
+        return total, jnp.exp(2 * total - logsumexp(2 * log_weights))
+
+    totals, effective = jax.vmap(log_sum)(
+        jax.random.split(key, len(rows))[: _length(params)], params
+    )
+    params = repeat(take(params, 0), len(rows)) if group.is_shared else params
+    log_density = jax.vmap(model.log_density)(params, states)
+    if path is not None:
+        # With its own observation among the samples, a Z that is too low cannot make a high peak.
+        fixed: Any = jax.lax.stop_gradient(params)
+        ratios = jax.vmap(lambda own, x: path.log_ratio(own, path.as_state(own, x)))(fixed, states)
+        totals = jnp.logaddexp(totals, ratios + log_density - jax.lax.stop_gradient(log_density))
+    terms = log_density - totals
+    variance = jnp.mean(1 / effective - 1 / count) / len(effective)
+    variance += terms.var() / len(rows) * (1 - len(rows) / group.size)
+    return (
+        group.size * terms.mean(),
+        group.size**2 * jnp.maximum(variance, 0),
+        jnp.median(effective),
+    )
+
+
+def _length(tree: PyTree) -> int:
+    return len(jax.tree.leaves(tree)[0])
