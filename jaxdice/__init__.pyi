@@ -34,11 +34,13 @@ from .estimators.rbbce import averaged_rbbce as averaged_rbbce
 from .estimators.rbbce import rbbce as rbbce
 from .estimators.taylor import taylor as taylor
 from .fitting.driver import fit as fit
+from .fitting.numpyro_fit import fit_numpyro as fit_numpyro
 from .fitting.optimise import maximum_a_posteriori as maximum_a_posteriori
 from .fitting.optimise import maximum_likelihood as maximum_likelihood
 from .fitting.predictive import goodness_of_fit as goodness_of_fit
 from .fitting.ready_made import fit_ergm as fit_ergm
 from .fitting.ready_made import fit_ising as fit_ising
+from .fitting.ready_made import fit_ising_network as fit_ising_network
 from .fitting.tuning import tune as tune
 from .gradients.log_z import grad_log_z as grad_log_z
 from .gradients.log_z import log_z as log_z
@@ -53,6 +55,7 @@ from .models.ergm.terms import ergm_term as ergm_term
 from .models.ising.build import ising_graph as ising_graph
 from .models.ising.build import ising_lattice as ising_lattice
 from .models.model import Model as Model
+from .models.numpyro_sites import observe as observe
 from .models.repeated import iid as iid
 from .models.repeated import regression as regression
 from .posterior.compare import compare as compare

@@ -35,10 +35,11 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_run_options(run)
 
-    fit = commands.add_parser("fit", help="fit your own network or lattice")
+    fit = commands.add_parser("fit", help="fit your own network, lattice or table of answers")
     models = fit.add_subparsers(dest="model", required=True, metavar="MODEL")
     _add_ergm(models.add_parser("ergm", help="an exponential-family random graph model"))
     _add_ising(models.add_parser("ising", help="an Ising (autologistic) model"))
+    _add_ising_network(models.add_parser("ising-network", help="a network of binary items"))
 
     compare = commands.add_parser("compare", help="Bayes factors between fits of the same data")
     compare.add_argument("folders", nargs="+", type=Path, metavar="DIR")
@@ -109,17 +110,30 @@ def _add_ising(parser: argparse.ArgumentParser) -> None:
     _add_fit_options(parser)
 
 
-def _add_fit_options(parser: argparse.ArgumentParser) -> None:
+def _add_ising_network(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "data", metavar="FILE", help="a row for each respondent, a column for each item"
+    )
+    parser.add_argument(
+        "--ignore", action="append", default=[], metavar="COLUMN", help="one that is not an item"
+    )
+    parser.add_argument(
+        "--drop-incomplete", action="store_true", help="leave out respondents who lack an answer"
+    )
+    _add_fit_options(parser, None)
+
+
+def _add_fit_options(parser: argparse.ArgumentParser, prior: str | None = "normal(0, 10)") -> None:
     parser.add_argument(
         "--prior",
-        default="normal(0, 10)",
+        default=prior,
         help='"normal(MEAN, SD)" or "uniform(LOW, HIGH)"; each may be a list, as in '
-        '"uniform([-5, -1], [0, 1])" (default: %(default)s)',
+        f'"uniform([-5, -1], [0, 1])" (default: {prior or "sd 3 for items, 1 for pairs"})',
     )
     parser.add_argument("--seed", type=int, metavar="N", help="(default: 0)")
     parser.add_argument("--ess", type=float, metavar="N", help="effective draws (default: 4000)")
     parser.add_argument("--max-seconds", type=float, metavar="N", help="time budget (default: 600)")
-    parser.add_argument("--method", default="auto", choices=["auto", "importance", "mcmc"])
+    parser.add_argument("--method", default="auto", choices=["auto", "importance", "nuts", "mcmc"])
     parser.add_argument(
         "--route", metavar="NAME", help="to Z, for testing one against another (default: auto)"
     )

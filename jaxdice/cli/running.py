@@ -7,6 +7,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxdice.cli.wording import for_terminal, respelt
 from jaxdice.core.errors import InputError, shown
 from jaxdice.core.fingerprints import fingerprint
@@ -47,11 +49,12 @@ def run(arguments: argparse.Namespace) -> bool:
 
 
 def fit(arguments: argparse.Namespace) -> bool:
-    model = {"kind": arguments.model, "data": _absolute(arguments.data), "format": arguments.format}
+    model = {"kind": arguments.model, "data": _absolute(arguments.data)}
     if arguments.model == "ergm":
         model |= {
             name: getattr(arguments, name)
             for name in (
+                "format",
                 "formula",
                 "directed",
                 "header",
@@ -64,8 +67,10 @@ def fit(arguments: argparse.Namespace) -> bool:
         for name in ("nodes", "missing", "fixed"):
             model[name] = getattr(arguments, name) and _absolute(getattr(arguments, name))
         model["tie_covariates"] = dict(map(_named_file, arguments.edgecov))
+    elif arguments.model == "ising":
+        model |= {"format": arguments.format, "covariates": arguments.covariate}
     else:
-        model["covariates"] = arguments.covariate
+        model |= {"ignore": arguments.ignore, "drop_incomplete": arguments.drop_incomplete}
     limits = {name: getattr(arguments, name) for name in ("ess", "max_seconds", "route")}
     config = validate(
         {
@@ -73,7 +78,7 @@ def fit(arguments: argparse.Namespace) -> bool:
             "method": arguments.method,
             "max_memory_gb": arguments.max_memory_gb,
             "model": model,
-            "prior": parse_prior(arguments.prior),
+            "prior": None if arguments.prior is None else parse_prior(arguments.prior),
             "fit": {name: value for name, value in limits.items() if value is not None},
         }
     )
@@ -114,11 +119,14 @@ def _execute(config: Config, inputs: Path, default: Path, arguments: argparse.Na
 def _show_what_was_read(config: PosteriorStudy) -> None:
     subject = build_subject(config, Path())
     model: Any = subject.model
-    problem = make_problem(model, subject.data)
+    problem = make_problem(model, subject.data, None, subject.initial_theta)
     print(f"Read {subject.details['data']}.")
     for note in (*subject.notes, *model.cautions(), *check_identified(problem)):
         print(f"warning: {for_terminal(note, 'fit')}")
-    values = zip(model.parameter_names(), model.statistics(problem.data).tolist(), strict=True)
+    (group,) = model.groups(problem.start, problem.data)
+    observed = group.model.statistics(problem.data if group.model is model else group.states)
+    totals = np.asarray(observed, float).reshape(group.size, -1).sum(axis=0)
+    values = zip(problem.names, totals.tolist(), strict=True)
     print(table([{"statistic": name, "observed": f"{value:.7g}"} for name, value in values]))
     for line in reference_lines(model.reference_levels()):
         print(line)

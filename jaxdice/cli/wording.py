@@ -9,11 +9,15 @@ _ALWAYS = {
     "out=": "--out",
     "cpu_devices=": "--cpu-devices",
     "column=": "--column",
+    'details["pairs"]': "pairs.csv",
+    "to_pandas()": "summary.json",
 }
 _NAMED = ("nodes", "missing", "fixed", "bipartite", "relation", "offset")
 _FORMATS = ("edges", "nominations", "matrix", "two-mode", "grid", "long")
 _FLAGS = {
     "max_seconds=": "--max-seconds",
+    "ignore=": "--ignore",
+    "drop_incomplete=True": "--drop-incomplete",
     "directed=True": "--directed",
     "header=True": "--header",
     "header=False": "--no-header",
@@ -29,7 +33,8 @@ _CONFIG_KEYS = {
     "directed=True": "model.directed = true",
     "header=True": "model.header = true",
     "header=False": "model.header = false",
-    **{f"{name}=": f"model.{name}" for name in (*_NAMED, "covariates")},
+    **{f"{name}=": f"model.{name}" for name in (*_NAMED, "covariates", "ignore")},
+    "drop_incomplete=True": "model.drop_incomplete = true",
     "tie_covariates=": "model.tie_covariates",
     **{f'format="{name}"': f'model.format = "{name}"' for name in _FORMATS},
 }

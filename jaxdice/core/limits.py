@@ -6,6 +6,7 @@ NODES = 10_000
 DENSE_NODES = 2_000  # for the kernel that visits every dyad
 TABLE_CELLS = 2 * (DENSE_NODES + 1) ** 2
 SITES = 4_000_000
+ITEMS = 60  # of an Ising network
 FILE_BYTES = 200_000_000
 CONFIG_BYTES = 1_000_000
 FORMULA_CHARACTERS = 5_000

@@ -1,7 +1,9 @@
-"""Plain text for the terminal."""
+"""Plain text, as people read and write it."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "?", "."})  # its spellings
 
 
 def plain(value: object) -> str:

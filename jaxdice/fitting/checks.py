@@ -155,8 +155,8 @@ def drift_check(thetas: np.ndarray, drift: np.ndarray) -> Check:
 def longer_trunks(longer: np.ndarray, usual: np.ndarray) -> Check:
     """From log-weights at one theta."""
     change = float(host_log_mean_exp(longer, 0) - host_log_mean_exp(usual, 0))
-    # A weight's relative variance is about the variance of its logarithm. Sweeps need not lower it.
-    own = np.clip(longer.var(ddof=1), usual.var() / LONGER, usual.var())
+    # A weight's relative variance is about the variance of its logarithm.
+    own = max(longer.var(ddof=1), usual.var() / LONGER)
     noise = min(usual.var(), 1) / len(usual) + min(own, 1) / len(longer)
     return _judge_drift(change - 4 * np.sqrt(noise), change)
 

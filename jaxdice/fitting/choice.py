@@ -1,7 +1,8 @@
 """Choose the route to Z, and freeze everything that it adapts.
 
-A known Z comes first. Fresh AIS serves models for which it is quick, and those with several phases,
-since it has a base for each. Anchored weights serve the rest.
+A known Z comes first. Many observations, or many parameters of a cheap model, get a smooth
+stand-in and pools. Fresh AIS serves other models for which it is quick, and those with several
+phases, since it has a base for each. Trunks and branches serve the rest.
 """
 
 import contextlib
@@ -15,19 +16,65 @@ from jaxdice.fitting.pointwise import FreshRoute, KnownRoute
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.route import Route
 from jaxdice.fitting.runners import any_runner, own_runner
+from jaxdice.fitting.smooth.route import SmoothRoute
+from jaxdice.fitting.smooth.surface import NotSmoothError
 from jaxdice.runs.budget import Budget
 
 # In the nanoseconds of `Model.sweep_cost`.
 _COSTLY_SWEEP = 3e5
+_COSTLY_OBSERVATION = 3e4
 _QUICK_FIT = 4e11
+
+_FEW_PARAMETERS = 8
+_MANY_OBSERVATIONS = 100
 _WEIGHTS_PER_EFFECTIVE_DRAW = 3
 
 
 def choose_route(
     problem: Problem, options: FitOptions, budget: Budget, support_moves: bool
 ) -> Route:
-    if options.route == "auto" and problem.known_log_z is not None:
+    is_exact = options.route == "auto" and problem.known_log_z is not None
+    may_be_smooth = options.method != "mcmc" and options.route not in ("fresh", "bridged")
+    is_smooth = (
+        may_be_smooth
+        and not budget.journal.is_migrated
+        and (
+            len(problem.start) > _FEW_PARAMETERS
+            if is_exact
+            else not support_moves and suits_pools(problem, options.route in ANCHORED_ROUTES)
+        )
+    )
+    if is_smooth or options.method == "nuts":
+        try:
+            if not is_exact and (support_moves or problem.hidden is not None):
+                raise NotSmoothError("its support changes with theta, or some data are missing")
+            return SmoothRoute.prepare(problem, is_exact, options.method, options.ess, budget)
+        except NotSmoothError as error:
+            if options.method == "nuts":
+                raise RefusalError(f"NUTS does not suit this model: {error}.") from None
+    if is_exact:
         return KnownRoute.prepare(problem, budget)
+    return _annealing_route(problem, options, budget, support_moves)
+
+
+def suits_pools(problem: Problem, is_forced: bool = False) -> bool:
+    groups, size = problem.model.groups(problem.unravel(problem.start)), len(problem.start)
+    count = sum(group.size for group in groups)
+    if (
+        problem.hidden is not None
+        or max(g.model.sweep_cost() for g in groups) > _COSTLY_OBSERVATION
+    ):
+        return False
+    if count == 1:  # a built-in model has bridges for many parameters
+        return size > _FEW_PARAMETERS and not problem.model.is_linear()
+    return (
+        is_forced or count >= _MANY_OBSERVATIONS or size > (4 if count >= 20 else _FEW_PARAMETERS)
+    )
+
+
+def _annealing_route(
+    problem: Problem, options: FitOptions, budget: Budget, support_moves: bool
+) -> Route:
     journal, cost = budget.journal, problem.model.sweep_cost()
     is_forced = options.route in ANCHORED_ROUTES
     fresh = FreshRoute.preparer(problem, budget, options.max_memory_gb)

@@ -9,6 +9,7 @@ from jaxdice.core.errors import RefusalError
 from jaxdice.core.pytrees import PyTree
 from jaxdice.fitting.choice import choose_route
 from jaxdice.fitting.identification import check_identified
+from jaxdice.fitting.item_networks import with_pairs
 from jaxdice.fitting.missing import with_chances
 from jaxdice.fitting.model_checks import check_draws_of_model, inspect_at_start, naming_faults
 from jaxdice.fitting.modes import find_peaks
@@ -47,8 +48,8 @@ def fit(
         initial_theta: where to start, and the structure of theta. Built-in models need none.
         ess: sample until every parameter has this effective sample size...
         max_seconds: ...or until this time has passed.
-        method: "importance", "mcmc" (which gives no evidence), or "auto" for the first unless it
-            does poorly.
+        method: "importance"; "nuts", for many parameters; "mcmc", a random walk that gives no
+            evidence; or "auto" for the first that does well.
         route: to Z, for testing one against another. "estimated" ignores a known Z, "fresh"
             anneals at each theta, and "anchored", "pooled" and "bridged" anneal once for many.
         max_memory_gb: for the samples that one device draws at once. By default it is half the
@@ -87,11 +88,12 @@ def run_fit(
     attempt = 1
     while attempt < _ATTEMPTS and not any(check.is_final for check in failed):
         is_done = posterior.trustworthy and posterior.ess.min() >= options.ess / 2
-        stronger = None if is_done else route.strengthened({check.name for check in failed})
-        if stronger is None:
+        if is_done:
             break
         try:
             budget.require(3 * (journal.elapsed - began), "another attempt, with more effort,")
+            if (stronger := route.strengthened({check.name for check in failed}, budget)) is None:
+                break
             journal.remark(" ".join(["Starting again with more effort.", *posterior.warnings[:1]]))
             began, route = journal.elapsed, stronger
             posterior, failed = _attempt(problem, route, options, budget, modes)
@@ -105,7 +107,7 @@ def run_fit(
             f"Sampling ended at an effective sample size of {reached:.0f}, short of "
             f"{options.ess:.0f}. For more, raise max_seconds=.",
         )
-    posterior = with_chances(posterior, problem, journal)
+    posterior = with_pairs(with_chances(posterior, problem, journal), problem)
     if references := problem.model.reference_levels():
         posterior = posterior.with_details(reference_levels=references)
     seconds = journal.elapsed - started

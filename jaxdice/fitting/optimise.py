@@ -4,6 +4,7 @@ The optimiser works in coordinates whitened by the warm-up, so one learning rate
 The estimate is the mean of the second half of its iterates.
 """
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,23 +13,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 
+from jaxdice.annealing.schedule import Schedule, schedule
 from jaxdice.core.distributions import normal
+from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree, require_count, restore_functions
-from jaxdice.fitting.anchored.ascent import Ascent, ascend_with_chains
+from jaxdice.fitting.anchored.ascent import ascend_with_chains
 from jaxdice.fitting.anchored.warm_up import UnsuitableError, locate_in_one_phase
-from jaxdice.fitting.choice import require_fresh_route
+from jaxdice.fitting.choice import require_fresh_route, suits_pools
 from jaxdice.fitting.missing import imputed_at
-from jaxdice.fitting.pointwise import FreshRoute, KnownRoute
+from jaxdice.fitting.model_checks import check_across, inspect_at_start, naming_faults
+from jaxdice.fitting.modes import find_peaks
+from jaxdice.fitting.pointwise import FreshRoute
 from jaxdice.fitting.problem import Problem, make_problem
 from jaxdice.fitting.runners import own_runner
+from jaxdice.fitting.smooth.ascent import ascend_smoothly
+from jaxdice.fitting.smooth.stand_in import Surfaces
+from jaxdice.fitting.smooth.surface import NotSmoothError
 from jaxdice.gradients import ascent
+from jaxdice.gradients.ascent import Ascent
 from jaxdice.models.model import Model
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal
 from jaxdice.runs.progress import Display
 from jaxdice.samplers.proposal import Proposal
 
+_CHECKED_SWEEPS = 30
 _FLAT = 1e-6  # in whitened information, as where a coefficient runs off to infinity
 
 
@@ -52,7 +63,8 @@ def maximum_likelihood(
     progress: bool | None = None,
 ) -> Optimum:
     """`optimiser` is a first-order one from optax. A unit step is about one standard error.
-    Where Z is known and none is given, Newton's method finds the peak.
+    By default, Newton's method serves a known Z, many observations and many parameters.
+    A fault that `check_model` finds at the estimate gives a warning, and `converged` is false.
 
     Examples:
         >>> network = jaxdice.florentine_business()
@@ -102,19 +114,60 @@ def _optimise(
 ) -> Optimum:
     require_count("num_steps", num_steps, least=10)
     budget = Budget.of(journal, np.inf)
-    for caution in problem.model.cautions():
+    _require_first_order(optimiser)
+    for caution in problem.cautions:
         warnings.warn(caution, stacklevel=3)
+    at_start = inspect_at_start(problem, journal)
+    with naming_faults(at_start):
+        problem = find_peaks(problem, journal)[0]
+        problem = problem.starting_at(problem.peaks[0]) if problem.peaks else problem
+        optimum, annealing = _climb(problem, has_prior, optimiser, num_steps, budget)
+    theta = np.asarray(ravel_pytree(optimum.theta)[0], float)[None]
+    checks = check_across(problem, theta, annealing, journal)
+    faults = [check.fault for check in checks if check.fault]
+    if at_start.support_moves and annealing is not None:
+        faults.append("The model's support changes with theta, which gradients miss. Use fit.")
+    for fault in faults:
+        warnings.warn(fault, stacklevel=3)
+    return optimum._replace(converged=optimum.converged and not faults)
+
+
+def _require_first_order(optimiser: optax.GradientTransformation | None) -> None:
+    if optimiser is None:
+        return
+    point = jnp.zeros(1)
+    try:
+        jax.eval_shape(optimiser.update, point, optimiser.init(point), point)
+    except (AttributeError, TypeError) as error:
+        raise InputError(
+            "The optimiser must be one of optax's that needs only gradients, such as adam or sgd. "
+            "lbfgs and polyak_sgd also need the exact loss, and log Z has no exact value here. "
+            f"It said: {error}"
+        ) from None
+
+
+def _climb(
+    problem: Problem,
+    has_prior: bool,
+    optimiser: optax.GradientTransformation | None,
+    num_steps: int,
+    budget: Budget,
+) -> tuple[Optimum, Schedule | None]:
+    """Also the annealing that was used, or `None` if Z is known."""
+    journal, is_exact = budget.journal, problem.known_log_z is not None
+    if is_exact or suits_pools(problem):
+        with contextlib.suppress(NotSmoothError):
+            surfaces = Surfaces(problem, is_exact, has_prior)
+            frame, found = ascend_smoothly(surfaces, optimiser, num_steps, budget)
+            theta = frame.mean + frame.factor @ found.point
+            optimum = _optimum(problem, theta, frame.factor, found.gradients, found.information)
+            return optimum, None if is_exact else schedule(_CHECKED_SWEEPS)
 
     def whitened(problem: Problem, spread: Proposal) -> ascent.Objective:
         frame = (jnp.asarray(spread.mean), jnp.asarray(spread.factor))
         prior = problem.prior if has_prior else None
         return ascent.Objective(problem.log_data, prior, frame[0], frame[1], problem.unravel)
 
-    if optimiser is None and (log_z := problem.known_log_z) is not None:
-        spread = KnownRoute.prepare(problem, budget).warm.proposal.parts[0]
-        point, gradient, curvature = ascent.newton(whitened(problem, spread), log_z)
-        theta = spread.mean + spread.factor @ point
-        return _optimum(problem, theta, spread.factor, gradient[None], curvature)
     if optimiser is None:
         optimiser = optax.adam(optax.cosine_decay_schedule(0.15, num_steps, alpha=0.1), b1=0.5)
     problem, spread, climb, sweeps = _prepared(problem, optimiser, num_steps, budget)
@@ -123,7 +176,9 @@ def _optimise(
         theta = spread.mean + spread.factor @ point
         if not is_last:  # a stand-in is exact only where it was imputed
             problem = imputed_at(problem, theta, journal, sweeps)
-    return _optimum(problem, theta, spread.factor, gradients, information)
+    return _optimum(problem, theta, spread.factor, gradients, information), schedule(
+        _CHECKED_SWEEPS
+    )
 
 
 def _prepared(

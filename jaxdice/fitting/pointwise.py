@@ -138,7 +138,7 @@ class FreshRoute(PointwiseRoute):
     def schedule(self) -> Schedule:
         return self.effort.schedule
 
-    def strengthened(self, failed: set[str]) -> "FreshRoute":
+    def strengthened(self, failed: set[str], budget: Budget) -> "FreshRoute":
         if ZERO_WEIGHTS in failed:
             return dataclasses.replace(self, effort=self.effort.with_larger_batch(4))
         return dataclasses.replace(self, effort=self.effort.with_more_sweeps(4))

@@ -1,6 +1,6 @@
-"""One call from a network or a lattice to its posterior."""
+"""One call from a network, a lattice or a table of answers to its posterior."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,14 @@ from jaxtyping import ArrayLike, Float
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import with_nan_for_masked
 from jaxdice.fitting.driver import run_fit
+from jaxdice.fitting.item_networks import network_arguments
 from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS, FitOptions
 from jaxdice.fitting.problem import make_problem
 from jaxdice.models.ergm.conversion import as_network
 from jaxdice.models.ergm.expansion import UserTerms
 from jaxdice.models.ergm.model import ergm
 from jaxdice.models.ising.build import ising_graph, ising_lattice
+from jaxdice.models.ising.responses import as_responses
 from jaxdice.models.model import Model
 from jaxdice.posterior.result import Posterior
 from jaxdice.runs.journal import Journal
@@ -109,6 +111,47 @@ def fit_ising(
         left_out = np.isnan(values) | (False if mask is None else np.asarray(mask, bool))
         model = ising_lattice((len(values), values.shape[1]), mask=left_out, covariates=covariates)
     return _fit(model, values, prior, options, seed, progress)
+
+
+def fit_ising_network(
+    responses: Any,
+    *,
+    ignore: Iterable[Any] = (),
+    drop_incomplete: bool = False,
+    prior: Any = None,
+    seed: int = 0,
+    ess: float = DEFAULT_ESS,
+    max_seconds: float = DEFAULT_SECONDS,
+    method: str = "auto",
+    route: str = "auto",
+    max_memory_gb: float | None = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """Fit a threshold to each binary item, and a coupling to each pair of items.
+
+    With x in {0, 1}, p(x) ~ exp(sum t_i x_i + sum b_ij x_i x_j). The parameters are the thresholds
+    in column order, and then the pairs (1, 2), (1, 3), ..., (2, 3), ... `details["pairs"]` holds
+    each pair's interval and its Bayes factor against zero, and `plot()` draws the network.
+
+    Args:
+        responses: respondents by items: a DataFrame, a matrix, or a dict of columns. Answers are
+            yes/no, TRUE/FALSE, 0/1, 1/2 or -1/1.
+        ignore: columns that are not items.
+        drop_incomplete: leave out respondents with a missing answer.
+        prior: by default t ~ N(0, 3**2) and b ~ N(0, 1).
+
+    Examples:
+        >>> table = {"sad": [0, 0, 0, 1, 1, 1] * 20, "tired": [0, 0, 1, 0, 1, 1] * 20}
+        >>> posterior = jaxdice.fit_ising_network(table)
+        >>> posterior.names, posterior.details["pairs"][0]["bayes_factor"] > 10
+        (('sad', 'tired', 'sad--tired'), True)
+    """
+    options = FitOptions(ess, max_seconds, method, route, max_memory_gb)
+    responses = as_responses(responses, ignore=ignore, drop_incomplete=drop_incomplete)
+    arguments = network_arguments(responses) | ({} if prior is None else {"prior": prior})
+    with Display(progress) as display:
+        posterior = run_fit(make_problem(**arguments), options, Journal(seed, display))
+    return posterior.with_details(*responses.notes)
 
 
 def _fit(

@@ -44,6 +44,6 @@ class Route(abc.ABC):
         """Whether states drawn at one theta stand in for those at another."""
         return False
 
-    def strengthened(self, failed: set[str]) -> "Route | None":
+    def strengthened(self, failed: set[str], budget: Budget) -> "Route | None":
         """The same route with more effort, for another attempt after these checks failed."""
         return None

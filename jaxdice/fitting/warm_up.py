@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 from jaxdice.core.errors import InputError
+from jaxdice.core.logistic import logistic_fit
 from jaxdice.fitting.modes import locate_each
 from jaxdice.fitting.problem import CHAINS, Problem
-from jaxdice.gradients.pseudo_likelihood import logistic_fit
 from jaxdice.models.model import Model
 from jaxdice.runs.budget import Budget, predicted_seconds
 from jaxdice.runs.journal import Journal, Stage, as_record, from_record

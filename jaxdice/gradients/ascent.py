@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,13 @@ from jaxdice.gradients.log_z import coupled_estimates, reweighted_log_z, weighte
 from jaxdice.models.model import Model
 
 _TRIALS = 4
-_NEWTON_STEPS = 50
 _INFORMATION_BATCHES = 8
+
+
+class Ascent(NamedTuple):
+    point: np.ndarray
+    gradients: np.ndarray  # independent estimates of the loss's gradient there
+    information: np.ndarray
 
 
 @pytree
@@ -86,27 +91,3 @@ def information(
         return jax.hessian(loss)(point)
 
     return jax.lax.map(of_batch, jax.random.split(key, _INFORMATION_BATCHES)).mean(axis=0)
-
-
-def newton(objective: Objective, log_z: Callable[[PyTree], jax.Array]) -> tuple[np.ndarray, ...]:
-    """Where Z is known: the last point, and the loss's gradient and Hessian there."""
-    point = np.zeros(objective.centre.shape)
-    for _ in range(_NEWTON_STEPS):
-        gradient, hessian = (np.asarray(x, float) for x in _derivatives(objective, log_z, point))
-        if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
-            break
-        values, axes = np.linalg.eigh(hessian)
-        step = axes @ (axes.T @ gradient / np.maximum(np.abs(values), 1e-9))
-        if np.abs(step).max() < 1e-4:
-            break
-        point = point - step / max(np.abs(step).max(), 1)
-    return point, gradient, hessian
-
-
-@jax.jit
-@full_precision
-def _derivatives(objective: Objective, log_z: Callable, point: jax.Array) -> tuple:
-    def loss(point: jax.Array) -> jax.Array:
-        return log_z(objective.theta(point)) - objective.known_part(point)
-
-    return jax.grad(loss)(point), jax.hessian(loss)(point)

@@ -5,52 +5,10 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import expit
 
 from jaxdice.core.errors import InputError
+from jaxdice.core.logistic import logistic_fit
 from jaxdice.models.model import Model, observed_design, read_data
-
-_MANY_ROWS = 100_000
-
-
-def logistic_fit(
-    rows: np.ndarray,
-    outcomes: np.ndarray,
-    counts: Any = 1.0,
-    offsets: Any = 0.0,
-    *,
-    precision: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mode under a N(0, 1/precision) prior and its covariance, by damped Newton steps."""
-
-    def loss(theta: np.ndarray) -> float:
-        logits = rows @ theta + offsets
-        return (
-            counts * (np.logaddexp(0, logits) - logits * outcomes)
-        ).sum() + precision * theta @ theta / 2
-
-    if len(rows) > _MANY_ROWS:  # most of them are alike
-        codes = rows @ np.random.default_rng(0).standard_normal(rows.shape[1]) + np.pi * outcomes
-        codes, offsets = codes + np.e * offsets, np.broadcast_to(offsets, len(rows))
-        _, first, which = np.unique(codes, return_index=True, return_inverse=True)
-        counts = np.bincount(which, np.broadcast_to(counts, len(rows)))
-        rows, outcomes, offsets = rows[first], outcomes[first], offsets[first]
-    theta = np.zeros(rows.shape[1])
-    for _ in range(200):
-        fitted = expit(rows @ theta + offsets)
-        hessian = (rows.T * (counts * fitted * (1 - fitted))) @ rows + precision * np.eye(
-            len(theta)
-        )
-        scale = np.outer(*[np.diag(hessian) ** -0.5] * 2)
-        covariance = np.linalg.inv(hessian * scale + 1e-12 * np.eye(len(theta))) * scale
-        gradient = rows.T @ (counts * (fitted - outcomes)) + precision * theta
-        step, current = covariance @ gradient, loss(theta)
-        if step @ gradient < 1e-12:
-            break
-        while loss(theta - step) > current:
-            step /= 2
-        theta = theta - step
-    return theta, covariance
 
 
 def maximum_pseudo_likelihood(model: Model, data: Any) -> Float[np.ndarray, " parameters"]:

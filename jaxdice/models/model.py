@@ -107,6 +107,10 @@ class Model(abc.ABC):
         """For each factor, the levels that its coefficients are relative to."""
         return {}
 
+    def pairs(self) -> list[tuple[int, str, str]]:
+        """Entries of theta that join two named nodes. Each is tested against zero, and drawn."""
+        return []
+
     def initial_theta(self) -> PyTree:
         """Where a fit starts. It also gives theta its structure."""
         raise InputError("This model has no starting point for theta. Pass initial_theta=.")

@@ -169,6 +169,13 @@ class Repeated(Model):
     def cautions(self) -> list[str]:
         return self.inner.cautions()
 
+    def pairs(self) -> list[tuple[int, str, str]]:
+        return self.inner.pairs() if self.factors.link is None else []
+
+    def defining_arrays(self) -> list[Any]:
+        # A base that is fitted to the data may differ in its last bits on another machine.
+        return [] if self.inner.pairs() else jax.tree.leaves(self)
+
     def initial_theta(self) -> PyTree:
         return self.inner.initial_theta() if self.factors.link is None else super().initial_theta()
 

@@ -6,10 +6,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxdice.plots.canvas import ALERT, colour, label, panels
+from jaxdice.plots.networks import network
 from jaxdice.posterior.result import Posterior
 
 _MOST_FOR_PAIRS = 5
-_MOST_SHOWN = 60
+_MOST_FOR_HISTOGRAMS = 20
+_ROWS = 60  # of intervals in one panel, while there is room
+_MOST_PANELS = 8
 
 
 def marginal(axes: Any, posterior: Posterior, index: int) -> None:
@@ -26,9 +29,34 @@ def marginal(axes: Any, posterior: Posterior, index: int) -> None:
     axes.set(xlabel=label(posterior.names[index]), yticks=[])
 
 
+def intervals(posterior: Posterior) -> tuple[Figure, Any]:
+    """Each parameter's median and 95% interval."""
+    rows = list(posterior.parameters.items())[: 2 * _ROWS * _MOST_PANELS]
+    columns = min(-(-len(rows) // _ROWS), _MOST_PANELS)
+    height = -(-len(rows) // columns)
+    figure, grid = panels(1, columns, 3.6, 0.6 + 0.15 * height)
+    for number, axes in enumerate(grid.flat):
+        own = rows[number * height : (number + 1) * height]
+        low, median, high = (
+            np.array([row[k] for _, row in own]) for k in ("q2.5", "median", "q97.5")
+        )
+        axes.axvline(0, color="0.7", linewidth=0.8)
+        axes.hlines(range(len(own)), low, high, color=colour(0))
+        axes.plot(median, range(len(own)), ".", color=colour(0))
+        axes.set_yticks(range(len(own)), [label(name) for name, _ in own], size=7)
+        axes.set(ylim=(height, -1), xlabel="median and 95% interval")
+    return figure, grid
+
+
+def figure_of(posterior: Posterior) -> Figure:
+    return network(posterior) if "pairs" in posterior.details else corner(posterior)
+
+
 def corner(posterior: Posterior) -> Figure:
-    size = min(len(posterior.names), _MOST_SHOWN)
-    if size > _MOST_FOR_PAIRS:
+    size = len(posterior.names)
+    if size > _MOST_FOR_HISTOGRAMS:
+        figure, grid = intervals(posterior)
+    elif size > _MOST_FOR_PAIRS:
         figure, grid = panels(-(-size // 4), 4, 2.8, 2.0)
         for index, axes in enumerate(grid.flat):
             marginal(axes, posterior, index) if index < size else axes.remove()

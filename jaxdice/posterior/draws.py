@@ -21,6 +21,10 @@ class Draws(NamedTuple):
     def flat_theta(self) -> np.ndarray:
         return self.theta.reshape(-1, self.theta.shape[-1])
 
+    def with_theta(self, theta: np.ndarray) -> "Draws":
+        """The same draws, on another scale."""
+        return self._replace(theta=theta)
+
     def weights(self) -> np.ndarray:
         """Signed, and relative to the largest."""
         if self.log_weight is None:

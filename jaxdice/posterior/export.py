@@ -14,7 +14,7 @@ from jaxdice.core.errors import InputError
 from jaxdice.core.text import plain
 from jaxdice.posterior.draws import Draws
 from jaxdice.posterior.resample import plain_draws
-from jaxdice.posterior.trials import TrialDraws
+from jaxdice.posterior.trials import ChainTrialDraws, TrialDraws
 
 DRAWS_VERSION = 2
 _AXES = ("chain", "draw")
@@ -30,7 +30,9 @@ def datasets(names: tuple[str, ...], draws: Draws, trustworthy: bool) -> dict[st
     # A reader of version 1 would take the draws of a trial for independent ones.
     in_trials = isinstance(draws, TrialDraws)
     stamp = {"format_version": DRAWS_VERSION if in_trials else 1, "inference_library": "jaxdice"}
-    layout = {"names": json.dumps(names), "chains_are_trials": int(in_trials)}
+    layout: dict[str, Any] = {"names": json.dumps(names), "chains_are_trials": int(in_trials)}
+    if isinstance(draws, ChainTrialDraws):
+        layout |= {"markov_chains": draws.chains, "scale_se": draws.scale_se}
     groups = {"signed_draws": xarray.Dataset(signed, attrs=stamp | layout)}
     if draws.weights().sum() > 0:
         theta = _for_other_tools(draws)
@@ -64,7 +66,7 @@ def _for_other_tools(draws: Draws) -> np.ndarray:
     if draws.log_weight is None:
         return plain_draws(draws, draws.sign.size, rng).reshape(draws.theta.shape)
     # As many as the effective sample size, so that a tool that counts them is not misled.
-    ess = np.min([draws.describe(k)["ess"] for k in range(draws.theta.shape[-1])])
+    ess = np.min([draws.ess(values) for values in np.moveaxis(draws.theta, -1, 0)])
     quarter = int(np.clip(np.nan_to_num(ess), 100, max(draws.sign.size, 100))) // 4
     return rng.permutation(plain_draws(draws, 4 * quarter, rng)).reshape(4, quarter, -1)
 

@@ -16,6 +16,8 @@ from jaxdice.posterior.resample import plain_draws
 from jaxdice.posterior.verdict import Check, check_draws
 
 FORMAT_VERSION = 1
+_MOST_ROWS = 60  # that are printed in full
+_FEW_ROWS = 20
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -103,10 +105,10 @@ class Posterior:
         return export.as_arviz(export.datasets(self.names, self.draws, self.trustworthy))
 
     def plot(self) -> Any:
-        """A matplotlib figure of the marginals and pairs."""
-        from jaxdice.plots.posteriors import corner
+        """A matplotlib figure of the marginals and pairs, or of an Ising network."""
+        from jaxdice.plots.posteriors import figure_of
 
-        return corner(self)
+        return figure_of(self)
 
     def __repr__(self) -> str:
         exact = self.details.get("exact")
@@ -117,7 +119,11 @@ class Posterior:
             row["ess"] = int(np.nan_to_num(row["ess"]))
             if exact:
                 row |= {"exact mean": exact["mean"][index], "exact sd": exact["sd"][index]}
-        lines = [table(rows), "", *reference_lines(self.details.get("reference_levels", {}))]
+        lines = [
+            *_tables(rows, self.details.get("pairs", [])),
+            "",
+            *reference_lines(self.details.get("reference_levels", {})),
+        ]
         if ties := self.details.get("missing_ties"):
             expected = sum(tie["probability"] for tie in ties)
             lines.append(f"missing dyads: {len(ties):,}, with {expected:.3g} ties expected")
@@ -141,6 +147,32 @@ class Posterior:
 
     def _column(self, field: str) -> np.ndarray:
         return np.array([values[field] for values in self.parameters.values()])
+
+
+def _tables(rows: list[dict], pairs: list[dict]) -> list[str]:
+    """Short enough to read, however many parameters there are."""
+    kept = rows[: len(rows) - len(pairs)]
+    if len(kept) > _MOST_ROWS:
+        kept = kept[:_FEW_ROWS]
+    lines = [table(kept)]
+    strongest = sorted(pairs, key=lambda pair: -abs(pair["mean"] / pair["sd"]))[:_FEW_ROWS]
+    if pairs:
+        lines += ["", table(list(map(_pair_row, strongest)))]
+    if hidden := len(rows) - len(kept) - len(strongest):
+        what = 'weaker pairs are in details["pairs"]' if pairs else "more are in to_pandas()"
+        least = min(rows, key=lambda row: row["ess"])
+        lines.append(
+            f"{hidden} {what}. The least ESS is {least['ess']}, of {plain(least['parameter'])}."
+        )
+    return lines
+
+
+def _pair_row(pair: dict) -> dict:
+    row = {"pair": f"{pair['from']}--{pair['to']}"}
+    row |= {name: pair[name] for name in ("mean", "sd", "q2.5", "q97.5")}
+    if "bayes_factor" in pair:
+        row["Bayes factor"] = "> " * pair["is_lower_bound"] + f"{pair['bayes_factor']:.3g}"
+    return row
 
 
 def reference_lines(references: dict[str, list[str]]) -> list[str]:

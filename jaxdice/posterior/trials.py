@@ -6,6 +6,7 @@ are widened as Student's t is, so that two of them still make a 95% interval.
 
 import numpy as np
 
+from jaxdice.posterior import series
 from jaxdice.posterior.draws import Draws
 
 
@@ -42,3 +43,47 @@ class TrialDraws(Draws):
     def _widening(self) -> float:
         freedom = max(self.effective_trials() - 1, 1)
         return 1 + 1.25 / freedom + 1.6 / freedom**2
+
+
+class ChainTrialDraws(TrialDraws):
+    """Trials that are stretches of Markov chains: trial t continues chain t % `chains`.
+
+    The chains sample a stand-in, and the weights correct it. They also hold the stand-in's
+    normaliser, whose error is `scale_se`, or NaN if it is unknown.
+    """
+
+    chains: int
+    scale_se: float
+
+    @classmethod
+    def of(cls, *columns: np.ndarray, chains: int, scale_se: float = np.nan) -> "ChainTrialDraws":
+        draws = cls(*columns)
+        draws.chains, draws.scale_se = chains, scale_se
+        return draws
+
+    def with_theta(self, theta: np.ndarray) -> "ChainTrialDraws":
+        return self.of(*self._replace(theta=theta), chains=self.chains, scale_se=self.scale_se)
+
+    def by_chain(self, values: np.ndarray) -> np.ndarray:
+        """From (trials, draws, ...) to (chains, steps, ...)."""
+        turns = values.reshape(-1, self.chains, *values.shape[1:]).swapaxes(0, 1)
+        return turns.reshape(self.chains, -1, *values.shape[2:])
+
+    def is_weighted(self) -> bool:
+        return bool(np.any(self.weights() != 1))
+
+    def mcse(self, values: np.ndarray) -> float:
+        """A slow chain's memory outlasts a trial, so the larger of the two errors counts."""
+        in_time = series.long_run_variance(self.by_chain(self.influence(values))) / values.size
+        return max(super().mcse(values) if self.is_weighted() else 0.0, float(np.sqrt(in_time)))
+
+    def r_hat(self, values: np.ndarray) -> float:
+        return float(
+            np.max(list(map(series.split_r_hat, series.rank_series(self.by_chain(values)))))
+        )
+
+    def log_evidence(self) -> dict[str, float] | None:
+        evidence = super().log_evidence()
+        if evidence is None or np.isnan(self.scale_se):
+            return None
+        return evidence | {"se": float(np.hypot(evidence["se"], self.scale_se))}

@@ -7,11 +7,12 @@ import numpy as np
 from jaxdice.core.status import Status
 from jaxdice.posterior.draws import Draws
 from jaxdice.posterior.series import pareto_k, pareto_limit, tail_length
-from jaxdice.posterior.trials import TrialDraws
+from jaxdice.posterior.trials import ChainTrialDraws, TrialDraws
 
 MAX_NEGATIVE_MASS = 0.2
 MAX_R_HAT = 1.05
 ZERO_WEIGHTS = "zero weights"
+CORRECTION = "correction's weights"
 _MOST_LOST = 1e-3
 MIN_ESS = 100
 MIN_EFFECTIVE_TRIALS = 20
@@ -41,6 +42,8 @@ def check_draws(draws: Draws) -> list[Check]:
         checks.append(Check("tail of the weights", _heavy_tail(draws)))
         if isinstance(draws, TrialDraws):
             checks.append(Check("effective trials", _few_trials(draws)))
+        if isinstance(draws, ChainTrialDraws):
+            checks.append(Check(CORRECTION, _poor_stand_in(draws)))
     return [*checks, Check("effective sample size", _too_few(parameters))]
 
 
@@ -88,6 +91,15 @@ def _heavy_tail(draws: Draws) -> str | None:
     return (
         f"A few draws dominate the weights (Pareto k = {shape:.2f}), so the errors are "
         "understated. Run for longer, use MCMC, or choose a tighter prior."
+    )
+
+
+def _poor_stand_in(draws: Draws) -> str | None:
+    if _heavy_tail(Draws(*draws)) is None:
+        return None
+    return (
+        "A few draws dominate the weights that correct the stand-in for log Z, so it misses part "
+        "of the posterior. Allow more time, or choose a tighter prior."
     )
 
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError, shown
+from jaxdice.core.text import MISSING
 from jaxdice.readers.decoding import PathLike, read_sheet
 
-MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "?", "."})
 _SEPARATORS = ("\t", ";", ",", "|", " ")  # the earlier wins a tie: a decimal comma is no separator
 _SAMPLE_ROWS = 300
 _MAX_TITLE_ROWS = 10

@@ -69,7 +69,9 @@ class Mixture(NamedTuple):
             return self.parts[0].sample(rng, count)
         draws = np.array([part.sample(rng, count)[0] for part in self.parts])
         # Each part gets its share as nearly as can be, which steadies the mass of each mode.
-        chosen = np.searchsorted(np.cumsum(self.shares)[:-1], (np.arange(count) + rng.random()) / count)
+        chosen = np.searchsorted(
+            np.cumsum(self.shares)[:-1], (np.arange(count) + rng.random()) / count
+        )
         thetas = draws[rng.permutation(chosen), np.arange(count)]
         return thetas, logsumexp(self.log_terms(thetas), axis=0)
 

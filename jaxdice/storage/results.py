@@ -9,7 +9,7 @@ from jaxdice.core.errors import InputError, StorageError
 from jaxdice.posterior.draws import Draws
 from jaxdice.posterior.export import DRAWS_VERSION, datasets
 from jaxdice.posterior.result import FORMAT_VERSION, Posterior
-from jaxdice.posterior.trials import TrialDraws
+from jaxdice.posterior.trials import ChainTrialDraws, TrialDraws
 from jaxdice.readers.decoding import PathLike
 from jaxdice.storage.atomic import check_version, read_json, write_bytes, write_json
 from jaxdice.storage.workspace import SUMMARY_FILE
@@ -71,6 +71,10 @@ def load_posterior(folder: PathLike) -> Posterior:
             log_weight = stored["log_weight"].values if "log_weight" in stored else None
             kind = TrialDraws if stored.attrs.get("chains_are_trials") else Draws
             draws = kind(stored["theta"].values, stored["sign"].values, log_weight)
+            if chains := stored.attrs.get("markov_chains"):
+                draws = ChainTrialDraws.of(
+                    *draws, chains=int(chains), scale_se=float(stored.attrs["scale_se"])
+                )
             names = tuple(json.loads(stored.attrs["names"]))
         verdict = (summary["trustworthy"], tuple(summary["warnings"]), summary["details"])
     except (OSError, ValueError, KeyError, RuntimeError) as error:

@@ -2,10 +2,12 @@
 
 import contextlib
 import importlib.metadata
+import itertools
 import json
+import math
 import platform
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +26,17 @@ CHECKPOINTS = "checkpoints"
 RUNS = "runs"
 _OUTPUTS = (
     SUMMARY_FILE,
-    *("draws.nc", "table.csv", "config.toml"),
+    *("draws.nc", "table.csv", "config.toml", "missing_ties.csv", "pairs.csv", "network.png"),
     *("posterior.png", "traces.png", "fit.png", "sweep.png", "error.png", "efficiency.png"),
 )
 
 
 @contextlib.contextmanager
-def claim(folder: Path, identity: dict[str, Any], *, overwrite: bool) -> Iterator[bool]:
-    """Hold the folder for the run that `identity` describes. Yields whether it is finished."""
+def claim(
+    folder: Path, identity: dict[str, Any], *, overwrite: bool, code: Sequence[dict] = ()
+) -> Iterator[bool]:
+    """Hold the folder for the run that `identity` and its imported `code` describe. Yields whether
+    it is finished."""
     lock = filelock.FileLock(folder / ".lock", timeout=0)
 
     def enter() -> bytes:
@@ -45,7 +50,7 @@ def claim(folder: Path, identity: dict[str, Any], *, overwrite: bool) -> Iterato
                 ) from None
             if overwrite:
                 clear(folder)
-            _register(folder, json.loads(json.dumps(identity)))
+            _register(folder, json.loads(json.dumps(identity)), code)
         return b"finished" * (folder / SUMMARY_FILE).exists()
 
     try:
@@ -75,15 +80,21 @@ def drop_checkpoints(folder: Path) -> None:
         path.unlink()
 
 
-def _register(folder: Path, identity: dict[str, Any]) -> None:
+def _register(folder: Path, identity: dict[str, Any], code: Sequence[dict]) -> None:
     choices = "Choose another out=, or pass overwrite=True to discard it."
     if (folder / RUN_FILE).exists():
-        stored = read_json(folder / RUN_FILE, FORMAT_VERSION).get("identity")
-        if changes := _differences(stored, identity, ""):
-            state = "finished" if (folder / SUMMARY_FILE).exists() else "unfinished"
+        stored = read_json(folder / RUN_FILE, FORMAT_VERSION)
+        state = "finished" if (folder / SUMMARY_FILE).exists() else "unfinished"
+        if changes := _differences(stored.get("identity"), identity, ""):
             raise StorageError(
                 f"{folder} holds a run, {state}, and the config or data has changed since: "
                 f"{'; '.join(changes[:4])}. {choices}"
+            )
+        # Releases up to 0.2.0 kept no record of the code.
+        if not all(map(_is_same_code, stored.get("code", ()), code)):
+            raise StorageError(
+                f"{folder} holds a run, {state}, and the code of its imported model has changed "
+                f"since: the density, base, kernel, prior or start. {choices}"
             )
         return
     for name in (name for name in (*_OUTPUTS, CHECKPOINTS) if (folder / name).exists()):
@@ -94,6 +105,7 @@ def _register(folder: Path, identity: dict[str, Any]) -> None:
     record = {
         "format_version": FORMAT_VERSION,
         "identity": identity,
+        "code": list(code),
         "versions": {
             "jaxdice": jaxdice.__version__,
             "python": platform.python_version(),
@@ -103,6 +115,13 @@ def _register(folder: Path, identity: dict[str, Any]) -> None:
         "devices": jax.device_count(),
     }
     write_json(folder / RUN_FILE, record)
+
+
+def _is_same_code(old: dict, new: dict) -> bool:
+    if old["setting"] == new["setting"] and old["programs"] != new["programs"]:
+        return False
+    pairs = itertools.zip_longest(old["values"], new["values"], fillvalue=math.nan)
+    return all(math.isclose(*pair, rel_tol=1e-3, abs_tol=1e-3) for pair in pairs)
 
 
 def _differences(old: Any, new: Any, key: str) -> list[str]:

@@ -15,12 +15,14 @@ from jaxdice.core.errors import InputError, shown
 from jaxdice.core.fingerprints import fingerprint
 from jaxdice.estimators.base import Estimator, as_estimator
 from jaxdice.estimators.catalogue import ESTIMATORS
+from jaxdice.fitting.item_networks import network_arguments
 from jaxdice.models.ergm.datasets import florentine_business
 from jaxdice.models.ergm.model import ergm
 from jaxdice.models.ising.build import ising_lattice
 from jaxdice.models.model import Model, read_data, require_model
 from jaxdice.readers.lattices import Lattice, load_lattice
 from jaxdice.readers.networks import read_network
+from jaxdice.readers.responses import read_responses
 from jaxdice.studies import schema
 
 
@@ -50,6 +52,10 @@ def build_subject(config: schema.PosteriorStudy, folder: Path) -> Subject:
         subject = _network_subject(section, folder)
     elif isinstance(section, schema.IsingModel):
         subject = _lattice_subject(section, folder)
+    elif isinstance(section, schema.IsingNetworkModel):
+        responses = read_responses(folder / section.data, section.ignore, section.drop_incomplete)
+        details = {"data": responses.describe()}
+        subject = Subject(**network_arguments(responses), details=details, notes=responses.notes)
     else:
         subject = _imported_subject(section, folder)
     if config.prior is None:

@@ -13,7 +13,7 @@ from jaxdice.studies.variance import describe_rows
 
 
 def draw_posterior(posterior: Posterior, folder: Path) -> None:
-    from jaxdice.plots import chains, posteriors  # matplotlib is slow to import
+    from jaxdice.plots import chains, networks, posteriors  # matplotlib is slow to import
     from jaxdice.plots.canvas import save
 
     if posterior.draws.weights().sum() > 0:
@@ -25,6 +25,9 @@ def draw_posterior(posterior: Posterior, folder: Path) -> None:
         )
     if ties := posterior.details.get("missing_ties"):
         write_csv(folder / "missing_ties.csv", ties)
+    if pairs := posterior.details.get("pairs"):
+        write_csv(folder / "pairs.csv", pairs)
+        save(networks.network(posterior), folder / "network.png")
     if comparisons := posterior.details.get("goodness_of_fit"):
         save(posteriors.goodness_of_fit(comparisons), folder / "fit.png")
 

@@ -22,9 +22,10 @@ from jaxdice.storage.workspace import CHECKPOINTS, RUNS, SUMMARY_FILE
 from jaxdice.studies import report, variance, variance_config
 from jaxdice.studies.bundled import find_config
 from jaxdice.studies.config import expand_sweep, load_config, resolved
+from jaxdice.studies.imported_code import describe_code
 from jaxdice.studies.parts import build_subject
 from jaxdice.studies.posterior_study import PosteriorJob
-from jaxdice.studies.schema import Config, PosteriorStudy
+from jaxdice.studies.schema import Config, Imported, PosteriorStudy
 
 Summary = dict[str, Any]
 Job = Callable[[Journal, Path], Summary]
@@ -72,13 +73,15 @@ class Runner:
     def run(self, config: Config, folder: Path, *, overwrite: bool = False) -> Summary:
         # Inputs are read first, so that bad ones never cost the results that were to be replaced.
         runs = expand_sweep(config)
-        job, data = self.prepare(runs[0][1], quietly=bool(config.sweep))
+        job, data, code = self.prepare(runs[0][1], quietly=bool(config.sweep))
         if config.sweep:
-            data = [data, *(self.prepare(run, quietly=True)[1] for _, run in runs[1:])]
+            others = [self.prepare(run, quietly=True)[1:] for _, run in runs[1:]]
+            data = [data, *(own for own, _ in others)]
+            code += [entry for _, own in others for entry in own]
             job = lambda journal, folder: self._sweep(config, folder)  # noqa: E731
         settings = resolved(config)
         identity = {"config": settings | {"description": "", "max_memory_gb": None}, "data": data}
-        with workspace.claim(folder, identity, overwrite=overwrite) as is_finished:
+        with workspace.claim(folder, identity, overwrite=overwrite, code=code) as is_finished:
             if is_finished:
                 self.say(
                     f"{folder} already holds this run, finished. Pass overwrite=True to redo it."
@@ -100,8 +103,9 @@ class Runner:
             on_first_host(lambda: workspace.drop_checkpoints(folder))
             return json.loads(on_first_host(lambda: json.dumps(load_results(folder)).encode()))
 
-    def prepare(self, config: Config, *, quietly: bool = False) -> tuple[Job, Any]:
-        """Read and check the inputs. Returns the work to do, and a fingerprint of the data."""
+    def prepare(self, config: Config, *, quietly: bool = False) -> tuple[Job, Any, list[dict]]:
+        """Read and check the inputs. Returns the work to do, a fingerprint of the data, and a
+        description of any imported model's code."""
         if not isinstance(config, PosteriorStudy):
             methods = variance_config.build_methods(config, self.inputs)
             levels = variance_config.build_levels(config, self.inputs)
@@ -114,7 +118,7 @@ class Runner:
                 on_first_host(lambda: report.draw_table(summary, folder))
                 return summary
 
-            return variances, None
+            return variances, None, []
 
         subject = build_subject(config, self.inputs)
         if not quietly:
@@ -132,7 +136,8 @@ class Runner:
             on_first_host(lambda: report.draw_posterior(result, folder))
             return result.summary()
 
-        return posterior, subject.fingerprint()
+        code = [describe_code(job.problem)] if isinstance(config.model, Imported) else []
+        return posterior, subject.fingerprint(), code
 
     def _sweep(self, config: Config, folder: Path) -> Summary:
         runs, rows, warnings, is_sound = expand_sweep(config), [], [], True

@@ -118,6 +118,13 @@ class IsingModel(Section):
         return self
 
 
+class IsingNetworkModel(Section):
+    kind: Literal["ising-network"]
+    data: str
+    ignore: list[str] = []
+    drop_incomplete: bool = False
+
+
 class Imported(Section):
     kind: Literal["import"]
     path: str
@@ -167,9 +174,11 @@ class Study(Section):
 class PosteriorStudy(Study):
     kind: Literal["posterior"] = "posterior"
     method: Literal[
-        "auto", "importance", "mcmc", "mh", "slice", "exchange", "approximate_exchange"
+        "auto", "importance", "nuts", "mcmc", "mh", "slice", "exchange", "approximate_exchange"
     ] = "auto"
-    model: Annotated[ErgmModel | IsingModel | Imported, Field(discriminator="kind")]
+    model: Annotated[
+        ErgmModel | IsingModel | IsingNetworkModel | Imported, Field(discriminator="kind")
+    ]
     prior: Annotated[NormalPrior | UniformPrior, Field(discriminator="kind")] | None = None
     fit: FitSection = FitSection()
     chains: ChainsSection = ChainsSection()

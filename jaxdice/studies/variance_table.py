@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdice.posterior.series import pareto_k, tail_length
-from jaxdice.posterior.verdict import MAX_PARETO_K
+from jaxdice.posterior.series import pareto_k, pareto_limit, tail_length
 from jaxdice.runs.journal import Record
 
 _KEPT = 512
@@ -84,7 +83,9 @@ def _tail(largest_squares: np.ndarray, total: float, count: int) -> dict[str, An
         return {"variance_tail_k": None, "few_trials_dominate": False if count else None}
     shape = pareto_k(largest_squares, min(tail_length(count), _KEPT - 1))
     share = largest_squares.max() / total
-    is_dominated = share > _DOMINANT_SHARE or (shape > MAX_PARETO_K and share > _HARMLESS_SHARE)
+    is_dominated = share > _DOMINANT_SHARE or (
+        shape > pareto_limit(count) and share > _HARMLESS_SHARE
+    )
     return {"variance_tail_k": _finite(shape), "few_trials_dominate": bool(is_dominated)}
 
 

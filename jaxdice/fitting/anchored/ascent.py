@@ -1,23 +1,15 @@
 """Ascent of a large exponential family's likelihood, with gradients from chains that persist."""
 
-from typing import NamedTuple
-
 import jax
 import numpy as np
 import optax
 
 from jaxdice.annealing.runner import WALKERS, ChainRunner
 from jaxdice.fitting.anchored.warm_up import Located
-from jaxdice.gradients.ascent import Objective
+from jaxdice.gradients.ascent import Ascent, Objective
 from jaxdice.runs.journal import Journal
 
 _BATCHES = 15
-
-
-class Ascent(NamedTuple):
-    point: np.ndarray
-    gradients: np.ndarray  # independent estimates of the loss's gradient there
-    information: np.ndarray
 
 
 def ascend_with_chains(

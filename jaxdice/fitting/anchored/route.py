@@ -93,7 +93,7 @@ class AnchoredRoute(Route):
     def needs_fixed_support(self) -> bool:
         return True
 
-    def strengthened(self, failed: set[str]) -> "AnchoredRoute":
+    def strengthened(self, failed: set[str], budget: Budget) -> "AnchoredRoute":
         plan = self.plan._replace(trunk_sweeps=4 * self.plan.trunk_sweeps)
         if plan.numerator is not None:
             branches, sweeps = plan.numerator

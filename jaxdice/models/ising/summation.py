@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxdice.core.pytrees import full_precision
 
-_TERMS_IN_ONE_EXPONENTIAL = 128  # of a matrix product, by their time
+_TERMS_IN_ONE_EXPONENTIAL = 32  # of a matrix product, by their time
 
 
 def summing_terms(size: int) -> int:

@@ -1,0 +1,115 @@
+"""Several independent models, whose parameters all come from one theta. A state holds one of each."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdice.core.pytrees import PyTree, Scalar, pytree, static
+from jaxdice.core.random_bits import subkey
+from jaxdice.models.model import Group, LogZ, Model, log_z_function
+from jaxdice.roulette.source import WeightSource, one_state_each
+
+Link = Callable[[PyTree], list[PyTree]]  # from theta to each part's parameters
+
+
+@pytree
+class JointSource(WeightSource):
+    parts: list[WeightSource]
+    link: Link = static()
+
+    def prepare(self, params: PyTree) -> PyTree:
+        return [part.prepare(own) for part, own in zip(self.parts, self.link(params), strict=True)]
+
+    def draw(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> jax.Array:
+        found = [part.draw(*own) for part, *own in self._shared_out(keys, prepared, strata)]
+        return jnp.concatenate(found, axis=1)
+
+    def draw_states(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> tuple:
+        found = [one_state_each(*own) for own in self._shared_out(keys, prepared, strata)]
+        return jnp.stack([weights for weights, _ in found], axis=1), [state for _, state in found]
+
+    def num_factors(self) -> int:
+        return sum(part.num_factors() for part in self.parts)
+
+    def cpu_lanes(self) -> int:
+        return min(part.cpu_lanes() for part in self.parts)
+
+    def _shared_out(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> list[tuple]:
+        ends = np.cumsum([part.num_factors() for part in self.parts])
+        each = zip(self.parts, prepared, jnp.split(strata, ends[:-1], axis=1), strict=True)
+        return [(part, subkey(keys, k), *own) for k, (part, *own) in enumerate(each)]
+
+
+@pytree
+class Joint(Model):
+    parts: list[Model]
+    link: Link = static()
+
+    def log_factors(self, theta: PyTree, state: PyTree) -> jax.Array:
+        each = zip(self.parts, self.link(theta), state, strict=True)
+        return jnp.concatenate([part.log_factors(*own) for part, *own in each])
+
+    def log_density(self, theta: PyTree, state: PyTree) -> jax.Array:
+        return self.log_factors(theta, state).sum()
+
+    def log_density_of(self, state: PyTree) -> Callable[[PyTree], jax.Array]:
+        each = [part.log_density_of(own) for part, own in zip(self.parts, state, strict=True)]
+        return jax.tree_util.Partial(_total, jax.tree_util.Partial(self.link), each)
+
+    def summed_log_z(self, theta: PyTree, most_terms: int) -> LogZ | None:
+        each = zip(self.parts, self.link(theta), strict=True)
+        found = [log_z_function(part, own, most_terms) for part, own in each]
+        return (
+            jax.tree_util.Partial(_total, jax.tree_util.Partial(self.link), found)
+            if all(found)
+            else None
+        )
+
+    def groups(self, theta: PyTree, state: PyTree = None) -> list[Group]:
+        each = zip(self.parts, self.link(theta), state or [None] * len(self.parts), strict=True)
+        return [group for part, *own in each for group in part.groups(*own)]
+
+    def sampler(self, schedule: Any = 10) -> WeightSource:
+        return JointSource([part.sampler(schedule) for part in self.parts], self.link)
+
+    def simulate(self, keys: jax.Array, thetas: PyTree, states: PyTree, sweeps: Scalar) -> PyTree:
+        return [part.simulate(*own, sweeps) for part, *own in self._lanes(keys, thetas, states)]
+
+    def log_z_witness(
+        self, keys: jax.Array, thetas: PyTree, states: PyTree, schedule: Any
+    ) -> jax.Array | None:
+        each = self._lanes(keys, thetas, states)
+        found: list = [part.log_z_witness(*own, schedule) for part, *own in each]
+        return None if any(own is None for own in found) else jnp.concatenate(found, axis=1)
+
+    def extreme_states(self, state: PyTree) -> list[PyTree]:
+        each = [part.extreme_states(own) for part, own in zip(self.parts, state, strict=True)]
+        return [
+            [own[k] if k < len(own) else usual for own, usual in zip(each, state, strict=True)]
+            for k in range(max(map(len, each)))
+        ]
+
+    def as_state(self, data: PyTree) -> PyTree:
+        return [part.as_state(own) for part, own in zip(self.parts, data, strict=True)]
+
+    def adapt(self, thetas: PyTree, states: PyTree) -> Self:
+        each = zip(self.parts, jax.jit(jax.vmap(self.link))(thetas), states, strict=True)
+        return dataclasses.replace(self, parts=[part.adapt(*own) for part, *own in each])
+
+    def cautions(self) -> list[str]:
+        return [caution for part in self.parts for caution in part.cautions()]
+
+    def sweep_cost(self) -> float:
+        return sum(part.sweep_cost() for part in self.parts)
+
+    def _lanes(self, keys: jax.Array, thetas: PyTree, states: PyTree) -> list[tuple]:
+        each = zip(self.parts, jax.vmap(self.link)(thetas), states, strict=True)
+        return [(part, subkey(keys, k), *own) for k, (part, *own) in enumerate(each)]
+
+
+def _total(link: Link, functions: list[Callable], theta: PyTree) -> jax.Array:
+    return jnp.asarray(sum(f(own) for f, own in zip(functions, link(theta), strict=True)))

@@ -1,0 +1,240 @@
+"""Pools: weighted states for each observation, which are reweighted to serve many thetas.
+
+An observation's pool is drawn by AIS at an anchor, and its weighted mean of p*(x | theta) /
+p*(x | anchor) is unbiased for that observation's Z(theta). Pools are independent, so their product
+is unbiased for the whole Z, and a theta costs in proportion to the number of observations. With
+several anchors, each draws an equal part, and a state is weighted against their mixture.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.scipy.special import logsumexp
+
+from jaxdice.annealing.schedule import Schedule
+from jaxdice.core.pytrees import PyTree, Scalar, full_precision, pytree, select, static, take
+from jaxdice.core.random_bits import key_words, subkey, unit_uniform
+from jaxdice.core.sharding import seed_keys
+from jaxdice.core.stratified import even_keys
+from jaxdice.models.model import Group, Model
+from jaxdice.roulette.source import log_mean_exp
+
+ANCHORS = 16
+_LANES = 2048  # states drawn at once
+_BLOCK = 64  # observations drawn at once
+
+
+def states_in_a_pass(observations: int) -> int:
+    """For each of them."""
+    return _LANES >> (min(observations, _BLOCK) - 1).bit_length()
+
+
+@pytree
+class Pooling:
+    """How pools are drawn. Only a new number of anchors needs a new program.
+
+    Attributes:
+        anchors: flat thetas, of which the first is the centre.
+        offsets: for each group, roughly log Z (observations or 1, anchors that it uses). Any
+            values are unbiased.
+        round_bits: each state is chosen from among 2**round_bits runs of AIS.
+        pass_bits: each observation gets 2**pass_bits times `states_in_a_pass`.
+    """
+
+    model: Model
+    schedule: Schedule
+    anchors: jax.Array
+    offsets: list[jax.Array]
+    round_bits: Scalar
+    pass_bits: Scalar
+    unravel: Callable[[Any], PyTree] = static()
+
+    def groups(self, thetas: jax.Array) -> list[Group]:
+        """Their parameters have leading axes of observations, and then of thetas."""
+
+        def params(flat: jax.Array) -> list[PyTree]:
+            return [group.params for group in self.model.groups(self.unravel(flat))]
+
+        groups = self.model.groups(self.unravel(thetas[0]))
+        found = jax.vmap(params, out_axes=1)(thetas)
+        return [group._replace(params=own) for group, own in zip(groups, found, strict=True)]
+
+
+@full_precision
+def pooled_log_weights(pooling: Pooling, rows: tuple) -> jax.Array:
+    """From seeds (rows, 2) and thetas (rows, count, size), the log-weights (rows, blocks, count)
+    of blocks of observations. Their sum is best left to float64."""
+    anchored = pooling.groups(pooling.anchors)
+
+    def of_row(row: tuple) -> jax.Array:
+        groups = zip(anchored, pooling.offsets, pooling.groups(row[1]), strict=True)
+        key = seed_keys(row[0])
+        return jnp.concatenate(
+            [_by_block(pooling, subkey(key, k), *group) for k, group in enumerate(groups)]
+        )
+
+    return jax.lax.map(of_row, rows)
+
+
+def _by_block(
+    pooling: Pooling, key: jax.Array, anchored: Group, offsets: jax.Array, group: Group
+) -> jax.Array:
+    size, count = states_in_a_pass(group.size), jax.tree.leaves(group.params)[0].shape[1]
+    axis = None if group.is_shared else 0
+
+    def of_block(observations: jax.Array) -> jax.Array:
+        rows = 0 if group.is_shared else jnp.minimum(observations, group.size - 1)
+        anchors, own_offsets, params = take((anchored.params, offsets, group.params), rows)
+
+        def add_pass(number: jax.Array, total: jax.Array) -> jax.Array:
+            def of_one(key: jax.Array, anchors: PyTree, offsets: jax.Array, params: PyTree) -> Any:
+                place = (number, pooling.pass_bits)
+                pool = _draw(pooling, group.model, key, anchors, offsets, size, place)
+                at_each = jax.vmap(_log_terms, (None, 0, None, None), 1)
+                return log_mean_exp(at_each(group.model, params, take(anchors, 0), pool))
+
+            found = jax.vmap(of_one, (0, axis, axis, axis))(
+                subkey(key, observations), anchors, own_offsets, params
+            )
+            return jnp.logaddexp(total, found.astype(total.dtype))
+
+        start = jnp.full((len(observations), count), -jnp.inf)
+        totals = jax.lax.fori_loop(0, 1 << pooling.pass_bits, add_pass, start)
+        means = totals - pooling.pass_bits * np.log(2)
+        return jnp.where((observations < group.size)[:, None], means, 0).sum(axis=0)
+
+    return jax.lax.map(of_block, _blocks(group.size))
+
+
+@full_precision
+def draw_pools(pooling: Pooling, seeds: jax.Array) -> list[tuple]:
+    """For each seed, one pass of each group: (seeds, observations, states, ...). Observations
+    that share their parameters share one pool, which serves a stand-in but not a weight."""
+
+    def of_group(key: jax.Array, group: Group, offsets: jax.Array) -> tuple:
+        count = 1 if group.is_shared else group.size
+
+        def of_one(row: jax.Array) -> tuple:
+            anchors, own = take((group.params, offsets), jnp.minimum(row, count - 1))
+            size = states_in_a_pass(count)
+            return _draw(pooling, group.model, subkey(key, row), anchors, own, size, (0, 0))
+
+        pools = jax.lax.map(jax.vmap(of_one), _blocks(count))
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], pools)
+
+    groups = list(zip(pooling.groups(pooling.anchors), pooling.offsets, strict=True))
+    return jax.lax.map(
+        lambda key: [of_group(subkey(key, k), *group) for k, group in enumerate(groups)],
+        seed_keys(seeds),
+    )
+
+
+@pytree
+class StandIn:
+    """A smooth, deterministic guess at log Z: frozen pools, and a quadratic that corrects them."""
+
+    pooling: Pooling
+    pools: list[tuple]  # for each group, (observations, states, ...)
+    tilt: jax.Array
+    curvature: jax.Array
+
+    def __call__(self, theta: PyTree) -> jax.Array:
+        gap = ravel_pytree(theta)[0] - self.pooling.anchors[0]
+        pooled = sum(
+            size * log_mean_exp(terms, axis=1).astype(float).mean()
+            for size, terms in self._terms(theta)
+        )
+        return pooled + gap @ (self.tilt + self.curvature @ gap / 2)
+
+    def by_observation(self, theta: PyTree) -> list[jax.Array]:
+        return [log_mean_exp(terms, axis=1) for _, terms in self._terms(theta)]
+
+    def log_losses(self, theta: PyTree) -> jax.Array:
+        """For each group, the mean log of the states in a pool over the effective ones."""
+        return jnp.stack(
+            [
+                (log_mean_exp(2 * terms, axis=1) - 2 * log_mean_exp(terms, axis=1)).mean()
+                for _, terms in self._terms(theta)
+            ]
+        )
+
+    def corrected(self, tilt: Any, curvature: Any) -> "StandIn":
+        return dataclasses.replace(self, tilt=jnp.asarray(tilt), curvature=jnp.asarray(curvature))
+
+    def _terms(self, theta: PyTree) -> list[tuple[int, jax.Array]]:
+        model, centre = self.pooling.model, self.pooling.unravel(self.pooling.anchors[0])
+        at_each = jax.vmap(_log_terms, (None, 0, 0, 0))
+        return [
+            (group.size, at_each(group.model, group.params, central.params, pool))
+            for group, central, pool in zip(
+                model.groups(theta), model.groups(centre), self.pools, strict=True
+            )
+        ]
+
+
+def _blocks(count: int) -> np.ndarray:
+    size = min(count, _BLOCK)
+    return np.arange(-(-count // size) * size, dtype=np.int32).reshape(-1, size)
+
+
+def _draw(
+    pooling: Pooling,
+    model: Model,
+    key: jax.Array,
+    anchors: PyTree,
+    offsets: jax.Array,
+    size: int,
+    place: tuple[Scalar, Scalar],
+) -> tuple[jax.Array, PyTree]:
+    """One pass of one observation's pool: log-weights, and what the density needs of each state.
+    `place` is the pass's number, and log2 of the passes."""
+    source, each = model.sampler(pooling.schedule), size // len(offsets)
+    anchors, centre = take(anchors, np.s_[: len(offsets)]), take(anchors, 0)
+    first = (place[0] * each + jnp.arange(each)) << pooling.round_bits
+    bits = place[1] + pooling.round_bits + each.bit_length() - 1
+
+    def of_anchor(key: jax.Array, params: PyTree) -> tuple[jax.Array, PyTree]:
+        prepared = source.prepare(params)
+
+        def run(turn: Scalar) -> tuple[jax.Array, PyTree]:
+            even = even_keys(subkey(key, 0), first + turn, bits)
+            return source.draw_weighted(subkey(subkey(key, 1), first + turn), even, prepared)
+
+        def add_run(turn: jax.Array, carry: tuple) -> tuple:
+            log_weights, states = run(turn)
+            total = jnp.logaddexp(carry[0], log_weights)
+            chance = unit_uniform(key_words(subkey(subkey(key, 2), first + turn))[0])
+            is_kept = jnp.log(chance) >= log_weights - total
+            return total, jax.vmap(select)(is_kept, carry[1], states)
+
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(run, 0))
+        start = (blank[0] - jnp.inf, blank[1])
+        total, states = jax.lax.fori_loop(0, 1 << pooling.round_bits, add_run, start)
+        return total - pooling.round_bits * np.log(2), states
+
+    log_weights, states = jax.vmap(of_anchor)(subkey(key, jnp.arange(len(offsets))), anchors)
+    log_weights = (log_weights - offsets[:, None]).ravel()
+    summaries = jax.tree.map(lambda x: x.reshape(size, *x.shape[2:]), states)
+    if model.is_linear():
+        scores = jax.vmap(jax.grad(model.log_density_in_support), (None, 0))(centre, summaries)
+        summaries = jax.vmap(lambda tree: ravel_pytree(tree)[0])(scores).astype(jnp.float32)
+    at_anchors = jax.vmap(_log_terms, (None, 0, None, None))(
+        model, anchors, centre, (jnp.zeros(size), summaries)
+    )
+    mixture = logsumexp(at_anchors - offsets[:, None], axis=0) - np.log(len(offsets))
+    return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights - mixture), summaries
+
+
+def _log_terms(model: Model, params: PyTree, centre: PyTree, pool: tuple) -> jax.Array:
+    """Those whose mean estimates one observation's Z."""
+    log_weights, summaries = pool
+    if model.is_linear():
+        gap = ravel_pytree(params)[0] - ravel_pytree(centre)[0]
+        return log_weights.astype(jnp.float32) + summaries @ gap.astype(jnp.float32)
+    log_density = jax.vmap(model.log_density_in_support, (None, 0))(params, summaries)
+    return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + log_density)
