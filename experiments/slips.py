@@ -13,7 +13,6 @@ import jaxdice
 from jaxdice.posterior.quadrature import ExactPosterior
 
 GRID = np.linspace(-5, 5, 1001)
-UNIT_PRIOR = jaxdice.normal(0.0, 1.0)
 
 
 def on_grid(log_joint, thetas):
@@ -24,7 +23,8 @@ def on_grid(log_joint, thetas):
     return ExactPosterior(mean[None], sd[None], special.logsumexp(log_joint) + np.log(step), [], [])
 
 
-def arguments(one, data, start, prior=UNIT_PRIOR):
+def arguments(one, data, start, prior_mean=0.0):
+    prior = jaxdice.normal(prior_mean, 1.0)
     return {
         "model": jaxdice.iid(one, len(data)),
         "data": data,
@@ -74,7 +74,7 @@ def sign_symmetry(size=25, prior_mean=-0.3):
     log_joint = stats.norm.logpdf(data, thetas[:, None] ** 2).sum(1) + stats.norm.logpdf(
         thetas, prior_mean
     )
-    return arguments(SQUARE, data, 1.0, jaxdice.normal(prior_mean, 1.0)), on_grid(log_joint, thetas)
+    return arguments(SQUARE, data, 1.0, prior_mean), on_grid(log_joint, thetas)
 
 
 TRUNCATED = jaxdice.custom_model(

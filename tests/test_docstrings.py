@@ -11,7 +11,15 @@ import jaxdice
 
 FUNCTIONS = [name for name in jaxdice.__all__ if inspect.isfunction(getattr(jaxdice, name))]
 CLASSES = ["Distribution", "Estimator", "Model", "Posterior", "Signed", "Term", "WeightSource"]
-SLOW = ("fit", "fit_ising", "tune", "maximum_a_posteriori", "pseudo_marginal_slice")
+SLOW = (
+    "fit",
+    "fit_ising",
+    "fit_ising_network",
+    "fit_numpyro",
+    "tune",
+    "maximum_a_posteriori",
+    "pseudo_marginal_slice",
+)
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,8 @@ def test_com_poisson_regression(reference, shared):
 
 @pytest.mark.slow
 def test_bingham():
-    assert_matches(bingham.fit(bingham.DATA, ess=2000), bingham.exact(bingham.DATA))
+    data = bingham.observations()
+    assert_matches(bingham.fit(data, ess=2000), bingham.exact(data))
 
 
 @pytest.mark.slow

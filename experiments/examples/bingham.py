@@ -3,11 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 from scipy.special import i0e
 
 import jaxdice
 
-PRIOR = jaxdice.normal(0.0, 5.0)
+PRIOR_SD = 5.0
 
 
 def log_density(theta, x):
@@ -39,7 +40,9 @@ def base(theta):
 def fit(data, **options):
     nudge = jaxdice.metropolis(lambda key, x: on_sphere(x + 0.7 * jax.random.normal(key, (3,))))
     model = jaxdice.iid(jaxdice.custom_model(log_density, base=base, kernel=nudge), len(data))
-    return jaxdice.fit(model, data, prior=PRIOR, initial_theta=jnp.zeros(2), **options)
+    return jaxdice.fit(
+        model, data, prior=jaxdice.normal(0.0, PRIOR_SD), initial_theta=jnp.zeros(2), **options
+    )
 
 
 def exact(data):
@@ -49,14 +52,16 @@ def exact(data):
     def log_joint(thetas):
         a, b = thetas.T[:, :, None] * (1 - heights**2)
         log_z = np.log(2 * np.pi * (np.exp(-np.minimum(a, b)) * i0e((a - b) / 2)) @ weights)
-        log_prior = PRIOR.log_prob(thetas).sum(axis=1)
+        log_prior = stats.norm.logpdf(thetas, 0, PRIOR_SD).sum(axis=1)
         return log_prior + log_density(thetas.T, data).sum(axis=0) - len(data) * log_z
 
     return jaxdice.quadrature(log_joint, [-10, -10], [20, 20])
 
 
-DATA = simulate(np.array([3.0, 1.0]), 100, np.random.default_rng(0))
+def observations():
+    return simulate(np.array([3.0, 1.0]), 100, np.random.default_rng(0))
+
 
 if __name__ == "__main__":
-    print(fit(DATA))
-    print("quadrature (mean, sd, log evidence):", *exact(DATA)[:3])
+    print(fit(observations()))
+    print("quadrature (mean, sd, log evidence):", *exact(observations())[:3])

@@ -7,6 +7,8 @@ phases, since it has a base for each. Trunks and branches serve the rest.
 
 import contextlib
 
+from jaxdice.checking.inspection import Inspection
+from jaxdice.checking.kernel import NAME as KERNEL
 from jaxdice.core.errors import InputError, RefusalError
 from jaxdice.fitting.anchored.route import AnchoredRoute
 from jaxdice.fitting.anchored.warm_up import FarPhaseError, UnsuitableError
@@ -25,15 +27,20 @@ _COSTLY_SWEEP = 3e5
 _COSTLY_OBSERVATION = 3e4
 _QUICK_FIT = 4e11
 
+_WITH_BAD_KERNEL = 2000  # sweeps in a weight
 _FEW_PARAMETERS = 8
 _MANY_OBSERVATIONS = 100
 _WEIGHTS_PER_EFFECTIVE_DRAW = 3
 
 
-def choose_route(
-    problem: Problem, options: FitOptions, budget: Budget, support_moves: bool
-) -> Route:
+def choose_route(problem: Problem, options: FitOptions, budget: Budget, found: Inspection) -> Route:
+    support_moves = found.support_moves
     is_exact = options.route == "auto" and problem.known_log_z is not None
+    if not is_exact and any(check.fault for check in found.checks if check.name == KERNEL):
+        try:  # more annealing would only add to the error, so little time is spent on it
+            return FreshRoute.preparer(problem, budget, options.max_memory_gb)(_WITH_BAD_KERNEL)
+        except TooCostlyError:
+            raise RefusalError("the model needs annealing, and so a sound kernel.") from None
     may_be_smooth = options.method != "mcmc" and options.route not in ("fresh", "bridged")
     is_smooth = (
         may_be_smooth

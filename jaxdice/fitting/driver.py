@@ -82,7 +82,7 @@ def run_fit(
     at_start = inspect_at_start(problem, journal)
     with naming_faults(at_start):
         problem, modes = find_peaks(problem, journal)
-        route = choose_route(problem, options, budget, at_start.support_moves)
+        route = choose_route(problem, options, budget, at_start)
         began = journal.elapsed
         posterior, failed = _attempt(problem, route, options, budget, modes)
     attempt = 1

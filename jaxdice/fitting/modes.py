@@ -17,7 +17,6 @@ from jaxdice.annealing.schedule import schedule
 from jaxdice.core.priors import prior_draws
 from jaxdice.core.pytrees import PyTree, full_precision, repeat, take
 from jaxdice.core.sharding import row_seeds, seed_keys
-from jaxdice.core.stratified import even_keys
 from jaxdice.fitting.problem import CHAINS, Problem, WithFlatTheta
 from jaxdice.gradients.many_starts import climb_all
 from jaxdice.models.model import Group, annealing_path
@@ -40,7 +39,7 @@ _SKIPPED = (
 _RAN, _ONLY_THE_PRIOR, _TOO_COSTLY, _TOO_NOISY, _NOT_SMOOTH = range(5)
 _MOST_COST = 3e4  # of one observation, in the nanoseconds of `Model.sweep_cost`
 _MOST_OWN, _MOST_SHARED = 64, 1024  # observations, with and without parameters of their own
-_OWN_BITS, _SHARED_BITS = 5, 8  # log2 of the samples
+_OWN_SAMPLES, _SHARED_SAMPLES = 32, 512
 _ROUNDS = 6
 _ITERATIONS = 40
 _DIP = 2.0
@@ -88,7 +87,12 @@ def _search(problem: Problem, rng: np.random.Generator) -> dict:
     content = jax.device_put((*content, rows, row_seeds(rng, len(groups))))
 
     def evaluate(thetas: np.ndarray) -> tuple:
-        return problem.in_batches(_cheap_estimates, content, thetas)
+        # On one device, since the many calls are small.
+        batches = np.resize(thetas, (-(-len(thetas) // CHAINS), CHAINS, thetas.shape[1]))
+        parts = [_cheap_estimates(WithFlatTheta(content, problem.unravel), own) for own in batches]
+        return tuple(
+            np.concatenate(own, dtype=float)[: len(thetas)] for own in zip(*parts, strict=True)
+        )
 
     try:
         evaluate(problem.start[None])
@@ -184,6 +188,7 @@ def _joined(
     return along.min(axis=0) > heights - _DIP
 
 
+@jax.jit
 @full_precision
 def _cheap_estimates(shared: WithFlatTheta, thetas: jax.Array) -> tuple:
     """The log posterior, its gradient, its variance, and the fewest effective samples."""
@@ -206,13 +211,16 @@ def _cheap_estimates(shared: WithFlatTheta, thetas: jax.Array) -> tuple:
 def _of_group(group: Group, rows: jax.Array, key: jax.Array) -> tuple:
     model, path, states = group.model, annealing_path(group.model), take(group.states, rows)
     params = group.params if group.is_shared else take(group.params, rows)
-    bits = _SHARED_BITS if group.is_shared else _OWN_BITS
-    source, count = model.sampler(0 if path else 4), 2**bits
+    count = _SHARED_SAMPLES if group.is_shared else _OWN_SAMPLES
 
     def log_sum(key: jax.Array, params: PyTree) -> tuple:
-        fixed, keys = jax.lax.stop_gradient(params), jax.random.split(key, count + 1)
-        even = even_keys(keys[0], jnp.arange(count), bits)
-        log_weights, drawn = source.draw_weighted(keys[1:], even, source.prepare(fixed))
+        fixed, keys = jax.lax.stop_gradient(params), jax.random.split(key, count)
+        if path is None:
+            source = model.sampler(4)
+            log_weights, drawn = source.draw_weighted(keys, keys, source.prepare(fixed))
+        else:
+            drawn = jax.vmap(path.base(fixed).sample)(keys)
+            log_weights = jax.vmap(path.log_ratio, (None, 0))(fixed, drawn)
         is_zero = ~(log_weights > -jnp.inf)
         log_density = jax.vmap(model.log_density_in_support, (None, 0))(params, drawn)
         change = log_density - jax.lax.stop_gradient(log_density)  # only its gradient matters

@@ -28,6 +28,8 @@ MIN_TRIALS = 48
 WANTED_EFFECTIVE_TRIALS = 1.4 * MIN_EFFECTIVE_TRIALS
 WEIGHTS_PER_TRIAL = 2.15
 _HOPELESS_TRIALS = 2000
+_WANTED_R_HAT = 1.03
+_MOST_FOR_R_HAT = 4  # times the sampling that was otherwise needed
 
 # From thetas (rows, count, size) and which of them are wanted, to one log-weight for each.
 Weigh = Callable[[np.random.Generator, np.ndarray, np.ndarray], np.ndarray]
@@ -94,6 +96,9 @@ def run_trials(
         reached = np.nan_to_num([draws.ess(values) for values in np.moveaxis(draws.theta, -1, 0)])
         trials, effective = len(draws.sign), draws.effective_trials()
         done = min(reached.min() / ess, trials / MIN_TRIALS, effective / WANTED_EFFECTIVE_TRIALS)
+        if 1 <= done < _MOST_FOR_R_HAT:  # short chains disagree by chance
+            r_hats = [draws.r_hat(values) or 1 for values in np.moveaxis(draws.theta, -1, 0)]
+            done = 0.9 if max(r_hats) > _WANTED_R_HAT else done
         journal.progress("sampling", min(done, 1), 1)
         if done >= 1 or not has_time or (trials > _HOPELESS_TRIALS and done < 0.2):
             return run

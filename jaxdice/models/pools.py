@@ -25,6 +25,7 @@ from jaxdice.models.model import Group, Model
 from jaxdice.roulette.source import log_mean_exp
 
 ANCHORS = 16
+_LARGEST_CORRECTION = 30.0
 _LANES = 2048  # states drawn at once
 _BLOCK = 64  # observations drawn at once
 
@@ -149,7 +150,9 @@ class StandIn:
             size * log_mean_exp(terms, axis=1).astype(float).mean()
             for size, terms in self._terms(theta)
         )
-        return pooled + gap @ (self.tilt + self.curvature @ gap / 2)
+        correction = gap @ (self.tilt + self.curvature @ gap / 2)
+        # Far from the centre a quadratic could outgrow the likelihood, and draw a chain away.
+        return pooled + _LARGEST_CORRECTION * jnp.tanh(correction / _LARGEST_CORRECTION)
 
     def by_observation(self, theta: PyTree) -> list[jax.Array]:
         return [log_mean_exp(terms, axis=1) for _, terms in self._terms(theta)]

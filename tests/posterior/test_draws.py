@@ -96,3 +96,17 @@ def test_quadrature_follows_a_ridge_that_its_first_grid_misses(x, y, correlation
     )
     exact = jaxdice.quadrature(normal.logpdf, [-40, -30], [40, 30], points=80)
     np.testing.assert_allclose([*exact.mean, exact.log_evidence], [x, y, 0], atol=1e-4)
+
+
+def test_r_hat_is_rank_normalised_as_in_arviz():
+    chains = np.random.default_rng(0).standard_cauchy((4, 500)) + np.array([[0], [0], [0], [2.5]])
+    posterior = jaxdice.summarise(chains, np.ones(chains.shape))
+    r_hat = posterior.parameters["theta[0]"]["r_hat"]
+    assert r_hat == pytest.approx(float(arviz.rhat(chains)), abs=1e-3) and not posterior.trustworthy
+
+
+def test_the_pareto_limit_is_lower_for_few_draws():
+    for size, is_flagged in ((100, True), (3000, False)):
+        sizes = (1 - (np.arange(size) + 0.5) / size) ** -0.62
+        posterior = jaxdice.summarise(np.cos(range(size)), np.ones(size), log_weight=np.log(sizes))
+        assert (posterior.details["checks"]["tail of the weights"] == "failed") == is_flagged

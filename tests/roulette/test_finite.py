@@ -32,3 +32,10 @@ def test_a_trial_that_does_not_fit_is_kept_and_reported():
 def test_unusable_weights_are_refused(log_weights, cause):
     with pytest.raises(jaxdice.InputError, match=cause):
         jaxdice.debias(KEY, list(log_weights))
+
+
+def test_zero_weights_add_no_bias_even_where_whole_batches_are_zero():
+    rng = np.random.default_rng(0)
+    log_weights = np.where(rng.random(40_000) < 0.2, rng.normal(-0.045, 0.3, 40_000), -np.inf)
+    found = jaxdice.debias(jax.random.key(0), log_weights, batch_size=2)  # 64% of batches are zero
+    assert abs(0.2 * found.mean.value() - 1) < 4 * found.relative_se < 0.1

@@ -51,7 +51,7 @@ class Nuts:
         floor = surface.heights(spread.mean[None])[0] - size - 5
         for _ in range(20):
             if not (is_low := ~(surface.heights(spread.mean + offsets) > floor)).any():
-                return cls(spread, size**-0.25, spread.mean + offsets)
+                return cls(spread, 0.7 * size**-0.25, spread.mean + offsets)
             offsets[is_low] *= 0.6
         raise NotSmoothError("its density is zero right beside its peak")
 

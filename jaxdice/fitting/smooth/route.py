@@ -47,6 +47,7 @@ _NORMALISER = Stage("normaliser of the surface", 1)
 _MOST_FOR_STUDENT = 40  # parameters
 _NEGLIGIBLE = 15.0  # in the log mass of a mode
 _ROUND = 1024
+_LEAST_FOR_NUTS = 64  # draws in a trial, which should outlast a chain's memory
 _GOOD_SHARE = 0.25  # of a Student-t's draws that are effective
 _GOOD_TAIL = 0.5  # Pareto k
 _MOST_DIVERGENT = 1e-3
@@ -84,6 +85,7 @@ class SmoothRoute(Route):
         surface = surfaces.corrected(pooling, journal)
         proposal, visited = _explore(surface, peaks, method, budget)
         count = int(np.clip(2 ** np.ceil(np.log2(ess / 32)), 32, 128 if size <= 100 else 64))
+        count = max(count, _LEAST_FOR_NUTS) if isinstance(proposal, nuts.Nuts) else count
         if is_exact:
             return cls(surfaces, surface, proposal, None, count)
 

@@ -31,6 +31,7 @@ _LENGTHS = np.append(0.7 ** np.arange(31), 0)
 _MOST_LOSS = 1.5  # in a step, in the log of a pool's effective size
 _UNEVEN = np.log(4)
 _CORRECTING_POOLS = 8
+_MANY_POOLS = 1000
 _ONE_ANCHOR_SERVES = 1.2  # the log loss of a typical theta
 
 
@@ -80,8 +81,8 @@ class Surfaces:
         """With the gradient and Hessian at the centre that several more pools give. Those carry
         most of a pool's error, and cost nothing to evaluate."""
         centre = np.asarray(pooling.anchors[0])
-        if self.is_exact:
-            return self.draw(pooling, np.random.default_rng(0))
+        if self.is_exact or not self._has_one_pool():
+            return self.draw(pooling, np.random.default_rng(journal.seed))
 
         def compute(rng: np.random.Generator) -> dict:
             seeds = rng.integers(2**31, size=_CORRECTING_POOLS)
@@ -102,10 +103,16 @@ class Surfaces:
             surface, log_z=surface.log_z.corrected(record["tilt"], record["curvature"])
         )
 
+    def _has_one_pool(self) -> bool:
+        """Through a link or a hierarchy, a pool's error is far from quadratic in theta."""
+        first = self.groups[0]
+        size = sum(np.size(leaf) for leaf in jax.tree.leaves(first.params))
+        return len(self.groups) == 1 and first.is_shared and size == len(self.problem.start)
+
     def _passes(self, group: Group) -> int:
         """Beyond its quadratic, a shared pool's error has a variance of about size**2 / states."""
         if not group.is_shared:
-            return 2 * self.scale
+            return self.scale * (2 if group.size > _MANY_POOLS else 4)
         wanted = max(8 * group.size, 0.75 * len(self.problem.start) ** 2, 4096)
         return self.scale * int(np.ceil(wanted / states_in_a_pass(1)))
 

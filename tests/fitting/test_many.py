@@ -1,0 +1,161 @@
+"""Many observations and many parameters: pools, NUTS, and their checks."""
+
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import jaxdice
+from experiments import many, slips
+from experiments.examples import counts
+from jaxdice.posterior.against_zero import bayes_factor
+from jaxdice.posterior.draws import Draws
+from jaxdice.posterior.result import judged
+from jaxdice.posterior.trials import ChainTrialDraws
+from tests.support import assert_matches
+
+OPTIMISED = True
+slow = pytest.mark.slow
+
+
+@slow
+def test_thousands_of_observations_get_their_exact_posterior_and_peak():
+    arguments, exact = slips.quartic(3000)
+    posterior = jaxdice.fit(**arguments)
+    assert_matches(posterior, exact)
+    assert "pooled for each observation" in posterior.details["route"]
+    best = jaxdice.maximum_a_posteriori(**arguments)
+    assert best.converged and np.all(np.abs(best.theta - exact.mean) < 0.25 * exact.sd)
+    np.testing.assert_allclose(best.se, exact.sd, rtol=0.05)
+
+
+@slow
+def test_pools_serve_both_modes_of_a_symmetry():
+    arguments, exact = slips.sign_symmetry(400)
+    assert_matches(jaxdice.fit(**arguments), exact)
+
+
+@slow
+def test_a_regression_of_real_size(reference, shared):
+    posterior = jaxdice.fit(**counts.biochemists(shared / "data" / "biochemists.csv"), ess=2000)
+    assert_matches(posterior, reference["posteriors"]["biochemists"])
+
+
+def five_items():
+    """Answers, and their posterior by importance sampling with Z summed plainly."""
+    answers = many.simulated_items(5, 200, np.random.default_rng(0))[1]
+
+    def statistics(x):
+        return np.column_stack([x, *(a * b for a, b in itertools.combinations(x.T, 2))])
+
+    rows, totals = (
+        statistics(np.array(list(itertools.product((0, 1), repeat=5)))),
+        statistics(answers).sum(0),
+    )
+    sds, mean = np.where(np.arange(15) < 5, 3.0, 1.0), np.zeros(15)
+    for _ in range(20):
+        chances = special.softmax(rows @ mean)
+        covariance = np.linalg.inv(
+            200 * np.cov(rows.T, aweights=chances, ddof=0) + np.diag(sds**-2)
+        )
+        mean = mean + covariance @ (totals - 200 * chances @ rows - mean / sds**2)
+    proposal = stats.multivariate_t(mean, covariance, df=30, seed=0)
+    thetas = proposal.rvs(200_000)
+    log_weights = thetas @ totals - 200 * special.logsumexp(thetas @ rows.T, axis=1)
+    log_weights += stats.norm.logpdf(thetas, 0, sds).sum(axis=1) - proposal.logpdf(thetas)
+    exact = jaxdice.summarise(thetas, np.ones(len(thetas)), log_weight=log_weights)
+    return answers, {
+        "mean": exact.mean,
+        "sd": exact.sd,
+        "log_evidence": exact.log_evidence["estimate"],
+    }
+
+
+def test_a_small_ising_network_is_summed_and_exact():
+    answers, exact = five_items()
+    table = pd.DataFrame(np.where(answers, "Yes", "no"), columns=list("abcde"))
+    posterior = jaxdice.fit_ising_network(table)
+    assert_matches(posterior, exact)
+    assert posterior.details["route"] == "known Z" and posterior.names[4:7] == ("e", "a--b", "a--c")
+    assert len(posterior.details["pairs"]) == 10 and "Bayes factor" in repr(posterior)
+
+
+@slow
+def test_nuts_on_a_stand_in_is_corrected_to_the_same_answer_and_is_saved_whole(tmp_path):
+    answers, exact = five_items()
+    posterior = jaxdice.fit_ising_network(answers, route="estimated", method="nuts")
+    assert_matches(posterior, exact)
+    assert {"divergences", "R-hat", "correction's weights"} < set(posterior.details["checks"])
+    assert np.ptp(posterior.draws.log_weight) > 0
+    jaxdice.save_posterior(posterior, tmp_path)
+    assert jaxdice.load_posterior(tmp_path).summary() == posterior.summary()
+
+
+@slow
+def test_the_command_fits_171_parameters(cli, reference, shared, tmp_path):
+    words = ("--ignore", "group", "--ess", 1000, "--out", tmp_path)
+    code, out = cli("fit", "ising-network", shared / "data" / "adhd.csv", *words)
+    posterior = jaxdice.load_posterior(tmp_path)
+    found = many.errors(posterior, reference["posteriors"]["adhd"])
+    assert code == 0 and found["mean in sds"] < 0.15 and found["sd"] < 0.12
+    assert len(out.splitlines()) < 60 and (tmp_path / "network.png").exists()
+    assert len(pd.read_csv(tmp_path / "pairs.csv")) == 153
+
+
+@slow
+def test_a_funnel_is_not_trustworthy():
+    def funnel(t):
+        return -(t[0] ** 2) / 18 - 9 * t[0] / 2 - jnp.exp(-t[0]) * jnp.sum(t[1:] ** 2) / 2
+
+    flat = jaxdice.custom_model(
+        lambda t, x: -(x**2) / 2, base=jaxdice.normal(), log_z=lambda t: np.log(2 * np.pi) / 2
+    )
+    posterior = jaxdice.fit(
+        flat, 0.0, prior=funnel, initial_theta=jnp.ones(10), ess=100, max_seconds=40, method="nuts"
+    )
+    is_right = (
+        abs(posterior.mean[0]) < 4 * posterior.mcse[0] and abs(posterior.sd[0] / 3 - 1) < 0.25
+    )
+    assert is_right or not posterior.trustworthy
+
+
+def corrected_chains(rng, memory=0.0):
+    theta = np.zeros((16, 256))
+    for step in range(-100, 256):
+        theta[:, step] = memory * theta[:, step - 1] + np.sqrt(1 - memory**2) * rng.standard_normal(
+            16
+        )
+    trials = theta.reshape(16, 4, 64).swapaxes(0, 1).reshape(64, 64, 1)
+    return ChainTrialDraws.of(trials, np.ones((64, 64)), rng.normal(0, 0.2, (64, 64)), chains=16)
+
+
+def test_errors_allow_for_a_memory_that_outlasts_a_trial():
+    rng = np.random.default_rng(0)
+    found = [corrected_chains(rng, 0.97).describe(0) for _ in range(150)]
+    covered = np.mean([abs(own["mean"]) < 2 * own["mcse"] for own in found])
+    assert covered > 0.955 - 4 * np.sqrt(0.955 * 0.045 / 150)
+
+
+def test_a_poor_stand_in_and_chains_that_disagree_are_flagged():
+    draws = corrected_chains(np.random.default_rng(0))
+    assert judged(("x",), draws, []).trustworthy and draws.log_evidence() is None
+    draws.theta[::16] += 2
+    assert judged(("x",), draws, []).details["checks"]["R-hat"] == "failed"
+    draws.log_weight[:] = np.random.default_rng(1).exponential(1.0, (64, 64))
+    assert judged(("x",), draws, []).details["checks"]["correction's weights"] == "failed"
+
+
+@pytest.mark.parametrize("shape", [3.0, 6.0, 40.0])
+def test_a_bayes_factor_against_zero_is_right_or_a_true_bound(shape):
+    law = stats.gamma(shape, loc=-1.0, scale=0.3)
+    draws = Draws(law.rvs((1, 20_000, 1), random_state=0), np.ones((1, 20_000)))
+    factor, is_bound = bayes_factor(draws, 0, 0.4)
+    assert is_bound == (shape == 40)
+    assert (
+        factor < 0.4 / law.pdf(0)
+        if is_bound
+        else factor == pytest.approx(0.4 / law.pdf(0), rel=0.1)
+    )

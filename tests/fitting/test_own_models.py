@@ -1,0 +1,127 @@
+"""Fits of a user's model that used to be confidently wrong, or refused."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import optax
+import pytest
+from scipy import stats
+
+import jaxdice
+from experiments import slips
+from jaxdice.fitting import checks, pilot
+from jaxdice.fitting.effort import Effort
+from jaxdice.runs import journal
+from tests.support import assert_matches
+
+OPTIMISED = True
+slow = pytest.mark.slow
+
+
+def test_two_modes_get_their_shares_and_the_summary_lists_every_check():
+    arguments, exact = slips.sign_symmetry()
+    posterior = jaxdice.fit(**arguments)
+    assert_matches(posterior, exact)
+    outcomes = posterior.details["checks"]
+    assert {"data", "base's constant", "base's reach", "kernel", "modes of theta"} < set(outcomes)
+    assert set(outcomes.values()) == {"passed"}
+
+
+def test_a_run_within_its_budget_does_not_depend_on_the_clock(monkeypatch):
+    arguments = slips.sign_symmetry()[0] | {"ess": 500, "max_seconds": 400}
+    quick, ticks = jaxdice.fit(**arguments), itertools.count(step=4.0)
+    monkeypatch.setattr(journal.time, "monotonic", lambda: next(ticks))
+    slowed = jaxdice.fit(**arguments)
+    assert slowed.details["seconds"] > 60
+    np.testing.assert_array_equal(slowed.draws.theta, quick.draws.theta)
+
+
+@slow
+def test_chains_jump_between_modes():
+    arguments, exact = slips.sign_symmetry()
+    posterior = jaxdice.fit(**arguments, method="mcmc", ess=1000)
+    assert posterior.trustworthy and abs(posterior.mean - exact.mean) < 4 * posterior.mcse
+
+
+@slow
+@pytest.mark.parametrize("case", [slips.truncated, slips.moving_support])
+def test_truncated_models_get_their_exact_posterior(case):
+    arguments, exact = case()
+    assert_matches(jaxdice.fit(**arguments, ess=8000), exact)
+
+
+@slow
+def test_a_batch_that_is_often_zero_is_flagged_and_then_enlarged(monkeypatch):
+    arguments, exact = slips.truncated(1)
+    monkeypatch.setattr(
+        pilot, "search_effort", lambda model, *_, **__: Effort(model, 0, 16, noise=0.2)
+    )
+    posterior = jaxdice.fit(**arguments)
+    assert posterior.details["attempts"] > 1 and posterior.details["batch_size"] > 16
+    lost = posterior.details.get("zero_weight_bias", 0)
+    assert posterior.trustworthy == (lost <= 1e-3)
+    assert abs(posterior.mean - exact.mean) < 4 * posterior.mcse + 4 * lost * exact.sd
+
+
+@slow
+def test_too_little_annealing_fails_its_check_and_another_attempt_mends_it(monkeypatch):
+    one = jaxdice.custom_model(
+        lambda t, x: -jnp.sum((x - t) ** 2) / 2,
+        base=jaxdice.normal(jnp.zeros(8)),
+        kernel=jaxdice.hmc(0.4),
+    )
+    monkeypatch.setattr(
+        pilot, "search_effort", lambda model, *_, **__: Effort(model, 2, 4, noise=0.2)
+    )
+    outcomes, check = [], checks.drift_check
+    monkeypatch.setattr(
+        checks, "drift_check", lambda *given: outcomes.append(check(*given)) or outcomes[-1]
+    )
+    posterior = jaxdice.fit(
+        one, jnp.full(8, 1.2), prior=jaxdice.normal(1.2, 0.1), initial_theta=1.2, ess=400
+    )
+    assert outcomes[0].fault and not outcomes[-1].fault
+    assert posterior.details["attempts"] > 1 and posterior.details["sweeps"] > 2
+    assert posterior.trustworthy and abs(posterior.mean - 1.2) < 4 * posterior.mcse
+
+
+def test_a_mode_that_one_observation_in_250_misses_fails_the_check():
+    excess = np.random.default_rng(0).normal(-3, 2.5, (1, 64, 250))
+    assert not checks.missed_modes(excess).fault
+    excess[:, :, 77] += 10
+    assert "observation 77" in checks.missed_modes(excess).fault
+
+
+@slow
+def test_a_prior_that_is_nan_outside_its_support_gives_no_false_alarm():
+    one = jaxdice.custom_model(
+        lambda t, x: -t * x, base=lambda t: dist.Exponential(0.8 * t, validate_args=False)
+    )
+    data, prior = np.array([2.0, 0.5, 4.0]), lambda t: jnp.log(t) - t  # Gamma(2, 1)
+    posterior = jaxdice.fit(jaxdice.iid(one, 3), data, prior=prior, initial_theta=1.0)
+    exact = stats.gamma(5, scale=1 / 7.5)
+    assert_matches(
+        posterior, {"mean": exact.mean(), "sd": exact.std(), "log_evidence": np.log(24 / 7.5**5)}
+    )
+
+
+@slow
+def test_a_fit_and_an_optimiser_name_a_base_without_its_constant():
+    base = jaxdice.Distribution(lambda key: 2 * jax.random.normal(key), lambda x: -(x**2) / 8)
+    arguments = slips.arguments(
+        jaxdice.custom_model(slips.quartic_log_density, base=base), np.ones(3) / 2, jnp.zeros(2)
+    )
+    with pytest.warns(UserWarning, match="log_prob"):
+        posterior = jaxdice.fit(**arguments, ess=200)
+    assert not posterior.trustworthy and "log_prob" in posterior.warnings[0]
+    with pytest.warns(UserWarning, match="log_prob"):
+        assert not jaxdice.maximum_a_posteriori(**arguments, num_steps=10).converged
+
+
+@pytest.mark.parametrize("make", [optax.lbfgs, optax.polyak_sgd])
+def test_an_optimiser_that_needs_the_loss_is_refused_with_the_reason(make):
+    with pytest.raises(jaxdice.InputError, match="exact loss"):
+        jaxdice.maximum_likelihood(slips.SQUARE, 1.0, initial_theta=1.0, optimiser=make())
