@@ -27,13 +27,16 @@ nav:
   - Fitting:
       - fitting.md
       - files.md
+      - ising-networks.md
       - own-model.md
+      - numpyro.md
       - accuracy.md
   - Research:
       - studies.md
       - estimators.md
       - extending.md
       - anchored.md
+      - many.md
       - paper.md
   - Running:
       - configs.md

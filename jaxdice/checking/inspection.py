@@ -133,7 +133,8 @@ class _Part:
             fault = data.foreign_data(probe, self.group, self.first, self.samples, space)
         of_data = Check(data.NAME, fault, None if has_data else "none were given", True)
         if space is None:
-            broken = f"The base draws NaN or infinite states at {self._theta(0)}. Keep its arguments valid."
+            place = self._theta(0)
+            broken = f"The base draws NaN or infinite states at {place}. Keep its arguments valid."
             others = [Check(name, skipped="the base failed") for name in OF_WEIGHTS[1:]]
             return Inspection([of_data, Check(base.DENSITY, broken, is_final=True), *others])
         rows = self.rows(_PAIRS)

@@ -124,7 +124,7 @@ def _draws(distribution: Any, part: PyTree, rng: np.random.Generator, count: int
 def _pairs(prior: Any, theta: PyTree) -> list[tuple[Any, PyTree]]:
     """Each distribution, with the part of theta that it covers."""
     parts, structure = jax.tree.flatten(prior, is_leaf=_is_distribution)
-    return list(zip(parts, structure.flatten_up_to(theta), strict=True))
+    return list(zip(parts, structure.flatten_up_to(theta), strict=True))  # type: ignore[attr-defined]
 
 
 def _place_as_written(tree: PyTree, path: tuple) -> list[int]:

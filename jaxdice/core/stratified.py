@@ -1,9 +1,9 @@
-"""Keys whose random bits are spread evenly across a batch: Latin hypercube sampling for any sampler.
+"""Keys whose bits are spread evenly across a batch: Latin hypercube sampling for any sampler.
 
-Each key alone gives independent uniform bits, from Threefry, so whatever it draws has its usual law,
-and a batch's mean weight stays unbiased. But across the 2**bits keys of a batch, the leading bits of
-each number take every value once. A mean over a state of one dimension then has a variance that
-falls as 1 / size**2 or faster, and none is much worse than with independent keys (Owen 1997).
+Each key alone gives independent uniform bits, from Threefry, so whatever it draws has its usual
+law, and a batch's mean weight stays unbiased. But across the 2**bits keys of a batch, the leading
+bits of each number take every value once. A mean over a state of one dimension then has a variance
+that falls as 1 / size**2 or faster, and none is much worse than with independent keys (Owen 1997).
 """
 
 import math
@@ -51,7 +51,7 @@ def _shuffled(place: jax.Array, order: jax.Array, bits: jax.Array) -> jax.Array:
     return place
 
 
-def _derived(key: jax.Array, counter: jax.Array, purpose: np.uint32) -> jax.Array:
+def _derived(key: jax.Array, counter: jax.Array | int, purpose: np.uint32) -> jax.Array:
     words = (*threefry((key[0], key[1]), counter, purpose), key[2], key[3] | _IS_DERIVED)
     return jnp.stack(jnp.broadcast_arrays(*words), axis=-1)
 

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
@@ -102,7 +103,7 @@ def run_adaptive(
 
     def algorithm() -> PseudoMarginalMh:
         plain = pseudo_marginal_mh(target, step_size=scale * spread.factor)
-        return plain if len(centres) == 1 else dataclasses.replace(plain, modes=centres)
+        return plain if len(centres) == 1 else dataclasses.replace(plain, modes=jnp.array(centres))
 
     chains = Chains(journal, algorithm(), jax.vmap(problem.unravel)(thetas[:_ADAPTIVE_CHAINS]))
     for done in range(5):

@@ -129,10 +129,11 @@ def missed_modes(excess: np.ndarray) -> Check:
                 )
                 return Check(
                     MISSED_MODES,
-                    f"The annealing misses a mode{place}. At {share:.1%} of the posterior draws, a chain "
-                    f"from {origin} shows that log Z is too low, by up to {np.nanmax(values):.0f}. "
-                    "Give each phase a base, or use a model or prior that avoids the second phase "
-                    "(for a network, gwesp or gwdegree in place of triangle or kstar).",
+                    f"The annealing misses a mode{place}. At {share:.1%} of the posterior draws, "
+                    f"a chain from {origin} shows that log Z is too low, by up to "
+                    f"{np.nanmax(values):.0f}. Give each phase a base, or use a model or prior "
+                    "that avoids the second phase (for a network, gwesp or gwdegree in place of "
+                    "triangle or kstar).",
                     is_final=True,
                 )
     return Check(MISSED_MODES)

@@ -58,7 +58,7 @@ def search_effort(
 ) -> Effort:
     """Raise whichever of sweeps and batch size lowers the noise more, until it meets the target.
 
-    `measure` is infinite where a whole batch was zero. `refine` also tries other shapes of schedule.
+    `measure` is infinite where a whole batch was zero. `refine` also tries other schedules.
     """
 
     def measured(effort: Effort) -> Effort:

@@ -47,7 +47,7 @@ def with_pairs(posterior: Posterior, problem: Problem) -> Posterior:
 
 def _densities_at_zero(problem: Problem) -> np.ndarray | None:
     prior, zeros = problem.given_prior, np.zeros(len(problem.start))
-    if not hasattr(prior, "log_prob") or getattr(prior, "event_shape", ()):
+    if not hasattr(prior, "log_prob") or getattr(prior, "event_shape", None):
         return None
     log_densities = jax.device_get(prior.log_prob(zeros))
     return np.exp(log_densities) if np.shape(log_densities) == zeros.shape else None

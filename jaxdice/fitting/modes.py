@@ -1,4 +1,4 @@
-"""Search for several modes of theta, by climbing a cheap estimate of the posterior from many starts.
+"""Search for several modes of theta, by climbing a cheap estimate of the posterior many times.
 
 The estimate draws a few states from the base, with the same random numbers at every theta. It only
 suggests peaks. Each is then located properly, and unbiased weights settle its share.
@@ -124,7 +124,7 @@ def _search(problem: Problem, rng: np.random.Generator) -> dict:
 
 
 def _shapes(problem: Problem, rng: np.random.Generator) -> tuple[bool, bool]:
-    """Whether the data's log density is linear in theta, and the log prior concave, along chords."""
+    """Along chords: is the data's log density linear in theta, and the log prior concave?"""
     ends = _scattered(problem, rng, 2 * CHAINS).reshape(2, CHAINS, -1)
     points = np.vstack([*ends, 0.3 * ends[0] + 0.7 * ends[1]])
     terms = np.array(problem.log_terms(points), float).reshape(2, 3, CHAINS)
@@ -164,7 +164,8 @@ def _peaks(
     noise: float,
 ) -> tuple[list[int], list[int]]:
     """The ends that stand for separate peaks of any weight, and how many climbs led to each."""
-    left, floor, found = heights.copy(), -np.inf, []
+    left, floor = heights.copy(), -np.inf
+    found: list[tuple[float, int, int]] = []
     while left.max() > floor and len(found) <= 2 * MOST_MODES:
         best, others = int(left.argmax()), np.flatnonzero(np.isfinite(left))
         joined = others[_joined(evaluate, ends[best], ends[others], heights[others])]

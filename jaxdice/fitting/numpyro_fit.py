@@ -123,11 +123,11 @@ def _require_fixed_sites(
         own = jax.tree.map(
             lambda x: x + jnp.asarray(rng.uniform(0.01, 0.05, x.shape), x.dtype), own
         )
-        pairs = [model.log_density(own, state), other.log_density(own, other.as_state(data))]
-        if not np.allclose(*pairs, rtol=1e-6, atol=0, equal_nan=True):
+        before, after = model.log_density(own, state), other.log_density(own, other.as_state(data))
+        if not np.allclose(before, after, rtol=1e-6, atol=0, equal_nan=True):
             raise InputError(
                 f"The model or the data of the site {shown(old.name)} depend on a latent site. "
-                "Pass every latent value through theta; inside a plate it may differ by observation."
+                "Pass every latent value through theta, which in a plate may differ by observation."
             )
 
 

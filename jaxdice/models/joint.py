@@ -1,4 +1,4 @@
-"""Several independent models, whose parameters all come from one theta. A state holds one of each."""
+"""Independent models, whose parameters all come from one theta. A state holds one of each."""
 
 import dataclasses
 from collections.abc import Callable

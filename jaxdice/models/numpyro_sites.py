@@ -1,4 +1,4 @@
-"""Intractable likelihoods as sites of a NumPyro model. NumPyro is imported only when they are used."""
+"""Intractable likelihoods as sites of a NumPyro model. NumPyro is imported only on use."""
 
 import dataclasses
 import functools
@@ -84,7 +84,8 @@ def run_model(function: Callable[[], Any], unconstrained: dict[str, jax.Array] |
         def process_message(self, message: dict) -> None:
             if message["type"] == "plate" and message["args"][1] not in (None, message["args"][0]):
                 raise InputError(
-                    f"The plate {shown(message['name'])} subsamples, which is not exact. Remove subsample_size."
+                    f"The plate {shown(message['name'])} subsamples, which is not exact. Remove "
+                    "subsample_size."
                 )
             if message["type"] != "sample":
                 return
@@ -111,7 +112,7 @@ def run_model(function: Callable[[], Any], unconstrained: dict[str, jax.Array] |
 
 
 def as_part(site: Observed) -> tuple[Model, Any, Callable[[PyTree], PyTree]]:
-    """The site as a model of all its data; those data; and the way from its theta to that model's."""
+    """The site as a model of all its data; those data; and a map from its theta to the model's."""
     model, plates = site.model, site.plates or ()
     count = math.prod(plates)
     if not plates or (isinstance(model, Repeated) and _is_whole(model, site, count)):
@@ -160,15 +161,15 @@ def _by_row(varies: tuple[bool, ...], plates: tuple[int, ...], theta: PyTree) ->
         return jnp.broadcast_to(leaf, (*plates, *rest)).reshape(-1, *rest)
 
     leaves, structure = jax.tree.flatten(_as_floats(theta))
-    return structure.unflatten(
-        spread(x) if own else x for x, own in zip(leaves, varies, strict=True)
+    return jax.tree.unflatten(
+        structure, [spread(x) if own else x for x, own in zip(leaves, varies, strict=True)]
     )
 
 
 def _own_params(varies: tuple[bool, ...], theta: PyTree, row: jax.Array) -> PyTree:
     leaves, structure = jax.tree.flatten(theta)
-    return structure.unflatten(
-        take(x, row) if own else x for x, own in zip(leaves, varies, strict=True)
+    return jax.tree.unflatten(
+        structure, [take(x, row) if own else x for x, own in zip(leaves, varies, strict=True)]
     )
 
 

@@ -49,8 +49,8 @@ class Pooling:
 
     model: Model
     schedule: Schedule
-    anchors: jax.Array
-    offsets: list[jax.Array]
+    anchors: Any
+    offsets: list[Any]
     round_bits: Scalar
     pass_bits: Scalar
     unravel: Callable[[Any], PyTree] = static()

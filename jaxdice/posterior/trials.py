@@ -4,6 +4,8 @@ Only trials are independent, and they are few. So errors come from the jackknife
 are widened as Student's t is, so that two of them still make a 95% interval.
 """
 
+from typing import Any
+
 import numpy as np
 
 from jaxdice.posterior import series
@@ -56,7 +58,7 @@ class ChainTrialDraws(TrialDraws):
     scale_se: float
 
     @classmethod
-    def of(cls, *columns: np.ndarray, chains: int, scale_se: float = np.nan) -> "ChainTrialDraws":
+    def of(cls, *columns: Any, chains: int, scale_se: float = np.nan) -> "ChainTrialDraws":
         draws = cls(*columns)
         draws.chains, draws.scale_se = chains, scale_se
         return draws

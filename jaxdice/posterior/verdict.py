@@ -82,7 +82,7 @@ def _disagreement(parameters: list[dict[str, float]]) -> str | None:
 
 def _heavy_tail(draws: Draws) -> str | None:
     sizes = draws.independent_sizes()
-    shape, limit = pareto_k(sizes), pareto_limit(np.count_nonzero(sizes))
+    shape, limit = pareto_k(sizes), pareto_limit(int(np.count_nonzero(sizes)))
     if isinstance(draws, TrialDraws):
         # The tail of so few trials is a handful of them, so its shape is allowed three errors.
         limit += 3 * (1 + limit) / np.sqrt(tail_length(len(sizes)) + 1)

@@ -1,4 +1,4 @@
-"""A multivariate Student-t over theta, or one for each mode. Heavy tails keep importance weights bounded."""
+"""A Student-t over theta, or one for each mode. Heavy tails keep importance weights bounded."""
 
 import math
 from typing import NamedTuple

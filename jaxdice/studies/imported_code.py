@@ -23,7 +23,7 @@ def describe_code(problem: Problem) -> dict[str, Any]:
 
     def of_weights(flat: jax.Array) -> list:
         """The base, the kernel and any log Z, of each group's first observation."""
-        found = []
+        found: list = []
         for group in model.groups(unravel(flat), problem.data):
             params, state = jax.tree.map(lambda x: x[0], (group.params, group.states))
             if path := annealing_path(group.model):
@@ -48,10 +48,10 @@ def describe_code(problem: Problem) -> dict[str, Any]:
     steps = np.sin(np.outer(np.arange(_THETAS), 1.7 + np.arange(len(problem.start))))
     thetas = problem.start + steps * np.geomspace(0.03, 3, _THETAS)[:, None]
     found = np.array(jax.tree.leaves(jax.jit(jax.vmap(values))(thetas)), float)
+    found = np.nan_to_num(np.append(problem.start, found), nan=-1e300).clip(-1e300, 1e300)
+    precision = jax.dtypes.result_type(float)
     return {
-        "setting": f"jaxdice {jaxdice.__version__}, jax {jax.__version__}, {jax.dtypes.result_type(float)}",
+        "setting": f"jaxdice {jaxdice.__version__}, jax {jax.__version__}, {precision}",
         "programs": fingerprint(text.encode(), values_fingerprint(constants).encode()),
-        "values": np.nan_to_num(np.append(problem.start, found), nan=-1e300)
-        .clip(-1e300, 1e300)
-        .tolist(),
+        "values": found.tolist(),
     }

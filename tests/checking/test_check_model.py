@@ -54,7 +54,7 @@ SLIPS = [
     ),
     (
         "tails are too light",
-        lambda: custom_model(lambda t, x: -1.5 * jnp.log1p(x**2), base=normal(0, 2)),
+        lambda: custom_model(lambda t, x: -jnp.log1p(x**2), base=normal(0, 2)),
     ),
     ("Z is infinite", lambda: custom_model(lambda t, x: -(x**2) + 0.01 * x**4, base=normal())),
     ("misses a mode", lambda: custom_model(two_wells, base=normal(jnp.zeros(5), 1.2))),

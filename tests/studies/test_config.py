@@ -30,7 +30,7 @@ def test_configs_as_windows_editors_save_them(tmp_path, encoding):
         ("sweep.fit.esss=[1, 2]", "'esss'. The nearest is 'ess'"),
         ("fit.ess=-1", "fit.ess: .*greater than 0"),
         ("seed=true", "seed: .*integer"),
-        ("method=nuts", "'slice'"),
+        ("method=slices", "'slice'"),
         ("chains.count=2", r"does not use \[chains\]"),
         ("seed.x=1", "seed"),
         ("seed", "KEY=VALUE"),

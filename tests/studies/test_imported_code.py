@@ -9,9 +9,8 @@ SOURCE = """
 import jax.numpy as jnp, jaxdice
 
 def problem():
-    one = jaxdice.custom_model(
-        lambda t, x: t * x - x**2 / 2, base=jaxdice.normal(0.0, 1.5), kernel=jaxdice.random_walk(0.7)
-    )
+    base, kernel = jaxdice.normal(0.0, 1.5), jaxdice.random_walk(0.7)
+    one = jaxdice.custom_model(lambda t, x: t * x - x**2 / 2, base=base, kernel=kernel)
     prior = lambda t: jnp.where(t < 90, -t**2, -jnp.inf)
     return {"model": jaxdice.iid(one, 2), "data": [0.1, 0.4], "prior": prior, "initial_theta": 0.0}
 """

@@ -20,8 +20,8 @@ def log_normaliser(
     guess: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[float, float]:
-    """From draws (chains, steps, size), their heights and a guess at their covariance. Gives it with
-    its standard error, which is NaN if the Gaussian overlaps them too little."""
+    """From draws (chains, steps, size), their heights and a guess at their covariance. Gives it
+    with its standard error, which is NaN if the Gaussian overlaps them too little."""
     size, half = chains.shape[2], len(chains) // 2
     training, held = chains[:half].reshape(-1, size), chains[half:].reshape(-1, size)
     fitted = Proposal(training.mean(axis=0), blended_covariance(training, guess))

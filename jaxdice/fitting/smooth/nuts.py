@@ -87,7 +87,8 @@ class Nuts:
         return nuts, record["visited"]
 
     def _round(self, surface: Surface, steps: int, rng: np.random.Generator) -> dict:
-        nuts, traces, sizes = self, [], []
+        nuts, sizes = self, []
+        traces: list[Trace] = []
         for turn in range(_TURNS):
             nuts, trace = nuts.run(surface, rng, steps)
             error = np.nan_to_num(trace.acceptance).mean() - _ACCEPTANCE

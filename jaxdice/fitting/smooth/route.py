@@ -1,4 +1,4 @@
-"""Draw theta with the help of a smooth surface, and weight each draw by an unbiased estimate of 1/Z.
+"""Draw theta with the help of a smooth surface, and weight it by an unbiased estimate of 1/Z.
 
 The surface only proposes, through a Student-t fitted to it or through NUTS, so the result is exact
 whatever its error (Vihola, Helske & Franks 2020). Where Z is known, the surface is the posterior.
@@ -39,7 +39,7 @@ from jaxdice.posterior.verdict import CORRECTION, Check
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal, Stage
 from jaxdice.runs.stages import NUTS_TRIALS, POOLED_TRIALS
-from jaxdice.samplers.proposal import Mixture, even_mixture
+from jaxdice.samplers.proposal import Mixture, Proposal, even_mixture
 
 DIVERGENCES = "divergences"
 _EXPLORING = Stage("exploring", 1)
@@ -70,11 +70,11 @@ class SmoothRoute(Route):
         journal, size = budget.journal, len(problem.start)
         surfaces = Surfaces(problem, is_exact)
 
-        def locate(own: Problem) -> tuple:
+        def locate(own: Problem) -> tuple[Peak, Proposal]:
             peak = find_peak(Surfaces(own, is_exact), budget, 0.05 if is_exact else (size + 1) / 4)
             return peak, peak.spread
 
-        peaks: list[Peak] = [peak for peak, _ in locate_each(problem, locate) if peak.is_level]
+        peaks = [peak for peak, _ in locate_each(problem, locate) if peak.is_level]
         peaks.sort(key=lambda peak: -peak.log_mass)
         peaks = [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - _NEGLIGIBLE]
         peaks = peaks or [locate(problem)[0]]
@@ -145,7 +145,7 @@ class SmoothRoute(Route):
 
     @property
     def schedule(self) -> Schedule | None:
-        return self.weights and self.weights.pooling.schedule
+        return None if self.weights is None else self.weights.pooling.schedule
 
     @property
     def needs_fixed_support(self) -> bool:

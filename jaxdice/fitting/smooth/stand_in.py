@@ -126,7 +126,8 @@ def find_peak(surfaces: Surfaces, budget: Budget, tolerance: float) -> Peak:
         ensemble = journal.step(_NEWTON, functools.partial(first_ensemble, problem))
         is_inside = np.isfinite(problem.log_known(ensemble["mean"][None])[0])
         theta = ensemble["mean"] if is_inside else ensemble["thetas"][0]
-    peak, path = Peak(Proposal(theta, np.eye(len(theta))), 0, 0, -np.inf, False), []
+    peak = Peak(Proposal(theta, np.eye(len(theta))), 0, 0, -np.inf, False)
+    path: list[Peak] = []
     while len(path) < _MOST_STEPS:
         record = journal.step(_NEWTON, functools.partial(_newton_step, surfaces, peak))
         spread = Proposal(record["theta"], record["covariance"])

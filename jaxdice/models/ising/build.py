@@ -61,7 +61,7 @@ def ising_graph(graph: Any, *, covariates: Covariates = None) -> Ising:
         if matrix.ndim != 2 or len(set(matrix.shape)) != 1 or (matrix != matrix.T).sum():
             raise InputError("An adjacency matrix must be square and symmetric, with no NaN.")
         if hasattr(graph, "tocoo"):
-            matrix = matrix.tocsr(copy=True)
+            matrix = graph.tocsr(copy=True)
             matrix.eliminate_zeros()
             graph = nx.from_scipy_sparse_array(matrix)
         else:

@@ -29,7 +29,7 @@ def summed_log_z(fields: jax.Array, upper: jax.Array, values: tuple[int, int]) -
     parts, (a, b, c) = [slice(*ends) for ends in itertools.pairwise(cuts)], range(3)
     states = [
         np.array(list(itertools.product(values, repeat=size)), fields.dtype)
-        for size in np.diff(cuts)
+        for size in np.diff(cuts).tolist()
     ]
 
     def across(rows: int, columns: int) -> jax.Array:
