@@ -43,6 +43,7 @@ _OWN_SAMPLES, _SHARED_SAMPLES = 32, 512
 _ROUNDS = 6
 _ITERATIONS = 40
 _DIP = 2.0
+_REPEATS = 6
 _NEGLIGIBLE = 15.0
 _FALSE_PEAKS = 3  # in a row, after which the rest are taken to be false too
 
@@ -84,12 +85,14 @@ def _search(problem: Problem, rng: np.random.Generator) -> dict:
         return {"outcome": _TOO_COSTLY}
     rows = [rng.permutation(g.size)[: _MOST_SHARED if g.is_shared else _MOST_OWN] for g in groups]
     content = (problem.prior, problem.log_data, problem.known_log_z, problem.model, problem.data)
-    content = jax.device_put((*content, rows, row_seeds(rng, len(groups))))
+    content = jax.device_put((*content, rows))
+    seeds = row_seeds(rng, (_REPEATS + 1) * len(groups)).reshape(_REPEATS + 1, -1, 2)
 
-    def evaluate(thetas: np.ndarray) -> tuple:
+    def evaluate(thetas: np.ndarray, turn: int = 0) -> tuple:
         # On one device, since the many calls are small.
         batches = np.resize(thetas, (-(-len(thetas) // CHAINS), CHAINS, thetas.shape[1]))
-        parts = [_cheap_estimates(WithFlatTheta(content, problem.unravel), own) for own in batches]
+        shared = WithFlatTheta((*content, seeds[turn]), problem.unravel)
+        parts = [_cheap_estimates(shared, own) for own in batches]
         return tuple(
             np.concatenate(own, dtype=float)[: len(thetas)] for own in zip(*parts, strict=True)
         )
@@ -184,9 +187,19 @@ def _joined(
     evaluate: Callable, peak: np.ndarray, ends: np.ndarray, heights: np.ndarray
 ) -> np.ndarray:
     """Whether the line from each end to the peak has no dip."""
-    lines = ends + np.array([0.11, 0.29, 0.5, 0.73])[:, None, None] * (peak - ends)
-    along = evaluate(lines.reshape(-1, len(peak)))[0].reshape(-1, len(ends))
-    return along.min(axis=0) > heights - _DIP
+    shares = np.array([0.11, 0.29, 0.5, 0.73, 0, 1])[:, None, None]
+    lines = ends + shares * (peak - ends)
+    along = evaluate(lines[:-2].reshape(-1, len(peak)))[0].reshape(-1, len(ends))
+    is_joined = along.min(axis=0) > heights - _DIP
+    if not is_joined.all():
+        # Where states cross the edge of a support, noise makes dips too. Those do not repeat.
+        points = lines[:, ~is_joined].reshape(-1, len(peak))
+        again = np.array([evaluate(points, k + 1)[0] for k in range(_REPEATS)])
+        again = np.nan_to_num(again, nan=-1e30, neginf=-1e30).reshape(_REPEATS, len(shares), -1)
+        dips = again[:, -2:].min(axis=1, keepdims=True) - again[:, :-2]
+        surely = dips.mean(axis=0) - 3 * dips.std(axis=0, ddof=1) / np.sqrt(_REPEATS)
+        is_joined[~is_joined] = np.maximum(surely, dips.min(axis=0)).max(axis=0) < _DIP
+    return is_joined
 
 
 @jax.jit
