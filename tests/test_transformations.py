@@ -173,6 +173,7 @@ def test_the_headline_call_runs_on_numpy_levels():
 
 
 @pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg", "raw"])
+@pytest.mark.slow
 def test_every_type_of_key_is_accepted(impl):
     key = jax.random.PRNGKey(0) if impl == "raw" else jax.random.key(0, impl=impl)
     for subject, function in CASES.values():

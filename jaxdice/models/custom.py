@@ -28,11 +28,12 @@ class CustomModel(Model):
     def log_density(self, theta: PyTree, state: PyTree) -> jax.Array:
         # Z covers only the base's support, so a state outside it has no valid likelihood.
         cast = self.path.as_state(theta, state)
-        is_outside = total_log_prob(self.path.base(theta), cast) == -jnp.inf
+        value = self.path.log_density(theta, state)
+        is_outside = (total_log_prob(self.path.base(theta), cast) == -jnp.inf) & (value > -jnp.inf)
         for new, old in zip(jax.tree.leaves(cast), jax.tree.leaves(state), strict=True):
             if not jnp.issubdtype(new.dtype, jnp.inexact):
                 is_outside |= jnp.any(new != old)
-        return jnp.where(is_outside, jnp.nan, self.path.log_density(theta, state))
+        return jnp.where(is_outside, jnp.nan, value)
 
     def log_density_in_support(self, theta: PyTree, state: PyTree) -> jax.Array:
         return self.path.log_density(theta, state)

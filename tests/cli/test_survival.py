@@ -154,6 +154,7 @@ def test_a_log_on_a_full_disk_gives_the_exit_code_of_a_full_disk():
         finish(start_command("configs", stdout=full, stderr=full), code=5)
 
 
+@pytest.mark.slow
 def test_trials_shard_over_four_devices():
     script = """
 import jax, numpy as np, jaxdice

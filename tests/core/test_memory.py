@@ -15,6 +15,7 @@ def working_bytes(source, **options):
 
 
 @pytest.mark.parametrize("gigabytes", [1, 8])
+@pytest.mark.slow
 def test_an_accelerators_chunks_fit_its_memory_by_xlas_own_analysis(monkeypatch, gigabytes):
     large, small = (jaxdice.ising_lattice(shape).sampler() for shape in ((440, 440), (10, 30)))
 

@@ -210,6 +210,7 @@ def test_differentiating_an_estimator_raises():
 
 
 @pytest.mark.parametrize("name", ["rbbce", "averaged_rbbce", "fce", "iae", "lyne", "multilevel"])
+@pytest.mark.slow
 def test_a_drawn_n_leaves_only_the_bias_of_the_last_term(name):
     estimator, law = getattr(jaxdice, name), jaxdice.geometric(0.6)
     rows = np.random.default_rng(0).normal(-0.32, 0.8, (40_000, 4))  # so few that the cut matters

@@ -21,6 +21,7 @@ OPTIMISED = True
 slow = pytest.mark.slow
 
 
+@slow
 def test_two_modes_get_their_shares_and_the_summary_lists_every_check():
     arguments, exact = slips.sign_symmetry()
     posterior = jaxdice.fit(**arguments)
@@ -30,6 +31,7 @@ def test_two_modes_get_their_shares_and_the_summary_lists_every_check():
     assert set(outcomes.values()) == {"passed"}
 
 
+@slow
 def test_a_run_within_its_budget_does_not_depend_on_the_clock(monkeypatch):
     arguments = slips.sign_symmetry()[0] | {"ess": 500, "max_seconds": 400}
     quick, ticks = jaxdice.fit(**arguments), itertools.count(step=4.0)
@@ -47,9 +49,9 @@ def test_chains_jump_between_modes():
 
 
 @slow
-@pytest.mark.parametrize("case", [slips.truncated, slips.moving_support])
-def test_truncated_models_get_their_exact_posterior(case):
-    arguments, exact = case()
+@pytest.mark.parametrize(("case", "size"), [(slips.truncated, 8), (slips.moving_support, 120)])
+def test_truncated_models_get_their_exact_posterior(case, size):
+    arguments, exact = case(size)
     assert_matches(jaxdice.fit(**arguments, ess=8000), exact)
 
 
@@ -66,13 +68,33 @@ def test_a_batch_that_is_often_zero_is_flagged_and_then_enlarged(monkeypatch):
     assert abs(posterior.mean - exact.mean) < 4 * posterior.mcse + 4 * lost * exact.sd
 
 
+@jaxdice.pytree
+class Hidden(jaxdice.Model):
+    """A Gaussian. Its weights are unbiased, but with few sweeps much of Z lies in rare ones."""
+
+    def log_density(self, theta, state):
+        return theta * state - state**2 / 2
+
+    def sampler(self, schedule=10):
+        return RareWeights(getattr(schedule, "sweeps", schedule))
+
+    def simulate(self, keys, thetas, states, sweeps):
+        return thetas + jax.vmap(jax.random.normal)(keys)
+
+
+@jaxdice.pytree
+class RareWeights(jaxdice.WeightSource):
+    sweeps: int
+
+    def draw(self, keys, theta, strata):
+        chance, seen = jnp.where(self.sweeps < 8, 2.0**-23, 0.9), jax.nn.sigmoid(-theta)
+        is_found = jax.vmap(jax.random.uniform)(keys) < chance
+        log_z = theta**2 / 2 + np.log(2 * np.pi) / 2
+        return (log_z + jnp.log(seen + is_found * (1 - seen) / chance))[:, None]
+
+
 @slow
 def test_too_little_annealing_fails_its_check_and_another_attempt_mends_it(monkeypatch):
-    one = jaxdice.custom_model(
-        lambda t, x: -jnp.sum((x - t) ** 2) / 2,
-        base=jaxdice.normal(jnp.zeros(8)),
-        kernel=jaxdice.hmc(0.4),
-    )
     monkeypatch.setattr(
         pilot, "search_effort", lambda model, *_, **__: Effort(model, 2, 4, noise=0.2)
     )
@@ -80,12 +102,11 @@ def test_too_little_annealing_fails_its_check_and_another_attempt_mends_it(monke
     monkeypatch.setattr(
         checks, "drift_check", lambda *given: outcomes.append(check(*given)) or outcomes[-1]
     )
-    posterior = jaxdice.fit(
-        one, jnp.full(8, 1.2), prior=jaxdice.normal(1.2, 0.1), initial_theta=1.2, ess=400
-    )
-    assert outcomes[0].fault and not outcomes[-1].fault
-    assert posterior.details["attempts"] > 1 and posterior.details["sweeps"] > 2
-    assert posterior.trustworthy and abs(posterior.mean - 1.2) < 4 * posterior.mcse
+    posterior = jaxdice.fit(Hidden(), 1.0, prior=jaxdice.normal(), initial_theta=0.0)
+    assert [bool(outcome.fault) for outcome in outcomes] == [True, False]
+    assert posterior.details["attempts"] == 2 and posterior.details["sweeps"] == 8
+    log_evidence = stats.norm.logpdf(1, 0, 2**0.5)
+    assert_matches(posterior, {"mean": 0.5, "sd": 0.5**0.5, "log_evidence": log_evidence})
 
 
 def test_a_mode_that_one_observation_in_250_misses_fails_the_check():

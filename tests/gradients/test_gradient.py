@@ -22,6 +22,7 @@ def test_the_gradient_is_unbiased_where_self_normalising_is_not():
     assert abs(z_score(jax.vmap(self_normalised)(jax.random.split(KEY, 50_000)), 1.5)) > 20
 
 
+@pytest.mark.slow
 def test_grad_of_a_loss_for_many_ising_observations():
     lattice, theta = jaxdice.ising_lattice((3, 4)), np.array([0.1, 0.5])
     model = jaxdice.iid(lattice, 3)

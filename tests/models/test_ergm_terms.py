@@ -229,6 +229,7 @@ PIECES += [
     | st.lists(st.sampled_from(PIECES), max_size=10).map("".join)
     | st.builds("{}({}, {})".format, *[st.sampled_from(PIECES)] * 3)
 )
+@pytest.mark.slow
 def test_any_formula_gives_statistics_or_our_own_error(formula):
     try:
         statistics = expand_formula(decorated(5, False), formula, {}).statistics

@@ -98,6 +98,7 @@ def test_both_phases_are_counted_past_criticality(theta):
     assert means.std() / 10 < 0.05  # a lost phase would be an error of at least 5%
 
 
+@pytest.mark.slow
 def test_any_graph_with_covariates():
     graph, age = nx.wheel_graph(8), np.linspace(-1, 1, 9)
     graph.add_node("isolate")

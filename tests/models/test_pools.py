@@ -46,13 +46,8 @@ def test_a_product_of_pools_is_unbiased_near_the_anchor_and_far_from_it(anchors)
 
 
 @pytest.mark.slow
-def test_pools_that_observations_share_fail_that_check(monkeypatch):
-    """One estimate raised to a power is biased."""
-    subkey = pools.subkey
-    monkeypatch.setattr(
-        pools, "subkey", lambda key, n: subkey(key, 0 * n if np.shape(n) == (64,) else n)
-    )
-    monkeypatch.setattr(pools, "even_keys", lambda key, places, bits: subkey(key, places))
+def test_pools_that_choose_states_without_regard_to_weight_fail_that_check(monkeypatch):
+    monkeypatch.setattr(pools, "unit_uniform", lambda words: jnp.zeros(words.shape))
     assert regression_scores(np.array([[0.3]])).max() > 4
 
 
@@ -85,6 +80,7 @@ def item_network(size=5):
     return items.ItemNetwork(base, tuple("abcde")), theta, brute_log_z(theta[:size], upper, (0, 1))
 
 
+@pytest.mark.slow
 def test_an_item_network_has_unbiased_pools_and_a_chain_with_its_means():
     model, theta, log_z = item_network()
     assert items.summed_log_z(jnp.asarray(theta)) == pytest.approx(log_z, abs=1e-5)

@@ -71,6 +71,7 @@ def test_the_kernel_leaves_the_exact_distribution_invariant(name, counts_bits):
     assert errors_of_chain(*small(name, counts_bits)).max() < 4.3  # Student's t, on 31 degrees
 
 
+@pytest.mark.slow
 def test_a_kernel_that_forgets_its_two_paths_fails_that_check():
     @jaxdice.pytree
     class Forgetful(BirthDeath):

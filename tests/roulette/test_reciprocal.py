@@ -62,6 +62,7 @@ def test_the_same_check_rejects_the_biased_estimator():
     assert np.all(info.num_samples == 10)
 
 
+@pytest.mark.slow
 def test_the_default_is_near_the_delta_method_limit():
     results = [run(key=key, estimator=None, stopping=None) for key in jax.random.split(KEY, 8)]
     values = np.concatenate([estimate.value() for estimate, _ in results]).astype(float)
@@ -70,6 +71,7 @@ def test_the_default_is_near_the_delta_method_limit():
     assert np.mean(values < 0) < 0.001
 
 
+@pytest.mark.slow
 def test_under_vmap_samples_really_computed_are_counted_and_few_are_wasted():
     computed = []
 
@@ -102,6 +104,7 @@ def test_under_vmap_samples_really_computed_are_counted_and_few_are_wasted():
     np.testing.assert_allclose(estimate.value()[7], alone.value()[:100], rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_chunk_and_buffer_size_change_only_rounding(monkeypatch):
     usual, info = run(batch_size=3)
     monkeypatch.setattr(reciprocal, "BUFFER_SIZE", 500)

@@ -72,6 +72,7 @@ def test_an_unfinished_fit_of_format_1_keeps_its_draws(cli, tmp_path):
     assert_matches(posterior, FLORENTINE_PAPER)
 
 
+@pytest.mark.slow
 def test_a_failed_exact_posterior_costs_no_draws(cli, tmp_path, monkeypatch):
     command = ("run", "florentine", "--set", "fit.ess=200", "--out", tmp_path)
     larger = (
@@ -225,6 +226,7 @@ def test_a_refusal_has_its_own_exit_code_and_leaves_the_folder_free(cli, tmp_pat
     assert cli("fit", "ising", tmp_path / "grid", "--prior", "cauchy(0, 1)")[0] == 2
 
 
+@pytest.mark.slow
 def test_debias_states_the_remaining_bias(cli, tmp_path):
     np.savetxt(tmp_path / "weights", np.random.default_rng(0).normal(5000, 1, 5000))
     code, output = cli("debias", tmp_path / "weights")

@@ -16,7 +16,7 @@ from jaxdice.runs.journal import Stage
 
 _PILOT = Stage("pilot of the pools", 1)
 _COMMON_NOISE = 0.08  # variances of a log-weight: at the centre...
-_OWN_NOISE = 0.15  # ...and of its change from there to a typical theta
+_OWN_NOISE = 0.4  # ...and of its change from there to a typical theta
 _MOST_DOUBLINGS = 18
 _FREEDOM = 24  # in a variance
 
