@@ -22,7 +22,6 @@ from jaxdice.samplers.proposal import Mixture, Proposal
 
 POOR_SHARE = 0.02  # of draws that are effective
 _MAX_ADAPTATIONS = 12
-_NEGLIGIBLE_MASS = 1e-9
 _NEIGHBOURS = 4
 _ADAPTING = Stage("adapting the proposal", 1)
 
@@ -83,7 +82,7 @@ def _lost_share(draws: Draws, is_lost: np.ndarray) -> float:
 
 
 def adapt_mixture(
-    estimate: Estimate, count: int, mixture: Mixture, budget: Budget
+    estimate: Estimate, count: int, mixture: Mixture, budget: Budget, least_mass: float = 1e-9
 ) -> tuple[Mixture, float]:
     """Each part is matched to its own mode. Also the share of draws that will be effective."""
 
@@ -99,7 +98,7 @@ def adapt_mixture(
         strict=True,
     )
     masses = softmax(np.maximum(log_masses, -1e300))
-    kept = [number for number in np.argsort(-masses) if masses[number] > _NEGLIGIBLE_MASS]
+    kept = [number for number in np.argsort(-masses) if masses[number] >= least_mass]
     # A small mode gets more than its share, or its few draws would decide the sd.
     chances = 0.8 * masses[kept] / masses[kept].sum() + 0.2 / len(kept)
     return Mixture(tuple(parts[number] for number in kept), chances), float(masses @ shares)

@@ -35,7 +35,8 @@ def test_thousands_of_observations_get_their_exact_posterior_and_peak():
 @slow
 def test_pools_serve_both_modes_of_a_symmetry():
     arguments, exact = slips.sign_symmetry(400)
-    assert_matches(jaxdice.fit(**arguments), exact)
+    for seed in range(4):  # a stand-in's error at the far mode varies much among seeds
+        assert_matches(jaxdice.fit(**arguments, seed=seed), exact)
 
 
 @slow

@@ -9,12 +9,12 @@ import functools
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from jaxdice.annealing.schedule import Schedule
 from jaxdice.core.status import Status
 from jaxdice.fitting import checks, importance
 from jaxdice.fitting.effort import Effort
-from jaxdice.fitting.modes import locate_each
 from jaxdice.fitting.problem import CHAINS, Estimates, Problem
 from jaxdice.fitting.route import Route, Run
 from jaxdice.fitting.smooth import nuts
@@ -22,15 +22,15 @@ from jaxdice.fitting.smooth.evidence import log_normaliser
 from jaxdice.fitting.smooth.stand_in import (
     Peak,
     Surfaces,
-    find_peak,
-    log_z_by_observation,
+    across_modes,
+    find_modes,
     with_anchors,
 )
 from jaxdice.fitting.smooth.surface import NotSmoothError, Surface
 from jaxdice.fitting.smooth.weights import PoolWeights, size_pools
 from jaxdice.fitting.trials import TRIALS_IN_STEP, Trials, run_trials
 from jaxdice.fitting.warm_up import fit_bases
-from jaxdice.models.pools import ANCHORS, Pooling, states_in_a_pass
+from jaxdice.models.pools import ANCHORS, states_in_a_pass
 from jaxdice.posterior.draws import Draws
 from jaxdice.posterior.resample import systematic
 from jaxdice.posterior.series import pareto_k
@@ -39,14 +39,14 @@ from jaxdice.posterior.verdict import CORRECTION, Check
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal, Stage
 from jaxdice.runs.stages import NUTS_TRIALS, POOLED_TRIALS
-from jaxdice.samplers.proposal import Mixture, Proposal, even_mixture
+from jaxdice.samplers.proposal import Mixture, even_mixture
 
 DIVERGENCES = "divergences"
 _EXPLORING = Stage("exploring", 1)
 _NORMALISER = Stage("normaliser of the surface", 1)
 _MOST_FOR_STUDENT = 40  # parameters
-_NEGLIGIBLE = 15.0  # in the log mass of a mode
 _ROUND = 1024
+_VISITED = 256
 _LEAST_FOR_NUTS = 64  # draws in a trial, which should outlast a chain's memory
 _GOOD_SHARE = 0.25  # of a Student-t's draws that are effective
 _GOOD_TAIL = 0.5  # Pareto k
@@ -69,19 +69,11 @@ class SmoothRoute(Route):
     ) -> "SmoothRoute":
         journal, size = budget.journal, len(problem.start)
         surfaces = Surfaces(problem, is_exact)
-
-        def locate(own: Problem) -> tuple[Peak, Proposal]:
-            peak = find_peak(Surfaces(own, is_exact), budget, 0.05 if is_exact else (size + 1) / 4)
-            return peak, peak.spread
-
-        peaks = [peak for peak, _ in locate_each(problem, locate) if peak.is_level]
-        peaks.sort(key=lambda peak: -peak.log_mass)
-        peaks = [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - _NEGLIGIBLE]
-        peaks = peaks or [locate(problem)[0]]
+        peaks = find_modes(surfaces, budget)
         centres = np.array([peak.spread.mean for peak in peaks])
         pooling = surfaces.pooling(centres[0], peaks[0].sweeps, peaks[0].round_bits)
         if len(peaks) > 1 and not is_exact:
-            pooling = _across_modes(surfaces, pooling, centres, journal)
+            pooling = across_modes(surfaces, pooling, centres, journal)
         surface = surfaces.corrected(pooling, journal)
         proposal, visited = _explore(surface, peaks, method, budget)
         count = int(np.clip(2 ** np.ceil(np.log2(ess / 32)), 32, 128 if size <= 100 else 64))
@@ -101,7 +93,7 @@ class SmoothRoute(Route):
         if isinstance(proposal, nuts.Nuts):
             proposal, visited = proposal.adapted(surface, budget)
         else:
-            proposal = importance.adapt_mixture(_estimator(surface), _ROUND, proposal, budget)[0]
+            proposal = _adapted(surface, proposal, budget)
         order = np.random.default_rng(journal.seed).permutation(visited)
         pilot = np.vstack([np.resize(order, (count, size)), centre])
         return cls(surfaces, surface, proposal, size_pools(pooling, pilot, ess, budget), count)
@@ -242,9 +234,8 @@ def _explore(
     is_plausible = len(first.spread.mean) <= _MOST_FOR_STUDENT and first.is_level
     is_needed = method == "importance"
     if is_needed or (method == "auto" and is_plausible):
-        mixture, estimate = even_mixture([peak.spread for peak in peaks]), _estimator(surface)
-        mixture, _ = importance.adapt_mixture(estimate, _ROUND, mixture, budget)
-        test = functools.partial(importance.draw_round, estimate, 2 * _ROUND, mixture)
+        mixture = _adapted(surface, even_mixture([peak.spread for peak in peaks]), budget)
+        test = functools.partial(importance.draw_round, _estimator(surface), 2 * _ROUND, mixture)
         record, rng = journal.step(_EXPLORING, test), np.random.default_rng(journal.seed)
         sizes = np.exp(record["log_weight"] - record["log_weight"].max())
         if not np.isfinite(sizes).all():
@@ -252,7 +243,7 @@ def _explore(
         is_even = pareto_k(sizes) < _GOOD_TAIL or sizes.max() < 8 * sizes[sizes > 0].mean()
         share = importance.effective_size(sizes) / np.count_nonzero(sizes)
         if is_needed or (share > _GOOD_SHARE and is_even):
-            return mixture, record["theta"][rng.permutation(systematic(sizes, 256, rng))]
+            return mixture, _from_each_mode(mixture, record["theta"], record["log_weight"], rng)
     rng = np.random.default_rng(journal.seed)
     # With chains in every mode, R-hat shows whether they cross between them.
     each = [nuts.Nuts.about(surface, peak.spread, rng) for peak in peaks]
@@ -261,19 +252,20 @@ def _explore(
     return chains, rng.permutation(visited)
 
 
-def _across_modes(
-    surfaces: Surfaces, pooling: Pooling, centres: np.ndarray, journal: Journal
-) -> Pooling:
-    """With an anchor at every mode."""
-    rng, log_z = np.random.default_rng(journal.seed), []
-    for centre in centres:
-        own = dataclasses.replace(pooling, anchors=np.tile(centre, (ANCHORS, 1)))
-        log_z.append(log_z_by_observation(surfaces.draw(own, rng), own.anchors))
-    turns = np.arange(ANCHORS) % len(centres)
-    offsets = [
-        np.column_stack([log_z[k][group][:, 0] for k in turns]) for group in range(len(log_z[0]))
-    ]
-    return dataclasses.replace(pooling, anchors=centres[turns], offsets=offsets)
+def _adapted(surface: Surface, mixture: Mixture, budget: Budget) -> Mixture:
+    """A stand-in may be far off in the masses of modes, so none is dropped on its word."""
+    return importance.adapt_mixture(_estimator(surface), _ROUND, mixture, budget, least_mass=0)[0]
+
+
+def _from_each_mode(
+    mixture: Mixture, thetas: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Resampled draws, in which the modes take turns, so that even a slight one gets anchors."""
+    nearest, each = mixture.log_terms(thetas).argmax(axis=0), []
+    for mode in np.unique(nearest[np.isfinite(log_weights)]):
+        sizes = softmax(np.where(nearest == mode, log_weights, -np.inf))
+        each.append(thetas[rng.permutation(systematic(sizes, _VISITED, rng))])
+    return np.stack(each, axis=1).reshape(-1, thetas.shape[1])
 
 
 def _estimator(surface: Surface) -> importance.Estimate:

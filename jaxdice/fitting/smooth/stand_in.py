@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxdice.annealing.schedule import schedule
 from jaxdice.core.sharding import map_rows, row_seeds
+from jaxdice.fitting.modes import locate_each
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.smooth.surface import NotSmoothError, Surface
 from jaxdice.fitting.warm_up import first_ensemble
@@ -32,6 +33,8 @@ _MOST_LOSS = 1.5  # in a step, in the log of a pool's effective size
 _UNEVEN = np.log(4)
 _CORRECTING_POOLS = 8
 _MANY_POOLS = 1000
+_NEGLIGIBLE = 15.0  # in the log mass of a mode
+_ERROR_IN_LOG_Z = 0.1  # of one observation, at most
 _ONE_ANCHOR_SERVES = 1.2  # the log loss of a typical theta
 
 
@@ -79,9 +82,9 @@ class Surfaces:
 
     def corrected(self, pooling: Pooling, journal: Journal) -> Surface:
         """With the gradient and Hessian at the centre that several more pools give. Those carry
-        most of a pool's error, and cost nothing to evaluate."""
+        most of a pool's error, and cost nothing to evaluate. They say nothing of another mode."""
         centre = np.asarray(pooling.anchors[0])
-        if self.is_exact or not self._has_one_pool():
+        if self.is_exact or len(self.problem.peaks) > 1 or not self._has_one_pool():
             return self.draw(pooling, np.random.default_rng(journal.seed))
 
         def compute(rng: np.random.Generator) -> dict:
@@ -117,6 +120,21 @@ class Surfaces:
         return self.scale * int(np.ceil(wanted / states_in_a_pass(1)))
 
 
+def find_modes(surfaces: Surfaces, budget: Budget) -> list[Peak]:
+    """Every peak that may have any mass. The likeliest of the level ones is first."""
+    problem, is_exact = surfaces.problem, surfaces.is_exact
+
+    def locate(own: Problem) -> tuple[Peak, Proposal]:
+        tolerance = 0.05 if is_exact else (len(own.start) + 1) / 4
+        peak = find_peak(Surfaces(own, is_exact), budget, tolerance)
+        return peak, peak.spread
+
+    peaks = [peak for peak, _ in locate_each(problem, locate)]
+    peaks.sort(key=lambda peak: (not peak.is_level, -peak.log_mass))
+    error = 0 if is_exact else _ERROR_IN_LOG_Z * sum(group.size for group in surfaces.groups)
+    return [peak for peak in peaks if not peak.log_mass < peaks[0].log_mass - _NEGLIGIBLE - error]
+
+
 def find_peak(surfaces: Surfaces, budget: Budget, tolerance: float) -> Peak:
     """Until a Newton step would gain less than `tolerance` in log density."""
     journal, problem = budget.journal, surfaces.problem
@@ -144,18 +162,33 @@ def find_peak(surfaces: Surfaces, budget: Budget, tolerance: float) -> Peak:
     return peak if record["is_stuck"] else path[_EARLY_STEP]
 
 
+def across_modes(
+    surfaces: Surfaces, pooling: Pooling, centres: np.ndarray, journal: Journal
+) -> Pooling:
+    """With an anchor at every mode."""
+    rng, log_z = np.random.default_rng(journal.seed), []
+    for centre in centres:
+        own = dataclasses.replace(pooling, anchors=np.tile(centre, (ANCHORS, 1)))
+        log_z.append(_log_z_by_observation(surfaces.draw(own, rng), own.anchors))
+    turns = np.arange(ANCHORS) % len(centres)
+    offsets = [
+        np.column_stack([log_z[k][group][:, 0] for k in turns]) for group in range(len(log_z[0]))
+    ]
+    return dataclasses.replace(pooling, anchors=centres[turns], offsets=offsets)
+
+
 def with_anchors(surface: Surface, pooling: Pooling, thetas: np.ndarray) -> Pooling:
     """Centred on the first of these thetas. A group that it covers thinly uses them all."""
     losses = surface.log_losses(thetas)
     is_thin = ~(np.quantile(losses - losses[0], 0.75, axis=0) < _ONE_ANCHOR_SERVES)
     offsets = list(pooling.offsets)
     if is_thin.any() or max(own.shape[1] for own in offsets) > 1:
-        options = zip(offsets, log_z_by_observation(surface, thetas), is_thin, strict=True)
+        options = zip(offsets, _log_z_by_observation(surface, thetas), is_thin, strict=True)
         offsets = [new if is_used or old.shape[1] > 1 else old for old, new, is_used in options]
     return dataclasses.replace(pooling, anchors=thetas, offsets=offsets)
 
 
-def log_z_by_observation(surface: Surface, thetas: np.ndarray) -> list[np.ndarray]:
+def _log_z_by_observation(surface: Surface, thetas: np.ndarray) -> list[np.ndarray]:
     """For each group of a stand-in, (observations, thetas)."""
     found = jax.device_get(_by_observation(surface.log_z, thetas))
     return [np.where(np.isfinite(own), own, 0).T.astype(float) for own in found]
