@@ -30,8 +30,12 @@ class Path:
     kernel: Kernel | None = static()
 
     def log_ratio(self, params: PyTree, state: PyTree) -> jax.Array:
-        log_base = total_log_prob(self.base(params), state)
-        return as_float(self.log_density(params, state) - log_base)
+        base, log_target = self.base(params), self.log_density(params, state)
+        log_base, is_zero = total_log_prob(base, state), log_target == -jnp.inf
+        if callable(getattr(base, "support", None)):
+            # Rounding puts one of NumPyro's draws in millions on the edge of an open support.
+            is_zero |= log_base == -jnp.inf
+        return jnp.where(is_zero, -jnp.inf, as_float(log_target - log_base))
 
     def move(self, key: jax.Array, params: PyTree, state: PyTree, t: Scalar) -> PyTree:
         """One step that leaves the distribution at inverse temperature t invariant."""

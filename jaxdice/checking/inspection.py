@@ -18,6 +18,7 @@ from jaxdice.models.model import Group, Model, annealing_path
 from jaxdice.posterior.verdict import Check
 
 THETAS = 64
+SWEEPS = 30  # for a check that has no fit's annealing to go by
 REACH, GIVEN_LOG_Z = "base's reach", "given log Z"
 OF_WEIGHTS = (base.DENSITY, base.CONSTANT, kernel.NAME, REACH)
 _PAIRS = 8

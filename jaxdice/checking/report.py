@@ -6,7 +6,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxdice.annealing.schedule import schedule
-from jaxdice.checking.inspection import Inspector
+from jaxdice.checking.inspection import SWEEPS, Inspector
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree, as_arrays
 from jaxdice.core.text import plain
@@ -14,8 +14,6 @@ from jaxdice.models.model import Model, names_of, read_data, require_model
 from jaxdice.posterior.result import check_lines
 from jaxdice.posterior.verdict import Check
 from jaxdice.runs.journal import checked_seed
-
-_SWEEPS = 30
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -62,7 +60,7 @@ def check_model(model: Model, theta: PyTree, *, data: PyTree = None, seed: int =
             fault = "The density of the data is zero or NaN at this theta. Check the data."
             checks = [Check("data", None if np.isfinite(log_density).all() else fault)]
     inspector = Inspector(model, state, unravel, names_of(model, theta))
-    found = inspector.inspect(rng, np.asarray(flat, float)[None], schedule(_SWEEPS)).checks
+    found = inspector.inspect(rng, np.asarray(flat, float)[None], schedule(SWEEPS)).checks
     by_name = {check.name: check for check in checks}
     by_name |= {c.name: c for c in found if c.fault or c.name not in by_name}
     faults = tuple(check.fault for check in by_name.values() if check.fault)

@@ -80,8 +80,8 @@ def run_fit(
     for concern in concerns:
         journal.note(concern)
     at_start = inspect_at_start(problem, journal)
-    with naming_faults(at_start):
-        problem, modes = find_peaks(problem, journal)
+    problem, modes = find_peaks(problem, journal)
+    with naming_faults(at_start, problem, journal.seed):
         route = choose_route(problem, options, budget, at_start)
         began = journal.elapsed
         posterior, failed = _attempt(problem, route, options, budget, modes)

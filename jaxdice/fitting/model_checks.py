@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdice.annealing.schedule import Schedule, schedule
 from jaxdice.checking import data
-from jaxdice.checking.inspection import OF_WEIGHTS, THETAS, Inspection
+from jaxdice.checking.inspection import OF_WEIGHTS, SWEEPS, THETAS, Inspection
 from jaxdice.core.errors import InputError, RefusalError
 from jaxdice.fitting.checks import posterior_thetas
 from jaxdice.fitting.problem import Problem
@@ -34,7 +34,7 @@ def inspect_at_start(problem: Problem, journal: Journal) -> Inspection:
 
 
 @contextlib.contextmanager
-def naming_faults(found: Inspection) -> Iterator[None]:
+def naming_faults(found: Inspection, problem: Problem, seed: int) -> Iterator[None]:
     """If no answer is reached, a fault of the model is the likely cause."""
     try:
         yield
@@ -42,6 +42,11 @@ def naming_faults(found: Inspection) -> Iterator[None]:
         faults = {check.name: check.fault for check in found.checks if check.fault}
         if data.NAME in faults:
             raise InputError(faults[data.NAME]) from None
+        if not faults and isinstance(error, RefusalError) and problem.known_log_z is None:
+            # A base that falls short makes weights so noisy that no budget would do.
+            theta, rng = (*problem.peaks, problem.start)[0], np.random.default_rng(seed)
+            checks = problem.inspector.inspect(rng, theta[None], schedule(SWEEPS)).checks
+            faults = {check.name: check.fault for check in checks if check.fault}
         if faults:
             raise type(error)(f"{' '.join(faults.values())} As it stands: {error}") from None
         raise

@@ -118,9 +118,9 @@ def _optimise(
     for caution in problem.cautions:
         warnings.warn(caution, stacklevel=3)
     at_start = inspect_at_start(problem, journal)
-    with naming_faults(at_start):
-        problem = find_peaks(problem, journal)[0]
-        problem = problem.starting_at(problem.peaks[0]) if problem.peaks else problem
+    problem = find_peaks(problem, journal)[0]
+    problem = problem.starting_at(problem.peaks[0]) if problem.peaks else problem
+    with naming_faults(at_start, problem, journal.seed):
         optimum, annealing = _climb(problem, has_prior, optimiser, num_steps, budget)
     theta = np.asarray(ravel_pytree(optimum.theta)[0], float)[None]
     checks = check_across(problem, theta, annealing, journal)

@@ -146,3 +146,22 @@ def test_a_fit_and_an_optimiser_name_a_base_without_its_constant():
 def test_an_optimiser_that_needs_the_loss_is_refused_with_the_reason(make):
     with pytest.raises(jaxdice.InputError, match="exact loss"):
         jaxdice.maximum_likelihood(slips.SQUARE, 1.0, initial_theta=1.0, optimiser=make())
+
+
+@pytest.mark.parametrize("inside", [lambda x: x >= 0, lambda x: x > 0])
+def test_a_draw_that_rounds_onto_the_edge_of_the_base_has_no_weight(inside):
+    class AtItsEdge(dist.Exponential):
+        def sample(self, key, sample_shape=()):
+            return jnp.zeros(sample_shape)
+
+    source = jaxdice.ais(
+        lambda t, x: jnp.where(inside(x), -x, -jnp.inf), base=AtItsEdge(1.0), schedule=0
+    )
+    assert source(jax.random.key(0), 0.0) == -np.inf
+
+
+@slow
+def test_a_refusal_names_tails_that_are_too_light():
+    one = jaxdice.custom_model(lambda t, x: -jnp.log1p((x - t) ** 2), base=jaxdice.normal(0.0, 2.0))
+    with pytest.raises(jaxdice.RefusalError, match="tails are too light"):
+        jaxdice.fit(jaxdice.iid(one, 20), np.zeros(20), initial_theta=0.0, max_seconds=0.1)
