@@ -71,6 +71,22 @@ class Inspector:
                     total += part.group.size * np.logaddexp(0, missed.log_ratio).mean()
         return total
 
+    def lower_log_z(self, rng: np.random.Generator, theta: np.ndarray) -> float:
+        """A value that is hardly ever far above log Z. It is -inf if none can be had."""
+        parts, total = self._parts(rng, theta[None]), 0.0
+        if len(parts) < len(self.model.groups(self.unravel(theta))):
+            return -np.inf
+        with np.errstate(all="ignore"):
+            for part in parts:
+                count = THETAS if part.group.is_shared else part.group.size
+                if part.space is None or part.space.is_constrained or count > _MOST_ROWS:
+                    return -np.inf
+                found = reach.lower_log_z(
+                    part.probe, take(part.params, part.rows(count)), part.space
+                )
+                total += part.group.size * found.mean()
+        return total
+
     def _parts(self, rng: np.random.Generator, thetas: np.ndarray) -> list["_Part"]:
         theta = self.unravel(thetas[0])
         if not any(annealing_path(group.model) for group in self.model.groups(theta)):

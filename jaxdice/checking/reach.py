@@ -69,6 +69,16 @@ def missed_mass(
     return Missed(np.where(np.isfinite(log_z), log_ratio, -np.inf), kind, states[rows, best])
 
 
+def lower_log_z(probe: Probe, params: PyTree, space: Space) -> np.ndarray:
+    """For each row, the log of an unbiased estimate that holds up where the base is far off."""
+    samples = probe.sample(params, TILE)
+    states, log_proposal, _ = widened_draws(probe.rng, samples, space, 2 * TILE)
+    log_base, log_target = probe.evaluate(params, states)
+    is_allowed = space.within_edges(states, samples) & _fit_their_types(probe, states)
+    is_allowed &= np.isfinite(log_base) & np.isfinite(log_target)
+    return host_log_mean_exp(np.where(is_allowed, log_target - log_proposal, -np.inf), axis=1)
+
+
 def describe(kind: int, place: str, missed: Missed) -> str:
     """From one row's entries."""
     state = np.array2string(missed.state.squeeze(), precision=3, threshold=8, separator=", ")

@@ -12,6 +12,7 @@ from jaxdice.annealing.schedule import Schedule
 from jaxdice.fitting import checks, importance
 from jaxdice.fitting.chains import run_adaptive
 from jaxdice.fitting.effort import Effort
+from jaxdice.fitting.far_draws import thinned
 from jaxdice.fitting.missing import settled
 from jaxdice.fitting.pilot import FreshWeights, run_pilot
 from jaxdice.fitting.problem import CHAINS, Estimates, Problem
@@ -45,7 +46,8 @@ class PointwiseRoute(Route):
         return self.problem.round_size
 
     def estimate(self, target: Target, rng: np.random.Generator, thetas: np.ndarray) -> Estimates:
-        return self.problem.estimate(target, rng, thetas, self.round_size)
+        found = self.problem.estimate(target, rng, thetas, self.round_size)
+        return thinned(self.problem, self.warm.proposal, thetas, found, rng)
 
     def sample(self, method: str, ess: float, budget: Budget) -> Run:
         journal, target, size = budget.journal, self.target(), self.round_size

@@ -14,7 +14,10 @@ import jaxdice
 from experiments import slips
 from jaxdice.fitting import checks, pilot
 from jaxdice.fitting.effort import Effort
+from jaxdice.fitting.far_draws import thinned
+from jaxdice.fitting.problem import Estimates, make_problem
 from jaxdice.runs import journal
+from jaxdice.samplers.proposal import Proposal, even_mixture
 from tests.support import assert_matches
 
 OPTIMISED = True
@@ -49,10 +52,10 @@ def test_chains_jump_between_modes():
 
 
 @slow
-@pytest.mark.parametrize(("case", "size"), [(slips.truncated, 8), (slips.moving_support, 120)])
-def test_truncated_models_get_their_exact_posterior(case, size):
-    arguments, exact = case(size)
-    assert_matches(jaxdice.fit(**arguments, ess=8000), exact)
+@pytest.mark.parametrize("case", [slips.truncated, slips.moving_support])
+def test_truncated_models_get_their_exact_posterior(case):
+    arguments, exact = case()
+    assert_matches(jaxdice.fit(**arguments), exact)
 
 
 @slow
@@ -165,3 +168,15 @@ def test_a_refusal_names_tails_that_are_too_light():
     one = jaxdice.custom_model(lambda t, x: -jnp.log1p((x - t) ** 2), base=jaxdice.normal(0.0, 2.0))
     with pytest.raises(jaxdice.RefusalError, match="tails are too light"):
         jaxdice.fit(jaxdice.iid(one, 20), np.zeros(20), initial_theta=0.0, max_seconds=0.1)
+
+
+def test_a_far_draw_is_thinned_only_if_its_true_weight_is_negligible():
+    problem, rng = make_problem(**slips.quartic(30)[0]), np.random.default_rng(0)
+    # So narrow that a draw with real mass is far too.
+    proposal = even_mixture([Proposal(np.array([-0.5, 0.45]), 1e-4 * np.eye(2))])
+    thetas = np.vstack([[-8, -4], [0, 0], proposal.sample(rng, 62)[0]])
+    log_abs = np.append([1e6, -27], np.full(62, -25.0))
+    found = Estimates(np.ones(64), log_abs, np.zeros(64, int), np.ones(64))
+    kept = thinned(problem, proposal, thetas, found, rng)
+    assert kept.sign.tolist() == [0] + [1] * 63
+    np.testing.assert_array_equal(kept.log_abs[1:], log_abs[1:])

@@ -1,0 +1,50 @@
+"""Russian roulette on the proposal's farthest draws.
+
+Far outside the posterior even a good base may miss the model. Z then comes out much too low, and
+one draw outweighs all the others. Wider proposals bound the posterior density at such a draw. If
+that is negligible, the draw is kept with a matching chance, and is divided by that chance, so no
+expectation changes.
+"""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxdice.core.status import Status
+from jaxdice.fitting.problem import Estimates, Problem
+from jaxdice.samplers.proposal import Mixture
+
+_FAR = 6.0  # in the log density of the proposal
+_HEAVY = 2.0  # in log-weight
+_NEGLIGIBLE = 30.0  # in log posterior density
+_MOST_TRIED = 8  # in a round
+
+
+def thinned(
+    problem: Problem,
+    proposal: Mixture,
+    thetas: np.ndarray,
+    found: Estimates,
+    rng: np.random.Generator,
+) -> Estimates:
+    is_sound = (found.status == 0) & (found.sign != 0)
+    if problem.hidden is not None or not is_sound.any():
+        return found
+    log_proposal = logsumexp(proposal.log_terms(thetas), axis=0)
+    log_weights = found.log_abs - log_proposal
+    # A density that overflows out there does as much harm.
+    has_failed = (found.status > Status.SKIPPED) & (found.status != Status.ZERO_WEIGHT)
+    is_heavy = is_sound & (log_weights > np.quantile(log_weights[is_sound], 0.9) + _HEAVY)
+    is_far = log_proposal < np.median(log_proposal) - _FAR
+    doubtful = np.flatnonzero(is_far & (is_heavy | has_failed))
+    sign, log_abs, status = (np.array(values) for values in found[:3])
+    floor = np.median(log_abs[is_sound]) - _NEGLIGIBLE
+    for row in doubtful[np.argsort(log_proposal[doubtful])][:_MOST_TRIED]:
+        bound = problem.log_known(thetas[row, None])[0]
+        bound -= problem.inspector.lower_log_z(rng, thetas[row])
+        if not (log_chance := bound - floor) < 0:
+            continue
+        if -rng.exponential() < log_chance:
+            log_abs[row] -= log_chance
+        else:
+            sign[row], log_abs[row], status[row] = 0, -np.inf, 0
+    return Estimates(sign, log_abs, status, found.num_samples)
