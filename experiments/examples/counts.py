@@ -26,6 +26,8 @@ def base(params):
     """A geometric distribution of about the right mean, whose tail is the heavier."""
     nu = jnp.exp(params[1])
     mean = jnp.exp(jnp.minimum(params[0] / nu, 5)) + 0.4 / nu
+    # Where lambda is below 1, the mean stays finite as nu goes to 0.
+    mean = jnp.minimum(mean, 0.2 + 1 / jnp.expm1(jnp.maximum(-params[0], 1e-3)))
     rate = jnp.log1p(1 / mean)
     return jaxdice.Distribution(
         lambda key: jnp.floor(jax.random.exponential(key) / rate),

@@ -71,9 +71,9 @@ class Inspector:
                     total += part.group.size * np.logaddexp(0, missed.log_ratio).mean()
         return total
 
-    def lower_log_z(self, rng: np.random.Generator, theta: np.ndarray) -> float:
+    def lower_log_z(self, rng: np.random.Generator, theta: np.ndarray, centre: np.ndarray) -> float:
         """A value that is hardly ever far above log Z. It is -inf if none can be had."""
-        parts, total = self._parts(rng, theta[None]), 0.0
+        parts, total = self._parts(rng, np.stack([centre, theta])), 0.0
         if len(parts) < len(self.model.groups(self.unravel(theta))):
             return -np.inf
         with np.errstate(all="ignore"):
@@ -81,9 +81,9 @@ class Inspector:
                 count = THETAS if part.group.is_shared else part.group.size
                 if part.space is None or part.space.is_constrained or count > _MOST_ROWS:
                     return -np.inf
-                found = reach.lower_log_z(
-                    part.probe, take(part.params, part.rows(count)), part.space
-                )
+                rows = part.rows(count)[1]
+                central, own = (take(part.params, (k, rows)) for k in (0, 1))
+                found = reach.lower_log_z(part.probe, own, central, part.space)
                 total += part.group.size * found.mean()
         return total
 

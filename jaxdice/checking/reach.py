@@ -69,13 +69,14 @@ def missed_mass(
     return Missed(np.where(np.isfinite(log_z), log_ratio, -np.inf), kind, states[rows, best])
 
 
-def lower_log_z(probe: Probe, params: PyTree, space: Space) -> np.ndarray:
-    """For each row, the log of an unbiased estimate that holds up where the base is far off."""
-    samples = probe.sample(params, TILE)
+def lower_log_z(probe: Probe, params: PyTree, central: PyTree, space: Space) -> np.ndarray:
+    """For each row of `params`, the log of an unbiased estimate of Z that does not rest on the
+    base there, but on the base at the `central` parameters."""
+    samples = probe.sample(central, TILE)
     states, log_proposal, _ = widened_draws(probe.rng, samples, space, 2 * TILE)
     log_base, log_target = probe.evaluate(params, states)
     is_allowed = space.within_edges(states, samples) & _fit_their_types(probe, states)
-    is_allowed &= np.isfinite(log_base) & np.isfinite(log_target)
+    is_allowed &= (log_base != -np.inf) & np.isfinite(log_target)
     return host_log_mean_exp(np.where(is_allowed, log_target - log_proposal, -np.inf), axis=1)
 
 

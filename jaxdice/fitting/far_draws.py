@@ -1,8 +1,8 @@
 """Russian roulette on the proposal's farthest draws.
 
 Far outside the posterior even a good base may miss the model. Z then comes out much too low, and
-one draw outweighs all the others. Wider proposals bound the posterior density at such a draw. If
-that is negligible, the draw is kept with a matching chance, and is divided by that chance, so no
+one draw outweighs all the others. Wider proposals give a bound on such a draw's true weight. If
+that is negligible, the draw is kept only with a small chance, and is divided by that chance, so no
 expectation changes.
 """
 
@@ -13,9 +13,9 @@ from jaxdice.core.status import Status
 from jaxdice.fitting.problem import Estimates, Problem
 from jaxdice.samplers.proposal import Mixture
 
-_FAR = 6.0  # in the log density of the proposal
+_FAR = 3.0  # in the log density of the proposal
 _HEAVY = 2.0  # in log-weight
-_NEGLIGIBLE = 30.0  # in log posterior density
+_NEGLIGIBLE = 5.0  # likewise
 _MOST_TRIED = 8  # in a round
 
 
@@ -37,12 +37,13 @@ def thinned(
     is_far = log_proposal < np.median(log_proposal) - _FAR
     doubtful = np.flatnonzero(is_far & (is_heavy | has_failed))
     sign, log_abs, status = (np.array(values) for values in found[:3])
-    floor = np.median(log_abs[is_sound]) - _NEGLIGIBLE
-    for row in doubtful[np.argsort(log_proposal[doubtful])][:_MOST_TRIED]:
-        bound = problem.log_known(thetas[row, None])[0]
-        bound -= problem.inspector.lower_log_z(rng, thetas[row])
-        if not (log_chance := bound - floor) < 0:
+    typical, centre = np.median(log_weights[is_sound]), proposal.parts[0].mean
+    for row in doubtful[np.argsort(-log_weights[doubtful])][:_MOST_TRIED]:
+        bound = problem.log_known(thetas[row, None])[0] - log_proposal[row]
+        bound -= problem.inspector.lower_log_z(rng, thetas[row], centre)
+        if not bound < typical - _NEGLIGIBLE:
             continue
+        log_chance = bound - np.fmax(log_weights[row], typical)
         if -rng.exponential() < log_chance:
             log_abs[row] -= log_chance
         else:
