@@ -74,9 +74,9 @@ def suits_pools(problem: Problem, is_forced: bool = False) -> bool:
         return False
     if count == 1:  # a built-in model has bridges for many parameters
         return size > _FEW_PARAMETERS and not problem.model.is_linear()
-    return (
-        is_forced or count >= _MANY_OBSERVATIONS or size > (4 if count >= 20 else _FEW_PARAMETERS)
-    )
+    # An outlying covariate makes pools noisy in the posterior's tail, where fresh AIS is not.
+    many = _MANY_OBSERVATIONS * (1 if all(group.is_shared for group in groups) else 3)
+    return is_forced or count >= many or size > (4 if count >= 20 else _FEW_PARAMETERS)
 
 
 def _annealing_route(

@@ -154,17 +154,16 @@ class StandIn:
         # Far from the centre a quadratic could outgrow the likelihood, and draw a chain away.
         return pooled + _LARGEST_CORRECTION * jnp.tanh(correction / _LARGEST_CORRECTION)
 
-    def by_observation(self, theta: PyTree) -> list[jax.Array]:
-        return [log_mean_exp(terms, axis=1) for _, terms in self._terms(theta)]
+    def by_observation(self, theta: PyTree) -> list[tuple[jax.Array, jax.Array]]:
+        """For each group: log Z, and the log of a pool's states over its effective ones."""
+        moments = [
+            [log_mean_exp(k * terms, axis=1) for k in (1, 2)] for _, terms in self._terms(theta)
+        ]
+        return [(first, second - 2 * first) for first, second in moments]
 
     def log_losses(self, theta: PyTree) -> jax.Array:
-        """For each group, the mean log of the states in a pool over the effective ones."""
-        return jnp.stack(
-            [
-                (log_mean_exp(2 * terms, axis=1) - 2 * log_mean_exp(terms, axis=1)).mean()
-                for _, terms in self._terms(theta)
-            ]
-        )
+        """For each group, the mean of those losses."""
+        return jnp.stack([losses.mean() for _, losses in self.by_observation(theta)])
 
     def corrected(self, tilt: Any, curvature: Any) -> "StandIn":
         return dataclasses.replace(self, tilt=jnp.asarray(tilt), curvature=jnp.asarray(curvature))

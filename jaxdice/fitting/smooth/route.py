@@ -88,6 +88,9 @@ class SmoothRoute(Route):
         model = fit_bases(problem, np.resize(visited, (CHAINS, size)), journal)
         surfaces = Surfaces(dataclasses.replace(problem, model=model), is_exact)
         anchors = np.vstack([centre, visited[: ANCHORS - 1]])
+        if not all(group.is_shared for group in surfaces.groups):
+            # A link can stretch the posterior's tail over very different distributions.
+            anchors = _with_outermost(anchors[: ANCHORS // 2], visited)
         pooling = with_anchors(surface, dataclasses.replace(pooling, model=model), anchors)
         surface = surfaces.corrected(pooling, journal)
         if isinstance(proposal, nuts.Nuts):
@@ -250,6 +253,15 @@ def _explore(
     starts = np.array([each[chain % len(each)].thetas[chain] for chain in range(nuts.CHAINS)])
     chains, visited = dataclasses.replace(each[0], thetas=starts).adapted(surface, budget)
     return chains, rng.permutation(visited)
+
+
+def _with_outermost(anchors: np.ndarray, visited: np.ndarray) -> np.ndarray:
+    """Adds, one at a time, the draw that is farthest from every anchor."""
+    scale = np.maximum(visited.std(axis=0), 1e-300)
+    while len(anchors) < ANCHORS:
+        distances = (((visited[:, None] - anchors) / scale) ** 2).sum(axis=2).min(axis=1)
+        anchors = np.vstack([anchors, visited[distances.argmax()]])
+    return anchors
 
 
 def _adapted(surface: Surface, mixture: Mixture, budget: Budget) -> Mixture:

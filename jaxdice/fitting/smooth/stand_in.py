@@ -169,7 +169,8 @@ def across_modes(
     rng, log_z = np.random.default_rng(journal.seed), []
     for centre in centres:
         own = dataclasses.replace(pooling, anchors=np.tile(centre, (ANCHORS, 1)))
-        log_z.append(_log_z_by_observation(surfaces.draw(own, rng), own.anchors))
+        by_group = _by_observation(surfaces.draw(own, rng).log_z, own.anchors)
+        log_z.append([_as_offsets(np.asarray(values)) for values, _ in by_group])
     turns = np.arange(ANCHORS) % len(centres)
     offsets = [
         np.column_stack([log_z[k][group][:, 0] for k in turns]) for group in range(len(log_z[0]))
@@ -179,19 +180,18 @@ def across_modes(
 
 def with_anchors(surface: Surface, pooling: Pooling, thetas: np.ndarray) -> Pooling:
     """Centred on the first of these thetas. A group that it covers thinly uses them all."""
-    losses = surface.log_losses(thetas)
-    is_thin = ~(np.quantile(losses - losses[0], 0.75, axis=0) < _ONE_ANCHOR_SERVES)
-    offsets = list(pooling.offsets)
-    if is_thin.any() or max(own.shape[1] for own in offsets) > 1:
-        options = zip(offsets, _log_z_by_observation(surface, thetas), is_thin, strict=True)
-        offsets = [new if is_used or old.shape[1] > 1 else old for old, new, is_used in options]
+    offsets = []
+    by_group = jax.device_get(_by_observation(surface.log_z, thetas))
+    for old, (log_z, losses) in zip(pooling.offsets, by_group, strict=True):
+        # One observation with an outlying covariate is enough.
+        is_thin = not np.quantile((losses - losses[0]).max(axis=1), 0.75) < _ONE_ANCHOR_SERVES
+        offsets.append(_as_offsets(log_z) if is_thin or old.shape[1] > 1 else old)
     return dataclasses.replace(pooling, anchors=thetas, offsets=offsets)
 
 
-def _log_z_by_observation(surface: Surface, thetas: np.ndarray) -> list[np.ndarray]:
-    """For each group of a stand-in, (observations, thetas)."""
-    found = jax.device_get(_by_observation(surface.log_z, thetas))
-    return [np.where(np.isfinite(own), own, 0).T.astype(float) for own in found]
+def _as_offsets(log_z: np.ndarray) -> np.ndarray:
+    """From (thetas, observations)."""
+    return np.where(np.isfinite(log_z), log_z, 0).T.astype(float)
 
 
 def positive_inverse(curvature: np.ndarray) -> np.ndarray:
@@ -251,5 +251,5 @@ def _evened(surfaces: Surfaces, peak: Peak, rng: np.random.Generator) -> tuple[S
 
 
 @jax.jit
-def _by_observation(stand_in: StandIn, thetas: jax.Array) -> list[jax.Array]:
+def _by_observation(stand_in: StandIn, thetas: jax.Array) -> list[tuple]:
     return jax.lax.map(lambda flat: stand_in.by_observation(stand_in.pooling.unravel(flat)), thetas)

@@ -73,9 +73,9 @@ def size_pools(pooling: Pooling, thetas: np.ndarray, ess: float, budget: Budget)
     def measure(weights: PoolWeights) -> tuple[float, float, PoolWeights]:
         record = journal.step(_PILOT, functools.partial(_noises, weights, thetas))
         common, own = float(record["common"]), float(record["own"])
-        seconds = journal.last_duration / float(record["repeats"])
-        if journal.count(_PILOT) > 1:  # the first step's time is mostly compilation
-            budget.require(0.5 * seconds * MIN_TRIALS * WEIGHTS_PER_TRIAL, "enough trials")
+        # The first step's time is mostly compilation.
+        seconds = journal.last_duration / float(record["repeats"]) * (journal.count(_PILOT) > 1)
+        budget.require(0.5 * seconds * MIN_TRIALS * WEIGHTS_PER_TRIAL, "enough trials")
         return common, own, dataclasses.replace(weights, noise=common + own, seconds=seconds)
 
     common, own, weights = measure(PoolWeights(pooling))
@@ -109,5 +109,5 @@ def _noises(weights: PoolWeights, thetas: np.ndarray, rng: np.random.Generator) 
         return {"common": np.inf, "own": np.inf, "repeats": len(found)}
     own = (found - found[..., -1:]).var(axis=0, ddof=1).sum(axis=0)
     # A few of the thetas may lie where the posterior turns out to have no mass.
-    own = np.fmin(own, 4 * np.nanmedian(own)).mean()
+    own = np.fmin(own, np.nanquantile(own, 0.95)).mean()
     return {"common": found[..., -1].var(axis=0, ddof=1).sum(), "own": own, "repeats": len(found)}
