@@ -18,10 +18,10 @@ from scipy import special, stats
 
 import jaxdice
 from experiments import slips
-from experiments.examples import bingham
+from experiments.examples import bingham, counts
 from jaxdice.runs.journal import Journal
 
-CHECKING = ("checking the model", "search for modes", "checking")  # stages
+CHECKING = ("checking the model", "search for modes")  # stages
 
 
 def ergm_simulator(nodes=7):
@@ -31,10 +31,10 @@ def ergm_simulator(nodes=7):
     degrees = ties @ np.eye(nodes, dtype=np.int8)[ends].sum(axis=1, dtype=np.int8)
     edges, stars = ties.sum(axis=1), (degrees * (degrees - 1) // 2).sum(axis=1)
     codes = 1000 * edges + stars
-    kinds, counts = np.unique(codes, return_counts=True)
+    kinds, sizes = np.unique(codes, return_counts=True)
 
     def simulate(theta, rng):
-        scores = theta[0] * (kinds // 1000) + theta[1] * (kinds % 1000) + np.log(counts)
+        scores = theta[0] * (kinds // 1000) + theta[1] * (kinds % 1000) + np.log(sizes)
         kind = rng.choice(kinds, p=special.softmax(scores))
         network = np.zeros((nodes, nodes), int)
         network[tuple(ends.T)] = ties[rng.choice(np.flatnonzero(codes == kind))]
@@ -103,8 +103,6 @@ def sound_sphere():
 
 
 def sound_counts():
-    from experiments.examples import counts
-
     return slips.arguments(counts.ONE, 1.0 * np.random.default_rng(0).poisson(2, 15), jnp.zeros(2))
 
 
@@ -120,7 +118,7 @@ def false_alarms(make, count=100):
 
 
 def cost(count=5):
-    """The checks' time over the rest's, in default fits. Only the first of each compiles."""
+    """The model checks' time over the rest's, in default fits. Only the first of each compiles."""
     seconds, step, worst = {}, Journal.step, 0
 
     def timed(self, stage, compute):

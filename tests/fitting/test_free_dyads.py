@@ -74,11 +74,12 @@ def exact(log_likelihood, size):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "route"),
-    [*itertools.product(CASES, ["auto", "pooled"]), ("missing", "bridged")],
+    [*itertools.product(CASES, ["auto", "pooled"]), ("missing", "bridged"), ("two-mode", "fresh")],
 )
 def test_posterior_and_evidence_match_enumeration(name, route):
     (network, formula, _), (log_likelihood, chances) = CASES[name], enumerated(name)
-    posterior = jaxdice.fit_ergm(network, formula, prior=PRIOR, route=route)
+    ess = 2000 if route == "bridged" else 4000
+    posterior = jaxdice.fit_ergm(network, formula, prior=PRIOR, route=route, ess=ess)
     assert_matches(posterior, exact(log_likelihood, 2))
     thetas = np.random.default_rng(0).normal(0, 0.5, (20_000, 2))
     wanted = np.tensordot(softmax(log_likelihood(thetas)), chances(thetas), 1)

@@ -1,4 +1,4 @@
-"""Fits of a user's model that used to be confidently wrong, or refused."""
+"""Fits of a user's model: several modes, truncation, slips, and the retry."""
 
 import itertools
 
@@ -55,7 +55,7 @@ def test_chains_jump_between_modes():
 @pytest.mark.parametrize("case", [slips.truncated, slips.moving_support])
 def test_truncated_models_get_their_exact_posterior(case):
     arguments, exact = case()
-    assert_matches(jaxdice.fit(**arguments), exact)
+    assert_matches(jaxdice.fit(**arguments, ess=3000), exact)
 
 
 @slow
