@@ -145,7 +145,7 @@ def lattice(count):
     spins = model.exact_samples(jax.random.key(0)[None], theta)[0]
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(Path(folder, "spins.txt"), spins, "%d")
-        words = ["fit", "ising", Path(folder, "spins.txt"), "--ess", 400, "--max-seconds", 3600]
+        words = ["fit", "ising", Path(folder, "spins.txt"), "--ess", 400, "--max-seconds", 1560]
         for seed in FIVE[:count]:
             posterior, seconds, memory = run_command([*words, "--seed", seed], folder)
             print(
