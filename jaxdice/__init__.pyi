@@ -40,7 +40,7 @@ from .fits.ready_made import fit_ising as fit_ising
 from .fits.ready_made import fit_ising_network as fit_ising_network
 from .fitting.optimise import maximum_a_posteriori as maximum_a_posteriori
 from .fitting.optimise import maximum_likelihood as maximum_likelihood
-from .fitting.predictive import goodness_of_fit as goodness_of_fit
+from .fitting.reports.predictive import goodness_of_fit as goodness_of_fit
 from .fitting.tuning import tune as tune
 from .gradients.log_z import grad_log_z as grad_log_z
 from .gradients.log_z import log_z as log_z

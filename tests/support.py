@@ -45,3 +45,26 @@ def finish(process, code=0):
         process.kill()
     assert process.returncode == code, (out, err)
     return out, err
+
+
+def watch_attempts(monkeypatch):
+    """A list that gains the outcomes of the checks, after each attempt of a fit."""
+    from jaxdice.fitting import driver
+
+    attempts, judge = [], driver.judge
+
+    def watched(case):
+        checks = judge(case)
+        attempts.append({check.name: check.outcome for check in checks})
+        return checks
+
+    monkeypatch.setattr(driver, "judge", watched)
+    return attempts
+
+
+def verdict_on(draws):
+    """From the draws of one parameter alone."""
+    from jaxdice.posterior.result import judged
+    from jaxdice.posterior.verdict import check_draws
+
+    return judged(("x",), draws, check_draws(draws))

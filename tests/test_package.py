@@ -1,7 +1,10 @@
 import ast
 import inspect
 import json
+import operator
 import re
+
+import pytest
 
 import jaxdice
 from tests.support import ROOT, finish, start_python
@@ -69,12 +72,21 @@ jaxdice.setup(cpu_devices=2)
     assert "JAX has already started" in finish(start_python("-c", script), code=1)[1]
 
 
-def test_every_released_name_and_argument_is_still_there():
-    released = json.loads((ROOT / "tests" / "format_1" / "signatures.json").read_text())
+@pytest.mark.parametrize("release", ["format_1", "format_2"])
+def test_every_released_name_method_argument_and_default_is_still_there(release):
+    """An entry is a name, a kind, and perhaps a default, which is "..." if it is an object."""
+    released = json.loads((ROOT / "tests" / release / "signatures.json").read_text())
     for name, old in released.items():
-        found = getattr(jaxdice, name)
-        if old is not None:
-            now = [[p.name, p.kind.name] for p in inspect.signature(found).parameters.values()]
-            positional = [entry for entry in old if entry[1] != "KEYWORD_ONLY"]
-            assert all(entry in now for entry in old), name
-            assert positional == [entry for entry in now if entry in positional], name
+        found = operator.attrgetter(name)(jaxdice)
+        if old is None:
+            continue
+        if "." in name and not isinstance(getattr(jaxdice, name.split(".")[0]), type):
+            found = getattr(type(getattr(jaxdice, name.split(".")[0])), name.split(".")[1])
+        now = inspect.signature(found).parameters
+        for argument, kind, *default in old:
+            assert now[argument].kind.name == kind, name
+            if default:
+                assert now[argument].default is not inspect.Parameter.empty, name
+                assert default[0] in ("...", repr(now[argument].default)), name
+        positional = [entry[0] for entry in old if entry[1] != "KEYWORD_ONLY"]
+        assert positional == [argument for argument in now if argument in positional], name

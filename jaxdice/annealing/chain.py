@@ -17,7 +17,7 @@ from jaxdice.core.random_bits import subkey
 from jaxdice.core.sharding import seed_keys
 
 LEGS = 64
-ANCHORS = 64
+WANDERING_ANCHORS = 64
 
 
 class Chain(abc.ABC):
@@ -41,7 +41,7 @@ class Chain(abc.ABC):
 
 
 class Anchors(NamedTuple):
-    parameters: Any  # (ANCHORS, parameters)
+    parameters: Any  # (WANDERING_ANCHORS, parameters)
     offsets: Any  # roughly log Z at each, less that at the first
     is_used: Any
 

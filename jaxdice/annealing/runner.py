@@ -11,7 +11,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxdice.annealing.chain import ANCHORS, LEGS, Anchors, Chain, Journey, travel
+from jaxdice.annealing.chain import LEGS, WANDERING_ANCHORS, Anchors, Chain, Journey, travel
 from jaxdice.core.pytrees import PyTree, take
 from jaxdice.core.runtime import idle_cores
 from jaxdice.core.sharding import map_rows, map_rows_on_cores, row_seeds
@@ -121,7 +121,11 @@ class ChainRunner(abc.ABC):
         sweeps = np.pad(np.broadcast_to(sweeps, (count, legs)).astype(np.int32), padding)
         stops = np.pad(stops, [*padding, (0, 0)], mode="edge").astype(float)
         if anchors is None:
-            pool = Anchors(np.zeros((ANCHORS, stops.shape[2])), np.zeros(ANCHORS), np.False_)
+            pool = Anchors(
+                np.zeros((WANDERING_ANCHORS, stops.shape[2])),
+                np.zeros(WANDERING_ANCHORS),
+                np.False_,
+            )
         else:
             pool = Anchors(self.parameters(anchors[0]), anchors[1] - anchors[1][0], np.True_)
         journey = self.compute(pool, (row_seeds(rng, count), walkers, stops, sweeps), exact)

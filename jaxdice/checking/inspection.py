@@ -11,11 +11,12 @@ import numpy as np
 from jaxdice.annealing.schedule import Schedule
 from jaxdice.checking import base, data, kernel, reach
 from jaxdice.checking.probe import TILE, Probe
+from jaxdice.checking.reach import Missed
 from jaxdice.checking.space import Space, find_space
 from jaxdice.core.pytrees import PyTree, full_precision, take
 from jaxdice.core.signed import host_log_mean_exp
 from jaxdice.models.model import Group, Model, annealing_path
-from jaxdice.posterior.verdict import Check
+from jaxdice.posterior.verdict import Check, worst_of
 
 THETAS = 64
 SWEEPS = 30  # for a check that has no fit's annealing to go by
@@ -53,11 +54,16 @@ class Inspector:
         by_name: dict[str, list[Check]] = {}
         for check in (check for inspection in found for check in inspection.checks):
             by_name.setdefault(check.name, []).append(check)
-        # A fault in any group stands for all, and otherwise a check that could not run does.
-        checks = [
-            max(own, key=lambda c: (bool(c.fault), bool(c.skipped))) for own in by_name.values()
-        ]
+        checks = list(map(worst_of, by_name.values()))
         return Inspection(checks, any(inspection.support_moves for inspection in found))
+
+    def faults_of_reach(
+        self, rng: np.random.Generator, theta: np.ndarray, schedule: Schedule
+    ) -> list[str]:
+        """The costly check alone, for a model that has passed the others."""
+        with np.errstate(all="ignore"):
+            checks = [part.reach(schedule) for part in self._parts(rng, theta[None])]
+        return [check.fault for check in checks if check.fault][:1]
 
     def missed_log_z(
         self, rng: np.random.Generator, theta: np.ndarray, schedule: Schedule
@@ -137,7 +143,7 @@ class _Part:
             return None
         return find_space(self.probe, self.first, self.samples)
 
-    def missed(self, rows: tuple, schedule: Schedule) -> reach.Missed:
+    def missed(self, rows: tuple, schedule: Schedule) -> Missed:
         assert self.space is not None
         params = take(self.params, rows)
         return reach.missed_mass(self.probe, params, self.space, schedule, self.group.size)
@@ -164,10 +170,10 @@ class _Part:
         if density.fault or constant.fault:
             rest = [Check(name, skipped="the base failed") for name in OF_WEIGHTS[2:]]
         else:
-            rest = [kernel.check_kernel(probe, self.first, self.samples), self._reach(schedule)]
+            rest = [kernel.check_kernel(probe, self.first, self.samples), self.reach(schedule)]
         return Inspection([of_data, density, constant, *rest, *self._given_log_z(rest)], has_moved)
 
-    def _reach(self, schedule: Schedule | None) -> Check:
+    def reach(self, schedule: Schedule | None) -> Check:
         assert self.space is not None
         if schedule is None:
             return Check(REACH, skipped="no draws were made")

@@ -44,7 +44,7 @@ def missed_mass(
     if probe.size > 1 and not space.is_discrete.any():
         _aim_at_peaks(probe, params, samples, (states, log_proposal, distances))
     log_base, log_target = probe.evaluate(params, states)
-    is_allowed = space.within_edges(states, samples) & _fit_their_types(probe, states)
+    is_allowed = _are_allowed(probe, space, states, samples)
     log_masses = np.where(is_allowed, _or_zero(log_target - log_proposal), -np.inf)
     log_rarest = np.log(max(_RAREST, 100 * observations))
     is_rare = np.isfinite(log_base) & (log_target - log_base > (log_z + log_rarest)[:, None])
@@ -75,7 +75,7 @@ def lower_log_z(probe: Probe, params: PyTree, central: PyTree, space: Space) -> 
     samples = probe.sample(central, TILE)
     states, log_proposal, _ = widened_draws(probe.rng, samples, space, 2 * TILE)
     log_base, log_target = probe.evaluate(params, states)
-    is_allowed = space.within_edges(states, samples) & _fit_their_types(probe, states)
+    is_allowed = _are_allowed(probe, space, states, samples)
     is_allowed &= (log_base != -np.inf) & np.isfinite(log_target)
     return host_log_mean_exp(np.where(is_allowed, log_target - log_proposal, -np.inf), axis=1)
 
@@ -157,14 +157,15 @@ def _kinds(
     return np.where(np.nanmax(dips[:, :-2], axis=1, initial=0) > 1, MODE, TAILS)
 
 
-def _fit_their_types(probe: Probe, states: np.ndarray) -> np.ndarray:
+def _are_allowed(probe: Probe, space: Space, states: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Within the edges that the samples show, and within the range of their types."""
     limits: list = [
         np.iinfo(leaf.dtype) if leaf.dtype.kind in "iu" else np.finfo(np.float32)
         for leaf in probe.leaves
         for _ in range(leaf.size)
     ]
     low, high = np.array([(limit.min, limit.max) for limit in limits], float).T
-    return np.all((states >= low) & (states <= high), axis=2)
+    return space.within_edges(states, samples) & np.all((states >= low) & (states <= high), axis=2)
 
 
 def _or_zero(log_values: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxdice.cli.wording import for_terminal, respelt
 from jaxdice.core.errors import InputError, shown
 from jaxdice.core.fingerprints import fingerprint
 from jaxdice.core.text import plain, table
-from jaxdice.fitting.identification import find_unbounded, require_identified
+from jaxdice.fitting.checks.identification import find_unbounded, require_identified
 from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS
 from jaxdice.fitting.problem import make_problem
 from jaxdice.posterior.result import reference_lines

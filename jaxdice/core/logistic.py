@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
+from jaxdice.core.deadline import require_time
+
 _MANY_ROWS = 100_000
 
 
@@ -32,6 +34,7 @@ def logistic_fit(
         rows, outcomes, offsets = rows[first], outcomes[first], offsets[first]
     theta = np.zeros(rows.shape[1])
     for _ in range(200):
+        require_time()
         fitted = expit(rows @ theta + offsets)
         hessian = (rows.T * (counts * fitted * (1 - fitted))) @ rows + precision * np.eye(
             len(theta)

@@ -4,6 +4,7 @@ No row's result depends on its neighbours, so the number of devices changes only
 """
 
 import functools
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -13,9 +14,10 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxdice.core.deadline import require_time
 from jaxdice.core.errors import JaxdiceError, StorageError
 from jaxdice.core.float64 import is_float64
-from jaxdice.core.pytrees import PyTree
+from jaxdice.core.pytrees import PyTree, take
 
 RowFunction = Callable[[Any, Any], Any]  # (shared, rows) -> rows
 
@@ -39,6 +41,7 @@ def map_rows(function: RowFunction, shared: PyTree, rows: PyTree) -> Any:
 
     Keys go in as their raw words, from `row_seeds`.
     """
+    require_time()
     count, hosts = len(jax.tree.leaves(rows)[0]), jax.process_count()
     local = tuple(jax.local_devices())[: -(-count // hosts)]
     per_host = -(-count // (hosts * len(local))) * len(local)
@@ -52,8 +55,28 @@ def map_rows(function: RowFunction, shared: PyTree, rows: PyTree) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
 
 
+def in_batches(call: Callable[[PyTree], Any], rows: PyTree, size: int) -> Any:
+    """On batches of one size, so that any number of rows needs one program."""
+    count = len(jax.tree.leaves(rows)[0])
+    batches = np.resize(np.arange(count), (-(-count // size), size))
+    parts: list = []
+    pace = np.inf
+    for batch in batches:
+        began = time.perf_counter()
+        parts.append(jax.device_get(call(take(rows, batch))))
+        pace = min(pace, time.perf_counter() - began)
+        if len(parts) > 1:  # the first may have been compiled
+            require_time(pace * (len(batches) - len(parts)))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+
+def map_batches(function: RowFunction, shared: PyTree, rows: PyTree, size: int) -> Any:
+    return in_batches(functools.partial(map_rows, function, shared), rows, size)
+
+
 def map_rows_on_cores(function: RowFunction, shared: PyTree, rows: PyTree, cores: int) -> Any:
     """For one CPU device, and a function that keeps to one core: an equal part in each thread."""
+    require_time()
     in_float64 = is_float64()
     parts = np.split(np.arange(len(jax.tree.leaves(rows)[0])), cores)
 

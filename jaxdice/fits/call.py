@@ -6,9 +6,9 @@ from pathlib import Path
 
 import jax
 
+from jaxdice.fitting.checks.precision import in_safe_precision
 from jaxdice.fitting.driver import run_fit
 from jaxdice.fitting.options import FitOptions
-from jaxdice.fitting.precision import in_safe_precision
 from jaxdice.fitting.problem import Problem
 from jaxdice.posterior.result import Posterior
 from jaxdice.readers.decoding import PathLike

@@ -11,9 +11,9 @@ from jaxdice.core.errors import InputError, shown
 from jaxdice.core.labels import as_labels, in_order, is_frame
 from jaxdice.core.pytrees import with_nan_for_masked
 from jaxdice.fits.call import Call
-from jaxdice.fitting.item_networks import network_arguments
 from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS, FitOptions
 from jaxdice.fitting.problem import make_problem
+from jaxdice.fitting.reports.item_networks import network_arguments
 from jaxdice.models.ergm.conversion import as_network
 from jaxdice.models.ergm.expansion import UserTerms
 from jaxdice.models.ergm.model import ergm

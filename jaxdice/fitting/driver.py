@@ -1,25 +1,28 @@
-"""The automatic fit: choose a route to Z, sample, check the answer, and try again if that may help.
+"""The automatic fit, which serves `fit`, the ready-made fits and the command line alike.
 
-`run_fit` serves `fit`, the ready-made fits and the command line alike.
+check the model -> locate the posterior -> freeze -> run trials -> estimate -> judge
 """
 
-import functools
+import dataclasses
 import itertools
 
 from jaxdice.core.errors import RefusalError
-from jaxdice.fitting.choice import choose_route
-from jaxdice.fitting.identification import find_unbounded, require_identified
-from jaxdice.fitting.item_networks import with_pairs
-from jaxdice.fitting.missing import with_chances
-from jaxdice.fitting.model_checks import check_draws_of_model, inspect_at_start, naming_faults
-from jaxdice.fitting.modes import find_peaks
-from jaxdice.fitting.necks import check_necks
+from jaxdice.core.status import Status
+from jaxdice.fitting.checks.case import Case
+from jaxdice.fitting.checks.identification import find_unbounded, require_identified
+from jaxdice.fitting.checks.judge import judge, seconds_to_judge
+from jaxdice.fitting.checks.model import checked_model
+from jaxdice.fitting.checks.priors import with_prior_checks
+from jaxdice.fitting.freezing import Frozen, strengthened
 from jaxdice.fitting.options import FitOptions
-from jaxdice.fitting.prior_checks import with_prior_checks
 from jaxdice.fitting.problem import Problem
-from jaxdice.fitting.route import Route
+from jaxdice.fitting.reports.item_networks import with_pairs
+from jaxdice.fitting.reports.missing import with_chances
+from jaxdice.fitting.routes import on_first_route
+from jaxdice.fitting.sampling.trials import TRIALS_IN_STEP, estimate, run_trials
+from jaxdice.fitting.weights.roulette import WEIGHTS_PER_TRIAL
 from jaxdice.posterior.result import Posterior, judged
-from jaxdice.posterior.verdict import MIN_ESS, Check, failures_check, zero_weights_check
+from jaxdice.posterior.verdict import MIN_ESS, MIN_TRIALS, Check
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal, Stage
 
@@ -27,41 +30,41 @@ _ATTEMPTS = 3
 _STARTING_AGAIN = Stage("starting again", 1)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Attempt:
+    frozen: Frozen
+    ess: float  # that it aimed at
+    posterior: Posterior
+    failed: list[Check]
+    seconds: float
+
+    def as_record(self, rng: object) -> dict[str, float]:
+        return {"ess": self.ess}
+
+    @property
+    def may_improve(self) -> bool:
+        is_short = self.posterior.ess.min() < self.ess / 2
+        return not any(check.is_final for check in self.failed) and (bool(self.failed) or is_short)
+
+
 def run_fit(
     problem: Problem, options: FitOptions, journal: Journal, *, must_be_identified: bool = False
 ) -> Posterior:
-    budget, started = Budget.of(journal, options.max_seconds), journal.elapsed
+    budget = Budget.of(journal, options.max_seconds)
+    started = journal.elapsed
+    problem = dataclasses.replace(problem, max_memory_gb=options.max_memory_gb)
     if must_be_identified:
         require_identified(problem)
     unbounded = find_unbounded(problem)
     concerns = problem.cautions + unbounded.warnings
     for concern in concerns:
         journal.note(concern)
-    at_start = inspect_at_start(problem, journal)
-    problem, modes = find_peaks(problem, journal)
-    with naming_faults(at_start, problem, journal.seed):
-        route = choose_route(problem, options, budget, at_start)
-        began = journal.elapsed
-        ess = _goal_of_attempt(options, journal)
-        posterior, failed = _attempt(problem, route, options.method, ess, budget, modes)
-    attempt = 1
-    while attempt < _ATTEMPTS and not any(check.is_final for check in failed):
-        is_done = posterior.trustworthy and posterior.ess.min() >= ess / 2
-        if is_done:
-            break
-        try:
-            budget.require(3 * (journal.elapsed - began), "another attempt, with more effort,")
-            if (stronger := route.strengthened({check.name for check in failed}, budget)) is None:
-                break
-            journal.remark(" ".join(["Starting again with more effort.", *posterior.warnings[:1]]))
-            journal.step(_STARTING_AGAIN, functools.partial(_as_record, ess))
-            began, route = journal.elapsed, stronger
-            ess = _goal_of_attempt(options, journal)
-            posterior, failed = _attempt(problem, route, options.method, ess, budget, modes)
-        except RefusalError as refusal:  # the last attempt's result still stands
-            concerns += [str(refusal).replace("No answer", "No better answer")] * bool(failed)
-            break
-        attempt += 1
+    with checked_model(problem, options, budget) as (problem, facts, modes):
+        frozen = on_first_route(
+            problem, facts, budget, lambda route, located: route.freeze(located, options, budget)
+        )
+        first = _attempt(frozen, options, budget, modes)
+    posterior = _improved(first, options, budget, modes)
     if (reached := posterior.ess.min()) < options.ess * (1 - 1e-9):
         concerns.insert(
             0,
@@ -72,49 +75,74 @@ def run_fit(
     if references := problem.model.reference_levels():
         posterior = posterior.with_details(reference_levels=references)
     seconds = journal.elapsed - started
-    posterior = posterior.with_details(
-        *concerns, seconds=seconds, attempts=attempt, **problem.record()
-    )
+    posterior = posterior.with_details(*concerns, seconds=seconds, **problem.record())
     named = set(itertools.compress(problem.names, unbounded.is_involved))
     return with_prior_checks(posterior, problem, named)
 
 
-def _as_record(ess: float, rng: object) -> dict[str, float]:
-    return {"ess": ess}
-
-
-def _goal_of_attempt(options: FitOptions, journal: Journal) -> float:
-    """One that was given up is read back as it was made, whatever the run is asked for now."""
+def _attempt(frozen: Frozen, options: FitOptions, budget: Budget, modes: Check) -> _Attempt:
+    journal = budget.journal
+    began = journal.elapsed
+    likelihood, sampler, stand_in = frozen
+    problem = likelihood.denominator.problem
+    # One that was given up is read back as it was made, whatever the run is asked for now.
     given_up = journal.peek(_STARTING_AGAIN)
-    return options.ess if given_up is None else float(given_up["ess"])
-
-
-def _attempt(
-    problem: Problem, route: Route, method: str, ess: float, budget: Budget, modes: Check
-) -> tuple[Posterior, list[Check]]:
-    """A judged posterior, and the checks that it failed."""
-    run = route.sample(method, max(ess, MIN_ESS), budget)
-    checks = [
-        *check_draws_of_model(
-            problem, run.draws, route.schedule, budget.journal, route.needs_fixed_support
-        ),
-        failures_check(run.status_counts),
-        zero_weights_check(run.status_counts, run.lost_share),
-        *route.check(run.draws, budget.journal),
-        modes,
-        *check_necks(problem, route.smooth_surface(), run.draws, budget.journal),
-    ]
-    details = {"zero_weight_bias": run.lost_share} if run.lost_share else {}
+    ess = options.ess if given_up is None else float(given_up["ess"])
+    trials = run_trials(sampler, max(ess, MIN_ESS), _for_trials(frozen, budget))
+    run = estimate(sampler, trials)
+    checks = judge(Case.of_run(problem, likelihood, run, modes, journal, stand_in))
+    counts = {
+        "zero_weight_bias": run.lost_share,
+        "thinned_draws": int(run.status_counts[Status.SKIPPED]),
+    }
     posterior = judged(
         problem.names,
         run.draws,
         checks,
-        method=run.method,
-        seed=budget.journal.seed,
-        **route.details() | details,
+        method=sampler.method,
+        seed=journal.seed,
+        **likelihood.denominator.details(),
+        **sampler.details(),
+        **{name: count for name, count in counts.items() if count},
         num_samples=run.num_samples,
         sampling_seconds=run.seconds,
     )
-    final = {check.name for check in checks if check.is_final}
-    outcomes = posterior.details["checks"].items()
-    return posterior, [Check(n, is_final=n in final) for n, own in outcomes if own == "failed"]
+    failed = [check for check in checks if check.fault]
+    return _Attempt(frozen, ess, posterior, failed, journal.elapsed - began)
+
+
+def _for_trials(frozen: Frozen, budget: Budget) -> Budget:
+    """The budget without the checks' share. It refuses if too few trials would fit."""
+    weights = frozen.likelihood.denominator
+    reserve = seconds_to_judge(frozen.likelihood)
+    trial = WEIGHTS_PER_TRIAL * weights.seconds
+    fewest = 2 * TRIALS_IN_STEP if weights.is_shared else weights.problem.round_size
+    if (
+        not budget.journal.is_stored(frozen.sampler.stage)
+        and fewest * trial + reserve > budget.left
+    ):
+        budget.require(max(fewest, MIN_TRIALS) * trial + reserve, "enough trials and their checks")
+    return budget.less(reserve)
+
+
+def _improved(attempt: _Attempt, options: FitOptions, budget: Budget, modes: Check) -> Posterior:
+    """Start again with more effort, for as long as that may help."""
+    journal = budget.journal
+    count = 1
+    while count < _ATTEMPTS and attempt.may_improve:
+        failed = {check.name for check in attempt.failed}
+        try:
+            budget.require(3 * attempt.seconds, "another attempt, with more effort,")
+            if not attempt.frozen.can_mend(failed):
+                break
+            cause = attempt.posterior.warnings[:1]
+            journal.remark(" ".join(["Starting again with more effort.", *cause]))
+            journal.step(_STARTING_AGAIN, attempt.as_record)
+            with budget.enforced("another attempt, with more effort,"):
+                frozen = strengthened(attempt.frozen, failed, budget)
+            attempt = _attempt(frozen, options, budget, modes)
+        except RefusalError as refusal:  # the last attempt's result still stands
+            warnings = [str(refusal).replace("No answer", "No better answer")] if failed else []
+            return attempt.posterior.with_details(*warnings, attempts=count)
+        count += 1
+    return attempt.posterior.with_details(attempts=count)

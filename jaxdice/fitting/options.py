@@ -23,6 +23,7 @@ class FitOptions:
     route: str = "auto"
     max_memory_gb: float | None = None
     first_ess: float | None = None  # of a run that has since been asked for more
+    seeks_peak: bool = False  # and not the posterior
 
     @property
     def planned_ess(self) -> float:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxdice.annealing.runner import ChainRunner
 from jaxdice.checking.inspection import Inspector
 from jaxdice.core.distributions import Normal, Uniform
 from jaxdice.core.errors import InputError
@@ -17,9 +18,11 @@ from jaxdice.core.labels import is_series, labels_of
 from jaxdice.core.named_priors import prior_by_name
 from jaxdice.core.priors import Prior, as_prior, describe_prior, order_cautions
 from jaxdice.core.pytrees import PyTree, as_arrays, full_precision, pytree, static
-from jaxdice.core.sharding import map_rows, row_seeds, seed_keys
+from jaxdice.core.sharding import map_batches, row_seeds, seed_keys
+from jaxdice.models.chains import ModelRunner
 from jaxdice.models.frames import frame_as_data
 from jaxdice.models.model import (
+    Group,
     MissingPart,
     Model,
     by_name,
@@ -30,18 +33,24 @@ from jaxdice.models.model import (
     require_model,
 )
 from jaxdice.samplers.likelihood import LogDensity
-from jaxdice.samplers.target import Target
 
-CHAINS = 64  # simulated at once
+BATCH = 64  # thetas in one call
 MOST_TERMS = 2**18  # in a sum that gives Z
+_CHEAP_SWEEP = 3e3  # in the nanoseconds of `Model.sweep_cost`
 Unravel = Callable[[Any], PyTree]
 
 
 class Estimates(NamedTuple):
+    """Signed, and one for each theta."""
+
     sign: np.ndarray
     log_abs: np.ndarray
     status: np.ndarray
-    num_samples: np.ndarray
+    num_samples: np.ndarray  # for each trial
+
+
+class UnsuitableError(Exception):
+    """A route does not suit the problem, for this reason. The plan may hold another."""
 
 
 @pytree
@@ -71,18 +80,43 @@ class Problem:
     cautions: list[str]
     details: dict[str, Any]  # for the result
     peaks: tuple[np.ndarray, ...] = ()  # where modes of theta may lie, if not just at the start
+    support_moves: bool = False  # with theta
+    has_prior: bool = True  # if not, `prior` only steadies the search for the likelihood's peak
+    max_memory_gb: float | None = None
 
     @property
     def round_size(self) -> int:
         """Thetas in one unit of work. It is fixed, so that one compiled program serves the fit."""
         cost = self.model.sweep_cost()
-        return 2048 if cost < 3e3 else 256 if cost < 3e5 else 64
+        return 2048 if cost < _CHEAP_SWEEP else 256 if cost < 3e5 else 64
 
     @functools.cached_property
     def known_log_z(self) -> LogDensity | None:
         if self.hidden is not None:
             return None
         return log_z_function(self.model, self.unravel(self.start), MOST_TERMS)
+
+    @functools.cached_property
+    def groups(self) -> list[Group]:
+        return self.model.groups(self.unravel(self.start))
+
+    @functools.cached_property
+    def runner(self) -> ChainRunner:
+        """The model's own chains, or else those that its `simulate` and `sampler` make."""
+        return self.model.chain_runner(self.data) or ModelRunner(
+            self.model, self.data, self.start, self.unravel, self.max_memory_gb
+        )
+
+    @property
+    def has_faster_chains(self) -> bool:
+        """Than `simulate`, which is as good on a very small model."""
+        is_small = self.model.sweep_cost() < _CHEAP_SWEEP
+        return not is_small and self.model.chain_runner(self.data) is not None
+
+    @property
+    def of_missing_part(self) -> "Problem | None":
+        """Whose Z is the likelihood's numerator, if that has to be estimated."""
+        return None if self.hidden is None else dataclasses.replace(self, model=self.hidden)
 
     @property
     def inspector(self) -> Inspector:
@@ -91,35 +125,25 @@ class Problem:
     def starting_at(self, theta: np.ndarray) -> "Problem":
         return dataclasses.replace(self, start=theta, is_start_given=True)
 
-    def map_rows(self, function: Callable, content: Any, rows: PyTree) -> Any:
-        return map_rows(function, WithFlatTheta(content, self.unravel), rows)
+    def in_batches(self, function: Callable, content: Any, rows: PyTree, size: int = BATCH) -> Any:
+        return map_batches(function, WithFlatTheta(content, self.unravel), rows, size)
 
-    def estimate(
-        self, target: Target, rng: np.random.Generator, thetas: np.ndarray, size: int
-    ) -> Estimates:
-        """The target at up to `size` thetas."""
-        rows = np.arange(len(thetas)) * size // len(thetas)  # spread, so that devices share them
-        wanted = np.isin(np.arange(size), rows)
-        padded = thetas[np.cumsum(wanted) - 1]
-        results = self.map_rows(_estimate, target, (row_seeds(rng, size), padded, wanted))
-        sign, log_abs, status, num_samples = (values[rows] for values in results)
-        return Estimates(sign.astype(float), log_abs.astype(float), status, num_samples)
+    def evaluate(self, functions: list[Any], thetas: np.ndarray) -> np.ndarray:
+        """(functions, thetas). Each is a pytree, and a function of theta."""
+        return np.array(self.in_batches(_evaluate, functions, thetas), float)
 
-    def log_terms(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def log_terms(self, thetas: np.ndarray) -> np.ndarray:
         """The log prior, and the unnormalised log density of the data."""
-        return self.in_batches(_log_terms, (self.prior, self.log_data), thetas)
+        return self.evaluate([self.prior, self.log_data], thetas)
 
     def log_known(self, thetas: np.ndarray) -> np.ndarray:
         """Their sum, which is -inf outside the prior, whatever the density is there."""
-        log_prior, log_data = (np.asarray(term, float) for term in self.log_terms(thetas))
+        log_prior, log_data = self.log_terms(thetas)
         with np.errstate(invalid="ignore"):
             return np.where(log_prior == -np.inf, -np.inf, log_prior + log_data)
 
-    def in_batches(self, function: Callable, content: Any, thetas: np.ndarray) -> Any:
-        """`map_rows` on batches of one size, so that any number of thetas needs one program."""
-        padded = np.resize(thetas, (-(-len(thetas) // CHAINS), CHAINS, thetas.shape[1]))
-        parts = [self.map_rows(function, content, batch) for batch in padded]
-        return jax.tree.map(lambda *values: np.concatenate(values)[: len(thetas)], *parts)
+    def allows(self, theta: np.ndarray) -> bool:
+        return bool(np.isfinite(self.log_known(theta[None])[0]))
 
     def simulate(
         self, rng: np.random.Generator, thetas: np.ndarray, start: PyTree, sweeps: int
@@ -127,11 +151,11 @@ class Problem:
         """A chain from `start` at each theta."""
         starts = jax.tree.map(lambda x: np.broadcast_to(x, (len(thetas), *np.shape(x))), start)
         rows = (row_seeds(rng, len(thetas)), thetas, starts)
-        return self.map_rows(_simulate, (self.model, sweeps), rows)
+        return self.in_batches(_simulate, (self.model, sweeps), rows)
 
     def log_densities(self, thetas: np.ndarray, states: PyTree) -> np.ndarray:
         """Of each state at its own theta."""
-        return self.map_rows(_log_densities, self.model, (thetas, states)).astype(float)
+        return self.in_batches(_log_densities, self.model, (thetas, states)).astype(float)
 
     def record(self) -> dict[str, Any]:
         """For the details of a result: the prior, and the fingerprints that `compare` reads."""
@@ -187,26 +211,27 @@ def make_problem(
             f"The prior does not fit theta, which has {flat.size} entries "
             f"({', '.join(names[:20])}): {error}"
         ) from error
-    start, is_given = np.asarray(flat, float), initial_theta is not None
-    design = functools.cache(lambda: observed_design(model, state, missing))
+    is_start_given = initial_theta is not None
+    cautions = model.cautions()
+    if is_start_given and not is_labelled:
+        cautions = cautions + order_cautions(prior, ordered_theta)
     return Problem(
-        model,
-        given_model,
-        data,
-        state,
-        log_prior,
-        log_data,
-        unravel,
-        names,
-        start,
-        is_given,
-        missing,
-        hidden,
-        design,
-        prior,
-        model.cautions()
-        + (order_cautions(prior, ordered_theta) if is_given and not is_labelled else []),
-        {"prior": describe_prior(prior)},
+        model=model,
+        given_model=given_model,
+        given_data=data,
+        data=state,
+        prior=log_prior,
+        log_data=log_data,
+        unravel=unravel,
+        names=names,
+        start=np.asarray(flat, float),
+        is_start_given=is_start_given,
+        missing=missing,
+        hidden=hidden,
+        design=functools.cache(lambda: observed_design(model, state, missing)),
+        given_prior=prior,
+        cautions=cautions,
+        details={"prior": describe_prior(prior)},
     )
 
 
@@ -224,17 +249,9 @@ def _is_read_by_name(model: Model, data: Any, theta: Any) -> bool:
     return False
 
 
-def _estimate(target: WithFlatTheta, rows: tuple) -> tuple:
-    def one(key: jax.Array, theta: jax.Array, wanted: jax.Array) -> tuple:
-        estimate, info = target.content(key, target.unravel(theta), where=wanted)
-        return (*estimate, *info)
-
-    return jax.vmap(one)(seed_keys(rows[0]), *rows[1:])
-
-
 @full_precision
-def _log_terms(terms: WithFlatTheta, thetas: jax.Array) -> tuple:
-    return jax.vmap(lambda flat: tuple(term(terms.unravel(flat)) for term in terms.content))(thetas)
+def _evaluate(shared: WithFlatTheta, thetas: jax.Array) -> list[jax.Array]:
+    return jax.vmap(lambda flat: [each(shared.unravel(flat)) for each in shared.content])(thetas)
 
 
 @full_precision

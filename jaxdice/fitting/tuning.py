@@ -11,8 +11,8 @@ from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree, require, require_count
 from jaxdice.core.stopping import Stopping
 from jaxdice.estimators.averages import biased
-from jaxdice.fitting.effort import MIN_BATCH, Effort, search_effort, stopping_for
-from jaxdice.fitting.pilot import has_zero_weight
+from jaxdice.fitting.weights.effort import MIN_BATCH, Effort, search_effort, stopping_for
+from jaxdice.fitting.weights.fresh import has_zero_weight
 from jaxdice.models.model import Model, by_name, require_model
 from jaxdice.roulette.reciprocal import reciprocal_z
 from jaxdice.roulette.source import WeightSource

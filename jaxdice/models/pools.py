@@ -24,7 +24,7 @@ from jaxdice.core.stratified import even_keys
 from jaxdice.models.model import Group, Model
 from jaxdice.roulette.source import log_mean_exp
 
-ANCHORS = 16
+POOL_ANCHORS = 16
 _LARGEST_CORRECTION = 30.0
 _LANES = 2048  # states drawn at once
 _BLOCK = 64  # observations drawn at once
@@ -141,8 +141,8 @@ class StandIn:
 
     pooling: Pooling
     pools: list[tuple]  # for each group, (observations, states, ...)
-    tilt: jax.Array
-    curvature: jax.Array
+    tilt: Any
+    curvature: Any
 
     def __call__(self, theta: PyTree) -> jax.Array:
         gap = ravel_pytree(theta)[0] - self.pooling.anchors[0]

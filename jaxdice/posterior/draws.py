@@ -36,10 +36,6 @@ class Draws(NamedTuple):
     def is_weighted(self) -> bool:
         return self.log_weight is not None
 
-    def independent_sizes(self) -> np.ndarray:
-        """The absolute weight of each independent part of an importance sample."""
-        return np.abs(self.weights()).ravel()
-
     def positive_fraction(self) -> float:
         """Among the estimates that were made: a draw outside the prior has none."""
         return int(np.sum(self.sign > 0)) / max(int(np.count_nonzero(self.sign)), 1)

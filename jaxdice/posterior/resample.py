@@ -44,3 +44,23 @@ def _cancel_negatives(theta: np.ndarray, weights: np.ndarray) -> np.ndarray:
                 mass[cell] = np.abs(mass[cell]) * mass[cell].sum() / np.abs(mass[cell]).sum()
             reach *= 4
     return np.abs(weights) * (mass / np.where(sizes > 0, sizes, 1))[which]
+
+
+def effective_size(weights: np.ndarray) -> float:
+    return float(weights.sum() ** 2 / (weights**2).sum())
+
+
+def tempered(log_weights: np.ndarray, enough: float) -> np.ndarray:
+    """Weights that are flattened until `enough` draws have a say, or half of them."""
+    log_weights = log_weights - log_weights.max()
+    enough = min(enough, np.isfinite(log_weights).sum() / 2)
+    while effective_size(np.exp(log_weights)) < enough:
+        log_weights = 0.8 * log_weights
+    return np.exp(log_weights)
+
+
+def equally_weighted(draws: Draws, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Thetas in any order, by the size of their weights. They show where the draws lie."""
+    return rng.permutation(
+        draws.flat_theta[systematic(np.abs(draws.weights()).ravel(), count, rng)]
+    )

@@ -199,8 +199,6 @@ def check_lines(outcomes: dict[str, str]) -> list[str]:
 
 
 def judged(names: tuple[str, ...], draws: Draws, checks: list[Check], **details: Any) -> Posterior:
-    """A posterior whose verdict adds what the draws show to the checks already made."""
-    checks = [*checks, *check_draws(draws)]
     faults = tuple(check.fault for check in checks if check.fault)
     outcomes = {check.name: check.outcome for check in checks}
     return Posterior(names, draws, not faults, faults, details | {"checks": outcomes})
@@ -251,4 +249,5 @@ def summarise(
     unchecked = [
         Check(name, skipped="only the draws were given") for name in ("model", "missed modes")
     ]
-    return judged(labels, Draws(theta.reshape(*sign.shape, -1), sign, log_weight), unchecked)
+    draws = Draws(theta.reshape(*sign.shape, -1), sign, log_weight)
+    return judged(labels, draws, [*unchecked, *check_draws(draws)])

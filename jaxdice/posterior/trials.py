@@ -21,9 +21,6 @@ class TrialDraws(Draws):
         totals = self.weights().sum(axis=1)
         return float(max(totals.sum(), 0) ** 2 / (totals**2).sum()) if totals.any() else 0.0
 
-    def independent_sizes(self) -> np.ndarray:
-        return np.abs(self.weights().sum(axis=1))
-
     def mcse(self, values: np.ndarray) -> float:
         weights, count = self.weights(), len(self.sign)
         gaps = np.where(weights != 0, weights * (values - self.expectation(values)), 0).sum(axis=1)

@@ -6,16 +6,28 @@ import numpy as np
 
 from jaxdice.core.status import Status
 from jaxdice.posterior.draws import Draws
-from jaxdice.posterior.series import pareto_k, pareto_limit, tail_length
+from jaxdice.posterior.series import pareto_k, pareto_limit
 from jaxdice.posterior.trials import ChainTrialDraws, TrialDraws
+
+# The checks that other parts refer to.
+MISSED_MODES = "missed modes"
+LONGER_ANNEALING = "longer annealing"
+ZERO_WEIGHTS = "zero weights"
+NEGATIVE_MASS = "negative mass"
+DIVERGENCES = "divergences"
+R_HAT = "R-hat"
+CORRECTION = "correction's weights"
+# Why some do not run.
+NO_NUTS = "the draws are not from NUTS"
+NOT_SHARED = "no thetas share weights"
 
 MAX_NEGATIVE_MASS = 0.2
 MAX_R_HAT = 1.05
-ZERO_WEIGHTS = "zero weights"
-CORRECTION = "correction's weights"
 _MOST_LOST = 1e-3
 MIN_ESS = 100
+MIN_TRIALS = 48
 MIN_EFFECTIVE_TRIALS = 20
+WANTED_EFFECTIVE_TRIALS = 1.4 * MIN_EFFECTIVE_TRIALS
 # A tail's shape is moot while even its largest weight is this small a share of the total.
 _HARMLESS_SHARE = 0.005
 
@@ -33,18 +45,31 @@ class Check(NamedTuple):
         return f"not run: {self.skipped}" if self.skipped else "failed" if self.fault else "passed"
 
 
+def worst_of(checks: list[Check]) -> Check:
+    """A fault in any part stands for all, and otherwise a check that could not run does."""
+    return max(checks, key=lambda check: (bool(check.fault), bool(check.skipped)))
+
+
 def check_draws(draws: Draws) -> list[Check]:
     parameters = [draws.describe(index) for index in range(draws.theta.shape[-1])]
-    checks = [Check("negative mass", _negative_mass(draws))]
+    r_hat = Check(R_HAT, skipped="the draws are independent")
+    tail = Check("tail of the weights", skipped="the draws have no weights")
+    trials = Check("effective trials", skipped=NOT_SHARED)
+    correction = Check(CORRECTION, skipped=NO_NUTS)
     if "r_hat" in parameters[0]:
-        checks.append(Check("R-hat", _disagreement(parameters)))
-    if draws.is_weighted():
-        checks.append(Check("tail of the weights", _heavy_tail(draws)))
-        if isinstance(draws, TrialDraws):
-            checks.append(Check("effective trials", _few_trials(draws)))
-        if isinstance(draws, ChainTrialDraws):
-            checks.append(Check(CORRECTION, _poor_stand_in(draws)))
-    return [*checks, Check("effective sample size", _too_few(parameters))]
+        r_hat = Check(R_HAT, _disagreement(parameters))
+    if isinstance(draws, TrialDraws) and draws.is_weighted():
+        trials = Check(trials.name, _few_trials(draws))
+    if not isinstance(draws, ChainTrialDraws):
+        tail = Check(tail.name, _heavy_tail(draws)) if draws.is_weighted() else tail
+    elif draws.is_weighted():
+        tail = tail._replace(skipped="they are the correction's")
+        correction = Check(CORRECTION, _poor_stand_in(draws))
+    else:
+        correction = correction._replace(skipped=tail.skipped)
+    negative = Check(NEGATIVE_MASS, _negative_mass(draws))
+    ess = Check("effective sample size", _too_few(parameters))
+    return [negative, r_hat, tail, trials, correction, ess]
 
 
 def failures_check(status_counts: np.ndarray) -> Check:
@@ -81,11 +106,8 @@ def _disagreement(parameters: list[dict[str, float]]) -> str | None:
 
 
 def _heavy_tail(draws: Draws) -> str | None:
-    sizes = draws.independent_sizes()
+    sizes = np.abs(draws.weights()).ravel()
     shape, limit = pareto_k(sizes), pareto_limit(int(np.count_nonzero(sizes)))
-    if isinstance(draws, TrialDraws):
-        # The tail of so few trials is a handful of them, so its shape is allowed three errors.
-        limit += 3 * (1 + limit) / np.sqrt(tail_length(len(sizes)) + 1)
     if not shape > limit or sizes.max() < _HARMLESS_SHARE * sizes.sum():
         return None
     return (
@@ -95,7 +117,7 @@ def _heavy_tail(draws: Draws) -> str | None:
 
 
 def _poor_stand_in(draws: Draws) -> str | None:
-    if _heavy_tail(Draws(*draws)) is None:
+    if _heavy_tail(draws) is None:
         return None
     return (
         "A few draws dominate the weights that correct the stand-in for log Z, so it misses part "

@@ -89,6 +89,24 @@ def fill_buffer(
     return buffer, draws
 
 
+def rows_of_weights(
+    source: WeightSource,
+    prepared: PyTree,
+    batch_size: jax.Array,
+    seeds: jax.Array,
+    lengths: jax.Array,
+    width: int,
+    lanes: int,
+) -> jax.Array:
+    """(rows, width), where row r begins with `lengths[r]` log-weights at `prepared[r]`."""
+    rows = jnp.arange(len(lengths), dtype=jnp.int32)
+    weights = TrialWeights(source, prepared, batch_size, rows, (seeds[:, 0], seeds[:, 1]))
+    offsets = jnp.cumsum(lengths, dtype=jnp.int32) - lengths
+    buffer = jnp.zeros(len(lengths) * width + lanes, weight_dtype(weights, lanes))
+    buffer, _ = fill_buffer(weights, Request(0 * lengths, lengths, offsets), buffer, lanes)
+    return buffer[offsets[:, None] + np.arange(width)]
+
+
 def _lanes_per_weight(remaining: jax.Array, batch_size: jax.Array, lanes: int) -> jax.Array:
     """So many that no lane is idle for long. Weights that do not fit wait for the next chunk."""
     turns = jnp.minimum(remaining, lanes) / lanes * batch_size

@@ -1,11 +1,14 @@
 """A time budget. It can end or refuse a run, but it never changes what is drawn."""
 
+import contextlib
 import dataclasses
 import math
 
 import jax
 
+from jaxdice.core.deadline import guarded_by
 from jaxdice.core.errors import RefusalError
+from jaxdice.core.sharding import from_first_host
 from jaxdice.core.text import duration
 from jaxdice.runs.journal import Journal
 
@@ -28,8 +31,14 @@ class Budget:
         margin = 0.03 * self.left if math.isfinite(self.left) else 0
         return Budget(self.journal, self.end - reserve - margin)
 
-    def allows_another_step(self) -> bool:
-        return self.journal.last_duration < self.left
+    def enforced(self, purpose: str) -> contextlib.AbstractContextManager[None]:
+        """Inside, even a step that has begun is refused once it cannot end in time."""
+
+        def guard(seconds: float) -> None:
+            needed = from_first_host(self.journal.seconds_since_step + seconds)
+            self.require(float(needed), purpose)
+
+        return guarded_by(guard)
 
     def require(self, seconds: float, purpose: str) -> None:
         if seconds > self.left:

@@ -9,7 +9,7 @@ journal stores in memory; `storage.checkpoints` stores on disk.
 import collections
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -44,6 +44,7 @@ class Journal:
         self._waiting: dict[StepName, bool] = {}  # stored and not yet reached: does it hold draws?
         self._records: dict[StepName, Record] = {}
         self._clock = _clocks()
+        self._stepped = time.perf_counter()
 
     def step(
         self, stage: Stage, compute: Callable[[np.random.Generator], dict[str, Any]]
@@ -65,11 +66,16 @@ class Journal:
             self.store(name, record, stage.holds_draws)
         self._counts[stage.name] += 1
         self._has_drawn |= stage.holds_draws
-        seconds = float(record["seconds"])
-        self.last_duration = max(seconds - float(record.get("compiling_seconds", 0)), 1e-4)
-        self.elapsed += seconds
+        self.last_duration = working_seconds(record)
+        self.elapsed += float(record["seconds"])
         self._clock = _clocks()
+        self._stepped = time.perf_counter()
         return record
+
+    @property
+    def seconds_since_step(self) -> float:
+        """On this host. They are not yet in `elapsed`."""
+        return time.perf_counter() - self._stepped
 
     @property
     def has_draws(self) -> bool:
@@ -88,10 +94,14 @@ class Journal:
         """The next step of this stage, if it is stored."""
         return self.recall(self._next(stage)) if self.is_stored(stage) else None
 
+    def records(self, stage: Stage, first: int) -> Iterator[Record]:
+        """Of the stage's steps from number `first` on."""
+        for number in range(first, self.count(stage)):
+            yield self.recall((stage.name, stage.version, number))
+
     def gather(self, stage: Stage, first: int, *keys: str, axis: int = 0) -> list[np.ndarray]:
-        """Each named array, joined over the stage's steps from number `first` on."""
-        steps = ((stage.name, stage.version, number) for number in range(first, self.count(stage)))
-        parts = [[record[key] for key in keys] for record in map(self.recall, steps)]
+        """Each named array, joined over those steps."""
+        parts = [[record[key] for key in keys] for record in self.records(stage, first)]
         return [np.concatenate(column, axis=axis) for column in zip(*parts, strict=True)]
 
     def progress(self, activity: str, done: float = 0, total: float | None = None) -> None:
@@ -119,6 +129,11 @@ class Journal:
 
     def _next(self, stage: Stage) -> StepName:
         return stage.name, stage.version, self.count(stage)
+
+
+def working_seconds(record: Record) -> float:
+    """Those of a step, without compilation."""
+    return max(float(record["seconds"] - record.get("compiling_seconds", 0)), 1e-4)
 
 
 def _clocks() -> np.ndarray:

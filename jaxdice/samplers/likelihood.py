@@ -1,7 +1,6 @@
 """Unbiased estimates of the likelihood, p*(data | theta) / Z(theta).
 
-The chains, the automatic fit and its checks see the likelihood only through this interface. Each
-way to Z is a subclass.
+Markov chains see the likelihood only through this interface.
 """
 
 import abc
@@ -86,13 +85,13 @@ class IncompleteLikelihood(RouletteLikelihood):
     """For data with a missing part. The mean of a batch of that part's weights is unbiased for the
     numerator, and takes the place of `log_data`."""
 
-    hidden_source: Any = None
+    numerator: Any = None  # the `RouletteLikelihood` of that part
 
     def factor(self, key: jax.Array, theta: PyTree, where: Scalar) -> tuple[Signed, EstimateInfo]:
         keys = jax.random.split(key)
         inverse, info = RouletteLikelihood.factor(self, keys[0], theta, where)
-        plain = dataclasses.replace(self, source=self.hidden_source, estimator=biased, num_trials=1)
-        under, own = RouletteLikelihood.factor(plain, keys[1], theta, where)
+        plain = dataclasses.replace(self.numerator, estimator=biased)
+        under, own = plain.factor(keys[1], theta, where)
         log_abs = inverse.log_abs - under.log_abs - self.log_data(theta)
         status = jnp.maximum(info.status, own.status)
         return Signed(inverse.sign, log_abs), EstimateInfo(

@@ -14,7 +14,7 @@ from jaxdice.core import distributions, stopping
 from jaxdice.core.errors import InputError, shown
 from jaxdice.estimators.base import Estimator, as_estimator
 from jaxdice.estimators.catalogue import ESTIMATORS
-from jaxdice.fitting.item_networks import network_arguments
+from jaxdice.fitting.reports.item_networks import network_arguments
 from jaxdice.models.ergm.datasets import florentine_business
 from jaxdice.models.ergm.model import ergm
 from jaxdice.models.ising.build import ising_lattice

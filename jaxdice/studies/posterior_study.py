@@ -9,20 +9,23 @@ import numpy as np
 
 from jaxdice.core.distributions import Uniform
 from jaxdice.core.errors import InputError, RefusalError
-from jaxdice.fitting import modes
-from jaxdice.fitting.chains import Chains, run_fixed
-from jaxdice.fitting.checks import NAMES, check_fresh_weights
+from jaxdice.fitting.checks.case import Case
+from jaxdice.fitting.checks.judge import judge
 from jaxdice.fitting.driver import run_fit
-from jaxdice.fitting.effort import Effort
-from jaxdice.fitting.model_checks import check_draws_of_model
+from jaxdice.fitting.locate import modes
 from jaxdice.fitting.options import AUTOMATIC_METHODS, FitOptions
-from jaxdice.fitting.pilot import FreshWeights
-from jaxdice.fitting.predictive import compare_with_simulations
 from jaxdice.fitting.problem import make_problem
+from jaxdice.fitting.reports.predictive import compare_with_simulations
+from jaxdice.fitting.sampling.chains import Chains, first_states
+from jaxdice.fitting.sampling.trials import estimate, run_trials
+from jaxdice.fitting.weights.effort import Effort
+from jaxdice.fitting.weights.fresh import FreshWeights
+from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.posterior.quadrature import MAX_GRID, quadrature
 from jaxdice.posterior.result import Posterior, judged
-from jaxdice.posterior.verdict import Check, failures_check, zero_weights_check
+from jaxdice.posterior.verdict import Check
 from jaxdice.roulette.source import lanes_in_memory
+from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal
 from jaxdice.samplers import exchange
 from jaxdice.samplers.metropolis import pseudo_marginal_mh
@@ -33,6 +36,7 @@ from jaxdice.storage.workspace import Workspace
 from jaxdice.studies import parts, schema
 from jaxdice.studies.stored import options_at
 
+_BLOCK = 200  # iterations in a checkpoint
 _BIASED = "The biased estimator 1/w does not target the posterior. It is here only for comparison."
 
 
@@ -58,10 +62,11 @@ class PosteriorJob:
             )
         else:
             annealing = config.annealing
-            self.weights = FreshWeights(self.problem, config.max_memory_gb, annealing.plain)
-            self.effort = Effort(
+            effort = Effort(
                 subject.model, annealing.sweeps, config.estimator.batch_size, annealing.power
             )
+            problem = dataclasses.replace(self.problem, max_memory_gb=config.max_memory_gb)
+            self.weights = FreshWeights(problem, effort, is_plain=annealing.plain)
             self.algorithm, given = self._algorithm(folder), config.chains.start
             self.start = self.problem.start if given is None else self._vector("start", given)
 
@@ -110,9 +115,9 @@ class PosteriorJob:
                 "taylor needs a pilot at each theta, so chains cannot use it. Choose rbbce."
             )
         estimator, law = parts.build_estimator(config.estimator, folder)
-        likelihood = self.weights.likelihood(self.effort, law)
+        likelihood = self.weights.on_device(law)
         # One step of a few chains needs few samples, and a full chunk would be mostly idle.
-        needed = chains.count * chains.num_trials * self.effort.batch_size
+        needed = chains.count * chains.num_trials * self.weights.effort.batch_size
         theta = problem.unravel(problem.start)
         lanes = lanes_in_memory(likelihood.source, theta, config.max_memory_gb)
         likelihood = dataclasses.replace(
@@ -131,29 +136,25 @@ class PosteriorJob:
         config, problem, settings = self.config, self.problem, self.config.chains
         journal.progress("starting")
         starts = jax.vmap(problem.unravel)(np.tile(self.start, (settings.count, 1)))
-        chains = Chains(journal, self.algorithm, starts)
-        run, acceptance = run_fixed(chains, settings.iterations, settings.burn_in, config.method)
-        checks = [
-            failures_check(run.status_counts),
-            zero_weights_check(run.status_counts, run.lost_share),
-            Check(modes.NAME, skipped="the chains start where the config says"),
-        ]
+        states = first_states(self.algorithm, starts, journal)
+        length = settings.iterations + settings.burn_in
+        chains = Chains(self.algorithm, states, min(length, _BLOCK), length, settings.burn_in)
+        trials = run_trials(chains, np.inf, Budget.of(journal, np.inf))
+        run = estimate(chains, trials)
+        likelihood = None
         fault = exchange.APPROXIMATE if config.method == "approximate_exchange" else None
         if config.method in schema.PSEUDO_MARGINAL_METHODS:
-            checks += check_draws_of_model(problem, run.draws, self.effort.schedule, journal)
-            checks += check_fresh_weights(self.weights, self.effort, run.draws, journal)
+            likelihood = Likelihood(self.weights)
             fault = _BIASED if config.estimator.name == "biased" else None
-        else:
-            checks += [
-                Check(name, skipped="exchange draws no weights") for name in ("model", *NAMES)
-            ]
+        search = Check(modes.NAME, skipped="the chains start where the config says")
+        checks = judge(Case.of_run(problem, likelihood, run, search, journal))
         return judged(
             problem.names,
             run.draws,
             [*checks, Check("exact method", fault)],
             method=config.method,
             seed=config.seed,
-            acceptance_rate=float(acceptance),
+            acceptance_rate=float(trials.gather("accepted", axis=1)[0].mean()),
             num_samples=run.num_samples,
             sampling_seconds=run.seconds,
             seconds=journal.elapsed,

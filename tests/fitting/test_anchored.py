@@ -13,16 +13,15 @@ from scipy import stats
 
 import jaxdice
 from experiments.sizes import errors, fit_words
-from jaxdice.annealing.chain import ANCHORS
+from jaxdice.annealing.chain import WANDERING_ANCHORS
 from jaxdice.annealing.runner import WALKERS
-from jaxdice.fitting.anchored.branches import Bridged, Pooled
-from jaxdice.fitting.pilot import noise_of
+from jaxdice.fitting.weights.branches import Bridged, Pooled
+from jaxdice.fitting.weights.fresh import noise_of
 from jaxdice.models.chains import ModelRunner
 from jaxdice.posterior.draws import Draws
-from jaxdice.posterior.result import judged
 from jaxdice.posterior.trials import TrialDraws
 from jaxdice.samplers.proposal import Proposal
-from tests.support import assert_matches, finish, start_command, z_score
+from tests.support import assert_matches, finish, start_command, verdict_on, z_score
 
 OPTIMISED = True
 LATTICE, CENTRE = jaxdice.ising_lattice((4, 5)), np.array([0.0, 0.2])
@@ -37,17 +36,16 @@ def branches(kind):
     if kind == "bridged":
         return Bridged(runner, SPREAD, 4)
     rng = np.random.default_rng(0)
-    anchors = CENTRE + 0.1 * rng.standard_normal((ANCHORS, 2))
+    anchors = CENTRE + 0.1 * rng.standard_normal((WANDERING_ANCHORS, 2))
     # Any offsets will do, so these are wrong on purpose.
     return Pooled(
-        runner, anchors, LATTICE.exact_log_z(anchors) + rng.normal(0, 0.3, ANCHORS), 1, 24
+        runner, anchors, LATTICE.exact_log_z(anchors) + rng.normal(0, 0.3, WANDERING_ANCHORS), 1, 24
     )
 
 
 def scores(branches):
     rng, thetas = np.random.default_rng(1), np.tile(THETAS, (WALKERS, 1, 1))
-    wanted = np.ones(thetas.shape[:2], bool)
-    log_weights = np.vstack([branches.log_weights(rng, 0, thetas, wanted) for _ in range(150)])
+    log_weights = np.vstack([branches.log_weights(rng, 0, thetas) for _ in range(150)])
     return np.abs(z_score(np.exp(log_weights - LATTICE.exact_log_z(THETAS)), 1))
 
 
@@ -90,9 +88,9 @@ def test_errors_over_trials_cover_the_truth_where_those_over_draws_do_not():
 
 def test_a_run_that_a_few_trials_dominate_is_not_trustworthy_and_stays_so_when_saved(tmp_path):
     draws = in_trials(np.random.default_rng(1), 64)
-    assert judged(("x",), draws, []).trustworthy
+    assert verdict_on(draws).trustworthy
     draws.log_weight[7] += 4
-    posterior = judged(("x",), draws, [])
+    posterior = verdict_on(draws)
     assert posterior.details["checks"]["effective trials"] == "failed" and not posterior.trustworthy
     jaxdice.save_posterior(posterior, tmp_path)
     assert jaxdice.load_posterior(tmp_path).summary() == posterior.summary()

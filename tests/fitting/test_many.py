@@ -13,9 +13,8 @@ from experiments import many, slips
 from experiments.examples import counts
 from jaxdice.posterior.against_zero import bayes_factors
 from jaxdice.posterior.draws import Draws
-from jaxdice.posterior.result import judged
 from jaxdice.posterior.trials import ChainTrialDraws
-from tests.support import assert_matches
+from tests.support import assert_matches, verdict_on
 
 OPTIMISED = True
 slow = pytest.mark.slow
@@ -142,11 +141,11 @@ def test_errors_allow_for_a_memory_that_outlasts_a_trial():
 
 def test_a_poor_stand_in_and_chains_that_disagree_are_flagged():
     draws = corrected_chains(np.random.default_rng(0))
-    assert judged(("x",), draws, []).trustworthy and draws.log_evidence() is None
+    assert verdict_on(draws).trustworthy and draws.log_evidence() is None
     draws.theta[::16] += 2
-    assert judged(("x",), draws, []).details["checks"]["R-hat"] == "failed"
+    assert verdict_on(draws).details["checks"]["R-hat"] == "failed"
     draws.log_weight[:] = np.random.default_rng(1).exponential(1.0, (64, 64))
-    assert judged(("x",), draws, []).details["checks"]["correction's weights"] == "failed"
+    assert verdict_on(draws).details["checks"]["correction's weights"] == "failed"
 
 
 @pytest.mark.parametrize("shape", [3.0, 6.0, 40.0])

@@ -12,13 +12,14 @@ from scipy import stats
 
 import jaxdice
 from experiments import slips
-from jaxdice.fitting import checks, pilot
-from jaxdice.fitting.effort import Effort
-from jaxdice.fitting.far_draws import thinned
+from jaxdice.fitting.checks.missed_modes import missed_modes
 from jaxdice.fitting.problem import Estimates, make_problem
+from jaxdice.fitting.sampling.far_draws import thinned
+from jaxdice.fitting.weights import fresh
+from jaxdice.fitting.weights.effort import Effort
 from jaxdice.runs import journal
 from jaxdice.samplers.proposal import Proposal, even_mixture
-from tests.support import assert_matches
+from tests.support import assert_matches, watch_attempts
 
 OPTIMISED = True
 slow = pytest.mark.slow
@@ -30,8 +31,9 @@ def test_two_modes_get_their_shares_and_the_summary_lists_every_check():
     posterior = jaxdice.fit(**arguments)
     assert_matches(posterior, exact)
     outcomes = posterior.details["checks"]
-    assert {"data", "base's constant", "base's reach", "kernel", "modes of theta"} < set(outcomes)
-    assert set(outcomes.values()) == {"passed"}
+    for name in ("data", "base's constant", "base's reach", "kernel", "modes of theta"):
+        assert outcomes[name] == "passed"
+    assert all(text == "passed" or text.startswith("not run: ") for text in outcomes.values())
 
 
 @slow
@@ -62,7 +64,7 @@ def test_truncated_models_get_their_exact_posterior(case):
 def test_a_batch_that_is_often_zero_is_flagged_and_then_enlarged(monkeypatch):
     arguments, exact = slips.truncated(1)
     monkeypatch.setattr(
-        pilot, "search_effort", lambda model, *_, **__: Effort(model, 0, 16, noise=0.2)
+        fresh, "search_effort", lambda model, *_, **__: Effort(model, 0, 16, noise=0.2)
     )
     posterior = jaxdice.fit(**arguments)
     assert posterior.details["attempts"] > 1 and posterior.details["batch_size"] > 16
@@ -99,14 +101,11 @@ class RareWeights(jaxdice.WeightSource):
 @slow
 def test_too_little_annealing_fails_its_check_and_another_attempt_mends_it(monkeypatch):
     monkeypatch.setattr(
-        pilot, "search_effort", lambda model, *_, **__: Effort(model, 2, 4, noise=0.2)
+        fresh, "search_effort", lambda model, *_, **__: Effort(model, 2, 4, noise=0.2)
     )
-    outcomes, check = [], checks.drift_check
-    monkeypatch.setattr(
-        checks, "drift_check", lambda *given: outcomes.append(check(*given)) or outcomes[-1]
-    )
+    attempts = watch_attempts(monkeypatch)
     posterior = jaxdice.fit(Hidden(), 1.0, prior=jaxdice.normal(), initial_theta=0.0)
-    assert [bool(outcome.fault) for outcome in outcomes] == [True, False]
+    assert [checks["longer annealing"] for checks in attempts] == ["failed", "passed"]
     assert posterior.details["attempts"] == 2 and posterior.details["sweeps"] == 8
     log_evidence = stats.norm.logpdf(1, 0, 2**0.5)
     assert_matches(posterior, {"mean": 0.5, "sd": 0.5**0.5, "log_evidence": log_evidence})
@@ -114,9 +113,9 @@ def test_too_little_annealing_fails_its_check_and_another_attempt_mends_it(monke
 
 def test_a_mode_that_one_observation_in_250_misses_fails_the_check():
     excess = np.random.default_rng(0).normal(-3, 2.5, (1, 64, 250))
-    assert not checks.missed_modes(excess, "").fault
+    assert not missed_modes(excess, "").fault
     excess[:, :, 77] += 10
-    assert "observation 77" in checks.missed_modes(excess, "").fault
+    assert "observation 77" in missed_modes(excess, "").fault
 
 
 @slow

@@ -8,7 +8,7 @@ from jax.scipy.special import gammaln, logsumexp
 
 import jaxdice
 from jaxdice.core.float64 import run_in_float64
-from jaxdice.fitting.precision import check_rounding
+from jaxdice.fitting.checks.precision import check_rounding
 from jaxdice.fitting.problem import make_problem
 
 

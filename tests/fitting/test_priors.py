@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import expit
 
 import jaxdice
-from jaxdice.fitting.identification import find_unbounded
+from jaxdice.fitting.checks.identification import find_unbounded
 from jaxdice.fitting.problem import make_problem
 from jaxdice.posterior.against_zero import bayes_factors
 from jaxdice.posterior.draws import Draws

@@ -1,5 +1,6 @@
 """Runs that 0.3.0 stored: each finished one opens whole, and each unfinished one finishes."""
 
+import json
 import shutil
 import sys
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxdice
+from jaxdice.studies import report
 from tests.support import ROOT
 
 OPTIMISED = True
@@ -46,6 +48,15 @@ def test_a_finished_run_can_be_asked_for_more_and_compared(resume, tmp_path):
     assert abs(other["log_bayes_factor"]) < 4 * other["se"]
 
 
+def last_steps_of_stages(name):
+    """The number of each step after which the stored run went on to another stage."""
+    stages = []
+    for path in sorted((STORED / f"unfinished_{name}" / "checkpoints").iterdir()):
+        with np.load(path) as step:
+            stages.append(json.loads(str(step["stage"]))[0])
+    return [k for k, stage in enumerate(stages) if stages[k + 1 : k + 2] != [stage]]
+
+
 @pytest.mark.parametrize(
     "name",
     [
@@ -56,12 +67,28 @@ def test_a_finished_run_can_be_asked_for_more_and_compared(resume, tmp_path):
         ),
     ],
 )
-def test_an_unfinished_fit_finishes_with_its_draws(resume, tmp_path, name):
-    last = max((STORED / f"unfinished_{name}" / "checkpoints").iterdir())
-    code, output = resume(f"unfinished_{name}")
-    assert code == 0 and "Resuming" in output, output
-    with np.load(last) as step:
-        assert np.isin(step["theta"], jaxdice.load_posterior(tmp_path).draws.theta).all()
+def test_a_fit_that_was_stopped_in_any_stage_finishes_with_its_draws(
+    cli, tmp_path, monkeypatch, name
+):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(report, "posterior_files", lambda posterior: {})  # figures take longest
+    shutil.copytree(STORED / "inputs", tmp_path, dirs_exist_ok=True)
+    out = tmp_path / "out"
+    shutil.copy(STORED / f"unfinished_{name}" / "config.toml", tmp_path)
+    for last in last_steps_of_stages(name):
+        shutil.rmtree(out, ignore_errors=True)
+        shutil.copytree(STORED / f"unfinished_{name}", out)
+        drawn = []
+        for number, path in enumerate(sorted((out / "checkpoints").iterdir())):
+            with np.load(path) as step:
+                drawn += [step["theta"]] if number <= last and step["holds_draws"] else []
+            if number > last:
+                path.unlink()
+        code, output = cli("run", tmp_path / "config.toml", "--out", out)
+        assert code == 0 and f"Resuming after {last + 1} saved" in output, output
+        thetas = jaxdice.load_posterior(out).draws.theta
+        assert all(np.isin(theta, thetas).all() for theta in drawn)
+    assert drawn
 
 
 def test_an_unfinished_sweep_keeps_its_finished_member(resume, tmp_path):

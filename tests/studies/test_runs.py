@@ -10,10 +10,13 @@ import numpy as np
 import pytest
 
 import jaxdice
-from jaxdice.fitting import importance
-from jaxdice.fitting.problem import Estimates
+from jaxdice.fitting.problem import make_problem
+from jaxdice.fitting.sampling.student import StudentT
+from jaxdice.fitting.sampling.trials import run_trials
+from jaxdice.fitting.weights.exact import ExactWeights
+from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.runs.budget import Budget
-from jaxdice.samplers.proposal import Proposal
+from jaxdice.samplers.proposal import Proposal, even_mixture
 from jaxdice.storage.checkpoints import DiskJournal
 from jaxdice.studies import posterior_study
 from tests.support import ROOT, assert_matches
@@ -247,17 +250,19 @@ def test_bundled_configs_are_listed_and_written_without_overwriting(cli, tmp_pat
 
 
 def test_memory_stays_flat_while_sampling(tmp_path):
-    def estimate(rng, thetas):
-        held.append(tracemalloc.get_traced_memory()[0])
-        ones = np.ones(len(thetas), int)
-        return Estimates(ones, -(thetas**2).sum(axis=1) / 2, 0 * ones, ones)
+    class Watched(StudentT):
+        def step(self, trials, rng):
+            held.append(tracemalloc.get_traced_memory()[0])
+            return super().step(trials, rng)
 
+    flat = jaxdice.custom_model(lambda t, x: 0 * x, base=jaxdice.normal(), log_z=lambda t: 0.0)
+    problem = make_problem(flat, 0.0, jaxdice.normal(), np.zeros(3))
+    proposal = even_mixture([Proposal(np.zeros(3), np.eye(3))])
+    sampler = Watched(Likelihood(ExactWeights(problem)), proposal)
     held, budget = [], Budget.of(DiskJournal(0, tmp_path), np.inf)
     tracemalloc.start()
     try:
-        run = importance.sample_until(
-            estimate, 2048, Proposal(np.zeros(3), np.eye(3)), 400_000, budget
-        )
+        trials = run_trials(sampler, 400_000, budget)
     finally:
         tracemalloc.stop()
-    assert held[-1] - held[10] < run.draws.theta.nbytes / 20
+    assert held[-1] - held[10] < sampler.draws(trials).theta.nbytes / 20

@@ -1,1 +1,0 @@
-"""Anchored weights: anneal once, and serve many thetas. docs/anchored.md describes the method."""

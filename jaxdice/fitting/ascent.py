@@ -1,0 +1,85 @@
+"""The one ascent: an optimiser's steps on noisy gradients, and then Newton's on careful ones.
+
+It works in coordinates that the located spread whitens, so one learning rate suits every model.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from jaxdice.fitting.locate.located import Located
+from jaxdice.fitting.slopes import Measured, Objective, Term
+from jaxdice.fitting.stand_in.surface import positive_inverse
+from jaxdice.runs.journal import Journal
+
+_NEWTON_ROUNDS = 4
+_LONGEST_STEP = 3.0
+_QUADRATIC = 0.5  # a step over which the log-likelihood is about quadratic
+
+
+class Summit(NamedTuple):
+    theta: np.ndarray
+    factor: np.ndarray  # from the whitened coordinates
+    measured: Measured  # in those coordinates
+    is_level: bool
+
+
+def ascend(
+    objective: Objective,
+    located: Located,
+    optimiser: optax.GradientTransformation | None,
+    num_steps: int,
+    journal: Journal,
+) -> Summit:
+    """Half of the steps climb, and the others measure the gradient where the climb ended."""
+    rng = np.random.default_rng(journal.seed)
+    factor = located.spread.factor
+    theta = located.spread.mean
+    terms = objective.terms
+    if optimiser is None and not objective.has_curvature:
+        optimiser = optax.adam(optax.cosine_decay_schedule(0.15, num_steps, alpha=0.1), b1=0.5)
+    if optimiser is not None:
+        theta, terms = _climb(terms, located, optimiser, num_steps // 2, rng, journal)
+    journal.progress("measuring the peak")
+    for _ in range(_NEWTON_ROUNDS):
+        each = [term.measure(rng, theta, num_steps // 2) for term in terms]
+        gradient, error, information = map(sum, zip(*each, strict=True))
+        whitened = (factor.T @ matrix @ factor for matrix in (error, information))
+        measured = Measured(gradient @ factor, *whitened)
+        if not located.is_level or not all(np.isfinite(values).all() for values in measured):
+            break
+        step = positive_inverse(measured.information) @ measured.gradient
+        if np.abs(step).max() > _LONGEST_STEP:
+            break
+        theta = theta + factor @ step
+        if np.abs(step).max() < _QUADRATIC:
+            return Summit(theta, factor, measured._replace(gradient=0 * step), True)
+    return Summit(theta, factor, measured, False)
+
+
+def _climb(
+    terms: list[Term],
+    located: Located,
+    optimiser: optax.GradientTransformation,
+    steps: int,
+    rng: np.random.Generator,
+    journal: Journal,
+) -> tuple[np.ndarray, list[Term]]:
+    """The mean of the second half of the optimiser's path."""
+    centre = located.spread.mean
+    factor = located.spread.factor
+    point = np.zeros(len(centre))
+    state = optimiser.init(point)
+    update = jax.jit(optimiser.update)
+    path = []
+    for done in range(steps):
+        journal.progress("optimising", done, steps)
+        stepped = [term.step(rng, centre + factor @ point) for term in terms]
+        terms = [term for _, term in stepped]
+        gradient = np.sum([slope for slope, _ in stepped], axis=0)
+        updates, state = update(-gradient @ factor, state, point)
+        point = point + np.asarray(updates, float)
+        path.append(point)
+    return centre + factor @ np.mean(path[steps // 2 :], axis=0), terms

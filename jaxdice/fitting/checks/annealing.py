@@ -1,0 +1,81 @@
+"""Annealing for longer must not move log Z, at thetas from the posterior.
+
+Unbiasedness is no help if the weights that matter are too rare to be seen. Z then comes out too
+small, and the draws look healthy. A few longer weights are drawn, and more if those raise a doubt.
+"""
+
+import numpy as np
+
+from jaxdice.core.signed import host_log_mean_exp
+from jaxdice.fitting.checks.case import Case
+from jaxdice.fitting.weights.weights import LONGER, Weights
+from jaxdice.posterior.verdict import LONGER_ANNEALING, Check
+from jaxdice.runs.journal import Stage
+
+_CHECKING = Stage("checking longer annealing", 1)
+_USUAL_ROWS = 8
+_LONGER_ROWS = 4
+_SECOND_LOOK = 3  # times the rows of the first
+_MOST_DRIFT = 0.25  # in the log evidence, and in posterior sds
+_DOUBT = 1.5  # in standard errors
+_PROOF = 4.0
+
+
+def check_longer_annealing(case: Case, weights: Weights) -> Check:
+    thetas = case.spread(_num_thetas(weights))
+    lengthened = weights.lengthened()
+
+    def compute(rng: np.random.Generator) -> dict:
+        usual = weights.repeated(rng, thetas, _USUAL_ROWS)
+        longer = lengthened.repeated(rng, thetas, _LONGER_ROWS)
+        if _largest_drift(thetas, usual, longer)[1] > _DOUBT:
+            usual = np.vstack([usual, weights.repeated(rng, thetas, _SECOND_LOOK * _USUAL_ROWS)])
+            more = lengthened.repeated(rng, thetas, _SECOND_LOOK * _LONGER_ROWS)
+            longer = np.vstack([longer, more])
+        return {"drift": _largest_drift(thetas, usual, longer)}
+
+    change, errors = case.journal.step(_CHECKING, compute)["drift"]
+    if np.isnan(errors):
+        fault = "Some weights failed in the final check. Check the density for NaN and overflow."
+        return Check(LONGER_ANNEALING, fault)
+    fault = (
+        f"Annealing {LONGER} times as long changes log Z by {change:.2f}, on average or over a "
+        "posterior sd, so rare large weights are being missed. Allow more time, or use a better "
+        "base."
+    )
+    return Check(LONGER_ANNEALING, fault if errors > _PROOF else None)
+
+
+def seconds_to_check(weights: Weights) -> float:
+    trials = 1 if weights.is_shared else _num_thetas(weights)
+    return weights.seconds * trials * (_USUAL_ROWS + LONGER * _LONGER_ROWS)
+
+
+def _num_thetas(weights: Weights) -> int:
+    return 32 if weights.is_shared else {2048: 96, 256: 32}.get(weights.problem.round_size, 16)
+
+
+def _largest_drift(
+    thetas: np.ndarray, usual: np.ndarray, longer: np.ndarray
+) -> tuple[float, float]:
+    """Of those that matter, the change that is the most standard errors, and their number.
+
+    The change in log Z moves the evidence by its mean, and a posterior mean by its covariance with
+    that parameter. Rows of log-weights are independent.
+    """
+    both = np.vstack([usual, longer])
+    is_kept = (both != -np.inf).all(axis=0)  # zero weights have a check of their own
+    if not is_kept.any() or not np.isfinite(both[:, is_kept]).all():
+        return np.nan, np.nan
+    usual = usual[:, is_kept]
+    longer = longer[:, is_kept]
+    centred = thetas[is_kept] - thetas[is_kept].mean(axis=0)
+    standard = centred / np.maximum(centred.std(axis=0), 1e-9 * np.abs(thetas[0]) + 1e-300)
+    contrasts = np.column_stack([np.ones(len(standard)), standard]) / len(standard)
+    changes = (host_log_mean_exp(longer, 0) - host_log_mean_exp(usual, 0)) @ contrasts
+    # Sound weights grow no noisier with length, so a rare large one cannot hide in its own error.
+    variances = (usual @ contrasts).var(axis=0, ddof=1)
+    of_longer = np.clip((longer @ contrasts).var(axis=0, ddof=1), variances / LONGER, variances)
+    errors = np.sqrt(variances / len(usual) + of_longer / len(longer)) + 1e-6
+    scores = np.where(np.abs(changes) > _MOST_DRIFT, np.abs(changes) / errors, 0)
+    return changes[scores.argmax()], scores.max()

@@ -1,0 +1,52 @@
+"""What the checks look at: a fit's draws or an optimiser's estimate, and the parts behind it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdice.fitting.problem import Problem
+from jaxdice.fitting.sampling.trials import Run
+from jaxdice.fitting.stand_in.surface import Surface
+from jaxdice.fitting.weights.likelihood import Likelihood
+from jaxdice.posterior.resample import equally_weighted
+from jaxdice.posterior.verdict import Check
+from jaxdice.runs.journal import Journal
+
+_THETAS = 2048
+NO_WEIGHTS = "this method draws no weights"
+KNOWN_Z = "Z is known"
+
+
+class Case(NamedTuple):
+    problem: Problem
+    likelihood: Likelihood | None  # if the answer rests on weights
+    thetas: np.ndarray | None  # across the posterior, in any order, unless no draw has weight
+    modes: Check  # from the search before the fit
+    journal: Journal
+    run: Run | None = None
+    stand_in: Surface | None = None
+
+    @classmethod
+    def of_run(
+        cls,
+        problem: Problem,
+        likelihood: Likelihood | None,
+        run: Run,
+        modes: Check,
+        journal: Journal,
+        stand_in: Surface | None = None,
+    ) -> "Case":
+        rng = np.random.default_rng(journal.seed)
+        thetas = equally_weighted(run.draws, _THETAS, rng) if run.draws.weights().any() else None
+        return cls(problem, likelihood, thetas, modes, journal, run, stand_in)
+
+    @property
+    def why_no_weights(self) -> str | None:
+        """Why the checks of weights have nothing to look at."""
+        if self.likelihood is None:
+            return NO_WEIGHTS
+        return KNOWN_Z if self.likelihood.is_exact else None
+
+    def spread(self, count: int) -> np.ndarray:
+        thetas = self.problem.start[None] if self.thetas is None else self.thetas
+        return np.resize(thetas, (count, thetas.shape[1]))

@@ -1,0 +1,122 @@
+"""Look for a mode of the states that the weights miss, at thetas from the posterior.
+
+Chains from the data and from extreme states yield lower bounds on log Z, which its estimate must
+not fall below. A model's own chains may have a sharper search for a far phase.
+"""
+
+import jax
+import numpy as np
+from scipy.special import bdtrc
+
+from jaxdice.annealing.schedule import schedule
+from jaxdice.core.pytrees import full_precision, repeat
+from jaxdice.core.sharding import row_seeds, seed_keys
+from jaxdice.fitting.checks.case import Case
+from jaxdice.fitting.locate.langevin import FAR_PHASE, FAR_SHARE
+from jaxdice.fitting.problem import BATCH, WithFlatTheta
+from jaxdice.fitting.weights.weights import Weights
+from jaxdice.posterior.verdict import MISSED_MODES, Check
+from jaxdice.roulette.source import log_mean_exp
+from jaxdice.runs.journal import Stage
+
+_CHECKING = Stage("checking for missed modes", 1)
+# A sound witness exceeds log Z by c with probability below exp(-c). Pairs of (c, share allowed).
+_EXCESS_LIMITS = ((4.0, 0.03), (12.0, 0.004))
+_FALSE_ALARMS = 1e-4
+_FACTOR_DRAWS = 32
+_THETAS_FOR_PHASES = 256
+_MOST_SHARED_SWEEPS = 16  # in a witness, where a weight's own annealing is far longer
+
+
+def check_missed_modes(case: Case, weights: Weights) -> Check:
+    count = (
+        BATCH if weights.is_shared else {2048: 512, 256: 128}.get(case.problem.round_size, BATCH)
+    )
+
+    def compute(rng: np.random.Generator) -> dict:
+        thetas = case.spread(_THETAS_FOR_PHASES if weights.chains else count)
+        (log_z,) = weights.repeated(rng, thetas, 1)
+        if weights.chains is not None:
+            runner, autocorrelation_time = weights.chains
+            if (shares := runner.far_phase(rng, thetas, log_z, autocorrelation_time)) is not None:
+                return {"far_share": shares.mean()}
+        return {"excess": _excess(weights, thetas[:count], log_z[:count], rng)}
+
+    record = case.journal.step(_CHECKING, compute)
+    advice = weights.problem.model.phase_advice()
+    if "excess" in record:
+        return missed_modes(record["excess"], advice)
+    is_found = record["far_share"] > FAR_SHARE
+    return Check(MISSED_MODES, f"{FAR_PHASE} {advice}" if is_found else None, is_final=True)
+
+
+def _excess(
+    weights: Weights, thetas: np.ndarray, log_z: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """(starts, thetas, factors): by how much each witness exceeds the estimate of log Z."""
+    problem = weights.problem
+    annealing = weights.schedule
+    assert annealing is not None
+    if weights.is_shared:
+        annealing = schedule(min(int(annealing.sweeps), _MOST_SHARED_SWEEPS))
+    sweeps = int(np.clip(2 * int(annealing.sweeps), 30, 100))
+    bounds = []
+    for start in [problem.data, *problem.model.extreme_states(problem.data)]:
+        rows = (row_seeds(rng, len(thetas)), thetas, problem.simulate(rng, thetas, start, sweeps))
+        bounds.append(problem.in_batches(_witness, (problem.model, annealing), rows))
+    if bounds[0] is None:
+        return np.zeros((0, len(thetas), 1))
+    by_factor = log_z[:, None]
+    if bounds[0].shape[1] > 1:
+        source = problem.model.sampler(annealing)
+        by_factor = problem.in_batches(
+            _log_z_by_factor, source, (row_seeds(rng, len(thetas)), thetas)
+        )
+    # So few draws may all miss a narrow support, which says nothing of modes.
+    return np.array(bounds) - np.where(by_factor == -np.inf, np.inf, by_factor)
+
+
+@full_precision
+def _witness(shared: WithFlatTheta, rows: tuple) -> jax.Array | None:
+    (model, schedule), (seeds, thetas, states) = shared.content, rows
+    return model.log_z_witness(seed_keys(seeds), jax.vmap(shared.unravel)(thetas), states, schedule)
+
+
+@full_precision
+def _log_z_by_factor(shared: WithFlatTheta, rows: tuple) -> jax.Array:
+    source = shared.content
+    strata = (np.arange(_FACTOR_DRAWS, dtype=np.float32)[:, None] + 0.5) / _FACTOR_DRAWS
+
+    def at(row: tuple) -> jax.Array:
+        keys = jax.random.split(seed_keys(row[0]), _FACTOR_DRAWS)
+        prepared = repeat(source.prepare(shared.unravel(row[1])), _FACTOR_DRAWS)
+        spread = jax.numpy.tile(strata, source.num_factors())
+        return log_mean_exp(source.draw(keys, prepared, spread))
+
+    return jax.lax.map(at, rows)
+
+
+def missed_modes(excess: np.ndarray, advice: str) -> Check:
+    """From (starts, thetas, factors): by how much each witness exceeds the estimate of log Z."""
+    if not len(excess):
+        return Check(MISSED_MODES, skipped="the model defines no log_z_witness")
+    for start, values in enumerate(excess):
+        for margin, allowed in _EXCESS_LIMITS:
+            share, counts = np.mean(values > margin), np.sum(values > margin, axis=0)
+            # One observation among many may have a mode of its own.
+            by_chance = bdtrc(counts.max() - 1, len(values), allowed) * len(counts)
+            if share > allowed or by_chance < _FALSE_ALARMS:
+                place = ""
+                if share <= allowed:
+                    share, place = counts.max() / len(values), f" of observation {counts.argmax()}"
+                origin = (
+                    "an extreme state, such as the empty or the full one" if start else "the data"
+                )
+                return Check(
+                    MISSED_MODES,
+                    f"The annealing misses a mode{place}. At {share:.1%} of the posterior draws, "
+                    f"a chain from {origin} shows that log Z is too low, by up to "
+                    f"{np.nanmax(values):.0f}. {advice}",
+                    is_final=True,
+                )
+    return Check(MISSED_MODES)

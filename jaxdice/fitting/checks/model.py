@@ -1,0 +1,111 @@
+"""The checks of the model itself, before a fit and then across its posterior."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxdice.annealing.schedule import Schedule, schedule
+from jaxdice.checking import data, kernel
+from jaxdice.checking.inspection import GIVEN_LOG_Z, OF_WEIGHTS, SWEEPS, THETAS, Inspection
+from jaxdice.core.errors import InputError, RefusalError
+from jaxdice.fitting.checks.case import Case
+from jaxdice.fitting.locate.modes import find_peaks
+from jaxdice.fitting.options import FitOptions
+from jaxdice.fitting.plan import Facts, facts_of
+from jaxdice.fitting.problem import Problem
+from jaxdice.posterior.verdict import NOT_SHARED, Check, worst_of
+from jaxdice.runs.budget import Budget
+from jaxdice.runs.journal import Journal, Stage
+
+FIXED_SUPPORT = "fixed support"
+_INSPECTING = Stage("checking the model", 1)
+_OF_CUSTOM_MODELS = (data.NAME, *OF_WEIGHTS, GIVEN_LOG_Z)
+
+
+@contextlib.contextmanager
+def checked_model(
+    problem: Problem, options: FitOptions, budget: Budget
+) -> Iterator[tuple[Problem, Facts, Check]]:
+    """The problem with its peaks, the facts for its plan, and the verdict on its modes.
+
+    It warns of a faulty base or kernel, which no other theta is likely to mend. If no answer is
+    then reached, the error names any such fault, as the likely cause.
+    """
+    journal = budget.journal
+    journal.progress("checking the model")
+    checks, support_moves = _inspect(problem, problem.start[None], None, journal)
+    faults = {check.name: check.fault for check in checks if check.fault}
+    if problem.known_log_z is None and problem.allows(problem.start):
+        for name in filter(faults.get, OF_WEIGHTS):
+            journal.note(faults[name])
+    try:
+        with budget.enforced("the search for modes"):
+            peaks, modes = find_peaks(problem, journal)
+        problem = dataclasses.replace(problem, peaks=peaks, support_moves=support_moves)
+        yield problem, facts_of(problem, options, kernel.NAME in faults, journal.is_migrated), modes
+    except (InputError, RefusalError) as error:
+        if data.NAME in faults:
+            raise InputError(faults[data.NAME]) from None
+        texts = list(faults.values())
+        if not texts and isinstance(error, RefusalError) and problem.known_log_z is None:
+            # A base that falls short makes weights so noisy that no budget would do.
+            theta = (*problem.peaks, problem.start)[0]
+            rng = np.random.default_rng(journal.seed)
+            texts = problem.inspector.faults_of_reach(rng, theta, schedule(SWEEPS))
+        if texts:
+            raise type(error)(f"{' '.join(texts)} As it stands: {error}") from None
+        raise
+
+
+def check_across(case: Case) -> list[Check]:
+    """With the annealing that the answer rests on, for each model whose Z was estimated."""
+    thetas = case.spread(THETAS)
+    parts: list[tuple[Problem, Schedule | None]] = [(case.problem, schedule(0))]
+    if case.likelihood is not None and not case.why_no_weights:
+        parts = [(weights.problem, weights.schedule) for weights in case.likelihood.all_weights]
+    inspections = [_inspect(part, thetas, annealing, case.journal) for part, annealing in parts]
+    found = [check for inspection in inspections for check in inspection.checks]
+    checks = []
+    for name in _OF_CUSTOM_MODELS:
+        if name in OF_WEIGHTS and case.why_no_weights:
+            checks.append(Check(name, skipped=case.why_no_weights))
+        else:
+            own = [check for check in found if check.name == name]
+            checks.append(
+                worst_of(own or [Check(name, skipped=found[0].skipped or "none is given")])
+            )
+    return [*checks, _fixed_support(case, any(moves for _, moves in inspections))]
+
+
+def _fixed_support(case: Case, support_moves: bool) -> Check:
+    if case.likelihood is None or case.why_no_weights:
+        return Check(FIXED_SUPPORT, skipped=case.why_no_weights)
+    if case.run is None:
+        fault = "The model's support changes with theta, which gradients miss. Use fit."
+    elif case.likelihood.denominator.is_shared:
+        fault = (
+            "The model's support changes with theta, so states drawn at one theta cannot serve "
+            'another. Fit it with route="fresh".'
+        )
+    else:
+        return Check(FIXED_SUPPORT, skipped=NOT_SHARED)
+    has_moved = support_moves or case.problem.support_moves
+    return Check(FIXED_SUPPORT, fault if has_moved else None, is_final=True)
+
+
+def _inspect(
+    problem: Problem, thetas: np.ndarray, annealing: Schedule | None, journal: Journal
+) -> Inspection:
+    def compute(rng: np.random.Generator) -> dict:
+        checks, support_moves = problem.inspector.inspect(rng, thetas, annealing)
+        texts = [[check.name, check.fault or "", check.skipped or ""] for check in checks]
+        return {"texts": texts, "support_moves": support_moves}
+
+    record = journal.step(_INSPECTING, compute)
+    checks = [
+        Check(name, fault or None, skipped or None, is_final=True)
+        for name, fault, skipped in record["texts"].tolist()
+    ]
+    return Inspection(checks, bool(record["support_moves"]))

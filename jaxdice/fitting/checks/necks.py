@@ -1,0 +1,166 @@
+"""Search for a neck: a part of the posterior, as in a centred hierarchy, so narrow that no draw
+enters it. Draws cannot report what they never visit.
+
+A parameter that may be a scale is held at values ever nearer the neck. At each, the others are
+integrated out by importance sampling about their peak. That gives its marginal density, and the
+draws' tail must agree with it.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from jaxdice.core.errors import shown
+from jaxdice.fitting.checks.case import Case
+from jaxdice.fitting.plan import COSTLY_OBSERVATION
+from jaxdice.fitting.problem import UnsuitableError
+from jaxdice.fitting.stand_in.pools import anchored_among, draw_surface, pooling_at
+from jaxdice.fitting.stand_in.surface import Surface, positive_inverse
+from jaxdice.posterior.verdict import Check
+from jaxdice.runs.journal import Stage
+
+NAME = "necks"
+_SEARCH = Stage("search for necks", 2)
+_SCALE = 4  # of pools that are drawn for this search
+_MOST_LOSS = 3.0  # in the log of their effective size
+_LEAST_CORRELATION = 0.25  # of a scale with the log of the others' spread
+_MOST_SCALES = 3
+_STEP = 0.5  # in sds
+_MOST_STEPS = 30
+_NEGLIGIBLE = 7.0  # in the log density
+_NEWTON_STEPS = 8
+_LENGTHS = np.append(0.5 ** np.arange(12), 0)
+_SAMPLES = 128
+_GRID = 4000
+_TAIL = 0.025
+_LEAST_EXCESS = 0.04  # of mass in that tail, which the search's own errors do not reach
+
+
+def check_necks(case: Case) -> Check:
+    problem = case.problem
+    thetas = case.thetas
+    if case.run is None or thetas is None:
+        return Check(NAME, skipped="there are no draws")
+    is_log_concave = problem.model.is_linear() and problem.prior.function is None
+    if (is_log_concave and problem.missing is None) or len(problem.start) < 3:
+        return Check(NAME, skipped="this posterior can have none")
+    if not (scales := _likely_scales(thetas)):
+        return Check(NAME)
+
+    def search(rng: np.random.Generator) -> dict:
+        surface = case.stand_in or _pooled_surface(case, thetas, rng)
+        if surface is None:
+            return {"masses": [np.nan] * len(scales)}
+        return {"masses": [_tail_mass(surface, thetas, *scale, rng) for scale in scales]}
+
+    draws = case.run.draws
+    masses = case.journal.step(_SEARCH, search)["masses"]
+    for (scale, _), mass in zip(scales, masses, strict=True):
+        error = np.sqrt(_TAIL / max(draws.ess(draws.theta[..., scale]), 1))
+        if mass > _TAIL + max(_LEAST_EXCESS, 4 * error):
+            fault = (
+                "The posterior has a neck that the draws miss: a tail of "
+                f"{shown(problem.names[scale])} that holds {_TAIL:.1%} of them has about "
+                f"{mass:.0%} of the mass. Write a centred hierarchy in non-centred form, or "
+                "the reverse; or give that parameter a tighter prior."
+            )
+            return Check(NAME, fault, is_final=True)
+    if np.isnan(masses).any():
+        return Check(NAME, skipped="no smooth stand-in follows this posterior")
+    return Check(NAME)
+
+
+def _pooled_surface(case: Case, thetas: np.ndarray, rng: np.random.Generator) -> Surface | None:
+    """For a route that has no stand-in, if pools are cheap and cover the draws."""
+    problem = case.problem
+    annealing = case.likelihood and case.likelihood.denominator.schedule
+    is_costly = max(group.model.sweep_cost() for group in problem.groups) > COSTLY_OBSERVATION
+    if annealing is None or is_costly or problem.support_moves or problem.hidden is not None:
+        return None
+    centre = thetas.mean(axis=0)
+    first = draw_surface(problem, pooling_at(problem, centre, min(annealing.sweeps, 64)), rng)
+    surface = draw_surface(problem, anchored_among(problem, first, centre, thetas), rng, _SCALE)
+    return surface if np.quantile(surface.log_losses(thetas[:256]), 0.99) < _MOST_LOSS else None
+
+
+def _likely_scales(thetas: np.ndarray) -> list[tuple[int, int]]:
+    """Each parameter that the others' spread follows, with the direction in which it narrows."""
+    centred = thetas - thetas.mean(axis=0)
+    precision = np.linalg.pinv(centred.T @ centred / len(thetas), hermitian=True)
+    pulls = centred @ precision
+    # The squared distance from the centre, without each parameter in turn.
+    with np.errstate(all="ignore"):
+        distances = (pulls * centred).sum(axis=1)[:, None] - pulls**2 / np.diag(precision)
+        spreads = np.log(np.maximum(distances, 1e-12))
+        spreads = (spreads - spreads.mean(axis=0)) / spreads.std(axis=0)
+        correlations = np.nan_to_num((spreads * centred / centred.std(axis=0)).mean(axis=0))
+    strongest = np.argsort(-np.abs(correlations))[:_MOST_SCALES].tolist()
+    return [
+        (scale, -1 if correlations[scale] > 0 else 1)
+        for scale in strongest
+        if abs(correlations[scale]) > _LEAST_CORRELATION
+    ]
+
+
+def _tail_mass(
+    surface: Surface, thetas: np.ndarray, scale: int, toward: int, rng: np.random.Generator
+) -> float:
+    """Beyond the point that the draws put `_TAIL` beyond. NaN if it cannot be told."""
+    from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
+
+    step = toward * _STEP * thetas[:, scale].std()
+    try:
+        narrower, wider = (
+            list(_marginal(surface, thetas.mean(axis=0), scale, way, rng)) for way in (step, -step)
+        )
+    except (UnsuitableError, np.linalg.LinAlgError):
+        return np.nan
+    places, log_densities = np.array([*narrower[::-1], *wider[1:]]).T
+    is_finite = np.isfinite(log_densities)
+    if is_finite.sum() < 2:
+        return np.nan
+    # A tail can fall by several nats in one step, so it is filled in on the log scale.
+    places = -toward * places[is_finite]
+    grid = np.linspace(places[0], places[-1], _GRID)
+    masses = softmax(PchipInterpolator(places, log_densities[is_finite])(grid))
+    return float(masses[grid < np.quantile(-toward * thetas[:, scale], _TAIL)].sum())
+
+
+def _marginal(
+    surface: Surface, start: np.ndarray, scale: int, step: float, rng: np.random.Generator
+) -> Iterator[tuple[float, float]]:
+    """Values of the scale with their log densities, until those are negligible."""
+    theta, highest = start.copy(), -np.inf
+    others = np.arange(len(start)) != scale
+    for number in range(_MOST_STEPS):
+        theta[scale] = start[scale] + number * step
+        if not np.isfinite(surface.heights(theta[None])[0]):
+            yield theta[scale], -np.inf
+            return
+        theta, covariance = _conditional_peak(surface, theta, others)
+        noise = rng.standard_normal((_SAMPLES, others.sum()))
+        factor, points = np.linalg.cholesky(covariance), np.tile(theta, (_SAMPLES, 1))
+        points[:, others] += noise @ factor.T
+        log_weights = surface.heights(points) + (noise**2).sum(axis=1) / 2
+        log_density = float(logsumexp(log_weights) + np.log(np.diag(factor)).sum())
+        yield theta[scale], log_density
+        highest = max(highest, log_density)
+        if log_density < highest - _NEGLIGIBLE:
+            return
+
+
+def _conditional_peak(
+    surface: Surface, theta: np.ndarray, others: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the others, by Newton's method, with their covariance there."""
+    for _ in range(_NEWTON_STEPS):
+        slope, curvature = surface.derivatives(theta)
+        covariance = positive_inverse(curvature[np.ix_(others, others)])
+        step = np.zeros(len(theta))
+        step[others] = covariance @ slope[others]
+        candidates = theta + _LENGTHS[:, None] * step
+        theta = candidates[surface.heights(candidates).argmax()]
+        if step @ slope < 0.05:
+            break
+    return theta, covariance

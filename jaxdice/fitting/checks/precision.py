@@ -1,0 +1,102 @@
+"""The rounding error of the log density at the data, measured against float64.
+
+A density that subtracts large terms, as one of large counts does, can lose several nats in float32.
+No other check sees that, since every estimate shares the error.
+"""
+
+import contextlib
+import dataclasses
+import gc
+from collections.abc import Callable, Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdice.core.float64 import is_float64, run_in_float64
+from jaxdice.core.pytrees import full_precision
+from jaxdice.fitting.problem import Problem, WithFlatTheta
+from jaxdice.posterior.verdict import Check
+
+NAME = "rounding"
+THETAS = 8
+_MOST_ERROR = 0.1  # in nats: the root mean square over thetas
+_NEARBY = 1e-3  # relative
+
+
+@contextlib.contextmanager
+def in_safe_precision(build: Callable[[], Problem]) -> Iterator[Problem]:
+    """The problem. If float32 is too coarse at its start, the context computes in float64."""
+    problem = build()
+    steps = np.random.default_rng(0).uniform(0, _NEARBY, (THETAS, len(problem.start)))
+    if is_float64() or (_rounding_error(problem, problem.start * (1 + steps)) or 0) <= _MOST_ERROR:
+        yield problem
+        return
+    try:
+        _forget_constants()
+        with jax.enable_x64():
+            problem = build()
+            yield dataclasses.replace(problem, details=problem.details | {"precision": "float64"})
+    finally:
+        _forget_constants()
+
+
+def check_rounding(problem: Problem, thetas: np.ndarray) -> Check:
+    """At draws from the posterior."""
+    if is_float64() and "precision" not in problem.details:
+        return Check(NAME, skipped="the program runs in float64")
+    error = _rounding_error(problem, thetas)
+    if error is None:
+        return Check(NAME, skipped="the model cannot be computed in float64")
+    fault = (
+        f"In float32, rounding changes the log density of the data by about {error:.2g}, which "
+        'moves the posterior or the evidence. Call jax.config.update("jax_enable_x64", True) '
+        "first of all and cast nothing to float32, or centre the data so that no large terms "
+        "cancel."
+    )
+    return Check(NAME, fault if error > _MOST_ERROR else None, is_final=True)
+
+
+def _forget_constants() -> None:
+    """A NumPy constant keeps its precision for as long as any compiled program holds it."""
+    jax.clear_caches()
+    gc.collect()
+
+
+def _rounding_error(problem: Problem, thetas: np.ndarray) -> float | None:
+    """It leaves out a log Z that has to be estimated."""
+    terms = WithFlatTheta((problem.prior, problem.log_data, problem.known_log_z), problem.unravel)
+    rounded = jnp.asarray(thetas)
+    coarse = np.asarray(_terms(terms, rounded), float)
+    program = _terms.trace(terms, rounded).jaxpr
+    originals = _unrounded_data(problem)
+    leaves = [originals.get(id(leaf), leaf) for leaf in jax.tree.leaves(terms)]
+    try:
+        fine = np.array(run_in_float64(program, [*leaves, thetas]))
+    except (TypeError, ValueError):  # some operations exist only for 32 bits
+        return None
+    is_finite = (np.isfinite(coarse) & np.isfinite(fine)).all(axis=0)
+    errors = [1, 1, -1] @ (coarse[:, is_finite] - fine[:, is_finite])
+    return float(np.sqrt(np.mean(errors**2))) if len(errors) else 0.0
+
+
+def _unrounded_data(problem: Problem) -> dict[int, np.ndarray]:
+    """By the id of each array of the state that is just what was given, in fewer bits."""
+    states, given = jax.tree.leaves(problem.data), jax.tree.leaves(problem.given_data)
+    pairs = zip(states, given, strict=True) if len(states) == len(given) else ()
+    arrays = [(state, np.asarray(x)) for state, x in pairs if hasattr(x, "__array__")]
+    return {
+        id(state): array
+        for state, array in arrays
+        if (state.dtype, array.dtype) == (np.float32, np.float64)
+        and np.array_equal(state, array.astype(np.float32))
+    }
+
+
+@jax.jit
+@full_precision
+def _terms(terms: WithFlatTheta, thetas: jax.Array) -> list[jax.Array]:
+    def at(flat: jax.Array) -> list:
+        return [0.0 if term is None else term(terms.unravel(flat)) for term in terms.content]
+
+    return jax.lax.map(at, thetas)

@@ -1,0 +1,113 @@
+"""What the prior does to a posterior that its user may not expect. None of it makes a fit wrong."""
+
+import numpy as np
+
+from jaxdice.core.distributions import Normal
+from jaxdice.core.errors import listed, shown
+from jaxdice.core.priors import DEFAULT_PRIOR_SD, Prior, prior_draws
+from jaxdice.fitting.problem import Problem
+from jaxdice.fitting.reports.item_networks import default_prior_sds
+from jaxdice.posterior.result import Posterior
+
+# Pulls are in posterior sds. The prior of an item network is meant to shrink, so it may pull more.
+_MOST_PULL = 0.5
+_MOST_PULL_ON_ITEMS = 1.5
+# Shares of the prior's variance that the posterior keeps. A normal that is cut in half keeps 0.36.
+_MOST_KEPT_OF_DEFAULT = 0.2
+_MOST_KEPT = 0.9
+_MOST_PARAMETERS = 200  # for which combinations are searched
+_PRIOR_DRAWS = 20_000
+_FAR = (1e12, 1e15)
+
+
+def with_prior_checks(posterior: Posterior, problem: Problem, unbounded: set[str]) -> Posterior:
+    """`unbounded` are the parameters that already have a warning."""
+    if reason := posterior.details.get("no_evidence") or _improper(problem):
+        return posterior.with_details(no_evidence=reason)
+    if not posterior.trustworthy:
+        return posterior
+    weights = posterior.draws.weights().ravel()
+    centred = posterior.draws.flat_theta[weights != 0] - posterior.mean
+    covariance = (centred.T * weights[weights != 0]) @ centred / weights.sum()
+    sds = _default_sds(problem)
+    has_pairs = bool(problem.model.pairs())
+    notes = []
+    if sds is not None:
+        most = _MOST_PULL_ON_ITEMS if has_pairs else _MOST_PULL
+        notes += _overruled(posterior, covariance, sds, most, unbounded)
+    if not notes and len(covariance) <= _MOST_PARAMETERS:
+        is_wide = sds is not None and not has_pairs
+        most = _MOST_KEPT_OF_DEFAULT if is_wide else _MOST_KEPT
+        notes += _uninformed(posterior, problem, covariance, most, unbounded)
+    return posterior.with_details(*notes)
+
+
+def _default_sds(problem: Problem) -> np.ndarray | None:
+    """`None` if the prior is not the default."""
+    prior, size = problem.prior.distribution, len(problem.start)
+    pairs = len(problem.model.pairs())
+    sds = default_prior_sds(size - pairs) if pairs else np.full(size, DEFAULT_PRIOR_SD)
+    if not isinstance(prior, Normal) or np.shape(sds) != (size,):
+        return None
+    return (
+        sds if not np.any(np.asarray(prior.mean)) and np.all(np.asarray(prior.sd) == sds) else None
+    )
+
+
+def _overruled(
+    posterior: Posterior, covariance: np.ndarray, sds: np.ndarray, most: float, known: set[str]
+) -> list[str]:
+    """To first order, lifting a normal prior moves the mean by covariance x precision x mean."""
+    pulls = np.abs(covariance @ (posterior.mean / sds**2)) / posterior.sd
+    names = [posterior.names[k] for k in np.argsort(-pulls) if pulls[k] > most]
+    if set(names) <= known:
+        return []
+    return [
+        f"The default prior overrules the data: it pulls {listed(names, 4)} by "
+        f"{pulls.max():.1f} posterior sds or more. Give a wider prior, or rescale a covariate "
+        "whose values are small."
+    ]
+
+
+def _uninformed(
+    posterior: Posterior, problem: Problem, covariance: np.ndarray, most: float, known: set[str]
+) -> list[str]:
+    """Directions in which the posterior is nearly as wide as the prior."""
+    rng = np.random.default_rng(0)
+    draws = prior_draws(problem.given_prior, problem.unravel(problem.start), rng, _PRIOR_DRAWS)
+    if draws is None or not np.isfinite(draws).all():
+        return []
+    of_prior = np.atleast_2d(np.cov(draws.T))
+    try:
+        root = np.linalg.cholesky(of_prior)
+    except np.linalg.LinAlgError:  # the prior keeps to a surface
+        return []
+    kept, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, covariance).T))
+    # Noise alone raises the largest of many variances.
+    by_chance = (1 + np.sqrt((len(kept) - 1) / posterior.ess.min())) ** 2
+    moves = root @ axes[:, kept > most * by_chance] / np.sqrt(np.diag(of_prior))[:, None]
+    shares = (moves**2).sum(axis=1)
+    names = [
+        name for name, x in zip(posterior.names, shares, strict=True) if x > 0.1 * shares.max()
+    ]
+    if set(names) <= known:
+        return []
+    what = shown(names[0]) if len(names) == 1 else f"{listed(names)}, or a combination of them"
+    return [
+        f"The data say little about {what}: mostly the prior bounds it, so the result and the "
+        "evidence depend on that prior's width."
+    ]
+
+
+def _improper(problem: Problem) -> str | None:
+    """A proper density falls faster than 1/x along every axis. A prior that we put together
+    ourselves, as from NumPyro's sites, is judged by its parts."""
+    is_users = problem.prior.function is not None and not isinstance(problem.given_prior, Prior)
+    if not is_users or len(problem.start) > _MOST_PARAMETERS:
+        return None
+    axes = np.vstack([np.eye(len(problem.start)), -np.eye(len(problem.start))])
+    near, far = (problem.log_terms(problem.start + distance * axes)[0] for distance in _FAR)
+    with np.errstate(invalid="ignore"):
+        is_flat = np.isfinite(far) & (far - near > -1.0005 * np.log(_FAR[1] / _FAR[0]))
+    names = dict.fromkeys(problem.names[k % len(problem.start)] for k in np.flatnonzero(is_flat))
+    return f"The prior of {listed(names)} is improper." if names else None

@@ -1,0 +1,80 @@
+"""Does a user's `simulate`, which anchored weights run, leave the model invariant?
+
+A trunk's last state is properly weighted for the model. It must stay so under the chain.
+"""
+
+import jax
+import numpy as np
+
+from jaxdice.annealing.runner import WALKERS, ChainRunner
+from jaxdice.checking.base import SIGNIFICANT
+from jaxdice.checking.kernel import largest_drift
+from jaxdice.core.pytrees import PyTree
+from jaxdice.fitting.checks.case import Case
+from jaxdice.fitting.weights.weights import Weights
+from jaxdice.models.model import is_users
+from jaxdice.posterior.resample import effective_size
+from jaxdice.posterior.verdict import Check
+from jaxdice.runs.journal import Stage
+
+NAME = "simulate"
+_CHECKING = Stage("checking simulate", 1)
+_WORK = 1e9  # at each theta, in the nanoseconds of `Model.sweep_cost`
+_THETAS = 3
+_FEWEST_BATCHES = 4
+_USUAL_BATCHES = 64
+_MOST_BATCHES = 128
+_SHORTEST_TRUNK = 16
+_SWEEPS = 8  # of the chain that is checked
+_COORDINATES = 8
+
+
+def check_simulation(case: Case, weights: Weights) -> Check:
+    """Our own models' chains are left to the tests."""
+    if weights.chains is None or weights.schedule is None:
+        return Check(NAME, skipped="the weights do not rest on it")
+    if not any(is_users(group.model) for group in weights.problem.groups):
+        return Check(NAME, skipped="the model's chains are built in")
+    runner = weights.chains[0]
+    thetas = case.spread(_THETAS)
+    affordable = _WORK / (WALKERS * runner.sweep_cost)  # sweeps, over all batches
+    longest = max(int(affordable / _USUAL_BATCHES), _SHORTEST_TRUNK)
+    sweeps = min(int(weights.schedule.sweeps), longest)
+    batches = int(np.clip(affordable / (sweeps + _SWEEPS), _FEWEST_BATCHES, _MOST_BATCHES))
+
+    def compute(rng: np.random.Generator) -> dict:
+        drifts, sizes = zip(*(_drift(runner, x, sweeps, batches, rng) for x in thetas), strict=True)
+        return {"drift": max(drifts), "effective_states": max(sizes)}
+
+    record = case.journal.step(_CHECKING, compute)
+    drift = record["drift"]
+    if drift <= SIGNIFICANT and not record["effective_states"] > 2 * SIGNIFICANT**2:
+        return Check(NAME, skipped="too few of the trunks' states are effective")
+    fault = (
+        "The model's simulate does not leave its log_density invariant: started from the model's "
+        f"own states, it drifts by {drift:.0f} standard errors. Correct it, or fit with "
+        'route="fresh", which does not rest on it.'
+    )
+    return Check(NAME, fault if drift > SIGNIFICANT else None, is_final=True)
+
+
+def _drift(
+    runner: ChainRunner, theta: np.ndarray, sweeps: int, batches: int, rng: np.random.Generator
+) -> tuple[float, float]:
+    """In standard errors, with the effective number of states."""
+    thetas = np.tile(theta, (WALKERS, 1))
+    log_weights, before, after = [], [], []
+    for _ in range(batches):
+        weights, walkers = runner.trunks(rng, thetas, sweeps)
+        log_weights.append(weights)
+        before += runner.states(walkers)
+        after += runner.states(runner.run(rng, walkers, thetas, _SWEEPS).walkers)
+    statistics = np.array([_statistics(state) for state in [*before, *after]])
+    weights = np.nan_to_num(np.exp(np.concatenate(log_weights) - np.max(log_weights)))
+    return largest_drift(statistics.T, weights), effective_size(weights)
+
+
+def _statistics(state: PyTree) -> np.ndarray:
+    flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(state)], dtype=float)
+    places = np.linspace(0, len(flat) - 1, _COORDINATES).astype(int)
+    return np.array([flat.sum(), flat @ flat, flat @ np.roll(flat, 1), *flat[places]])

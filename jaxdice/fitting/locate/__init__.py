@@ -1,0 +1,1 @@
+"""Find roughly where the posterior lies. Nothing here enters the answer."""

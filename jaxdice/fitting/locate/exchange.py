@@ -1,0 +1,130 @@
+"""Locate a posterior with no gradients, by an ensemble of Metropolis chains.
+
+Where Z is unknown they are approximate exchange chains, and bases are fitted to their states.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jaxdice.fitting.locate.located import Located, first_ensemble, locate_each
+from jaxdice.fitting.problem import BATCH, Problem
+from jaxdice.runs.budget import Budget, predicted_seconds
+from jaxdice.runs.journal import Journal, Stage, as_record, from_record
+from jaxdice.samplers.proposal import Proposal
+
+_WARM_UP = Stage("warm-up", 1)
+_BASES = Stage("bases", 1)
+_SWEEPS = 10
+_MOST_ROUNDS = 40
+_ACCEPTANCE = 0.3
+
+# log Z(new) - log Z(old), or something like it, for each chain.
+LogZRatio = Callable[[Problem, np.random.Generator, np.ndarray, np.ndarray], np.ndarray]
+
+
+def by_metropolis(problem: Problem, budget: Budget) -> Located:
+    return _each_mode(problem, _exact_ratio, budget)
+
+
+def by_exchange(problem: Problem, budget: Budget) -> Located:
+    one_round = problem.model.sweep_cost() * BATCH * _SWEEPS * _iterations(problem)
+    budget.require(predicted_seconds(2 * one_round), "the warm-up alone")
+    located = _each_mode(problem, _exchange_ratio, budget)
+    problem = located.problem
+    if (hidden := problem.of_missing_part) is not None:
+        hidden = with_bases(hidden, located.thetas, budget.journal)
+        problem = dataclasses.replace(problem, hidden=hidden.model)
+    return located._replace(problem=with_bases(problem, located.thetas, budget.journal))
+
+
+def with_bases(problem: Problem, thetas: np.ndarray, journal: Journal) -> Problem:
+    """Fitted to states that are simulated at these thetas."""
+
+    def compute(rng: np.random.Generator) -> dict:
+        repeated = np.tile(thetas, (4 if problem.round_size > BATCH else 1, 1))
+        states = problem.simulate(rng, repeated, problem.data, 2 * _SWEEPS)
+        return as_record(problem.model.adapt(jax.vmap(problem.unravel)(repeated), states))
+
+    model = from_record(journal.step(_BASES, compute), problem.model)
+    return dataclasses.replace(problem, model=model)
+
+
+def _exact_ratio(
+    problem: Problem, rng: np.random.Generator, new: np.ndarray, old: np.ndarray
+) -> np.ndarray:
+    (log_z,) = problem.evaluate([problem.known_log_z], np.vstack([new, old]))
+    return log_z[: len(new)] - log_z[len(new) :]
+
+
+def _exchange_ratio(
+    problem: Problem, rng: np.random.Generator, new: np.ndarray, old: np.ndarray
+) -> np.ndarray:
+    states = problem.simulate(rng, new, problem.data, _SWEEPS)
+    return problem.log_densities(new, states) - problem.log_densities(old, states)
+
+
+def _iterations(problem: Problem) -> int:
+    return 10 + 3 * len(problem.start)
+
+
+def _each_mode(problem: Problem, ratio: LogZRatio, budget: Budget) -> Located:
+    modes = locate_each(problem, lambda own: _settle(own, ratio, budget), budget.journal)
+    in_turns = np.stack([mode.thetas for mode in modes], axis=1).reshape(-1, len(problem.start))
+    return Located(modes[0].problem, [mode.spread for mode in modes], in_turns[:BATCH])
+
+
+def _settle(problem: Problem, ratio: LogZRatio, budget: Budget) -> Located:
+    journal = budget.journal
+    journal.progress("warm-up")
+    record = journal.step(_WARM_UP, functools.partial(first_ensemble, problem))
+    spread = Proposal(record["mean"], record["covariance"])
+    for done in range(_MOST_ROUNDS):
+        record = journal.step(_WARM_UP, functools.partial(_run_round, problem, ratio, record))
+        last = spread
+        spread = Proposal(record["mean"], record["covariance"])
+        journal.progress("warm-up", done + 1)
+        if done and spread.is_near(last):
+            break
+        budget.require(journal.last_duration, "the rest of the warm-up")
+    return Located(problem, [spread], record["thetas"])
+
+
+def _run_round(problem: Problem, ratio: LogZRatio, last: dict, rng: np.random.Generator) -> dict:
+    thetas = last["thetas"]
+    step_size = float(last.get("step_size", 1.0))
+    factor = np.linalg.cholesky(last["covariance"]) / np.sqrt(thetas.shape[1])
+    heights = problem.log_known(thetas)
+    visited = []
+    for _ in range(_iterations(problem)):
+        proposals = thetas + step_size * rng.standard_normal(thetas.shape) @ factor.T
+        proposed = problem.log_known(proposals)
+        is_inside = np.isfinite(proposed)
+        proposals = np.where(is_inside[:, None], proposals, thetas)
+        threshold = -rng.exponential(size=BATCH)
+        with np.errstate(invalid="ignore"):
+            rise = proposed - heights - ratio(problem, rng, proposals, thetas)
+        is_accepted = is_inside & (threshold < rise)
+        thetas = np.where(is_accepted[:, None], proposals, thetas)
+        heights = np.where(is_accepted, proposed, heights)
+        step_size = min(step_size * np.exp(1.5 * (is_accepted.mean() - _ACCEPTANCE)), 10.0)
+        visited.append(thetas)
+
+    # Chains that were left far behind would swamp the covariance, so they rejoin the others.
+    late = np.stack(visited[len(visited) // 2 :])
+    offsets = np.abs(thetas - np.median(thetas, axis=0))
+    strayed = np.any(offsets > 12 * np.median(offsets, axis=0) + 1e-12, axis=1)
+    if 0 < strayed.sum() < BATCH / 2:
+        late[:, strayed] = late[:, rng.choice(np.flatnonzero(~strayed), strayed.sum())]
+    pooled = np.concatenate(late)
+    covariance = np.atleast_2d(np.cov(pooled.T))
+    ridge = 0.02 * np.diag(np.diag(covariance)) * len(covariance) / BATCH
+    return {
+        "thetas": late[-1],
+        "mean": pooled.mean(axis=0),
+        "covariance": covariance + ridge + 1e-6 * last["covariance"],
+        "step_size": np.clip(step_size, 0.5, 3),
+    }

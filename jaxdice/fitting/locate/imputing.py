@@ -1,0 +1,43 @@
+"""A smooth stand-in for the Z of a missing part: imputed states, reweighted to each theta.
+
+Warm-ups and pilots use it. Draws get an unbiased estimate in its place.
+"""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxdice.annealing.chain import LEGS
+from jaxdice.annealing.runner import WALKERS
+from jaxdice.core.pytrees import PyTree
+from jaxdice.fitting.problem import Problem
+from jaxdice.roulette.source import log_mean_exp
+from jaxdice.runs.journal import Journal, Stage
+
+IMPUTING = Stage("imputing", 1)
+_SWEEPS = 4  # in a leg
+_BURN_IN = 16  # legs
+
+
+def imputed_at(problem: Problem, centre: np.ndarray, journal: Journal) -> Problem:
+    """With a stand-in that is best near `centre`, for a model that is linear in theta."""
+
+    def compute(rng: np.random.Generator) -> dict:
+        assert problem.of_missing_part is not None
+        runner = problem.of_missing_part.runner.near(centre)
+        thetas = np.tile(centre, (WALKERS, 1))
+        journey = runner.run(rng, runner.at_data(WALKERS), thetas, _SWEEPS, LEGS)
+        return {"statistics": runner.scores(thetas, journey.summaries[:, _BURN_IN:])}
+
+    statistics = journal.step(IMPUTING, compute)["statistics"].reshape(-1, len(centre))
+    at_centre = problem.model.log_density_of(problem.data)(problem.unravel(centre))
+    log_data = jax.tree_util.Partial(_stand_in, at_centre, centre, statistics)
+    return dataclasses.replace(problem, log_data=log_data)
+
+
+def _stand_in(
+    at_centre: jax.Array, centre: jax.Array, statistics: jax.Array, theta: PyTree
+) -> jax.Array:
+    return at_centre + log_mean_exp((statistics * (ravel_pytree(theta)[0] - centre)).sum(axis=1))

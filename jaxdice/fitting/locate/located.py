@@ -1,0 +1,99 @@
+"""What every way to locate a posterior starts from, and what it gives."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdice.core.errors import InputError
+from jaxdice.core.logistic import logistic_fit
+from jaxdice.fitting.locate.imputing import IMPUTING, imputed_at
+from jaxdice.fitting.locate.modes import MOST_MODES
+from jaxdice.fitting.problem import BATCH, Problem
+from jaxdice.models.pools import Pooling
+from jaxdice.runs.journal import Journal
+from jaxdice.samplers.proposal import Mixture, Proposal, even_mixture
+
+_FALSE_PEAKS = 3  # in a row, after which the rest are taken to be false too
+_MOST_IMPUTATIONS = 10
+
+
+class Located(NamedTuple):
+    problem: Problem  # with what was fitted on the way: bases, and a stand-in for missing data
+    spreads: list[Proposal]  # one for each mode, the likeliest first
+    thetas: np.ndarray  # rough draws
+    autocorrelation_time: float = np.nan  # in sweeps, of chains that persisted
+    pooling: Pooling | None = None  # of the pools that Newton's method used
+    log_mass: float = 0.0  # of the first mode, if its Laplace approximation is known
+    is_level: bool = True  # if not, the spread is about an early point of a climb with no end
+
+    @property
+    def spread(self) -> Proposal:
+        return self.spreads[0]
+
+    @property
+    def mixture(self) -> Mixture:
+        return even_mixture(self.spreads)
+
+
+Locate = Callable[[Problem], Located]
+
+
+def locate_each(problem: Problem, locate: Locate, journal: Journal) -> list[Located]:
+    """Once from the start, or from each peak that leads to a mode of its own."""
+    modes: list[Located] = []
+    false_peaks = 0
+    for peak in problem.peaks[:MOST_MODES]:
+        if false_peaks == _FALSE_PEAKS or any(mode.spread.covers(peak) for mode in modes):
+            continue
+        located = _with_imputing(problem.starting_at(peak), locate, journal)
+        if any(mode.spread.covers(located.spread.mean) for mode in modes):
+            false_peaks += 1
+        else:
+            modes.append(located)
+            false_peaks = 0
+    return modes or [_with_imputing(problem, locate, journal)]
+
+
+def _with_imputing(problem: Problem, locate: Locate, journal: Journal) -> Located:
+    """Locate the posterior, and impute any missing part again there, until it stays put."""
+    if problem.hidden is None:
+        return locate(problem)
+    centre = journal.step(IMPUTING, lambda rng: first_ensemble(problem, rng))["mean"]
+    for _ in range(_MOST_IMPUTATIONS):
+        located = locate(imputed_at(problem, centre, journal))
+        has_settled = np.mean(located.spread.whiten(centre[None]) ** 2) < 1
+        centre = located.spread.mean
+        if has_settled:
+            break
+    return located._replace(problem=imputed_at(problem, centre, journal))
+
+
+def first_ensemble(problem: Problem, rng: np.random.Generator) -> dict:
+    """Thetas about the given start, or else about the pseudo-likelihood estimate."""
+    start = problem.start
+    spread = Proposal(start, np.diag((0.03 * np.maximum(np.abs(start), 1)) ** 2))
+    design = problem.design()
+    if design is not None and design[0].shape[1] == len(start):
+        estimate, covariance = logistic_fit(*design, precision=0.1)
+        spread = Proposal(start if problem.is_start_given else estimate, covariance)
+
+    def candidates(attempt: int) -> np.ndarray:
+        noise = rng.standard_normal((BATCH, len(start))) @ spread.factor.T
+        box = problem.prior.distribution
+        if attempt and hasattr(box, "low"):
+            return rng.uniform(box.low, box.high, noise.shape)
+        # Ever wider and ever narrower, about the estimate and about the given start in turn.
+        scale = (2.0, 2.0, 0.5, 0.5)[attempt % 4] ** (attempt // 4)
+        return (start if attempt % 2 else spread.mean) + scale * noise
+
+    for attempt in range(48):
+        thetas = candidates(attempt)
+        usable = thetas[np.isfinite(problem.log_known(thetas))]
+        if len(usable):
+            thetas = np.resize(usable, thetas.shape)
+            return {"thetas": thetas, "mean": thetas.mean(axis=0), "covariance": spread.covariance}
+    raise InputError(
+        "The prior or the density of the data is zero or NaN everywhere near the start. Check "
+        "that the data lies in the base's support, and pass an initial_theta inside the prior."
+    )

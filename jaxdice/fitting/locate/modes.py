@@ -1,0 +1,292 @@
+"""Search for several modes of theta, by climbing a cheap estimate of the posterior many times.
+
+The estimate draws a few states from the base, with the same random numbers at every theta. It only
+suggests peaks. Each is then located properly, and unbiased weights settle its share.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+
+from jaxdice.annealing.schedule import schedule
+from jaxdice.core.priors import prior_draws
+from jaxdice.core.programs import is_affine
+from jaxdice.core.pytrees import PyTree, full_precision, repeat, take
+from jaxdice.core.sharding import in_batches, row_seeds, seed_keys
+from jaxdice.fitting.plan import COSTLY_OBSERVATION
+from jaxdice.fitting.problem import BATCH, Problem, WithFlatTheta
+from jaxdice.gradients.many_starts import climb_all
+from jaxdice.models.model import Group, Model, annealing_path
+from jaxdice.posterior.verdict import Check
+from jaxdice.runs.journal import Journal, Stage
+
+NAME = "modes of theta"
+MOST_MODES = 16
+_SEARCH = Stage("search for modes", 1)
+_SKIPPED = (
+    None,
+    "the likelihood has one, and those of this prior were not sought",
+    "the model is too costly for cheap estimates",
+    "the base is too far from the model for cheap estimates",
+    "the density has no gradient in theta",
+)
+_RAN, _ONLY_THE_PRIOR, _TOO_COSTLY, _TOO_NOISY, _NOT_SMOOTH = range(5)
+_MOST_OWN, _MOST_SHARED = 64, 1024  # observations, with and without parameters of their own
+_OWN_SAMPLES, _SHARED_SAMPLES = 32, 512
+_ROUNDS = 6
+_ITERATIONS = 40
+_DIP = 2.0
+_REPEATS = 6
+_NEGLIGIBLE = 15.0
+
+
+class _Terms(NamedTuple):
+    prior: Any
+    log_data: Any
+    log_z: Any  # if it is known
+    model: Model
+    hidden: Model | None
+    is_incomplete: tuple  # empty if the data are whole, which a program must know beforehand
+    data: PyTree
+    rows: list[np.ndarray]  # the observations that stand for each group
+
+
+def find_peaks(problem: Problem, journal: Journal) -> tuple[tuple[np.ndarray, ...], Check]:
+    journal.progress("looking for modes")
+    record = journal.step(_SEARCH, lambda rng: _search(problem, rng))
+    peaks = tuple(record.get("peaks", ()))
+    fault = None
+    if len(peaks) > MOST_MODES or record.get("is_incomplete"):
+        fault = (
+            f"The posterior has more modes than could be followed: {len(peaks)} were "
+            "found. Remove the symmetry, by ordering or bounding parameters in the prior."
+        )
+    return peaks, Check(NAME, fault, _SKIPPED[record["outcome"]], is_final=True)
+
+
+def _search(problem: Problem, rng: np.random.Generator) -> dict:
+    is_linear, is_concave = _shapes(problem, rng)
+    if is_linear and problem.missing is None:  # log Z is convex, so the likelihood is log-concave
+        return {"outcome": _RAN if is_concave else _ONLY_THE_PRIOR}
+    groups = problem.groups
+    is_costly = max(group.model.sweep_cost() for group in groups) > COSTLY_OBSERVATION
+    if problem.known_log_z is None and is_costly:
+        return {"outcome": _TOO_COSTLY}
+    terms = _Terms(
+        prior=problem.prior,
+        log_data=problem.log_data,
+        log_z=problem.known_log_z,
+        model=problem.model,
+        hidden=problem.hidden,
+        is_incomplete=() if problem.missing is None else (None,),
+        data=problem.data,
+        rows=[
+            rng.permutation(g.size)[: _MOST_SHARED if g.is_shared else _MOST_OWN] for g in groups
+        ],
+    )
+    shared = WithFlatTheta(jax.device_put(terms), problem.unravel)
+    seeds = row_seeds(rng, (_REPEATS + 1) * len(groups)).reshape(_REPEATS + 1, -1, 2)
+
+    def evaluate(thetas: np.ndarray, turn: int = 0) -> tuple:
+        # On one device, since the many calls are small.
+        call = functools.partial(_cheap_estimates, shared, seeds[turn])
+        return tuple(values.astype(float) for values in in_batches(call, thetas, BATCH))
+
+    try:
+        evaluate(problem.start[None])
+    except (TypeError, ValueError):  # as from a while loop, or a callback
+        return {"outcome": _NOT_SMOOTH}
+    ends, heights = np.zeros((0, len(problem.start))), np.zeros(0)
+    starts = np.vstack([problem.start, _scattered(problem, rng, BATCH - 1)])
+    for done in range(_ROUNDS):
+        scales = 0.3 * np.maximum(np.abs(starts), 1)
+        new = climb_all(lambda thetas: evaluate(thetas)[:2], starts, scales, _ITERATIONS)
+        ends, heights = np.vstack([ends, new[0]]), np.append(heights, new[1])
+        if not np.isfinite(heights).any():
+            return {"outcome": _NOT_SMOOTH}
+        _, _, variance, effective = evaluate(ends[heights.argmax()][None])
+        if effective[0] < 3:
+            return {"outcome": _TOO_NOISY}
+        peaks, counts = _peaks(problem, rng, evaluate, ends, heights, np.sqrt(variance[0]))
+        # A peak that few starts reach suggests others that none did.
+        is_incomplete = len(peaks) > 1 and min(counts) < 2
+        if done and not is_incomplete:
+            break
+        starts = np.vstack([_reflected(rng, ends[peaks]), _scattered(problem, rng, BATCH // 2)])
+    is_at_start = len(peaks) == 1 and _joined(evaluate, ends[peaks[0]], ends[:1], heights[:1])[0]
+    return {
+        "outcome": _RAN,
+        "peaks": ends[[] if is_at_start else peaks],
+        "is_incomplete": sum(count < 2 for count in counts) > MOST_MODES / 2,
+    }
+
+
+def _shapes(problem: Problem, rng: np.random.Generator) -> tuple[bool, bool]:
+    """Is the log density linear in theta, and the log prior concave along chords?"""
+    ends = _scattered(problem, rng, 2 * BATCH).reshape(2, BATCH, -1)
+    points = np.vstack([*ends, 0.3 * ends[0] + 0.7 * ends[1]])
+    terms = problem.log_terms(points).reshape(2, 3, BATCH)
+    with np.errstate(invalid="ignore"):
+        bulges = terms[:, 2] - 0.3 * terms[:, 0] - 0.7 * terms[:, 1]
+        bulges /= 1e-4 * (1 + np.abs(terms[:, :2]).sum(axis=1))
+        is_linear = np.all(np.abs(bulges[1]) < 1) and np.ptp(terms[1]) > 0
+    is_concave = not np.any(bulges[0] < -1)
+    if problem.model.is_linear():
+        return True, is_concave
+    # Chords see the data alone, and would show a support that moves. The program shows all states.
+    return bool(is_linear) and _is_linear_at_every_state(problem), is_concave
+
+
+def _is_linear_at_every_state(problem: Problem) -> bool:
+    def log_densities(flat: jax.Array, state: PyTree) -> list[jax.Array]:
+        return [
+            jax.vmap(group.model.log_density_in_support)(
+                group.params, take(group.states, slice(_length(group.params)))
+            )
+            for group in problem.model.groups(problem.unravel(flat), state)
+        ]
+
+    return is_affine(log_densities, problem.start, problem.data)
+
+
+def _scattered(problem: Problem, rng: np.random.Generator, count: int) -> np.ndarray:
+    """About the start at several scales, and half from the prior if it can be sampled."""
+    start = problem.start
+    widths = rng.choice([0.3, 1.0, 3.0, 10.0], (count, 1)) * np.maximum(np.abs(start), 1)
+    thetas = start + widths * rng.standard_normal((count, len(start)))
+    drawn = prior_draws(problem.given_prior, problem.unravel(start), rng, count // 2)
+    return thetas if drawn is None else np.vstack([thetas[len(drawn) :], drawn])
+
+
+def _reflected(rng: np.random.Generator, peaks: np.ndarray) -> np.ndarray:
+    """Images under the usual symmetries: changes of sign, and swaps of entries."""
+    count, size = BATCH // 2, peaks.shape[1]
+    images = peaks[rng.integers(len(peaks), size=count)]
+    one_each = 1 - 2 * np.eye(size)[rng.permutation(size)[: count // 2]]
+    signs = np.vstack([-np.ones(size), one_each, rng.choice([-1, 1], (count, size))])[:count]
+    images[: -count // 4] *= signs[: -count // 4]
+    images[-count // 4 :] = rng.permuted(images[-count // 4 :], axis=1)
+    return images
+
+
+def _peaks(
+    problem: Problem,
+    rng: np.random.Generator,
+    evaluate: Callable,
+    ends: np.ndarray,
+    heights: np.ndarray,
+    noise: float,
+) -> tuple[list[int], list[int]]:
+    """The ends that stand for separate peaks of any weight, and how many climbs led to each."""
+    left, floor = heights.copy(), -np.inf
+    found: list[tuple[float, int, int]] = []
+    while left.max() > floor and len(found) <= 2 * MOST_MODES:
+        best, others = int(left.argmax()), np.flatnonzero(np.isfinite(left))
+        joined = others[_joined(evaluate, ends[best], ends[others], heights[others])]
+        left[best] = left[joined] = -np.inf
+        height = heights[best]
+        if 0 not in joined and problem.known_log_z is None:
+            # Far from the start, a peak may only mark where the base fails.
+            height -= problem.inspector.missed_log_z(rng, ends[best], schedule(0))
+        found.append((height, best, len(joined)))
+        floor = max(floor, height - _NEGLIGIBLE - 4 * noise)
+    kept = sorted((entry for entry in found if entry[0] >= floor), reverse=True)
+    return [entry[1] for entry in kept], [entry[2] for entry in kept]
+
+
+def _joined(
+    evaluate: Callable, peak: np.ndarray, ends: np.ndarray, heights: np.ndarray
+) -> np.ndarray:
+    """Whether the line from each end to the peak has no dip."""
+    shares = np.array([0.11, 0.29, 0.5, 0.73, 0, 1])[:, None, None]
+    lines = ends + shares * (peak - ends)
+    along = evaluate(lines[:-2].reshape(-1, len(peak)))[0].reshape(-1, len(ends))
+    is_joined = along.min(axis=0) > heights - _DIP
+    if not is_joined.all():
+        # Where states cross the edge of a support, noise makes dips too. Those do not repeat.
+        points = lines[:, ~is_joined].reshape(-1, len(peak))
+        again = np.array([evaluate(points, k + 1)[0] for k in range(_REPEATS)])
+        again = np.nan_to_num(again, nan=-1e30, neginf=-1e30).reshape(_REPEATS, len(shares), -1)
+        dips = again[:, -2:].min(axis=1, keepdims=True) - again[:, :-2]
+        surely = dips.mean(axis=0) - 3 * dips.std(axis=0, ddof=1) / np.sqrt(_REPEATS)
+        is_joined[~is_joined] = np.maximum(surely, dips.min(axis=0)).max(axis=0) < _DIP
+    return is_joined
+
+
+@jax.jit
+@full_precision
+def _cheap_estimates(shared: WithFlatTheta, seeds: jax.Array, thetas: jax.Array) -> tuple:
+    """The log posterior, its gradient, its variance, and the fewest effective samples."""
+    terms = shared.content
+    keys = seed_keys(seeds)
+
+    def estimate(flat: jax.Array) -> tuple:
+        theta = shared.unravel(flat)
+        height = terms.prior(theta)
+        if terms.log_z is not None:
+            return height + terms.log_data(theta) - terms.log_z(theta), (0.0, jnp.inf)
+        groups = zip(terms.model.groups(theta, terms.data), terms.rows, keys, strict=True)
+        parts = [_of_group(*group) for group in groups]
+        if (
+            terms.hidden is not None
+        ):  # the density of the data cancels, and leaves one Z over another
+            groups = zip(terms.hidden.groups(theta, terms.data), terms.rows, keys, strict=False)
+            parts += [(-value, *rest) for value, *rest in (_of_group(*group) for group in groups)]
+        elif terms.is_incomplete:
+            height += terms.log_data(theta) - terms.model.log_density(theta, terms.data)
+        values, variances, effective = jnp.array(parts).T
+        return height + values.sum(), (variances.sum(), effective.min())
+
+    (heights, (variances, effective)), slopes = jax.vmap(
+        jax.value_and_grad(estimate, has_aux=True)
+    )(thetas)
+    return heights, slopes, variances, effective
+
+
+def _of_group(group: Group, rows: jax.Array, key: jax.Array) -> tuple:
+    model, path, states = group.model, annealing_path(group.model), take(group.states, rows)
+    params = group.params if group.is_shared else take(group.params, rows)
+    count = _SHARED_SAMPLES if group.is_shared else _OWN_SAMPLES
+
+    def log_sum(key: jax.Array, params: PyTree) -> tuple:
+        fixed, keys = jax.lax.stop_gradient(params), jax.random.split(key, count)
+        if path is None:
+            source = model.sampler(4)
+            log_weights, drawn = source.draw_weighted(keys, keys, source.prepare(fixed))
+        else:
+            drawn = jax.vmap(path.base(fixed).sample)(keys)
+            log_weights = jax.vmap(path.log_ratio, (None, 0))(fixed, drawn)
+        is_zero = ~(log_weights > -jnp.inf)
+        log_density = jax.vmap(model.log_density_in_support, (None, 0))(params, drawn)
+        change = log_density - jax.lax.stop_gradient(log_density)  # only its gradient matters
+        log_weights = jnp.where(is_zero, -jnp.inf, log_weights + change)
+        total = logsumexp(log_weights)
+        return total, jnp.exp(2 * total - logsumexp(2 * log_weights))
+
+    totals, effective = jax.vmap(log_sum)(
+        jax.random.split(key, len(rows))[: _length(params)], params
+    )
+    params = repeat(take(params, 0), len(rows)) if group.is_shared else params
+    log_density = jax.vmap(model.log_density)(params, states)
+    if path is not None:
+        # With its own observation among the samples, a Z that is too low cannot make a high peak.
+        fixed: Any = jax.lax.stop_gradient(params)
+        ratios = jax.vmap(lambda own, x: path.log_ratio(own, path.as_state(own, x)))(fixed, states)
+        totals = jnp.logaddexp(totals, ratios + log_density - jax.lax.stop_gradient(log_density))
+    terms = log_density - totals
+    variance = jnp.mean(1 / effective - 1 / count) / len(effective)
+    variance += terms.var() / len(rows) * (1 - len(rows) / group.size)
+    return (
+        group.size * terms.mean(),
+        group.size**2 * jnp.maximum(variance, 0),
+        jnp.median(effective),
+    )
+
+
+def _length(tree: PyTree) -> int:
+    return len(jax.tree.leaves(tree)[0])

@@ -1,0 +1,127 @@
+"""Locate a posterior by Newton's method, on the exact surface or on pools.
+
+It takes only steps that the pools still cover, and new pools are drawn after each (Geyer & Thompson
+1992).
+"""
+
+import functools
+
+import numpy as np
+
+from jaxdice.fitting.locate.located import Located, first_ensemble, locate_each
+from jaxdice.fitting.problem import Problem, UnsuitableError
+from jaxdice.fitting.stand_in.pools import draw_surface, pooling_at
+from jaxdice.fitting.stand_in.surface import Surface, positive_inverse
+from jaxdice.models.pools import Pooling
+from jaxdice.runs.budget import Budget
+from jaxdice.runs.journal import Stage
+from jaxdice.samplers.proposal import Proposal
+
+_NEWTON = Stage("Newton steps", 1)
+_MOST_STEPS = 60
+_EARLY_STEP = 4
+_LENGTHS = np.append(0.7 ** np.arange(31), 0)
+_MOST_LOSS = 1.5  # in a step, in the log of a pool's effective size
+_UNEVEN = np.log(4)
+_NEGLIGIBLE = 15.0  # in the log mass of a mode
+_ERROR_IN_LOG_Z = 0.1  # of one observation, at most
+
+
+def by_newton(problem: Problem, budget: Budget, *, exact_tolerance: float | None = None) -> Located:
+    """Every peak that may have any mass. The likeliest of the level ones is first.
+
+    With `exact_tolerance` Z is known, and the steps end once one would gain less than that.
+    """
+    if exact_tolerance is None and (problem.support_moves or problem.hidden is not None):
+        raise UnsuitableError("its support changes with theta, or some data are missing")
+    modes = locate_each(problem, lambda own: _climb(own, exact_tolerance, budget), budget.journal)
+    modes.sort(key=lambda mode: (not mode.is_level, -mode.log_mass))
+    error = 0 if exact_tolerance else _ERROR_IN_LOG_Z * sum(g.size for g in problem.groups)
+    floor = modes[0].log_mass - _NEGLIGIBLE - error
+    spreads = [mode.spread for mode in modes if not mode.log_mass < floor]
+    return modes[0]._replace(problem=problem, spreads=spreads)
+
+
+def _climb(problem: Problem, exact_tolerance: float | None, budget: Budget) -> Located:
+    journal = budget.journal
+    journal.progress("finding the peak")
+    theta = problem.start
+    if not problem.is_start_given or not problem.allows(theta):
+        ensemble = journal.step(_NEWTON, functools.partial(first_ensemble, problem))
+        theta = ensemble["mean"] if problem.allows(ensemble["mean"]) else ensemble["thetas"][0]
+    pooling = None if exact_tolerance else pooling_at(problem, theta)
+    tolerance = exact_tolerance or (len(theta) + 1) / 4
+    early = None
+    for done in range(_MOST_STEPS):
+        record = journal.step(_NEWTON, functools.partial(_step, problem, pooling, theta))
+        theta = record["theta"]
+        if pooling is not None:
+            pooling = pooling_at(problem, theta, int(record["sweeps"]), int(record["round_bits"]))
+        located = Located(
+            problem,
+            [Proposal(theta, record["covariance"])],
+            theta[None],
+            pooling=pooling,
+            log_mass=float(record["height"]) + np.linalg.slogdet(record["covariance"])[1] / 2,
+            is_level=bool(record["gain"] < tolerance and not record["is_cut"]),
+        )
+        is_stuck = record["is_stuck"] and (pooling is None or done >= 3 * _EARLY_STEP)
+        if located.is_level or is_stuck:
+            return located
+        early = located if done == _EARLY_STEP else early
+        budget.require(journal.last_duration, "finding the peak")
+    # A hierarchical prior can rise for ever, as its scale shrinks.
+    return located if record["is_stuck"] or early is None else early
+
+
+def _step(
+    problem: Problem, pooling: Pooling | None, theta: np.ndarray, rng: np.random.Generator
+) -> dict:
+    surface = _evened(problem, pooling, theta, rng)
+    slope, curvature = surface.derivatives(theta)
+    covariance = positive_inverse(curvature)
+    step = covariance @ slope
+    # Where the curvature is slight, the Newton step is too long to search along.
+    shrink = min(1, 3 / max(np.max(np.abs(step) / np.maximum(np.abs(theta), 1)), 1e-300))
+    candidates = theta + shrink * _LENGTHS[:, None] * step
+    heights = surface.heights(candidates)
+    losses = surface.log_losses(candidates)
+    is_covered = np.all(losses - losses[-1] < _MOST_LOSS, axis=1)
+    best = int(np.argmax(np.where(is_covered, heights, -np.inf)))
+    gain = step @ slope / 2
+    if gain < 0.05 and is_covered[0] and np.isfinite(heights[0]):  # heights are mostly rounding
+        best = 0
+    record = {
+        "theta": candidates[best],
+        "covariance": covariance,
+        "height": heights[best],
+        "gain": gain,
+        "is_cut": shrink < 1 or not is_covered[0],
+        "is_stuck": gain >= 0.05 and not heights[best] > heights[-1] + 0.01,
+    }
+    if (used := surface.pooling) is None:
+        return record
+    return record | {"sweeps": used.schedule.sweeps, "round_bits": used.round_bits}
+
+
+def _evened(
+    problem: Problem, pooling: Pooling | None, theta: np.ndarray, rng: np.random.Generator
+) -> Surface:
+    """A surface whose pools have fairly even weights, by more sweeps or more rounds."""
+    if pooling is None:
+        return draw_surface(problem, None, rng)
+
+    def attempt(sweeps: int, round_bits: int) -> tuple[float, Surface, int, int]:
+        surface = draw_surface(problem, pooling_at(problem, theta, sweeps, round_bits), rng)
+        loss = np.nan_to_num(surface.log_losses(theta[None]), nan=np.inf).max()
+        return loss, surface, sweeps, round_bits
+
+    loss, surface, sweeps, bits = attempt(int(pooling.schedule.sweeps), int(pooling.round_bits))
+    for _ in range(3):
+        if loss < _UNEVEN or (sweeps + 1) << bits > 256:
+            break
+        options = (attempt(max(4 * sweeps, 3), bits), attempt(sweeps, bits + 2))
+        loss, surface, sweeps, bits = min(reversed(options), key=lambda option: option[0])
+    if not loss < 1e300:
+        raise UnsuitableError("some pools have no weight, or weights that are not finite")
+    return surface

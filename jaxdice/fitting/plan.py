@@ -1,0 +1,153 @@
+"""Which routes to Z a problem tries, and in what order. Every threshold of that choice is here."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdice.fitting.options import ANCHORED_ROUTES, ROUTES, FitOptions
+from jaxdice.fitting.problem import Problem
+
+# In the nanoseconds of `Model.sweep_cost`.
+COSTLY_OBSERVATION = 3e4
+_COSTLY_SWEEP = 3e5
+_QUICK_FIT = 4e11
+
+_FEW_PARAMETERS = 8
+_MANY_OBSERVATIONS = 100
+_WEIGHTS_PER_EFFECTIVE_DRAW = 3
+_WITH_BAD_KERNEL = 2000  # sweeps in a weight; more would only add to the error
+
+
+class Facts(NamedTuple):
+    """All that the choice rests on. The defaults are those of a small model, fitted plainly."""
+
+    route: str = "auto"
+    method: str = "auto"  # or "peak", for an optimiser
+    ess: float = 4000
+    size: int = 2  # of theta
+    observations: int = 1
+    has_link: bool = False  # so that observations have parameters of their own
+    sweep_cost: float = 1e3
+    observation_cost: float = 1e3
+    has_known_z: bool = False
+    is_linear: bool = False
+    has_faster_chains: bool = False
+    has_missing_part: bool = False  # whose Z has to be estimated
+    has_bad_kernel: bool = False
+    support_moves: bool = False
+    modes: int = 1
+    is_migrated: bool = False  # from format 1, which knew no surfaces and no anchors
+
+    @property
+    def is_exact(self) -> bool:
+        return self.has_known_z and self.route == "auto"
+
+    @property
+    def is_costly(self) -> bool:
+        return self.sweep_cost >= _COSTLY_SWEEP
+
+    @property
+    def is_forced(self) -> bool:
+        return self.route in ANCHORED_ROUTES
+
+
+class Candidate(NamedTuple):
+    route: str
+    most_sweeps: float = np.inf  # in a weight of fresh AIS, or else its pilot passes it over
+
+
+def facts_of(
+    problem: Problem, options: FitOptions, has_bad_kernel: bool, is_migrated: bool
+) -> Facts:
+    return Facts(
+        route=options.route,
+        method="peak" if options.seeks_peak else options.method,
+        ess=options.planned_ess,
+        size=len(problem.start),
+        observations=sum(group.size for group in problem.groups),
+        has_link=not all(group.is_shared for group in problem.groups),
+        sweep_cost=problem.model.sweep_cost(),
+        observation_cost=max(group.model.sweep_cost() for group in problem.groups),
+        has_known_z=problem.known_log_z is not None,
+        is_linear=problem.model.is_linear(),
+        has_faster_chains=problem.has_faster_chains,
+        has_missing_part=problem.hidden is not None,
+        has_bad_kernel=has_bad_kernel,
+        support_moves=problem.support_moves,
+        modes=1 if options.seeks_peak else max(len(problem.peaks), 1),
+        is_migrated=is_migrated,
+    )
+
+
+def _suits_surface(facts: Facts) -> bool:
+    is_asked = facts.method in ("nuts", "peak")
+    return is_asked or (facts.size > _FEW_PARAMETERS and not facts.is_migrated)
+
+
+def _suits_pools(facts: Facts) -> bool:
+    if facts.method == "nuts":
+        return True
+    is_ruled_out = facts.is_migrated or facts.support_moves or facts.has_missing_part
+    if is_ruled_out or facts.observation_cost > COSTLY_OBSERVATION:
+        return False
+    if facts.observations == 1:  # a built-in model has bridges for many parameters
+        return facts.size > _FEW_PARAMETERS and not facts.is_linear
+    # An outlying covariate makes pools noisy in the posterior's tail, where fresh AIS is not.
+    many = _MANY_OBSERVATIONS * (3 if facts.has_link else 1)
+    few = 4 if facts.observations >= 20 else _FEW_PARAMETERS
+    return facts.is_forced or facts.observations >= many or facts.size > few
+
+
+def _suits_trunks(facts: Facts) -> bool:
+    if facts.method == "peak":
+        return facts.has_faster_chains
+    is_in_one_piece = facts.modes == 1 and not facts.support_moves
+    return not facts.is_migrated and (facts.is_forced or is_in_one_piece)
+
+
+def _may_be_quick(facts: Facts) -> bool:
+    return _suits_trunks(facts) and not facts.has_faster_chains and not facts.is_costly
+
+
+def _suits_wandering(facts: Facts) -> bool:
+    return _suits_trunks(facts) and (facts.route == "pooled" or facts.size <= _FEW_PARAMETERS)
+
+
+def _suits_bridges(facts: Facts) -> bool:
+    return _suits_trunks(facts) and (facts.route == "bridged" or facts.size > _FEW_PARAMETERS)
+
+
+class _Row(NamedTuple):
+    route: str
+    methods: tuple[str, ...]  # besides "auto" and "importance"
+    routes: tuple[str, ...]  # the values of `route=` that allow it
+    suits: Callable[[Facts], bool] = lambda facts: True
+
+
+_FREE = ("auto", "estimated")
+_OF_KNOWN_Z = (
+    _Row("known Z, smooth", ("nuts", "peak"), ROUTES, _suits_surface),
+    _Row("known Z", ("mcmc",), ROUTES),
+    _Row("fresh AIS", ("peak",), ROUTES, lambda facts: facts.method == "peak"),
+)
+_OF_ESTIMATED_Z = (
+    _Row("pools", ("nuts", "peak"), (*_FREE, "anchored", "pooled"), _suits_pools),
+    _Row("quick AIS", (), _FREE, _may_be_quick),
+    _Row("wandering", ("peak",), (*_FREE, "anchored", "pooled"), _suits_wandering),
+    _Row("bridges", ("peak",), (*_FREE, "anchored", "bridged"), _suits_bridges),
+    _Row("fresh AIS", ("mcmc", "peak"), (*_FREE, "fresh")),
+)
+
+
+def plan(facts: Facts) -> list[Candidate]:
+    if facts.has_bad_kernel and not facts.is_exact:
+        return [Candidate("fresh AIS", _WITH_BAD_KERNEL)]
+    quick = _QUICK_FIT / (_WEIGHTS_PER_EFFECTIVE_DRAW * facts.ess * facts.sweep_cost)
+    return [
+        Candidate("fresh AIS", quick) if row.route == "quick AIS" else Candidate(row.route)
+        for row in (_OF_KNOWN_Z if facts.is_exact else _OF_ESTIMATED_Z)
+        if facts.method in ("auto", "importance", *row.methods)
+        and facts.route in row.routes
+        and row.suits(facts)
+    ]

@@ -1,0 +1,49 @@
+"""Each missing entry's posterior probability of being 1."""
+
+import numpy as np
+from scipy.special import expit
+
+from jaxdice.annealing.runner import WALKERS
+from jaxdice.fitting.problem import Problem
+from jaxdice.posterior.result import Posterior
+from jaxdice.runs.journal import Journal, Stage
+
+_CHANCES = Stage("chances of the missing entries", 1)
+_DRAWS_FOR_CHANCES = 512
+_ROWS_FOR_CHANCES = 2e7
+
+
+def with_chances(posterior: Posterior, problem: Problem, journal: Journal) -> Posterior:
+    """The mean of a conditional probability, over draws of theta and an imputation at each."""
+    missing = problem.missing
+    if missing is None or not missing.labels or not posterior.draws.weights().sum() > 0:
+        return posterior
+    wanted = min(_DRAWS_FOR_CHANCES, _ROWS_FOR_CHANCES / len(missing.labels))
+    sweeps = int(8 * posterior.details.get("autocorrelation_sweeps", 0)) + 30
+
+    def compute(rng: np.random.Generator) -> dict:
+        batches = posterior.sample(
+            WALKERS * int(np.ceil(wanted / WALKERS)), seed=int(rng.integers(2**31))
+        )
+        hidden = problem.of_missing_part
+        runner = None if hidden is None else hidden.runner.near(posterior.mean)
+        states, sums = [problem.data] * WALKERS, np.zeros((2, len(missing.labels)))
+        for thetas in batches.reshape(-1, WALKERS, batches.shape[1]):
+            if runner is not None:
+                walkers = runner.run(rng, runner.at_data(WALKERS), thetas, sweeps).walkers
+                states = runner.states(walkers)
+            for state, theta in zip(states, thetas, strict=True):
+                sums += expit(missing.log_odds(theta, state)) ** np.array([[1], [2]])
+        mean, square = sums / len(batches)
+        count = min(len(batches), np.nan_to_num(posterior.ess.min(), nan=1))
+        return {"mean": mean, "mcse": np.sqrt(np.maximum(square - mean**2, 0) / count)}
+
+    journal.progress("missing ties")
+    record = journal.step(_CHANCES, compute)
+    rows = zip(missing.labels, record["mean"].tolist(), record["mcse"].tolist(), strict=True)
+    return posterior.with_details(
+        missing_ties=[
+            {"from": tail, "to": head, "probability": mean, "mcse": mcse}
+            for (tail, head), mean, mcse in rows
+        ]
+    )

@@ -1,0 +1,1 @@
+"""Proposals of theta, and the one loop of trials."""

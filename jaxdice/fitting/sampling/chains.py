@@ -1,0 +1,154 @@
+"""Markov chains over theta, in blocks, on all devices."""
+
+import dataclasses
+import functools
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxdice.core.errors import RefusalError
+from jaxdice.core.pytrees import PyTree
+from jaxdice.core.sharding import map_rows, row_seeds, seed_keys
+from jaxdice.fitting.sampling.trials import Sampler, Trials
+from jaxdice.fitting.weights.fresh import FreshWeights
+from jaxdice.fitting.weights.likelihood import Likelihood
+from jaxdice.posterior.draws import Draws
+from jaxdice.posterior.verdict import count_statuses
+from jaxdice.runs.budget import Budget
+from jaxdice.runs.journal import Journal, Stage, as_record, from_record
+from jaxdice.runs.stages import CHAIN_DRAWS, CHAIN_STARTS
+from jaxdice.samplers.likelihood import IncompleteLikelihood, KnownLikelihood
+from jaxdice.samplers.metropolis import PseudoMarginalMh, pseudo_marginal_mh
+from jaxdice.samplers.proposal import Mixture
+from jaxdice.samplers.target import Target
+
+_ADAPTING = Stage("adapting the chains", 1)
+_TUNED_CHAINS = 16
+_TUNING_ROUNDS = 5
+_ACCEPTANCE = 0.22
+
+
+@dataclasses.dataclass(frozen=True)
+class Chains(Sampler):
+    algorithm: Any
+    states: PyTree  # before the first step
+    block: int  # iterations in a step
+    length: float = np.inf  # in all
+    burn_in: int = 0
+    origin: tuple[Mixture, np.ndarray] | None = None  # from which `tuned_chains` began
+    method = "mcmc"
+    stage = CHAIN_DRAWS
+
+    @property
+    def most_steps(self) -> float:  # type: ignore[override]
+        return np.ceil(self.length / self.block)
+
+    def step(self, trials: Trials, rng: np.random.Generator) -> dict:
+        """The last block is trimmed afterwards, so that it needs no program of its own."""
+        last = trials.last
+        states = self.states if last is None else from_record(last, self.states)
+        seeds = row_seeds(rng, len(states.sign) * self.block).reshape(-1, self.block, 2)
+        states, trace = map_rows(_advance, self.algorithm, (seeds, states))
+        kept = int(min(self.block, self.length - trials.steps * self.block))
+        theta, sign, accepted, status, num_samples = (values[:, :kept] for values in trace)
+        return as_record(states) | {
+            "theta": theta.astype(float),
+            "sign": sign.astype(np.int8),
+            "accepted": accepted,
+            "status_counts": count_statuses(status)[:, None],
+            "num_samples": num_samples.sum(keepdims=True, dtype=np.int64),
+        }
+
+    def draws(self, trials: Trials) -> Draws:
+        return Draws(*trials.gather("theta", "sign", axis=1))
+
+    def estimate(self, trials: Trials) -> Draws:
+        theta, sign, _ = self.draws(trials)
+        return Draws(theta[:, self.burn_in :], sign[:, self.burn_in :])
+
+    def retuned(self, likelihood: Likelihood, failed: set[str], budget: Budget) -> Self:
+        assert self.origin is not None
+        tuned = tuned_chains(likelihood, *self.origin, budget)
+        return dataclasses.replace(self, algorithm=tuned.algorithm, states=tuned.states)
+
+
+def first_states(algorithm: Any, positions: PyTree, journal: Journal) -> PyTree:
+    count = len(jax.tree.leaves(positions)[0])
+
+    def compute(rng: np.random.Generator) -> dict:
+        return as_record(map_rows(_init, algorithm, (row_seeds(rng, count), positions)))
+
+    like = jax.eval_shape(_init, algorithm, (np.zeros((count, 2), np.uint32), positions))
+    states = from_record(journal.step(CHAIN_STARTS, compute), like)
+    if not np.all(np.abs(states.sign) == 1):
+        raise RefusalError(
+            "The estimate at a chain's start is zero or failed. Start inside the prior, and "
+            "check that the model's weights are finite there."
+        )
+    return states
+
+
+def tuned_chains(
+    likelihood: Likelihood, mixture: Mixture, thetas: np.ndarray, budget: Budget
+) -> Chains:
+    """Pseudo-marginal Metropolis-Hastings from these thetas, with a step that is then frozen."""
+    journal = budget.journal
+    problem = likelihood.denominator.problem
+    target = _target(likelihood)
+    size = len(problem.start)
+    centres = np.array([part.mean for part in mixture.parts])
+    covariance = mixture.parts[0].covariance
+    scale = 2.0 / np.sqrt(size)
+    block = problem.round_size // _TUNED_CHAINS
+    blocks = -(-(20 + 5 * size) // block)
+
+    def algorithm() -> PseudoMarginalMh:
+        plain = pseudo_marginal_mh(target, step_size=scale * np.linalg.cholesky(covariance))
+        return plain if len(centres) == 1 else dataclasses.replace(plain, modes=jnp.array(centres))
+
+    states = first_states(algorithm(), jax.vmap(problem.unravel)(thetas[:_TUNED_CHAINS]), journal)
+    for done in range(_TUNING_ROUNDS):
+        journal.progress("adapting", done)
+        trials = Trials(journal, _ADAPTING, journal.count(_ADAPTING))
+        step = functools.partial(Chains(algorithm(), states, block).step, trials)
+        for _ in range(blocks):
+            states = from_record(journal.step(_ADAPTING, step), states)
+        visited, accepted = trials.gather("theta", "accepted")
+        visited = np.concatenate(visited)
+        if len(centres) > 1:
+            visited = visited - centres[mixture.log_terms(visited).argmax(axis=0)]
+        covariance = (np.cov(visited.T) + covariance) / 2
+        scale *= np.exp(2 * (accepted.mean() - _ACCEPTANCE))
+        budget.require(journal.last_duration * blocks, "adapting the chains")
+    return Chains(algorithm(), states, block, origin=(mixture, thetas))
+
+
+def _target(likelihood: Likelihood) -> Target:
+    """Chains need the whole estimate in one program."""
+    weights, numerator = likelihood
+    problem = weights.problem
+    if not isinstance(weights, FreshWeights):
+        assert problem.known_log_z is not None
+        return Target(problem.prior, KnownLikelihood(problem.log_data, problem.known_log_z))
+    if not isinstance(numerator, FreshWeights):
+        return Target(problem.prior, weights.on_device())
+    whole = vars(weights.on_device())
+    return Target(problem.prior, IncompleteLikelihood(**whole, numerator=numerator.on_device()))
+
+
+def _init(algorithm: Any, rows: tuple) -> PyTree:
+    return jax.vmap(algorithm.init)(rows[1], seed_keys(rows[0]))
+
+
+def _advance(algorithm: Any, rows: tuple) -> tuple:
+    def step(states: PyTree, keys: jax.Array) -> tuple:
+        states, info = jax.vmap(algorithm.step)(keys, states)
+        flat = jax.vmap(lambda position: ravel_pytree(position)[0])(states.position)
+        return states, (flat, states.sign, *info)
+
+    trace: tuple
+    states, trace = jax.lax.scan(step, rows[1], seed_keys(rows[0]).T)
+    return states, jax.tree.map(lambda values: values.swapaxes(0, 1), trace)

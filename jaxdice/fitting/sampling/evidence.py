@@ -1,0 +1,41 @@
+"""The normaliser of a surface, by bridge sampling between its draws and a Gaussian fitted to
+other draws (Meng & Wong 1996)."""
+
+import numpy as np
+from scipy.special import expit
+
+from jaxdice.fitting.sampling.nuts import blended_covariance
+from jaxdice.fitting.stand_in.surface import Surface
+from jaxdice.posterior.series import long_run_variance
+from jaxdice.samplers.proposal import Proposal
+
+_MOST_DRAWS = 4096
+_LARGEST_ERROR = 0.2  # beyond which the error itself is unreliable
+
+
+def log_normaliser(
+    surface: Surface,
+    chains: np.ndarray,
+    heights: np.ndarray,
+    guess: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[float, float]:
+    """From draws (chains, steps, size), their heights and a guess at their covariance. Gives it
+    with its standard error, which is NaN if the Gaussian overlaps them too little."""
+    size, half = chains.shape[2], len(chains) // 2
+    training, held = chains[:half].reshape(-1, size), chains[half:].reshape(-1, size)
+    fitted = Proposal(training.mean(axis=0), blended_covariance(training, guess))
+    constant = np.log(np.sqrt(2 * np.pi) * np.diag(fitted.factor)).sum()
+    white = rng.standard_normal((min(len(held), _MOST_DRAWS), size))
+    at_draws = heights[half:].ravel() + (fitted.whiten(held) ** 2).sum(axis=1) / 2 + constant
+    at_normals = surface.heights(fitted.mean + white @ fitted.factor.T)
+    at_normals += (white**2).sum(axis=1) / 2 + constant
+    low, high = np.median(at_draws) + np.array([-1e4, 1e4])
+    for _ in range(60):
+        middle = (low + high) / 2
+        of_normals, of_draws = expit(at_normals - middle), expit(middle - at_draws)
+        low, high = (middle, high) if of_normals.mean() > of_draws.mean() else (low, middle)
+    variance = of_normals.var() / len(of_normals)
+    variance += long_run_variance(of_draws.reshape(len(chains) - half, -1)) / len(of_draws)
+    error = np.sqrt(variance) / max(of_draws.mean(), 1e-300)
+    return float(middle), float(error if 0 < error < _LARGEST_ERROR else np.nan)

@@ -1,0 +1,138 @@
+"""Signed importance sampling from a Student-t for each mode.
+
+Each draw's weight is an unbiased estimate of prior times likelihood, over the proposal density. So
+the mean weight is unbiased for the evidence. Draws that adapt the proposal are discarded.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from jaxdice.fitting.problem import Estimates
+from jaxdice.fitting.sampling.far_draws import thinned
+from jaxdice.fitting.sampling.trials import TRIALS_IN_STEP, Sampler, Trials, weighted_record
+from jaxdice.fitting.weights.likelihood import Likelihood
+from jaxdice.posterior.draws import Draws
+from jaxdice.posterior.resample import effective_size, tempered
+from jaxdice.posterior.trials import TrialDraws
+from jaxdice.runs.budget import Budget
+from jaxdice.runs.journal import Stage
+from jaxdice.samplers.proposal import Mixture, Proposal
+
+_ADAPTING = Stage("adapting the proposal", 1)
+_MOST_ADAPTATIONS = 12
+_EXACT_ROUND = 2048
+
+Estimate = Callable[[np.random.Generator, np.ndarray], Estimates]  # of prior times likelihood
+
+
+@dataclasses.dataclass(frozen=True)
+class StudentT(Sampler):
+    likelihood: Likelihood
+    mixture: Mixture
+    effective_share: float = np.nan  # of its draws, if it was adapted to the likelihood itself
+    method = "importance"
+
+    @property
+    def stage(self) -> Stage:  # type: ignore[override]
+        return self.likelihood.denominator.stage
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the thetas in a step."""
+        weights = self.likelihood.denominator
+        if weights.is_shared:
+            return TRIALS_IN_STEP, weights.thetas_per_trial
+        return (_EXACT_ROUND if self.likelihood.is_exact else weights.problem.round_size,)
+
+    def step(self, trials: Trials, rng: np.random.Generator) -> dict:
+        last = trials.last  # an older release may have chosen another size of trial
+        shape = self.shape if last is None else last["theta"].shape[:-1]
+        return draw_round(self._estimate, shape, self.mixture, rng)
+
+    def draws(self, trials: Trials) -> Draws:
+        columns = trials.gather("theta", "sign", "log_weight")
+        if self.likelihood.denominator.is_shared:
+            return TrialDraws(*columns)
+        return Draws(*(column[None] for column in columns))
+
+    def adapted(self, budget: Budget) -> Self:
+        mixture, share = adapt_mixture(self._estimate, self.shape[0], self.mixture, budget)
+        return dataclasses.replace(self, mixture=mixture, effective_share=share)
+
+    def retuned(self, likelihood: Likelihood, failed: set[str], budget: Budget) -> Self:
+        sampler = dataclasses.replace(self, likelihood=likelihood)
+        return sampler if likelihood.denominator.is_shared else sampler.adapted(budget)
+
+    def _estimate(self, rng: np.random.Generator, thetas: np.ndarray) -> Estimates:
+        estimates = self.likelihood.estimate(rng, thetas)
+        weights = self.likelihood.denominator
+        if weights.is_shared or self.likelihood.is_exact:
+            return estimates
+        return thinned(weights.problem, self.mixture, thetas, estimates, rng)
+
+
+def draw_round(
+    estimate: Estimate, shape: tuple, proposal: Proposal | Mixture, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    thetas, log_density = proposal.sample(rng, int(np.prod(shape)))
+    thetas = thetas.reshape(*shape, -1)
+    return weighted_record(thetas, log_density.reshape(shape), estimate(rng, thetas))
+
+
+def adapt_mixture(
+    estimate: Estimate, count: int, mixture: Mixture, budget: Budget, least_mass: float = 1e-9
+) -> tuple[Mixture, float]:
+    """Each part is matched to its own mode. Also the share of draws that will be effective."""
+
+    def of_mode(mode: int, rng: np.random.Generator, thetas: np.ndarray) -> Estimates:
+        whole = estimate(rng, thetas)
+        terms = mixture.log_terms(thetas)
+        return whole._replace(log_abs=whole.log_abs + terms[mode] - logsumexp(terms, axis=0))
+
+    adapted = [
+        _adapt_proposal(functools.partial(of_mode, mode), count, part, budget)
+        for mode, part in enumerate(mixture.parts)
+    ]
+    parts, shares, log_masses = zip(*adapted, strict=True)
+    masses = softmax(np.maximum(log_masses, -1e300))
+    kept = [mode for mode in np.argsort(-masses) if masses[mode] >= least_mass]
+    # A small mode gets more than its share, or its few draws would decide the sd.
+    chances = 0.8 * masses[kept] / masses[kept].sum() + 0.2 / len(kept)
+    return Mixture(tuple(parts[mode] for mode in kept), chances), float(masses @ shares)
+
+
+def _adapt_proposal(
+    estimate: Estimate, count: int, proposal: Proposal, budget: Budget
+) -> tuple[Proposal, float, float]:
+    """Matched to the posterior's moments, with the last round's effective share and log mass."""
+    journal = budget.journal
+    size = len(proposal.mean)
+    agreeing = 0.0  # effective draws, in the rounds since it last moved far
+    for done in range(_MOST_ADAPTATIONS):
+        journal.progress("adapting", done)
+        record = journal.step(
+            _ADAPTING, functools.partial(draw_round, estimate, (count,), proposal)
+        )
+        thetas = record["theta"]
+        log_weights = record["log_weight"]
+        if not np.isfinite(log_weights).any():
+            return proposal, 0.0, -np.inf
+        weights = tempered(log_weights, 2 * size + 10)  # this steers only the proposal
+        gained = effective_size(weights)
+        trust = gained / (gained + agreeing + size + 5)
+        shift = np.average(thetas, axis=0, weights=weights) - proposal.mean
+        new = np.atleast_2d(np.cov(thetas.T, aweights=weights, ddof=0))
+        old = proposal.covariance + trust * np.outer(shift, shift)
+        moved = Proposal(proposal.mean + trust * shift, trust * new + (1 - trust) * old)
+        agreeing = agreeing + gained if moved.is_near(proposal) else 0.0
+        proposal = moved
+        if agreeing > 30 + 10 * size:
+            break
+        budget.require(journal.last_duration, "adapting the proposal")
+    share = effective_size(softmax(log_weights)) / len(log_weights)
+    return proposal, share, float(logsumexp(log_weights))

@@ -1,0 +1,174 @@
+"""The one loop of trials, and what it asks of a sampler.
+
+A trial draws N, then N + 1 independent weights, and applies RBBCE. It has one theta, or a group of
+thetas that share its weights. Those of a group are dependent, so errors are then over trials.
+"""
+
+import abc
+import functools
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from jaxdice.core.status import Status
+from jaxdice.fitting.problem import Estimates
+from jaxdice.fitting.weights.likelihood import Likelihood
+from jaxdice.posterior.draws import Draws
+from jaxdice.posterior.resample import effective_size
+from jaxdice.posterior.trials import TrialDraws
+from jaxdice.posterior.verdict import MIN_TRIALS, WANTED_EFFECTIVE_TRIALS, count_statuses
+from jaxdice.runs.budget import Budget
+from jaxdice.runs.journal import Journal, Record, Stage, working_seconds
+from jaxdice.samplers.proposal import Proposal
+
+TRIALS_IN_STEP = 16  # where thetas share weights
+POOR_SHARE = 0.02  # of draws that are effective
+_HOPELESS_TRIALS = 2000
+_SHORTEST_CHAIN = 200
+_WANTED_R_HAT = 1.03
+_MOST_FOR_R_HAT = 4  # times the sampling that was otherwise needed
+_NEIGHBOURS = 4
+
+
+class Trials(NamedTuple):
+    """Those of one attempt. They stay in the journal, and so out of memory if it is on disk."""
+
+    journal: Journal
+    stage: Stage
+    first: int
+
+    @property
+    def steps(self) -> int:
+        return self.journal.count(self.stage) - self.first
+
+    @property
+    def last(self) -> Record | None:
+        number = self.first + self.steps - 1
+        return next(self.journal.records(self.stage, number)) if self.steps else None
+
+    def gather(self, *keys: str, axis: int = 0) -> list[np.ndarray]:
+        return self.journal.gather(self.stage, self.first, *keys, axis=axis)
+
+
+class Sampler(abc.ABC):
+    """A frozen way to propose thetas and to weight them."""
+
+    method: str
+    stage: Stage
+    most_steps: float = np.inf
+    mends: frozenset[str] = frozenset()  # checks that `retuned` alone may put right
+
+    @abc.abstractmethod
+    def step(self, trials: Trials, rng: np.random.Generator) -> dict:
+        """The record of the next step."""
+
+    @abc.abstractmethod
+    def draws(self, trials: Trials) -> Draws:
+        """So far. Only their errors need be right."""
+
+    def estimate(self, trials: Trials) -> Draws:
+        """The final draws."""
+        return self.draws(trials)
+
+    @abc.abstractmethod
+    def retuned(self, likelihood: Likelihood, failed: set[str], budget: Budget) -> Self:
+        """For another attempt, after these checks failed."""
+
+    def details(self) -> dict[str, float]:
+        return {}
+
+
+class Run(NamedTuple):
+    draws: Draws
+    status_counts: np.ndarray
+    num_samples: int
+    seconds: float  # without compilation
+    lost_share: float  # of the posterior, at thetas where a whole batch was zero
+    is_divergent: np.ndarray | None  # each step of NUTS
+
+
+def run_trials(sampler: Sampler, ess: float, budget: Budget) -> Trials:
+    """Until every parameter reaches `ess`, time runs out, or going on is hopeless."""
+    journal = budget.journal
+    trials = Trials(journal, sampler.stage, journal.count(sampler.stage))
+    step = functools.partial(sampler.step, trials)
+    journal.progress("sampling", 0, 1)
+    # Only the first step may be cut short. A later one could be a long trial, which must count.
+    with budget.enforced("the first trials"):
+        journal.step(sampler.stage, step)
+    seconds = journal.last_duration
+    next_look = 1.0
+    while True:
+        has_time = seconds / trials.steps < budget.left
+        if trials.steps >= next_look or not has_time:
+            done = max(_done(sampler.draws(trials), ess), trials.steps / sampler.most_steps)
+            journal.progress("sampling", min(done, 1), 1)
+            if done >= 1 or not has_time:
+                return trials
+            next_look = min(1.1 * trials.steps, sampler.most_steps)
+        journal.step(sampler.stage, step)
+        seconds += journal.last_duration
+
+
+def _done(draws: Draws, ess: float) -> float:
+    """The share of the sampling that is done. It is 1 if more would be hopeless."""
+    columns = np.moveaxis(draws.theta, -1, 0)
+    done = np.nan_to_num([draws.ess(column) for column in columns]).min() / ess
+    if isinstance(draws, TrialDraws):
+        trials = len(draws.sign)
+        done = min(done, trials / MIN_TRIALS, draws.effective_trials() / WANTED_EFFECTIVE_TRIALS)
+        if 1 <= done < _MOST_FOR_R_HAT:  # short chains disagree by chance
+            return 0.9 if any((draws.r_hat(x) or 1) > _WANTED_R_HAT for x in columns) else 1
+        return 1 if trials > _HOPELESS_TRIALS and done < 0.2 else done
+    if draws.log_weight is None:
+        return min(done, draws.sign.shape[1] / _SHORTEST_CHAIN)
+    if draws.sign.size * POOR_SHARE > max(ess, 500):
+        return 1
+    # One dominant draw makes an error meaningless, so the weights must be even too.
+    return min(done, 2 * effective_size(draws.weights()) / ess) if done else 0
+
+
+def estimate(sampler: Sampler, trials: Trials) -> Run:
+    draws = sampler.estimate(trials)
+    statuses = np.zeros(len(Status), int)
+    num_samples = 0
+    seconds = 0.0
+    for record in trials.journal.records(trials.stage, trials.first):
+        statuses += record["status_counts"].ravel()
+        num_samples += int(record["num_samples"].sum())
+        seconds += working_seconds(record)
+    lost = statuses[Status.ZERO_WEIGHT] / statuses.sum()
+    if lost and draws.log_weight is not None:
+        # Format 1 did not record which draws those were.
+        lost = 1.0 if trials.journal.is_migrated else _lost_share(draws, *trials.gather("is_lost"))
+    is_divergent = trials.gather("is_divergent")[0] if "is_divergent" in record else None
+    return Run(draws, statuses, num_samples, seconds, float(lost), is_divergent)
+
+
+def weighted_record(
+    thetas: np.ndarray, log_proposal: np.ndarray, estimates: Estimates
+) -> dict[str, np.ndarray]:
+    has_failed = estimates.status != Status.OK  # these get no weight, and a check reports them
+    return {
+        "theta": thetas,
+        "sign": np.where(has_failed, 0, estimates.sign).astype(np.int8),
+        "log_weight": np.where(has_failed, -np.inf, estimates.log_abs - log_proposal),
+        "is_lost": estimates.status == Status.ZERO_WEIGHT,
+        "status_counts": count_statuses(estimates.status)[None],
+        "num_samples": np.array([estimates.num_samples.sum(dtype=np.int64)]),
+    }
+
+
+def _lost_share(draws: Draws, is_lost: np.ndarray) -> float:
+    """Each lost draw is taken to weigh as much as the heaviest of its nearest neighbours."""
+    from scipy.spatial import KDTree  # slow to import, and most runs have no need of it
+
+    sizes = np.abs(draws.weights()).ravel()
+    thetas = draws.flat_theta
+    is_kept = draws.sign.ravel() != 0
+    if is_kept.sum() <= _NEIGHBOURS:
+        return 1.0
+    white = Proposal(thetas[0], np.atleast_2d(np.cov(thetas[is_kept].T))).whiten(thetas)
+    nearest = KDTree(white[is_kept]).query(white[is_lost.ravel()], _NEIGHBOURS)[1]
+    lost = sizes[is_kept][nearest].max(axis=1).sum()
+    return float(lost / (lost + sizes.sum()))

@@ -1,0 +1,198 @@
+"""Gradients and information of a log-likelihood, term by term, from each route's own parts."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from jaxdice.annealing.chain import LEGS
+from jaxdice.annealing.runner import WALKERS, ChainRunner
+from jaxdice.core.pytrees import PyTree
+from jaxdice.core.sharding import row_seeds
+from jaxdice.fitting.freezing import fresh_likelihood
+from jaxdice.fitting.locate.located import Located
+from jaxdice.fitting.stand_in.pools import draw_surface, pooling_at
+from jaxdice.fitting.stand_in.surface import Surface
+from jaxdice.fitting.weights.exact import ExactWeights
+from jaxdice.fitting.weights.fresh import FreshWeights
+from jaxdice.fitting.weights.likelihood import Likelihood
+from jaxdice.fitting.weights.pools import pilot_pools
+from jaxdice.gradients.derivatives import log_z_curvature, log_z_slope
+from jaxdice.models.pools import Pooling
+from jaxdice.runs.budget import Budget
+
+_HESSIANS = 8
+_FEWEST_POOLS = 16
+_MOST_POOLS = 256
+_WANTED_ERROR = 0.05  # in standard errors
+_CHECKED_ESS = 100  # that pools are sized for, when they are checked
+_LEAST_BATCH = 16
+_CURVATURE_BATCH = 512
+
+
+class Measured(NamedTuple):
+    gradient: np.ndarray
+    error: np.ndarray  # the covariance of that estimate
+    information: np.ndarray
+
+    @classmethod
+    def of(cls, gradients: np.ndarray, information: np.ndarray) -> "Measured":
+        """From independent estimates of the gradient."""
+        error = np.atleast_2d(np.cov(gradients.T, ddof=0)) / len(gradients)
+        return cls(gradients.mean(axis=0), error, np.asarray(information, float))
+
+
+class Term(abc.ABC):
+    @abc.abstractmethod
+    def step(self, rng: np.random.Generator, theta: np.ndarray) -> tuple[np.ndarray, "Term"]:
+        """A noisy gradient, and the term for the next step."""
+
+    @abc.abstractmethod
+    def measure(self, rng: np.random.Generator, theta: np.ndarray, steps: int) -> Measured:
+        """With about the work of that many steps."""
+
+
+class Objective(NamedTuple):
+    terms: list[Term]
+    likelihood_at: Callable[[np.ndarray], Likelihood | None]  # whose weights the terms rest on
+    has_curvature: bool = False  # so cheaply that Newton's method has found the peak
+
+
+@dataclasses.dataclass(frozen=True)
+class _Exact(Term):
+    surface: Surface
+
+    def step(self, rng: np.random.Generator, theta: np.ndarray) -> tuple[np.ndarray, Self]:
+        return self.surface.slopes(theta[None])[0], self
+
+    def measure(self, rng: np.random.Generator, theta: np.ndarray, steps: int) -> Measured:
+        slope, curvature = self.surface.derivatives(theta)
+        return Measured(slope, 0 * curvature, curvature)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Pooled(Term):
+    """The whole objective, on new pools at every theta."""
+
+    located: Located
+    sweeps: int
+    round_bits: int
+
+    def pooling(self, theta: np.ndarray) -> Pooling:
+        return pooling_at(self.located.problem, theta, self.sweeps, self.round_bits)
+
+    def step(self, rng: np.random.Generator, theta: np.ndarray) -> tuple[np.ndarray, Self]:
+        return self._surface(rng, theta).slopes(theta[None])[0], self
+
+    def measure(self, rng: np.random.Generator, theta: np.ndarray, steps: int) -> Measured:
+        pairs = [self._surface(rng, theta).derivatives(theta) for _ in range(_HESSIANS)]
+        gradients, curvatures = map(list, zip(*pairs, strict=True))
+        while len(gradients) < _MOST_POOLS:
+            variance = np.var(gradients @ self.located.spread.factor, axis=0).max()
+            if len(gradients) >= max(_FEWEST_POOLS, variance / _WANTED_ERROR**2):
+                break
+            gradients.append(self.step(rng, theta)[0])
+        return Measured.of(np.array(gradients), np.mean(curvatures, axis=0))
+
+    def _surface(self, rng: np.random.Generator, theta: np.ndarray) -> Surface:
+        return draw_surface(self.located.problem, self.pooling(theta), rng)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Annealed(Term):
+    """`sign` times log Z, with unbiased gradients from fresh AIS."""
+
+    sign: int
+    weights: FreshWeights
+
+    def step(self, rng: np.random.Generator, theta: np.ndarray) -> tuple[np.ndarray, Self]:
+        return self._call(log_z_slope, rng, theta, _LEAST_BATCH), self
+
+    def measure(self, rng: np.random.Generator, theta: np.ndarray, steps: int) -> Measured:
+        gradients = np.array([self.step(rng, theta)[0] for _ in range(steps)])
+        batch = max(4 * self.weights.effort.batch_size, _CURVATURE_BATCH)
+        return Measured.of(gradients, -self._call(log_z_curvature, rng, theta, batch))
+
+    def _call(
+        self, function: Callable, rng: np.random.Generator, theta: np.ndarray, least_batch: int
+    ) -> np.ndarray:
+        effort = self.weights.effort
+        batch = max(effort.batch_size, least_batch)
+        settings = (effort.model, effort.schedule, self.weights.problem.unravel, batch)
+        return self.sign * np.asarray(function(row_seeds(rng, 1)[0], theta, *settings), float)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Persistent(Term):
+    """`sign` times the log Z of an exponential family, from chains that persist."""
+
+    sign: int
+    runner: ChainRunner
+    sweeps: int  # in a step
+    walkers: PyTree = None
+
+    def step(self, rng: np.random.Generator, theta: np.ndarray) -> tuple[np.ndarray, Self]:
+        term = self._burnt_in(rng, theta) if self.walkers is None else self
+        scores, term = term._scores(rng, theta, 1)
+        return self.sign * scores.mean(axis=(0, 1)), term
+
+    def measure(self, rng: np.random.Generator, theta: np.ndarray, steps: int) -> Measured:
+        term = self._burnt_in(rng, theta)  # the chains lag behind the optimiser
+        parts = []
+        for done in range(0, steps, LEGS):
+            scores, term = term._scores(rng, theta, min(steps - done, LEGS))
+            parts.append(scores)
+        trace = np.concatenate(parts, axis=1)
+        covariance = np.atleast_2d(np.cov(np.concatenate(trace).T))
+        return Measured.of(self.sign * trace.mean(axis=1), -self.sign * covariance)
+
+    def _burnt_in(self, rng: np.random.Generator, theta: np.ndarray) -> Self:
+        return self._scores(rng, theta, 8)[1]
+
+    def _scores(
+        self, rng: np.random.Generator, theta: np.ndarray, legs: int
+    ) -> tuple[np.ndarray, Self]:
+        thetas = np.tile(theta, (WALKERS, 1))
+        walkers = self.runner.at_data(WALKERS) if self.walkers is None else self.walkers
+        walkers, _, summaries = self.runner.run(rng, walkers, thetas, self.sweeps, legs)
+        return self.runner.scores(thetas, summaries), dataclasses.replace(self, walkers=walkers)
+
+
+def of_surface(located: Located, budget: Budget) -> Objective:
+    problem = located.problem
+    rng = np.random.default_rng(budget.journal.seed)
+    surface = draw_surface(problem, located.pooling, rng)
+    if (pooling := located.pooling) is None:
+        return Objective([_Exact(surface)], lambda theta: Likelihood(ExactWeights(problem)), True)
+    # A pool's gradient is a ratio, whose bias adds up over observations. More runs remove it.
+    unevenness = np.expm1(surface.log_losses(located.spread.mean[None]).max())
+    linked = sum(group.size for group in problem.groups if not group.is_shared)
+    more_bits = int(np.ceil(np.log2(max(unevenness * np.sqrt(linked) / 3, 1))))
+    term = _Pooled(located, int(pooling.schedule.sweeps), int(pooling.round_bits) + more_bits)
+
+    def likelihood_at(theta: np.ndarray) -> Likelihood:
+        thetas = np.tile(theta, (2, 1))
+        return Likelihood(pilot_pools(problem, term.pooling(theta), thetas, _CHECKED_ESS, budget))
+
+    return Objective([term], likelihood_at, True)
+
+
+def of_annealing(located: Located, budget: Budget, *, most_sweeps: float) -> Objective:
+    likelihood = fresh_likelihood(located, budget, most_sweeps)
+    terms: list[Term] = [_Exact(Surface.of(located.problem, None))]
+    for sign, weights in zip((-1, 1), likelihood, strict=True):
+        if isinstance(weights, FreshWeights):
+            terms.append(_Annealed(sign, weights))
+    return Objective(terms, lambda theta: likelihood)
+
+
+def of_chains(located: Located, budget: Budget) -> Objective:
+    problem = located.problem
+    sweeps = int(np.ceil(located.autocorrelation_time / 4))
+    terms: list[Term] = [_Exact(Surface.of(problem, None))]
+    for sign, part in ((-1, problem), (1, problem.of_missing_part)):
+        if part is not None:
+            terms.append(_Persistent(sign, part.runner.near(located.spread.mean), sweeps))
+    return Objective(terms, lambda theta: None)

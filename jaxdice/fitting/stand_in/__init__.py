@@ -1,0 +1,1 @@
+"""Smooth, cheap stand-ins for log Z, which only propose."""

@@ -1,0 +1,151 @@
+"""Stand-ins for log Z from frozen pools, and the anchors at which pools are drawn."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jaxdice.annealing.schedule import schedule
+from jaxdice.core.sharding import map_batches, row_seeds
+from jaxdice.fitting.problem import Problem
+from jaxdice.fitting.stand_in.surface import Surface
+from jaxdice.models.model import Group
+from jaxdice.models.pools import POOL_ANCHORS, Pooling, StandIn, draw_pools, states_in_a_pass
+from jaxdice.runs.journal import Journal, Stage
+
+_STAND_IN = Stage("stand-in", 1)
+_CORRECTING_POOLS = 8
+_MANY_POOLS = 1000
+_ONE_ANCHOR_SERVES = 1.2  # the log loss of a typical theta
+
+
+def pooling_at(
+    problem: Problem, centre: np.ndarray, sweeps: int = 0, round_bits: int = 0
+) -> Pooling:
+    return Pooling(
+        model=problem.model,
+        schedule=schedule(sweeps),
+        anchors=np.tile(centre, (POOL_ANCHORS, 1)),
+        offsets=[np.zeros((1 if group.is_shared else group.size, 1)) for group in problem.groups],
+        round_bits=np.int32(round_bits),
+        pass_bits=np.int32(0),
+        unravel=problem.unravel,
+    )
+
+
+def draw_surface(
+    problem: Problem, pooling: Pooling | None, rng: np.random.Generator, scale: int = 1
+) -> Surface:
+    """From pools of `scale` times the usual size. With no pooling, it is the exact surface."""
+    if pooling is None:
+        return Surface.of(problem, problem.known_log_z)
+    size = len(problem.start)
+    passes = [scale * _passes(group, size) for group in problem.groups]
+    drawn = map_batches(draw_pools, pooling, row_seeds(rng, max(passes)), 2)
+    pools = [
+        jax.tree.map(lambda x, count=count: np.concatenate(x[:count], axis=1), pool)
+        for pool, count in zip(drawn, passes, strict=True)
+    ]
+    stand_in = StandIn(pooling, pools, np.zeros(size), np.zeros((size, size)))
+    return Surface.of(problem, jax.device_put(stand_in))
+
+
+def frozen_surface(
+    problem: Problem, pooling: Pooling | None, journal: Journal, scale: int = 1
+) -> Surface:
+    """With the gradient and Hessian at the centre that several more pools give. Those carry most
+    of a pool's error, and cost nothing to evaluate. They say nothing of another mode."""
+
+    def drawn(seed: int) -> Surface:
+        return draw_surface(problem, pooling, np.random.default_rng(seed), scale)
+
+    if pooling is None or len(problem.peaks) > 1 or not _has_one_pool(problem):
+        return drawn(journal.seed)
+
+    def compute(rng: np.random.Generator) -> dict:
+        seeds = rng.integers(2**31, size=_CORRECTING_POOLS)
+        derivatives = [drawn(seed).derivatives(np.asarray(pooling.anchors[0])) for seed in seeds]
+        slopes, curvatures = map(np.array, zip(*derivatives, strict=True))
+        return {
+            "seed": seeds[0],
+            "tilt": slopes[0] - slopes.mean(axis=0),
+            "curvature": curvatures.mean(axis=0) - curvatures[0],
+        }
+
+    record = journal.step(_STAND_IN, compute)
+    stand_in = drawn(int(record["seed"])).log_z
+    assert isinstance(stand_in, StandIn)
+    return Surface.of(problem, stand_in.corrected(record["tilt"], record["curvature"]))
+
+
+def across_modes(
+    problem: Problem, pooling: Pooling, centres: np.ndarray, rng: np.random.Generator
+) -> Pooling:
+    """With an anchor at every mode."""
+
+    def offsets_at(centre: np.ndarray) -> list[np.ndarray]:
+        alone = dataclasses.replace(pooling, anchors=np.tile(centre, (POOL_ANCHORS, 1)))
+        by_group = _by_observation(draw_surface(problem, alone, rng), alone.anchors)
+        return [_as_offsets(log_z)[:, 0] for log_z, _ in by_group]
+
+    turns = np.arange(POOL_ANCHORS) % len(centres)
+    by_group = zip(*map(offsets_at, centres), strict=True)
+    offsets = [np.column_stack(by_mode)[:, turns] for by_mode in by_group]
+    return dataclasses.replace(pooling, anchors=centres[turns], offsets=offsets)
+
+
+def anchored_among(
+    problem: Problem, surface: Surface, centre: np.ndarray, thetas: np.ndarray
+) -> Pooling:
+    """The surface's pooling, with anchors among these draws. A group that the centre covers well
+    uses no other."""
+    anchors = np.vstack([centre, thetas[: POOL_ANCHORS - 1]])
+    if not all(group.is_shared for group in problem.groups):
+        # A link can stretch the posterior's tail over very different distributions.
+        anchors = _with_outermost(anchors[: POOL_ANCHORS // 2], thetas)
+    pooling = surface.pooling
+    assert pooling is not None
+    offsets = []
+    for old, (log_z, losses) in zip(
+        pooling.offsets, _by_observation(surface, anchors), strict=True
+    ):
+        # One observation with an outlying covariate is enough.
+        is_thin = not np.quantile((losses - losses[0]).max(axis=1), 0.75) < _ONE_ANCHOR_SERVES
+        offsets.append(_as_offsets(log_z) if is_thin or old.shape[1] > 1 else old)
+    return dataclasses.replace(pooling, model=problem.model, anchors=anchors, offsets=offsets)
+
+
+def _with_outermost(anchors: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+    """Adds, one at a time, the draw that is farthest from every anchor."""
+    scale = np.maximum(thetas.std(axis=0), 1e-300)
+    while len(anchors) < POOL_ANCHORS:
+        distances = (((thetas[:, None] - anchors) / scale) ** 2).sum(axis=2).min(axis=1)
+        anchors = np.vstack([anchors, thetas[distances.argmax()]])
+    return anchors
+
+
+def _has_one_pool(problem: Problem) -> bool:
+    """Through a link or a hierarchy, a pool's error is far from quadratic in theta."""
+    first, *others = problem.groups
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(first.params))
+    return not others and first.is_shared and size == len(problem.start)
+
+
+def _passes(group: Group, size: int) -> int:
+    """Beyond its quadratic, a shared pool's error has a variance of about size**2 / states."""
+    if not group.is_shared:
+        return 2 if group.size > _MANY_POOLS else 4
+    return int(np.ceil(max(8 * group.size, 0.75 * size**2, 4096) / states_in_a_pass(1)))
+
+
+def _as_offsets(log_z: np.ndarray) -> np.ndarray:
+    """From (thetas, observations)."""
+    return np.where(np.isfinite(log_z), log_z, 0).T.astype(float)
+
+
+def _by_observation(surface: Surface, thetas: np.ndarray) -> list[tuple]:
+    return map_batches(_at_each, surface.log_z, thetas, POOL_ANCHORS)
+
+
+def _at_each(stand_in: StandIn, thetas: jax.Array) -> list[tuple]:
+    return jax.lax.map(lambda flat: stand_in.by_observation(stand_in.pooling.unravel(flat)), thetas)

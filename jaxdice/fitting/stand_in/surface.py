@@ -1,0 +1,111 @@
+"""The log posterior with an exact or a stand-in log Z, and its derivatives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdice.core.priors import Prior
+from jaxdice.core.pytrees import PyTree, full_precision, pytree, static
+from jaxdice.core.sharding import map_batches
+from jaxdice.core.status import Status
+from jaxdice.fitting.problem import Estimates, Problem, UnsuitableError
+from jaxdice.models.pools import Pooling, StandIn
+from jaxdice.samplers.likelihood import LogDensity
+
+_AT_ONCE = 32
+
+
+@pytree
+class Surface:
+    """A term that is `None` is left out."""
+
+    prior: Prior | None
+    log_data: LogDensity | None
+    log_z: LogDensity | None
+    unravel: Callable[[Any], PyTree] = static()
+
+    @classmethod
+    def of(cls, problem: Problem, log_z: LogDensity | None) -> "Surface":
+        prior = problem.prior if problem.has_prior else None
+        log_data = problem.log_data if problem.hidden is None else None
+        return cls(prior, log_data, log_z, problem.unravel)
+
+    @property
+    def pooling(self) -> Pooling | None:
+        return self.log_z.pooling if isinstance(self.log_z, StandIn) else None
+
+    @full_precision
+    def __call__(self, flat: jax.Array) -> jax.Array:
+        log_prior, log_data, log_z = (
+            0.0 if term is None else term(self.unravel(flat))
+            for term in (self.prior, self.log_data, self.log_z)
+        )
+        height = jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + log_data - log_z)
+        return height.astype(flat.dtype)
+
+    def estimate(self, rng: np.random.Generator, thetas: np.ndarray) -> Estimates:
+        """Its heights, in the form of a likelihood's estimates."""
+        heights = self._in_batches(_heights, thetas)[0]
+        status = np.where(heights < np.inf, Status.OK, Status.NAN_DENSITY)
+        return Estimates(1.0 * (heights > -np.inf), heights, status, 0 * status)
+
+    def heights(self, thetas: np.ndarray) -> np.ndarray:
+        """With what is not finite counted as zero density."""
+        heights = self._in_batches(_heights, thetas)[0]
+        return np.where(np.isfinite(heights), heights, -np.inf)
+
+    def log_losses(self, thetas: np.ndarray) -> np.ndarray:
+        """(thetas, groups): how thinly the pools cover each theta. See `StandIn.log_losses`."""
+        return self._in_batches(_heights, thetas)[1]
+
+    def slopes(self, thetas: np.ndarray) -> np.ndarray:
+        return map_batches(_slopes, self, thetas, min(len(thetas), _AT_ONCE)).astype(float)
+
+    def derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, and minus the Hessian."""
+        size = min(len(theta), _AT_ONCE)
+        try:
+            slopes, hessian = map_batches(_derivatives, (self, theta), np.eye(len(theta)), size)
+        except (TypeError, ValueError) as error:  # as from a while loop, or a callback
+            raise UnsuitableError("its density cannot be differentiated twice") from error
+        if not (np.isfinite(slopes).all() and np.isfinite(hessian).all()):
+            raise UnsuitableError("its density has no finite gradient near the posterior")
+        return slopes[0].astype(float), -np.add(hessian, hessian.T, dtype=float) / 2
+
+    def _in_batches(self, function: Callable, thetas: np.ndarray) -> list[np.ndarray]:
+        return [values.astype(float) for values in map_batches(function, self, thetas, _AT_ONCE)]
+
+
+def inverse_root(curvature: np.ndarray) -> np.ndarray:
+    """F such that F @ F.T is the inverse, with each eigenvalue replaced by its size."""
+    scale = np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1e-12))
+    values, axes = np.linalg.eigh(curvature / np.outer(scale, scale))
+    return axes / np.sqrt(np.maximum(np.abs(values), 1e-7)) / scale[:, None]
+
+
+def positive_inverse(curvature: np.ndarray) -> np.ndarray:
+    """With which a Newton step always climbs."""
+    root = inverse_root(curvature)
+    return root @ root.T
+
+
+@full_precision
+def _heights(surface: Surface, thetas: jax.Array) -> tuple:
+    def at(flat: jax.Array) -> tuple:
+        if isinstance(surface.log_z, StandIn):
+            return surface(flat), surface.log_z.log_losses(surface.unravel(flat))
+        return surface(flat), jnp.zeros(1)
+
+    return jax.vmap(at)(thetas)
+
+
+def _slopes(surface: Surface, thetas: jax.Array) -> jax.Array:
+    return jax.vmap(jax.grad(surface))(thetas)
+
+
+def _derivatives(shared: tuple[Surface, jax.Array], directions: jax.Array) -> tuple:
+    surface, theta = shared
+    return jax.vmap(lambda along: jax.jvp(jax.grad(surface), (theta,), (along,)))(directions)

@@ -1,0 +1,1 @@
+"""Weights with mean Z, the pilots that size them, and the likelihood that they give."""

@@ -1,0 +1,34 @@
+"""A known Z: weights with no noise, which need no roulette."""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+
+from jaxdice.core.status import Status
+from jaxdice.fitting.problem import Estimates, Problem
+from jaxdice.fitting.weights.weights import Weights
+
+
+@dataclasses.dataclass(frozen=True)
+class ExactWeights(Weights):
+    problem: Problem
+    schedule = None
+
+    def draw(self, rng: np.random.Generator, thetas: np.ndarray, repeats: np.ndarray) -> np.ndarray:
+        flat = thetas.reshape(-1, thetas.shape[-1])
+        (log_z,) = self.problem.evaluate([self.problem.known_log_z], flat)
+        return np.repeat(log_z.reshape(thetas.shape[:2]), repeats, axis=0)
+
+    def reciprocals(
+        self, rng: np.random.Generator, thetas: np.ndarray, is_wanted: np.ndarray
+    ) -> Estimates:
+        log_z = self.draw(rng, thetas, np.ones(len(thetas), int))
+        status = np.where(log_z > -np.inf, Status.OK, Status.NAN_DENSITY)
+        return Estimates(np.ones(log_z.shape), -log_z, status, np.zeros(len(thetas), int))
+
+    def lengthened(self) -> Self:
+        return self
+
+    def details(self) -> dict[str, Any]:
+        return {"route": "known Z"}

@@ -1,0 +1,148 @@
+"""Weights from fresh pools, and the pilot that sizes them."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from jaxdice.annealing.schedule import Schedule, schedule
+from jaxdice.core.sharding import map_batches, row_seeds
+from jaxdice.fitting.problem import Problem, UnsuitableError
+from jaxdice.fitting.weights.roulette import WEIGHTS_PER_TRIAL
+from jaxdice.fitting.weights.weights import LONGER, Weights
+from jaxdice.models.pools import Pooling, pooled_log_weights, states_in_a_pass
+from jaxdice.posterior.verdict import LONGER_ANNEALING, MIN_TRIALS, MISSED_MODES
+from jaxdice.runs.budget import Budget
+from jaxdice.runs.journal import Stage
+from jaxdice.runs.stages import POOLED_TRIALS
+
+_PILOT = Stage("pilot of the pools", 1)
+_COMMON_NOISE = 0.08  # variances of a log-weight: at the centre...
+_OWN_NOISE = 0.4  # ...and of its change from there to a typical theta
+_MOST_DOUBLINGS = 18
+_FREEDOM = 24  # in a variance
+
+
+@dataclasses.dataclass(frozen=True)
+class PoolWeights(Weights):
+    problem: Problem
+    pooling: Pooling
+    thetas_per_trial: int = 1
+    noise: float = np.inf
+    seconds: float = 0.0
+    stage = POOLED_TRIALS
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.pooling.schedule
+
+    def draw(self, rng: np.random.Generator, thetas: np.ndarray, repeats: np.ndarray) -> np.ndarray:
+        """One program serves any count of thetas, by a pool for each trial's worth of them."""
+        _, count, size = thetas.shape
+        padded = np.resize(np.arange(count), count + -count % self.thetas_per_trial)
+        rows = np.repeat(thetas[:, padded], repeats, axis=0)
+        if not len(rows):
+            return np.zeros((0, count))
+        log_weights = self.by_block(rng, rows.reshape(-1, self.thetas_per_trial, size)).sum(axis=1)
+        return log_weights.reshape(len(rows), -1)[:, :count]
+
+    def by_block(self, rng: np.random.Generator, thetas: np.ndarray) -> np.ndarray:
+        rows = (row_seeds(rng, len(thetas)), thetas)
+        return map_batches(pooled_log_weights, self.pooling, rows, jax.device_count()).astype(float)
+
+    def lengthened(self) -> Self:
+        """Where there is no annealing, sweeps would only disturb the even spread of the states,
+        so it gets more runs."""
+        return self.grown(sweeps=LONGER) if self.schedule.sweeps else self.grown(round_bits=2)
+
+    def strengthened(self, failed: set[str]) -> Self:
+        is_too_short = failed & {MISSED_MODES, LONGER_ANNEALING}
+        return self.lengthened() if is_too_short else self.grown(pass_bits=2)
+
+    def grown(self, *, sweeps: int = 1, round_bits: int = 0, pass_bits: int = 0) -> Self:
+        """With `sweeps` times the work in each run, and so many more doublings."""
+        old = self.pooling
+        pooling = dataclasses.replace(
+            old,
+            schedule=schedule((int(old.schedule.sweeps) + 1) * sweeps - 1),
+            round_bits=np.int32(old.round_bits + round_bits),
+            pass_bits=np.int32(old.pass_bits + pass_bits),
+        )
+        seconds = self.seconds * sweeps * 2 ** (round_bits + pass_bits)
+        return dataclasses.replace(self, pooling=pooling, seconds=seconds)
+
+    def details(self) -> dict[str, Any]:
+        pooling = self.pooling
+        largest = max(group.size for group in self.problem.groups)
+        return {
+            "route": "anchored weights, pooled for each observation",
+            "sweeps": int(pooling.schedule.sweeps),
+            "states_per_observation": states_in_a_pass(largest) << int(pooling.pass_bits),
+            "runs_per_state": 1 << int(pooling.round_bits),
+            "anchors": max(offsets.shape[1] for offsets in pooling.offsets),
+            "thetas_per_trial": self.thetas_per_trial,
+            "pilot_noise": self.noise,
+        }
+
+
+class _Measured(NamedTuple):
+    common: float
+    own: float
+    weights: PoolWeights
+
+
+def pilot_pools(
+    problem: Problem, pooling: Pooling, thetas: np.ndarray, ess: float, budget: Budget
+) -> PoolWeights:
+    """From a trial's worth of posterior draws, of which the last is the centre.
+
+    More states lower all the noise, but every theta pays for them. Rounds and sweeps lower only
+    the common noise, and are paid for once.
+    """
+    journal = budget.journal
+    journal.progress("pilot")
+    # A trial's error in a mean has a variance of about its own noise over the size of theta.
+    own_target = min(_OWN_NOISE, 24 * thetas.shape[1] / ess)
+
+    def measure(weights: PoolWeights) -> _Measured:
+        record = journal.step(_PILOT, functools.partial(_noises, weights, thetas))
+        common = float(record["common"])
+        own = float(record["own"])
+        seconds = journal.last_duration / float(record["repeats"])
+        budget.require(0.5 * seconds * MIN_TRIALS * WEIGHTS_PER_TRIAL, "enough trials")
+        timed = dataclasses.replace(weights, noise=common + own, seconds=seconds)
+        return _Measured(common, own, timed)
+
+    common, own, weights = measure(PoolWeights(problem, pooling, len(thetas)))
+    has_sweeps_to_try = True
+    while not (common < _COMMON_NOISE and own < own_target):
+        doublings = int(weights.pooling.pass_bits + weights.pooling.round_bits)
+        if doublings > _MOST_DOUBLINGS:
+            raise UnsuitableError("its pools stay noisy however large they are")
+        if own > own_target and (np.isfinite(common) or doublings > 8):
+            more = int(np.clip(np.ceil(np.log2(own / own_target)), 1, 3))
+            common, own, weights = measure(weights.grown(pass_bits=more))
+            continue
+        options = [measure(weights.grown(round_bits=2))]
+        if has_sweeps_to_try and not options[0].common < _COMMON_NOISE:
+            options.append(measure(weights.grown(sweeps=4)))
+            has_sweeps_to_try = options[1].common < options[0].common
+        common, own, weights = min(options, key=lambda option: option.common)
+    return weights
+
+
+def _noises(weights: PoolWeights, thetas: np.ndarray, rng: np.random.Generator) -> dict:
+    """Blocks are independent, so a few repeats of many blocks give a variance."""
+    blocks = weights.by_block(rng, np.stack([thetas] * 4))
+    more = min(-(-_FREEDOM // blocks.shape[1]) - 3, _FREEDOM) // 2 * 2
+    if more > 0:
+        blocks = np.concatenate([blocks, weights.by_block(rng, np.stack([thetas] * more))])
+    at_centre = blocks[..., -1]
+    if not np.isfinite(at_centre).all():
+        return {"common": np.inf, "own": np.inf, "repeats": len(blocks)}
+    own = (blocks - at_centre[..., None]).var(axis=0, ddof=1).sum(axis=0)
+    # A few of the thetas may lie where the posterior turns out to have no mass.
+    own = np.fmin(own, np.nanquantile(own, 0.95)).mean()
+    return {"common": at_centre.var(axis=0, ddof=1).sum(), "own": own, "repeats": len(blocks)}

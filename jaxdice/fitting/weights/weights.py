@@ -1,0 +1,78 @@
+"""What a fit needs of any weights with mean Z: to draw them, and to draw better ones."""
+
+import abc
+from typing import Any, Self
+
+import numpy as np
+
+from jaxdice.annealing.runner import ChainRunner
+from jaxdice.annealing.schedule import Schedule
+from jaxdice.fitting.problem import Estimates, Problem
+from jaxdice.fitting.weights import roulette
+from jaxdice.runs.journal import Stage
+from jaxdice.runs.stages import IMPORTANCE_DRAWS
+
+LONGER = 4  # times the annealing, in `lengthened`
+
+
+class Weights(abc.ABC):
+    """For the Z of `problem.model`. A subclass is a frozen value."""
+
+    problem: Problem
+    stage: Stage = IMPORTANCE_DRAWS  # in which the journal keeps the trials
+
+    @abc.abstractmethod
+    def draw(self, rng: np.random.Generator, thetas: np.ndarray, repeats: np.ndarray) -> np.ndarray:
+        """Independent rows of log-weights: `repeats[t]` of them at `thetas[t]` (count, size)."""
+
+    @abc.abstractmethod
+    def details(self) -> dict[str, Any]:
+        """For the summary: the name of the `route`, and its settings."""
+
+    @property
+    @abc.abstractmethod
+    def schedule(self) -> Schedule | None:
+        """Of the annealing, or `None` if Z is known."""
+
+    @abc.abstractmethod
+    def lengthened(self) -> Self:
+        """With `LONGER` times the annealing."""
+
+    def strengthened(self, failed: set[str]) -> Self:
+        """With more effort, for another attempt after these checks failed."""
+        return self.lengthened()
+
+    @property
+    def chains(self) -> tuple[ChainRunner, float] | None:
+        """Those that carry a weight from theta to theta, and their autocorrelation time."""
+        return None
+
+    @property
+    def thetas_per_trial(self) -> int:
+        """How many share each weight."""
+        return 1
+
+    @property
+    def seconds(self) -> float:
+        """For one weight at that many thetas, on all devices together."""
+        return 0.0
+
+    @property
+    def is_shared(self) -> bool:
+        return self.thetas_per_trial > 1
+
+    @property
+    def chance_of_more(self) -> float:
+        """Pr(N >= 1). A smaller one saves weights, but lets a rare trial outweigh hundreds."""
+        return roulette.MOST_CHANCE
+
+    def repeated(self, rng: np.random.Generator, thetas: np.ndarray, repeats: int) -> np.ndarray:
+        """(repeats, thetas): independent rows of log-weights."""
+        return self.draw(rng, thetas[None], np.array([repeats]))
+
+    def reciprocals(
+        self, rng: np.random.Generator, thetas: np.ndarray, is_wanted: np.ndarray
+    ) -> Estimates:
+        """Of 1/Z at thetas (trials, count, size). A trial that is not wanted costs nothing."""
+        repeats = is_wanted * (1 + roulette.stopping_times(rng, len(thetas), self.chance_of_more))
+        return roulette.reciprocals(self.draw(rng, thetas, repeats), repeats, self.chance_of_more)
