@@ -46,12 +46,12 @@ from .gradients.log_z import grad_log_z as grad_log_z
 from .gradients.log_z import log_z as log_z
 from .gradients.pseudo_likelihood import maximum_pseudo_likelihood as maximum_pseudo_likelihood
 from .models.custom import custom_model as custom_model
-from .models.ergm.conversion import as_network as as_network
-from .models.ergm.datasets import florentine_business as florentine_business
 from .models.ergm.model import ergm as ergm
-from .models.ergm.network import Network as Network
-from .models.ergm.terms import Term as Term
-from .models.ergm.terms import ergm_term as ergm_term
+from .models.ergm.networks.conversion import as_network as as_network
+from .models.ergm.networks.datasets import florentine_business as florentine_business
+from .models.ergm.networks.network import Network as Network
+from .models.ergm.terms.term import Term as Term
+from .models.ergm.terms.term import ergm_term as ergm_term
 from .models.ising.build import ising_graph as ising_graph
 from .models.ising.build import ising_lattice as ising_lattice
 from .models.model import Model as Model

@@ -9,11 +9,14 @@ import pytest
 import jaxdice
 from tests.support import ROOT, finish, start_python
 
-LAYERS = [
-    *("core", "estimators", "roulette", "annealing", "models", "posterior", "samplers"),
-    *("gradients", "runs", "checking", "fitting", "readers", "storage", "plots", "studies"),
-    *("fits", "cli"),
-]
+LAYERS = {
+    "jaxdice": """core estimators roulette annealing models draws plots posterior samplers gradients
+        runs checking fitting readers storage studies fits cli""",
+    "jaxdice.models.ergm": """networks terms formulas freedom statistics advice exact measures dense
+        sparse model""",
+    "jaxdice.fitting": """options problem plan stand_in locate weights sampling freezing slopes
+        ascent routes checks reports driver optimise tuning""",
+}
 
 
 def test_the_numerical_interface_loads_no_heavy_library_and_changes_no_setting():
@@ -37,15 +40,15 @@ def test_help_does_not_import_jax():
     assert not re.search(r"\| +(jax|numpy)$", imports, re.MULTILINE)
 
 
-def test_imports_run_one_way():
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "jaxdice" / layer).rglob("*.py"):
-            # A result's `plot` method alone may reach up, and only when it is called.
-            source = re.sub(r"(def plot\(.*\n.*\n) +from jaxdice.plots.*", r"\1", path.read_text())
-            nodes = ast.walk(ast.parse(source))
-            modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-            used = {name.split(".")[1] for name in modules if name.startswith("jaxdice.")}
-            assert not used & set(LAYERS[rank + 1 :]), path
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_run_one_way(package):
+    folder, layers = ROOT / package.replace(".", "/"), LAYERS[package].split()
+    for path in folder.rglob("[a-z]*.py"):
+        layer = path.relative_to(folder).with_suffix("").parts[0]
+        nodes = [x for x in ast.walk(ast.parse(path.read_text())) if isinstance(x, ast.ImportFrom)]
+        names = " ".join(f"{node.module}.{alias.name}" for node in nodes for alias in node.names)
+        used = set(re.findall(rf"{package}\.(\w+)", names))
+        assert not used & set(layers[layers.index(layer) + 1 :]), path
 
 
 def test_only_the_models_ask_what_kind_a_model_is():

@@ -30,8 +30,10 @@ class Path:
     kernel: Kernel | None = static()
 
     def log_ratio(self, params: PyTree, state: PyTree) -> jax.Array:
-        base, log_target = self.base(params), self.log_density(params, state)
-        log_base, is_zero = total_log_prob(base, state), log_target == -jnp.inf
+        base = self.base(params)
+        log_target = self.log_density(params, state)
+        log_base = total_log_prob(base, state)
+        is_zero = log_target == -jnp.inf
         if callable(getattr(base, "support", None)):
             # Rounding puts one of NumPyro's draws in millions on the edge of an open support.
             is_zero |= log_base == -jnp.inf
@@ -41,13 +43,15 @@ class Path:
         """One step that leaves the distribution at inverse temperature t invariant."""
         base = self.base(params)
         if self.kernel is None:
-            propose_key, accept_key = subkey(key, 0), subkey(key, 1)
+            propose_key = subkey(key, 0)
+            accept_key = subkey(key, 1)
             proposal = base.sample(propose_key)
             gain = self.log_ratio(params, proposal) - self.log_ratio(params, state)
             return accept(accept_key, t * gain, proposal, state)
 
         def log_tempered(state: PyTree) -> jax.Array:
-            log_base, log_target = total_log_prob(base, state), self.log_density(params, state)
+            log_base = total_log_prob(base, state)
+            log_target = self.log_density(params, state)
             return jnp.where(log_base == -jnp.inf, -jnp.inf, (1 - t) * log_base + t * log_target)
 
         moved = self.kernel(key, state, log_tempered)
@@ -105,7 +109,8 @@ class Ais(WeightSource):
 
     @full_precision
     def forward(self, key: jax.Array, params: PyTree) -> tuple[jax.Array, PyTree]:
-        base_key, key = subkey(key, 0), subkey(key, 1)
+        base_key = subkey(key, 0)
+        key = subkey(key, 1)
         return self._anneal(key, params, self.path.base(params).sample(base_key), lambda step: step)
 
     @full_precision

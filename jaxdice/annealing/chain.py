@@ -76,7 +76,9 @@ def _travel(
         return anchors.parameters[jax.random.categorical(key, ratios - anchors.offsets)]
 
     def run_leg(leg: jax.Array, journey: Journey) -> Journey:
-        first, last, count = stops[:, leg], stops[:, leg + 1], sweeps[:, leg]
+        first = stops[:, leg]
+        last = stops[:, leg + 1]
+        count = sweeps[:, leg]
         leg_keys = subkey(seed_keys(seeds), leg)
 
         def position(done: jax.Array) -> jax.Array:
@@ -85,7 +87,8 @@ def _travel(
 
         def advance(done: jax.Array, carry: tuple) -> tuple:
             walkers, summaries, gained = carry
-            old, new = position(done), position(done + 1)
+            old = position(done)
+            new = position(done + 1)
             gained += jax.vmap(chain.log_ratio)(new, old, summaries).astype(gained.dtype)
             new = jax.lax.cond(
                 anchors.is_used,

@@ -5,7 +5,6 @@ stays so under any chain that leaves the model at that theta invariant.
 """
 
 import abc
-import copy
 from typing import Any, Self
 
 import jax
@@ -20,18 +19,21 @@ WALKERS = 32  # in one call
 
 
 class ChainRunner(abc.ABC):
-    """Thetas are flat, and arrays are NumPy's.
+    """A frozen value. Thetas are flat, arrays are NumPy's, and times are in sweeps."""
 
-    Attributes:
-        kernel: its name, for the summary.
-        is_linear: whether summaries are sufficient statistics.
-        sweep_cost: roughly the nanoseconds that one walker's sweep takes.
-    """
+    @property
+    @abc.abstractmethod
+    def chain(self) -> Chain: ...
 
-    chain: Chain
-    kernel: str
-    is_linear: bool
-    sweep_cost: float
+    @property
+    @abc.abstractmethod
+    def kernel(self) -> str:
+        """Its name, for the summary."""
+
+    @property
+    @abc.abstractmethod
+    def sweep_cost(self) -> float:
+        """Roughly the nanoseconds that one walker's sweep takes."""
 
     def parameters(self, thetas: np.ndarray) -> np.ndarray:
         """The chain's own, which are linear in theta."""
@@ -51,20 +53,26 @@ class ChainRunner(abc.ABC):
         """With proposals that suit thetas near this one."""
         return self
 
-    def fit_trunks(self, rng: np.random.Generator, thetas: np.ndarray, memory: float) -> dict:
-        """Arrays that suit the trunks to these thetas. `memory` is the autocorrelation time."""
+    def fit_trunks(
+        self, rng: np.random.Generator, thetas: np.ndarray, autocorrelation_time: float
+    ) -> dict:
+        """Arrays that suit the trunks to these thetas."""
         return {}
 
     def with_trunks(self, record: dict[str, np.ndarray]) -> Self:
         """With what `fit_trunks` found."""
-        return copy.copy(self)
+        return self
 
     @abc.abstractmethod
     def states(self, walkers: PyTree) -> list:
         """For goodness of fit."""
 
     def far_phase(
-        self, rng: np.random.Generator, thetas: np.ndarray, log_z: np.ndarray | None, memory: float
+        self,
+        rng: np.random.Generator,
+        thetas: np.ndarray,
+        log_z: np.ndarray | None,
+        autocorrelation_time: float,
     ) -> np.ndarray | None:
         """At each theta, the share of Z that may lie in a phase that the chain does not reach, or
         `None` to leave the search to the model's witness. `log_z` is that of the chain's phase."""
@@ -116,7 +124,8 @@ class ChainRunner(abc.ABC):
             anchors: their thetas, and roughly log Z at each.
             exact: if not, a walker that leaves the states for which it has room may stop there.
         """
-        count, legs = len(stops), stops.shape[1] - 1
+        count = len(stops)
+        legs = stops.shape[1] - 1
         padding = [(0, 0), (0, LEGS - legs)]
         sweeps = np.pad(np.broadcast_to(sweeps, (count, legs)).astype(np.int32), padding)
         stops = np.pad(stops, [*padding, (0, 0)], mode="edge").astype(float)

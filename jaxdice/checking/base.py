@@ -12,10 +12,11 @@ from scipy.special import bdtr, bdtrc, chdtri, expit
 from jaxdice.checking.probe import Probe
 from jaxdice.checking.space import Space, centre_and_scale
 from jaxdice.core.pytrees import PyTree
-from jaxdice.posterior.series import normal_scores
-from jaxdice.posterior.verdict import Check
+from jaxdice.draws.series import normal_scores
+from jaxdice.draws.verdict import Check
 
-DENSITY, CONSTANT = ("base's density", "base's constant")
+DENSITY = "base's density"
+CONSTANT = "base's constant"
 SIGNIFICANT = 6.0  # standard errors
 _BY_CHANCE = 1e-9
 _ROUNDING = 2e-3
@@ -42,7 +43,8 @@ def check_constant(probe: Probe, params: PyTree, samples: np.ndarray, space: Spa
 
 def compare_bases(probe: Probe, params: PyTree, others: PyTree, count: int) -> tuple[Check, bool]:
     """Row by row. Also whether the support differs between them."""
-    sides, has_moved = [], False
+    sides = []
+    has_moved = False
     for own, other in ((params, others), (others, params)):
         states = probe.sample(own, count)
         here, there = (probe.evaluate(at, states) for at in (own, other))
@@ -69,7 +71,8 @@ def _by_counting(samples: np.ndarray, log_base: np.ndarray) -> Check | None:
     if counts.sum() < 2 * _LEAST_OVERLAP:
         return None
     claimed = np.exp(log_base[places[common]])
-    counts, claimed = np.append(counts, counts.sum()), np.append(claimed, claimed.sum())
+    counts = np.append(counts, counts.sum())
+    claimed = np.append(claimed, claimed.sum())
     too_few = bdtr(counts, len(second), np.minimum(claimed * (1 - _ROUNDING), 1))
     too_many = bdtrc(counts - 1, len(second), np.minimum(claimed * (1 + _ROUNDING), 1))
     if min(too_few.min(), too_many.min()) > _BY_CHANCE:
@@ -93,7 +96,8 @@ def _by_fitting(
         is_inside &= np.isfinite(log_base) & np.isfinite(log_target)
         terms = np.where(is_inside, expit(sign * (fitted.log_density(states) - log_base)), 0)
         sides.append(terms[:, None] * fitted.regions(states))
-    means, variances = np.mean(sides, axis=1), np.var(sides, axis=1)
+    means = np.mean(sides, axis=1)
+    variances = np.var(sides, axis=1)
     if means[:, 0].max() * len(held) < _LEAST_OVERLAP:
         return Check(CONSTANT, skipped="no simple density fits the base's samples")
     errors = np.sqrt((variances.sum(axis=0) + 1 / len(held)) / len(held))

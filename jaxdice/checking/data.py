@@ -6,7 +6,7 @@ import numpy as np
 from jaxdice.checking.probe import Probe
 from jaxdice.checking.space import Space, Surface, centre_and_scale
 from jaxdice.core.pytrees import PyTree
-from jaxdice.models.model import Group
+from jaxdice.models.parts.observations import Group
 
 NAME = "data"
 _ROUNDED = 0.2  # in sds: how far from the support rounding may have left an observation

@@ -15,12 +15,14 @@ from jaxdice.checking.reach import Missed
 from jaxdice.checking.space import Space, find_space
 from jaxdice.core.pytrees import PyTree, full_precision, take
 from jaxdice.core.signed import host_log_mean_exp
-from jaxdice.models.model import Group, Model, annealing_path
-from jaxdice.posterior.verdict import Check, worst_of
+from jaxdice.draws.verdict import Check, worst_of
+from jaxdice.models.model import Model, annealing_path
+from jaxdice.models.parts.observations import Group
 
 THETAS = 64
 SWEEPS = 30  # for a check that has no fit's annealing to go by
-REACH, GIVEN_LOG_Z = "base's reach", "given log Z"
+REACH = "base's reach"
+GIVEN_LOG_Z = "given log Z"
 OF_WEIGHTS = (base.DENSITY, base.CONSTANT, kernel.NAME, REACH)
 _PAIRS = 8
 _ROWS_EACH = 4  # of an observation that has parameters of its own
@@ -79,7 +81,8 @@ class Inspector:
 
     def lower_log_z(self, rng: np.random.Generator, theta: np.ndarray, centre: np.ndarray) -> float:
         """A value that is hardly ever far above log Z. It is -inf if none can be had."""
-        parts, total = self._parts(rng, np.stack([centre, theta])), 0.0
+        parts = self._parts(rng, np.stack([centre, theta]))
+        total = 0.0
         if len(parts) < len(self.model.groups(self.unravel(theta))):
             return -np.inf
         with np.errstate(all="ignore"):
@@ -97,10 +100,8 @@ class Inspector:
         theta = self.unravel(thetas[0])
         if not any(annealing_path(group.model) for group in self.model.groups(theta)):
             return []
-        groups, thetas = (
-            self.model.groups(theta, self.state),
-            np.resize(thetas, (THETAS, thetas.shape[1])),
-        )
+        groups = self.model.groups(theta, self.state)
+        thetas = np.resize(thetas, (THETAS, thetas.shape[1]))
         nearby = _nearby(rng, thetas, sum(group.size for group in groups))
         params, others = (
             jax.device_get(_params(self.model, self.unravel, x)) for x in (thetas, nearby)
@@ -151,7 +152,8 @@ class _Part:
     def inspect(self, schedule: Schedule | None) -> Inspection:
         has_data = self.group.states is not None
         fault = data.not_numbers(self.group) if has_data else None
-        space, probe = self.space, self.probe
+        space = self.space
+        probe = self.probe
         if space is not None and has_data and not fault:
             fault = data.foreign_data(probe, self.group, self.first, self.samples, space)
         of_data = Check(data.NAME, fault, None if has_data else "none were given", True)

@@ -11,8 +11,8 @@ import numpy as np
 from jaxdice.checking.base import SIGNIFICANT
 from jaxdice.checking.probe import Probe
 from jaxdice.core.pytrees import PyTree
-from jaxdice.posterior.series import normal_scores
-from jaxdice.posterior.verdict import Check
+from jaxdice.draws.series import normal_scores
+from jaxdice.draws.verdict import Check
 
 NAME = "kernel"
 _STEPS = 8

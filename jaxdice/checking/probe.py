@@ -27,7 +27,8 @@ _MOST_ROWS = 32
 
 class Probe:
     def __init__(self, path: Path, params: PyTree, rng: np.random.Generator) -> None:
-        self.path, self.rng = path, rng
+        self.path = path
+        self.rng = rng
         self.leaves = jax.tree.leaves(path.state_like(take(params, 0)))
         self.size = sum(math.prod(leaf.shape) for leaf in self.leaves)
         self.rows = int(np.clip(_ENTRIES // (TILE * self.size), 1, _MOST_ROWS))
@@ -135,7 +136,8 @@ def _backward(path: Path, schedule: Schedule, params: PyTree, lane: tuple) -> ja
 
 
 def _move(path: Path, setting: tuple, params: PyTree, lane: tuple) -> jax.Array:
-    (cap, steps), kernel = setting, path.kernel
+    cap, steps = setting
+    kernel = path.kernel
     assert kernel is not None
 
     def log_target(state: PyTree) -> jax.Array:

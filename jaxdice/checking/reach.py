@@ -54,7 +54,8 @@ def missed_mass(
     if len(doubtful) and (probe.path.kernel is not None or schedule.sweeps > 0):
         own = (take(params, doubtful), states[doubtful], rare[doubtful])
         log_ratio[doubtful] = _after_annealing(probe, *own, schedule, log_rarest)
-    rows, best = np.arange(len(states)), rare.argmax(axis=1)
+    rows = np.arange(len(states))
+    best = rare.argmax(axis=1)
     kind = _kinds(probe, params, samples, states[rows, best], space)
     kind[(distances[rows, best] > _FAR) & (log_ratio > 0)] = INFINITE
 
@@ -63,7 +64,8 @@ def missed_mass(
     cut_off = host_log_mean_exp(beyond, axis=1) - log_z
     if host_log_mean_exp(cut_off, axis=0) < np.log(_MOST_CUT_OFF) and not space.is_finite.any():
         is_cut = cut_off > log_ratio
-        kind[is_cut], best[is_cut] = SUPPORT, beyond.argmax(axis=1)[is_cut]
+        kind[is_cut] = SUPPORT
+        best[is_cut] = beyond.argmax(axis=1)[is_cut]
         log_ratio = np.logaddexp(log_ratio, cut_off)
     # Where no sample of the base has any weight, there is nothing to compare with.
     return Missed(np.where(np.isfinite(log_z), log_ratio, -np.inf), kind, states[rows, best])
@@ -117,7 +119,8 @@ def _aim_at_peaks(probe: Probe, params: PyTree, samples: np.ndarray, draws: tupl
     peaks, heights = climb_all(lambda points: probe.slopes(own, points), starts, scale[:, 0], 30)
     is_apart = np.mean(((peaks - centre[:, 0]) / scale[:, 0]) ** 2, axis=1) > 9 / probe.size
     for place in np.flatnonzero(is_apart & np.isfinite(heights)):
-        row, noise = rows[place], student_draws(probe.rng, states.shape[1:])
+        row = rows[place]
+        noise = student_draws(probe.rng, states.shape[1:])
         states[row] = peaks[place] + scale[place] * noise
         log_proposal[row] = student_log_density((noise**2).sum(axis=1), probe.size)
         log_proposal[row] -= np.log(scale[place]).sum()

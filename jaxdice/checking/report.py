@@ -10,10 +10,10 @@ from jaxdice.checking.inspection import SWEEPS, Inspector
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree, as_arrays
 from jaxdice.core.text import plain
+from jaxdice.draws.verdict import Check
 from jaxdice.models.frames import frame_as_data
 from jaxdice.models.model import Model, by_name, names_of, read_data, require_model
 from jaxdice.posterior.result import check_lines
-from jaxdice.posterior.verdict import Check
 from jaxdice.runs.journal import checked_seed
 
 
@@ -48,15 +48,18 @@ def check_model(model: Model, theta: PyTree, *, data: PyTree = None, seed: int =
         (False, 'failed')
     """
     require_model(model)
-    rng, theta = np.random.default_rng(checked_seed(seed)), as_arrays(by_name(model, theta), float)
+    rng = np.random.default_rng(checked_seed(seed))
+    theta = as_arrays(by_name(model, theta), float)
     flat, unravel = ravel_pytree(theta)
-    state, checks = None, []
+    state = None
+    checks = []
     if data is not None:
         try:
             state = read_data(model, frame_as_data(model, theta, data))[0]
             log_density = model.log_density_of(state)(theta)
         except InputError as error:
-            state, checks = None, [Check("data", str(error))]
+            state = None
+            checks = [Check("data", str(error))]
         else:
             fault = "The density of the data is zero or NaN at this theta. Check the data."
             checks = [Check("data", None if np.isfinite(log_density).all() else fault)]

@@ -79,7 +79,8 @@ class Surface(NamedTuple):
         if surface.is_squared.any():  # a few far samples would swamp the rest
             sizes = np.abs(features).max(axis=1)
             features = features[sizes <= np.quantile(sizes, 0.8)]
-        means, spreads = features.mean(axis=0), features.std(axis=0)
+        means = features.mean(axis=0)
+        spreads = features.std(axis=0)
         spreads = np.where(spreads > 0, spreads, np.inf)
         standard = (features - means) / spreads
         covariance = standard.T @ standard / len(features) + np.diag(np.isinf(spreads))
@@ -105,7 +106,8 @@ class Surface(NamedTuple):
 
 def centre_and_scale(samples: np.ndarray, is_discrete: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of each row and coordinate, whatever its tails. Both have the shape (rows, 1, size)."""
-    ordered, count = np.sort(samples, axis=1), samples.shape[1]
+    ordered = np.sort(samples, axis=1)
+    count = samples.shape[1]
     low, middle, high = (ordered[:, [int(level * count)]] for level in (0.16, 0.5, 0.84))
     floor = np.where(is_discrete, 1.0, 1e-6 * np.abs(middle) + 1e-30)
     return middle, np.maximum((high - low) / 2, floor)
@@ -113,10 +115,12 @@ def centre_and_scale(samples: np.ndarray, is_discrete: np.ndarray) -> tuple[np.n
 
 def _edges(probe: Probe, params: PyTree, samples: np.ndarray, space: Space) -> np.ndarray:
     """Reflect the outermost samples in the last of them, and see what mass is claimed there."""
-    edges, tested = np.zeros((2, probe.size), bool), np.flatnonzero(~space.is_finite)
+    edges = np.zeros((2, probe.size), bool)
+    tested = np.flatnonzero(~space.is_finite)
     if not len(tested):
         return edges
-    tested, others = tested[:_MOST_EDGES], tested[_MOST_EDGES:]
+    others = tested[_MOST_EDGES:]
+    tested = tested[:_MOST_EDGES]
     pairs = []
     for sign in (1, -1):
         for column in tested:

@@ -17,7 +17,8 @@ def widened_draws(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """About the base's samples (rows, samples, size): states, their log density, and how many of
     the base's sds each lies from its centre."""
-    is_free, kinds = ~space.is_finite, np.arange(count) % len(_WIDTHS)
+    is_free = ~space.is_finite
+    kinds = np.arange(count) % len(_WIDTHS)
     states = np.empty((len(samples), count, len(is_free)))
     centre, scale = centre_and_scale(samples[..., is_free], space.is_whole[is_free])
     signs = np.where(np.arange(len(_WIDTHS)) == len(_WIDTHS) - 1, -1, 1)
@@ -60,7 +61,8 @@ def student_log_density(squared_distances: np.ndarray, size: int) -> np.ndarray:
 def _chances(samples: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     """(kinds, values), for one of `size` coordinates with few values: as the base has them, evenly,
     reversed, and nearly always one value, as in an ordered phase."""
-    seen, even = (samples[:, None] == values).mean(axis=0), np.full(len(values), 1 / len(values))
+    seen = (samples[:, None] == values).mean(axis=0)
+    even = np.full(len(values), 1 / len(values))
     ordered = np.eye(len(values))[np.linspace(0, len(values) - 1, 4).round().astype(int)]
     chances = np.vstack([seen, (seen + even) / 2, even, ordered, seen[::-1]])
     chances = chances + even / (size + 1)

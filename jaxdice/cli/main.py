@@ -14,7 +14,10 @@ from jaxdice.cli.wording import for_terminal
 from jaxdice.core.errors import InputError, JaxdiceError, RefusalError
 from jaxdice.storage.atomic import DISK_IS_FULL
 
-BAD_INPUT, UNTRUSTWORTHY, REFUSED, STORAGE_FAULT = 2, 3, 4, 5
+BAD_INPUT = 2
+UNTRUSTWORTHY = 3
+REFUSED = 4
+STORAGE_FAULT = 5
 _CLOSED_PIPE = 141  # what a shell reports for SIGPIPE
 
 _MODULE_OF = {

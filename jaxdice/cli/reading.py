@@ -9,10 +9,10 @@ import numpy as np
 from jaxdice.cli.wording import for_terminal, respelt
 from jaxdice.core.errors import StorageError
 from jaxdice.core.text import table
+from jaxdice.draws.series import pareto_k, pareto_limit
+from jaxdice.draws.verdict import MAX_NEGATIVE_MASS
 from jaxdice.estimators.catalogue import ESTIMATORS
 from jaxdice.posterior.compare import compare as bayes_factors
-from jaxdice.posterior.series import pareto_k, pareto_limit
-from jaxdice.posterior.verdict import MAX_NEGATIVE_MASS
 from jaxdice.readers.weights import read_log_weights
 from jaxdice.roulette.finite import debias as debias_weights
 from jaxdice.runs.journal import checked_seed

@@ -31,7 +31,8 @@ _PRIOR_FIELDS = {"normal": ("mean", "sd"), "uniform": ("low", "high")}
 class _Terminal(Display):
     def __init__(self, arguments: argparse.Namespace) -> None:
         super().__init__(not arguments.quiet)
-        self.command, self.logged = arguments.command, time.monotonic()
+        self.command = arguments.command
+        self.logged = time.monotonic()
 
     def say(self, message: str) -> None:
         self.close()

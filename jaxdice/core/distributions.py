@@ -95,7 +95,8 @@ def uniform(low: Float[ArrayLike, "*#entries"], high: Float[ArrayLike, "*#entrie
         [-inf]
     """
     low, high, labels = on_common_labels(low, high)
-    low, high = as_float(low), as_float(high)
+    low = as_float(low)
+    high = as_float(high)
     require("high - low", high - low, lambda a: (a > 0) & np.isfinite(a), "positive and finite")
     return Uniform(low, high, labels)
 

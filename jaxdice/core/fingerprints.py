@@ -10,8 +10,12 @@ from jaxdice.core.pytrees import PyTree
 _AT_ONCE = 2**22
 
 
-def fingerprint(*parts: bytes) -> str:
-    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:16]
+def fingerprint(*parts: bytes | memoryview) -> str:
+    digest = hashlib.sha256()
+    for number, part in enumerate(parts):
+        digest.update(b"\0" if number else b"")
+        digest.update(part)
+    return digest.hexdigest()[:16]
 
 
 def values_fingerprint(tree: PyTree) -> str:

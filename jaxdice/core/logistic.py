@@ -28,10 +28,13 @@ def logistic_fit(
 
     if len(rows) > _MANY_ROWS:  # most of them are alike
         codes = rows @ np.random.default_rng(0).standard_normal(rows.shape[1]) + np.pi * outcomes
-        codes, offsets = codes + np.e * offsets, np.broadcast_to(offsets, len(rows))
+        codes = codes + np.e * offsets
+        offsets = np.broadcast_to(offsets, len(rows))
         _, first, which = np.unique(codes, return_index=True, return_inverse=True)
         counts = np.bincount(which, np.broadcast_to(counts, len(rows)))
-        rows, outcomes, offsets = rows[first], outcomes[first], offsets[first]
+        rows = rows[first]
+        outcomes = outcomes[first]
+        offsets = offsets[first]
     theta = np.zeros(rows.shape[1])
     for _ in range(200):
         require_time()
@@ -42,7 +45,8 @@ def logistic_fit(
         scale = np.outer(*[np.diag(hessian) ** -0.5] * 2)
         covariance = np.linalg.inv(hessian * scale + 1e-12 * np.eye(len(theta))) * scale
         gradient = rows.T @ (counts * (fitted - outcomes)) + precision * theta
-        step, current = covariance @ gradient, loss(theta)
+        step = covariance @ gradient
+        current = loss(theta)
         if step @ gradient < 1e-12:
             break
         while loss(theta - step) > current:

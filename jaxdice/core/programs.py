@@ -51,7 +51,8 @@ def _dependence(program: Jaxpr, inputs: Sequence[int]) -> list[int]:
 
 
 def _of_operation(equation: Any, operands: list[int]) -> int:
-    name, most = equation.primitive.name, max(operands, default=_CONSTANT)
+    name = equation.primitive.name
+    most = max(operands, default=_CONSTANT)
     if most != _AFFINE:
         return most
     is_linear = (

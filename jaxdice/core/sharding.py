@@ -42,7 +42,8 @@ def map_rows(function: RowFunction, shared: PyTree, rows: PyTree) -> Any:
     Keys go in as their raw words, from `row_seeds`.
     """
     require_time()
-    count, hosts = len(jax.tree.leaves(rows)[0]), jax.process_count()
+    count = len(jax.tree.leaves(rows)[0])
+    hosts = jax.process_count()
     local = tuple(jax.local_devices())[: -(-count // hosts)]
     per_host = -(-count // (hosts * len(local))) * len(local)
     mine = (jax.process_index() * per_host + np.arange(per_host)) % count
@@ -97,12 +98,14 @@ def on_first_host(action: Callable[[], bytes | None]) -> bytes:
     """Run I/O on the first host alone. Every host gets its result, or its error."""
     if jax.process_count() == 1:
         return action() or b""
-    failed, payload = False, b""
+    failed = False
+    payload = b""
     if jax.process_index() == 0:
         try:
             payload = action() or b""
         except (JaxdiceError, OSError) as error:
-            failed, payload = True, str(error).encode()
+            failed = True
+            payload = str(error).encode()
     failed, size = from_first_host(np.array([failed, len(payload)], np.int32))
     # Sizes are rounded up, since each new one is compiled.
     padded = payload.ljust(1 << int(size).bit_length(), b"\0")

@@ -53,7 +53,8 @@ def scale(number: Signed, log_factor: Scalar) -> Signed:
 
 
 def add(a: Signed, b: Signed) -> Signed:
-    larger, smaller = jnp.maximum(a.log_abs, b.log_abs), jnp.minimum(a.log_abs, b.log_abs)
+    larger = jnp.maximum(a.log_abs, b.log_abs)
+    smaller = jnp.minimum(a.log_abs, b.log_abs)
     gap = jnp.where(smaller == -jnp.inf, -jnp.inf, smaller - larger)
     log_abs = larger + jnp.where(a.sign == b.sign, jnp.log1p(jnp.exp(gap)), log1mexp(gap))
     sign = jnp.where(a.log_abs >= b.log_abs, a.sign, b.sign)

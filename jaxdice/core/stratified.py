@@ -29,7 +29,9 @@ def even_keys(key: jax.Array, places: jax.Array, bits: Scalar) -> jax.Array:
 
 def _random_bits(key: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Array:
     entries = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    words, place, bits = (key[0], key[1]), key[2], key[3] % _IS_DERIVED
+    words = (key[0], key[1])
+    place = key[2]
+    bits = key[3] % _IS_DERIVED
     shift, order = threefry(words, entries, _SHARED)
     # The first number keeps the batch's order, so neighbouring places draw like states.
     is_first = (entries == 0) & (key[3] < _IS_DERIVED)

@@ -30,7 +30,8 @@ class LogMean(NamedTuple):
 
     def include(self, log_weight: jax.Array, count: jax.Array) -> tuple["LogMean", jax.Array]:
         """Take in weight number `count`, from 1. Also return the change in the logarithm."""
-        gap, size = log_weight - self.value, count.astype(log_weight.dtype)
+        gap = log_weight - self.value
+        size = count.astype(log_weight.dtype)
         swamps = (gap > 60) | (count == 1)
         change = jnp.where(swamps, gap - jnp.log(size), jnp.log1p(jnp.expm1(gap) / size))
         owed = change + self.lost
@@ -119,7 +120,8 @@ class Multilevel(_Doubling):
         return Halves(first, second, carry.reciprocals.include(-log_weight, index + 1)[0]), True
 
     def finish(self, trial: Trial, memory: None, carry: Halves) -> Signed:
-        a, b = carry.first.value, carry.second.value
+        a = carry.first.value
+        b = carry.second.value
         # The antithetic difference is -(a - b)^2 / (2 a b (a + b)).
         log_gap = b + signed.expm1(a - b).log_abs
         log_difference = 2 * log_gap - jnp.log(2.0) - a - b - jnp.logaddexp(a, b)

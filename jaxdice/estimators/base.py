@@ -84,7 +84,8 @@ class Estimator(abc.ABC):
                 an N that you drew from `stopping`, for a padded array. By default N is taken from
                 the array's length, so that length must itself be a draw.
         """
-        estimator, key = self.with_options(**options), single_key(key)
+        estimator = self.with_options(**options)
+        key = single_key(key)
         log_weights = as_float(log_weights)
         require_shape("log_weights", log_weights, (None,), "a vector. Use jax.vmap for many trials")
         check_stopping(stopping)
@@ -96,10 +97,12 @@ class Estimator(abc.ABC):
             )
         estimator, log_weights = forbid_gradient((estimator, log_weights), GRADIENT_MESSAGE)
         if n is None:
-            n, log_weights = largest, _warn_under_vmap(log_weights)
+            n = largest
+            log_weights = _warn_under_vmap(log_weights)
         elif isinstance(n, str) and n == "draw":
             n = jnp.minimum(stopping.sample(subkey(key, 0)), largest)
-            key, stopping = subkey(key, 1), CutStopping(stopping, largest)
+            key = subkey(key, 1)
+            stopping = CutStopping(stopping, largest)
         wanted = f'"draw", or from 0 to {largest} for this array'
         require("n", n, lambda a: (a >= 0) & (a <= largest), wanted)
         require_shape("n", n, (), "one number. Use jax.vmap for several")
@@ -190,14 +193,16 @@ class Fold(NamedTuple):
 
 def start_fold(estimator: Estimator, dtype: jnp.dtype, max_records: int) -> Fold:
     memory, carry = estimator.begin(dtype, max_records)
-    none, level = jnp.int32(0), jnp.zeros((), dtype)
+    none = jnp.int32(0)
+    level = jnp.zeros((), dtype)
     reading = Reading(carry, none, jnp.bool_(True), level, none, none)
     return Fold(memory, reading, none, signed.zero(dtype), level, jnp.bool_(False))
 
 
 def next_position(estimator: Estimator, trial: Trial, fold: Fold) -> jax.Array:
     """Which of the trial's weights the fold needs now."""
-    count, shifted = estimator.num_weights(trial.n), fold.reading.cursor + fold.rotation
+    count = estimator.num_weights(trial.n)
+    shifted = fold.reading.cursor + fold.rotation
     return jnp.where(shifted >= count, shifted - count, shifted)
 
 
@@ -291,7 +296,8 @@ def _like(template: PyTree, tree: PyTree) -> Any:
 
 @jax.jit
 def _estimate_from_array(estimator: Estimator, trial: Trial, log_weights: jax.Array) -> Signed:
-    count, size = estimator.num_weights(trial.n), log_weights.size
+    count = estimator.num_weights(trial.n)
+    size = log_weights.size
     usable = jnp.all(jnp.isfinite(log_weights) | (jnp.arange(size) >= count))
     estimate = estimator.on_array(trial, log_weights)
     return signed.fail_where(~usable | (count > size) | (trial.n < 0), estimate)

@@ -75,7 +75,9 @@ class Rbbce(Estimator):
         return jax.lax.while_loop(lambda result: ~result[1], by_passes, quick)[0]
 
     def begin(self, dtype: jnp.dtype, max_records: int) -> tuple[Records, Recurrence]:
-        table, none, level = jnp.zeros(max_records, dtype), jnp.int32(0), jnp.zeros((), dtype)
+        table = jnp.zeros(max_records, dtype)
+        none = jnp.int32(0)
+        level = jnp.zeros((), dtype)
         return Records(table, table, none, none, level, level - jnp.inf), _fresh_recurrence(dtype)
 
     def step(
@@ -88,7 +90,8 @@ class Rbbce(Estimator):
     ) -> tuple[Recurrence, jax.Array]:
         is_record = log_weight > carry.highest
         passed = carry.records_passed + is_record
-        log_y, drop = memory.log_y[passed - 1], memory.relative_drop[passed - 1]
+        log_y = memory.log_y[passed - 1]
+        drop = memory.relative_drop[passed - 1]
 
         # A new Y rescales e. After a large drop the plain difference is the accurate one.
         plain = carry.g * jnp.exp(-memory.height - log_y) - 1

@@ -47,7 +47,8 @@ def rbbce_on_short_array(trial: Trial, log_weights: jax.Array) -> tuple[Signed, 
 @jax.custom_batching.sequential_vmap
 def _by_loops(weights: jax.Array, excesses: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Each record runs the recurrence over the weights before it: about N steps in all."""
-    size, zero = len(weights), jnp.zeros((), weights.dtype)
+    size = len(weights)
+    zero = jnp.zeros((), weights.dtype)
 
     def settle(state: tuple) -> tuple:
         position, count, tables, correction, _ = state
@@ -58,10 +59,8 @@ def _by_loops(weights: jax.Array, excesses: jax.Array) -> tuple[jax.Array, jax.A
             g, e, passed, highest = carry
             v = at(weights, j)
             passed += v > highest
-            y, drop = (
-                at(tables, 2 * passed - 2),
-                jnp.where(v > highest, at(tables, 2 * passed - 1), 0),
-            )
+            y = at(tables, 2 * passed - 2)
+            drop = jnp.where(v > highest, at(tables, 2 * passed - 1), 0)
             e = jnp.where((j == 0) | (-drop > y), g * inverse - y, e - drop)
             rejection = 1 - v * inverse
             return v * y + rejection * g, rejection * e, passed, jnp.maximum(v, highest)
@@ -89,25 +88,32 @@ def _by_loops(weights: jax.Array, excesses: jax.Array) -> tuple[jax.Array, jax.A
 
 def _by_one_scan(weights: jax.Array, excesses: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The total is NaN if the records outnumber their slots."""
-    slots, dtype = min(_RECORDS, len(weights)), weights.dtype
+    slots = min(_RECORDS, len(weights))
+    dtype = weights.dtype
     inverses = list(1 / _records(weights, slots))
 
     def advance(old: _State, inputs: tuple) -> tuple[_State, None]:
-        g, e, (v, excess) = [], [], inputs
+        g = []
+        e = []
+        v, excess = inputs
         for own_g, own_e, inverse in zip(old.g, old.e, inverses, strict=True):
             rejection = 1 - old.v * inverse
             g.append(old.v * old.y + rejection * own_g)
             e.append(rejection * jnp.where(old.is_plain, own_g * inverse - old.y, own_e - old.drop))
-        is_record, slot = v > old.highest, jnp.minimum(old.records_passed, slots - 1)
+        is_record = v > old.highest
+        slot = jnp.minimum(old.records_passed, slots - 1)
         y = jnp.where(is_record, jax.lax.select_n(slot, *g) / v, old.y)
         drop = jnp.where(is_record, jax.lax.select_n(slot, *e), 0)
         is_plain = (old.records_passed == 0) | (-drop > y)
-        passed, highest = old.records_passed + is_record, jnp.maximum(v, old.highest)
+        passed = old.records_passed + is_record
+        highest = jnp.maximum(v, old.highest)
         return _State(
             g, e, v, y, drop, is_plain, passed, highest, old.correction + drop * excess
         ), None
 
-    zero, no, none = jnp.zeros((), dtype), jnp.bool_(False), jnp.int32(0)
+    zero = jnp.zeros((), dtype)
+    no = jnp.bool_(False)
+    none = jnp.int32(0)
     start = _State([zero + 1] * slots, [zero] * slots, zero, zero, zero, no, none, zero, zero)
     end, _ = jax.lax.scan(advance, start, (weights, jnp.where(weights > 0, excesses, 0)))
     return jnp.where(end.records_passed <= slots, end.y + end.correction, jnp.nan), end.highest

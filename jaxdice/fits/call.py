@@ -71,5 +71,6 @@ class Call:
             },
         }
         code = [fingerprints.describe_model(problem) | {"part": "model, prior or start"}]
-        data, labels = fingerprints.describe_data(problem), fingerprints.describe_labels(problem)
+        data = fingerprints.describe_data(problem)
+        labels = fingerprints.describe_labels(problem)
         return Identity(config, data, code, labels)

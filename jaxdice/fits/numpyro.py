@@ -64,9 +64,11 @@ def fit_numpyro(
     signature = inspect.signature(numpyro_model)
     # A model's own arguments of these names stay its own.
     if out is not None and "out" in signature.parameters:
-        kwargs["out"], out = out, None
+        kwargs["out"] = out
+        out = None
     if overwrite is not None and "overwrite" in signature.parameters:
-        kwargs["overwrite"], overwrite = overwrite, None
+        kwargs["overwrite"] = overwrite
+        overwrite = None
     options = FitOptions(ess, max_seconds, method, route, max_memory_gb)
     try:
         signature.bind(*args, **kwargs)

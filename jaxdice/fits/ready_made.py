@@ -14,9 +14,9 @@ from jaxdice.fits.call import Call
 from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS, FitOptions
 from jaxdice.fitting.problem import make_problem
 from jaxdice.fitting.reports.item_networks import network_arguments
-from jaxdice.models.ergm.conversion import as_network
-from jaxdice.models.ergm.expansion import UserTerms
+from jaxdice.models.ergm.formulas.expansion import UserTerms
 from jaxdice.models.ergm.model import ergm
+from jaxdice.models.ergm.networks.conversion import as_network
 from jaxdice.models.ising.build import ising_graph, ising_lattice
 from jaxdice.models.ising.responses import as_responses
 from jaxdice.models.model import Model

@@ -8,6 +8,7 @@ import itertools
 
 from jaxdice.core.errors import RefusalError
 from jaxdice.core.status import Status
+from jaxdice.draws.verdict import MIN_ESS, MIN_TRIALS, Check
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.checks.identification import find_unbounded, require_identified
 from jaxdice.fitting.checks.judge import judge, seconds_to_judge
@@ -22,7 +23,6 @@ from jaxdice.fitting.routes import on_first_route
 from jaxdice.fitting.sampling.trials import TRIALS_IN_STEP, estimate, run_trials
 from jaxdice.fitting.weights.roulette import WEIGHTS_PER_TRIAL
 from jaxdice.posterior.result import Posterior, judged
-from jaxdice.posterior.verdict import MIN_ESS, MIN_TRIALS, Check
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal, Stage
 

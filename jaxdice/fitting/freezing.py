@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from jaxdice.draws.resample import effective_size, systematic
+from jaxdice.draws.series import pareto_k
 from jaxdice.fitting.locate.exchange import with_bases
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.options import FitOptions
@@ -26,8 +28,6 @@ from jaxdice.fitting.weights.exact import ExactWeights
 from jaxdice.fitting.weights.fresh import pilot_fresh
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.fitting.weights.pools import pilot_pools
-from jaxdice.posterior.resample import effective_size, systematic
-from jaxdice.posterior.series import pareto_k
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Stage
 from jaxdice.runs.stages import CHAIN_DRAWS, IMPORTANCE_DRAWS

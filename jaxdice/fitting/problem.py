@@ -22,8 +22,6 @@ from jaxdice.core.sharding import map_batches, row_seeds, seed_keys
 from jaxdice.models.chains import ModelRunner
 from jaxdice.models.frames import frame_as_data
 from jaxdice.models.model import (
-    Group,
-    MissingPart,
     Model,
     by_name,
     log_z_function,
@@ -32,6 +30,7 @@ from jaxdice.models.model import (
     read_data,
     require_model,
 )
+from jaxdice.models.parts.observations import Group, MissingPart
 from jaxdice.samplers.likelihood import LogDensity
 
 BATCH = 64  # thetas in one call
@@ -103,7 +102,7 @@ class Problem:
     @functools.cached_property
     def runner(self) -> ChainRunner:
         """The model's own chains, or else those that its `simulate` and `sampler` make."""
-        return self.model.chain_runner(self.data) or ModelRunner(
+        return self.model.chain_runner(self.data) or ModelRunner.of(
             self.model, self.data, self.start, self.unravel, self.max_memory_gb
         )
 
@@ -197,11 +196,15 @@ def make_problem(
     else:
         prior = prior_by_name(prior, labels_of(given_theta))
     data = frame_as_data(model, theta, data)
-    (state, missing), log_prior = read_data(model, data), as_prior(prior)
-    given_model, model = model, model.without_labels()
-    log_data, hidden = model.log_density_of(state), missing and missing.model
+    state, missing = read_data(model, data)
+    log_prior = as_prior(prior)
+    given_model = model
+    model = model.without_labels()
+    log_data = model.log_density_of(state)
+    hidden = missing and missing.model
     if hidden is not None and (known := log_z_function(hidden, theta)) is not None:
-        log_data, hidden = known, None
+        log_data = known
+        hidden = None
     if (shape := np.shape(jax.eval_shape(lambda theta: log_data(theta), theta))) != ():
         raise InputError(f"log_density gives shape {shape} on the data. It must sum to a scalar.")
     try:
@@ -256,7 +259,8 @@ def _evaluate(shared: WithFlatTheta, thetas: jax.Array) -> list[jax.Array]:
 
 @full_precision
 def _simulate(shared: WithFlatTheta, rows: tuple) -> PyTree:
-    (model, sweeps), (seeds, thetas, starts) = shared.content, rows
+    model, sweeps = shared.content
+    seeds, thetas, starts = rows
     return model.simulate(seed_keys(seeds), jax.vmap(shared.unravel)(thetas), starts, sweeps)
 
 

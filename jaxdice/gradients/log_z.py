@@ -85,7 +85,8 @@ def coupled_estimates(
 ) -> tuple[jax.Array, PyTree]:
     """For each trial, the logarithm of an unbiased estimate of Z, and the gradient."""
     source = model.sampler(schedule)
-    prepared, (flat, unravel) = source.prepare(theta), ravel_pytree(theta)
+    prepared = source.prepare(theta)
+    flat, unravel = ravel_pytree(theta)
 
     def propose(key: jax.Array) -> _Proposal:
         log_weights, states = weighted_batch(key, source, prepared, batch_size)
@@ -213,7 +214,8 @@ def _log_z(batch_size: int, num_trials: int, fixed: tuple, theta: PyTree) -> jax
 
 @_log_z.defjvp
 def _log_z_jvp(batch_size: int, num_trials: int, primals: tuple, tangents: tuple) -> tuple:
-    (key, model, schedule), theta = primals[0], forbid_gradient(primals[1], _SECOND_ORDER)
+    key, model, schedule = primals[0]
+    theta = forbid_gradient(primals[1], _SECOND_ORDER)
     values, gradients = _checked(key, model, theta, schedule, batch_size, num_trials)
     slopes = jax.tree.map(lambda g, t: (g.mean(axis=0) * t).sum(), gradients, tangents[1])
     return log_mean_exp(values), jnp.asarray(sum(jax.tree.leaves(slopes)), values.dtype)

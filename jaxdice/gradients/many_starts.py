@@ -15,7 +15,8 @@ def climb_all(
     objective: Objective, starts: np.ndarray, scales: np.ndarray, iterations: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The last points and their heights. A first step is about as long as `scales`."""
-    points, size = starts, starts.shape[1]
+    points = starts
+    size = starts.shape[1]
     heights, slopes = _finite(objective, points)
     inverse = np.broadcast_to(scales**2, points.shape)[..., None] * np.eye(size)
     reach = np.ones(len(points))
@@ -26,7 +27,8 @@ def climb_all(
         if np.all((steps * slopes).sum(axis=1) < _LEVEL):
             break
         new_heights, new_slopes = _finite(objective, points + steps)
-        is_higher, change = new_heights > heights, slopes - new_slopes
+        is_higher = new_heights > heights
+        change = slopes - new_slopes
         curvature = (steps * change).sum(axis=1)
         is_curved = is_higher & (curvature > 1e-10)
         inverse[is_curved] = _updated(inverse[is_curved], steps[is_curved], change[is_curved])

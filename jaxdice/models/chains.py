@@ -1,7 +1,7 @@
 """Chains and trunks for any model, from its own `simulate` and `sampler`."""
 
-import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -15,7 +15,7 @@ from jaxdice.annealing.schedule import schedule
 from jaxdice.core.memory import lanes_within, memory_limit
 from jaxdice.core.pytrees import PyTree, full_precision, pytree, static, take
 from jaxdice.core.random_bits import subkey
-from jaxdice.core.sharding import map_rows, row_seeds, seed_keys
+from jaxdice.core.sharding import in_batches, map_batches, row_seeds, seed_keys
 from jaxdice.models.model import Model
 from jaxdice.roulette.source import WeightSource, one_state_each
 
@@ -51,32 +51,46 @@ class ModelChain(Chain):
         return self.width
 
 
+@dataclasses.dataclass(frozen=True)
 class ModelRunner(ChainRunner):
+    moves: ModelChain
+    data: PyTree
     kernel = "the model's own"
-    chain: ModelChain
 
-    def __init__(
-        self,
+    @classmethod
+    def of(
+        cls,
         model: Model,
         data: PyTree,
         theta: np.ndarray,
         unravel: Callable[[Any], PyTree],
         max_memory_gb: float | None,
-    ) -> None:
-        self.is_linear, self.sweep_cost = model.is_linear(), model.sweep_cost()
-        chain, source = ModelChain(model, unravel, len(theta), 1), model.sampler(1)
+    ) -> "ModelRunner":
+        chain = ModelChain(model, unravel, len(theta), 1)
+        source = model.sampler(1)
 
         def compute(lanes: int) -> PyTree:
             rows = (np.zeros((lanes, 2), np.uint32), np.tile(theta, (lanes, 1)))
-            return _trunk_batch(chain, source, *rows)
+            return _trunks((chain, source), rows)
 
         wanted = _CPU_LANES if jax.default_backend() == "cpu" else WALKERS
         width = lanes_within(memory_limit(max_memory_gb), wanted, compute)
-        self.chain = ModelChain(model, unravel, len(theta), width)
-        # A user's `sampler` may make new functions at every call, and each would be compiled.
-        self.sources: dict[int, WeightSource] = {}
         drawn = jax.eval_shape(lambda: compute(1))[1]
-        self.data = jax.tree.map(lambda x, like: np.asarray(x, like.dtype), data, drawn)
+        data = jax.tree.map(lambda x, like: np.asarray(x, like.dtype), data, drawn)
+        return cls(dataclasses.replace(chain, width=width), data)
+
+    @property
+    def chain(self) -> ModelChain:
+        return self.moves
+
+    @property
+    def sweep_cost(self) -> float:
+        return self.chain.model.sweep_cost()
+
+    @functools.cached_property
+    def _source(self) -> Callable[[int], WeightSource]:
+        """A user's `sampler` may make new functions at every call, and each would be compiled."""
+        return functools.cache(lambda sweeps: self.chain.model.sampler(schedule(sweeps)))
 
     def at_data(self, count: int) -> PyTree:
         return jax.tree.map(lambda x: np.broadcast_to(x, (count, *x.shape)), self.data)
@@ -84,24 +98,25 @@ class ModelRunner(ChainRunner):
     def trunks(
         self, rng: np.random.Generator, thetas: np.ndarray, sweeps: int
     ) -> tuple[np.ndarray, PyTree]:
-        if sweeps not in self.sources:
-            self.sources[sweeps] = self.chain.model.sampler(schedule(sweeps))
-        shared = (self.chain, self.sources[sweeps])
-        size, rows = jax.device_count() * self.chain.width, (row_seeds(rng, len(thetas)), thetas)
-        batches = np.resize(np.arange(len(thetas)), (-(-len(thetas) // size), size))
-        parts = [map_rows(_trunks, shared, take(rows, batch)) for batch in batches]
-        log_weights, walkers = jax.tree.map(lambda *x: np.concatenate(x)[: len(thetas)], *parts)
+        shared = (self.chain, self._source(sweeps))
+        rows = (row_seeds(rng, len(thetas)), thetas)
+        size = jax.device_count() * self.chain.width
+        log_weights, walkers = map_batches(_trunks, shared, rows, size)
         return log_weights.astype(float), walkers
 
-    def fit_trunks(self, rng: np.random.Generator, thetas: np.ndarray, memory: float) -> dict:
+    def fit_trunks(
+        self, rng: np.random.Generator, thetas: np.ndarray, autocorrelation_time: float
+    ) -> dict:
         """Bases fitted to simulated states, or those of an alternative if it is less noisy."""
-        walkers = self.run(rng, self.at_data(len(thetas)), thetas, int(4 * memory) + 10).walkers
+        sweeps = int(4 * autocorrelation_time) + 10
+        walkers = self.run(rng, self.at_data(len(thetas)), thetas, sweeps).walkers
         model = self.chain.model.adapt(jax.vmap(self.chain.unravel)(thetas), walkers)
         models = [model, *model.alternatives()]
         centres = np.tile(thetas.mean(axis=0), (WALKERS, 1))
 
         def noise(model: Model) -> float:
-            return self._with_model(model).trunks(rng, centres, int(8 * memory))[0].var()
+            runner = self._with_model(model)
+            return runner.trunks(rng, centres, int(8 * autocorrelation_time))[0].var()
 
         best = min(models, key=noise) if len(models) > 1 else model
         return {f"leaf{number}": leaf for number, leaf in enumerate(jax.tree.leaves(best))}
@@ -117,37 +132,28 @@ class ModelRunner(ChainRunner):
         return [take(walkers, lane) for lane in range(len(jax.tree.leaves(walkers)[0]))]
 
     def log_ratios(self, thetas: np.ndarray, centre: np.ndarray, summaries: PyTree) -> np.ndarray:
-        if self.is_linear:
+        if self.chain.model.is_linear():
             return super().log_ratios(thetas, centre, summaries)
-        count = len(jax.tree.leaves(summaries)[0])
-        rows = np.resize(thetas, (-(-len(thetas) // LEGS), LEGS, thetas.shape[1]))
-        columns = np.resize(np.arange(count), (-(-count // LEGS), LEGS))
-        shared = [(self.chain, centre, jax.device_put(take(summaries, own))) for own in columns]
-        blocks = [[map_rows(_log_ratios, part, batch) for part in shared] for batch in rows]
-        return np.block(blocks)[: len(thetas), :count].astype(float)
+
+        def of_block(block: PyTree) -> np.ndarray:
+            shared = (self.chain, centre, jax.device_put(block))
+            return map_batches(_log_ratios, shared, thetas, LEGS).T
+
+        return in_batches(of_block, summaries, LEGS).T.astype(float)
 
     def scores(self, thetas: np.ndarray, summaries: PyTree) -> np.ndarray:
-        if self.is_linear:
+        if self.chain.model.is_linear():
             return super().scores(thetas, summaries)
-        batches = np.resize(np.arange(len(thetas)), (-(-len(thetas) // WALKERS), WALKERS))
-        parts = [map_rows(_scores, self.chain, take((thetas, summaries), own)) for own in batches]
-        return np.concatenate(parts)[: len(thetas)].astype(float)
+        return map_batches(_scores, self.chain, (thetas, summaries), WALKERS).astype(float)
 
     def _with_model(self, model: Model) -> Self:
-        changed = copy.copy(self)
-        changed.chain = dataclasses.replace(self.chain, model=model)
-        changed.sources = {}
-        return changed
-
-
-def _trunks(shared: tuple[ModelChain, WeightSource], rows: tuple) -> tuple:
-    return _trunk_batch(*shared, *rows)
+        return dataclasses.replace(self, moves=dataclasses.replace(self.chain, model=model))
 
 
 @full_precision
-def _trunk_batch(
-    chain: ModelChain, source: WeightSource, seeds: Any, thetas: Any
-) -> tuple[jax.Array, PyTree]:
+def _trunks(shared: tuple[ModelChain, WeightSource], rows: tuple) -> tuple[jax.Array, PyTree]:
+    chain, source = shared
+    seeds, thetas = rows
     keys = seed_keys(seeds)
     prepared = jax.vmap(lambda theta: source.prepare(chain.unravel(theta)))(thetas)
     shape = (source.num_factors(),)

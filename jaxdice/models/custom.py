@@ -16,7 +16,8 @@ from jaxdice.core.distributions import Categorical, total_log_prob
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree, Scalar, as_float, full_precision, pytree, static
 from jaxdice.core.random_bits import as_threefry
-from jaxdice.models.model import LogZ, Model
+from jaxdice.models.model import Model
+from jaxdice.models.parts.normaliser import LogZ
 
 
 @pytree
@@ -64,7 +65,8 @@ class CustomModel(Model):
             return None
         base = self.path.base(theta)
         shape = jax.eval_shape(base.sample, jax.random.key(0)).shape
-        count, size = values.shape[0], math.prod(shape)
+        count = values.shape[0]
+        size = math.prod(shape)
         if size * math.log(max(count, 2)) > math.log(most_terms / max(size, 1)):
             return None
         choices = np.array(list(itertools.product(range(count), repeat=size)), np.int32)

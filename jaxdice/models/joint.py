@@ -10,7 +10,9 @@ import numpy as np
 
 from jaxdice.core.pytrees import PyTree, Scalar, pytree, static
 from jaxdice.core.random_bits import subkey
-from jaxdice.models.model import Group, LogZ, Model, log_z_function
+from jaxdice.models.model import Model, log_z_function
+from jaxdice.models.parts.normaliser import LogZ
+from jaxdice.models.parts.observations import Group
 from jaxdice.roulette.source import WeightSource, one_state_each
 
 Link = Callable[[PyTree], list[PyTree]]  # from theta to each part's parameters

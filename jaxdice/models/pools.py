@@ -7,6 +7,7 @@ several anchors, each draws an equal part, and a state is weighted against their
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -21,12 +22,14 @@ from jaxdice.core.pytrees import PyTree, Scalar, full_precision, pytree, select,
 from jaxdice.core.random_bits import key_words, subkey, unit_uniform
 from jaxdice.core.sharding import seed_keys
 from jaxdice.core.stratified import even_keys
-from jaxdice.models.model import Group, Model
+from jaxdice.models.model import Model
+from jaxdice.models.parts.observations import Group
 from jaxdice.roulette.source import log_mean_exp
 
 POOL_ANCHORS = 16
 _LARGEST_CORRECTION = 30.0
 _LANES = 2048  # states drawn at once
+_MOST_STATISTICS = 256  # of a state, beyond which a stand-in keeps the state itself
 _BLOCK = 64  # observations drawn at once
 
 
@@ -85,7 +88,8 @@ def pooled_log_weights(pooling: Pooling, rows: tuple) -> jax.Array:
 def _by_block(
     pooling: Pooling, key: jax.Array, anchored: Group, offsets: jax.Array, group: Group
 ) -> jax.Array:
-    size, count = states_in_a_pass(group.size), jax.tree.leaves(group.params)[0].shape[1]
+    size = states_in_a_pass(group.size)
+    count = jax.tree.leaves(group.params)[0].shape[1]
     axis = None if group.is_shared else 0
 
     def of_block(observations: jax.Array) -> jax.Array:
@@ -95,7 +99,7 @@ def _by_block(
         def add_pass(number: jax.Array, total: jax.Array) -> jax.Array:
             def of_one(key: jax.Array, anchors: PyTree, offsets: jax.Array, params: PyTree) -> Any:
                 place = (number, pooling.pass_bits)
-                pool = _draw(pooling, group.model, key, anchors, offsets, size, place)
+                pool = _draw(pooling, group.model, key, anchors, offsets, size, place)[:2]
                 at_each = jax.vmap(_log_terms, (None, 0, None, None), 1)
                 return log_mean_exp(at_each(group.model, params, take(anchors, 0), pool))
 
@@ -123,7 +127,8 @@ def draw_pools(pooling: Pooling, seeds: jax.Array) -> list[tuple]:
         def of_one(row: jax.Array) -> tuple:
             anchors, own = take((group.params, offsets), jnp.minimum(row, count - 1))
             size = states_in_a_pass(count)
-            return _draw(pooling, group.model, subkey(key, row), anchors, own, size, (0, 0))
+            drawn = _draw(pooling, group.model, subkey(key, row), anchors, own, size, (0, 0))
+            return drawn[0], drawn[2 if _is_bulky(group.model, take(anchors, 0)) else 1]
 
         pools = jax.lax.map(jax.vmap(of_one), _blocks(count))
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], pools)
@@ -146,20 +151,14 @@ class StandIn:
 
     def __call__(self, theta: PyTree) -> jax.Array:
         gap = ravel_pytree(theta)[0] - self.pooling.anchors[0]
-        pooled = sum(
-            size * log_mean_exp(terms, axis=1).astype(float).mean()
-            for size, terms in self._terms(theta)
-        )
+        pooled = sum(size * log_z.astype(float).mean() for size, (log_z, _) in self._moments(theta))
         correction = gap @ (self.tilt + self.curvature @ gap / 2)
         # Far from the centre a quadratic could outgrow the likelihood, and draw a chain away.
         return pooled + _LARGEST_CORRECTION * jnp.tanh(correction / _LARGEST_CORRECTION)
 
     def by_observation(self, theta: PyTree) -> list[tuple[jax.Array, jax.Array]]:
         """For each group: log Z, and the log of a pool's states over its effective ones."""
-        moments = [
-            [log_mean_exp(k * terms, axis=1) for k in (1, 2)] for _, terms in self._terms(theta)
-        ]
-        return [(first, second - 2 * first) for first, second in moments]
+        return [(first, second - 2 * first) for _, (first, second) in self._moments(theta)]
 
     def log_losses(self, theta: PyTree) -> jax.Array:
         """For each group, the mean of those losses."""
@@ -168,9 +167,10 @@ class StandIn:
     def corrected(self, tilt: Any, curvature: Any) -> "StandIn":
         return dataclasses.replace(self, tilt=jnp.asarray(tilt), curvature=jnp.asarray(curvature))
 
-    def _terms(self, theta: PyTree) -> list[tuple[int, jax.Array]]:
-        model, centre = self.pooling.model, self.pooling.unravel(self.pooling.anchors[0])
-        at_each = jax.vmap(_log_terms, (None, 0, 0, 0))
+    def _moments(self, theta: PyTree) -> list[tuple[int, tuple]]:
+        model = self.pooling.model
+        centre = self.pooling.unravel(self.pooling.anchors[0])
+        at_each = jax.vmap(_log_moments, (None, 0, 0, 0))
         return [
             (group.size, at_each(group.model, group.params, central.params, pool))
             for group, central, pool in zip(
@@ -192,10 +192,11 @@ def _draw(
     offsets: jax.Array,
     size: int,
     place: tuple[Scalar, Scalar],
-) -> tuple[jax.Array, PyTree]:
-    """One pass of one observation's pool: log-weights, and what the density needs of each state.
-    `place` is the pass's number, and log2 of the passes."""
-    source, each = model.sampler(pooling.schedule), size // len(offsets)
+) -> tuple[jax.Array, PyTree, PyTree]:
+    """One pass of one observation's pool: log-weights, what the density needs of each state, and
+    the states. `place` is the pass's number, and log2 of the passes."""
+    source = model.sampler(pooling.schedule)
+    each = size // len(offsets)
     anchors, centre = take(anchors, np.s_[: len(offsets)]), take(anchors, 0)
     first = (place[0] * each + jnp.arange(each)) << pooling.round_bits
     bits = place[1] + pooling.round_bits + each.bit_length() - 1
@@ -221,15 +222,41 @@ def _draw(
 
     log_weights, states = jax.vmap(of_anchor)(subkey(key, jnp.arange(len(offsets))), anchors)
     log_weights = (log_weights - offsets[:, None]).ravel()
-    summaries = jax.tree.map(lambda x: x.reshape(size, *x.shape[2:]), states)
-    if model.is_linear():
-        scores = jax.vmap(jax.grad(model.log_density_in_support), (None, 0))(centre, summaries)
-        summaries = jax.vmap(lambda tree: ravel_pytree(tree)[0])(scores).astype(jnp.float32)
+    states = jax.tree.map(lambda x: x.reshape(size, *x.shape[2:]), states)
+    summaries = _statistics(model, centre, states) if model.is_linear() else states
     at_anchors = jax.vmap(_log_terms, (None, 0, None, None))(
         model, anchors, centre, (jnp.zeros(size), summaries)
     )
     mixture = logsumexp(at_anchors - offsets[:, None], axis=0) - np.log(len(offsets))
-    return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights - mixture), summaries
+    return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights - mixture), summaries, states
+
+
+def _statistics(model: Model, params: PyTree, states: PyTree) -> jax.Array:
+    scores = jax.vmap(jax.grad(model.log_density_in_support), (None, 0))(params, states)
+    return jax.vmap(lambda tree: ravel_pytree(tree)[0])(scores).astype(jnp.float32)
+
+
+def _is_bulky(model: Model, params: PyTree) -> bool:
+    return model.is_linear() and sum(map(jnp.size, jax.tree.leaves(params))) > _MOST_STATISTICS
+
+
+def _log_moments(model: Model, params: PyTree, centre: PyTree, pool: tuple) -> tuple:
+    """The log means of a stand-in's terms and of their squares."""
+
+    def of_summaries(pool: tuple) -> tuple:
+        terms = _log_terms(model, params, centre, pool)
+        return log_mean_exp(terms), log_mean_exp(2 * terms)
+
+    if not _is_bulky(model, params):
+        return of_summaries(pool)
+
+    @jax.checkpoint  # or else a gradient would keep every chunk's statistics
+    def of_states(chunk: tuple) -> tuple:
+        return of_summaries((chunk[0], _statistics(model, centre, chunk[1])))
+
+    size = math.gcd(len(pool[0]), _LANES)
+    chunks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), pool)
+    return tuple(map(log_mean_exp, jax.lax.map(of_states, chunks)))
 
 
 def _log_terms(model: Model, params: PyTree, centre: PyTree, pool: tuple) -> jax.Array:

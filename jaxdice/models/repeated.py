@@ -1,18 +1,14 @@
-"""Many independent observations: Z is a product, with one factor for each.
-
-One estimate raised to the power n is biased. Here every factor has weights of its own. They are
-averaged over the batch factor by factor and then multiplied, which is unbiased for the product, and
-whose relative variance is about n / batch_size times that of one sample.
-"""
+"""Many independent observations from one model, whose parts they keep."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdice.annealing.runner import ChainRunner
 from jaxdice.core.errors import InputError
 from jaxdice.core.labels import (
     Labels,
@@ -26,81 +22,18 @@ from jaxdice.core.pytrees import (
     PyTree,
     Scalar,
     as_arrays,
-    full_precision,
     pytree,
+    repeat,
     require_count,
-    static,
     take,
 )
-from jaxdice.core.random_bits import subkey
+from jaxdice.models.factors import Factors, ProductSource
 from jaxdice.models.frames import linked_frame
-from jaxdice.models.model import Group, LogZ, Model, require_model
+from jaxdice.models.model import Model, require_model
+from jaxdice.models.parts.normaliser import LogZ
+from jaxdice.models.parts.observations import Group, MissingPart
+from jaxdice.models.repeated_chains import RepeatedRunner
 from jaxdice.roulette.source import WeightSource
-
-
-@pytree
-class Factors:
-    """How theta becomes the parameters of each observation."""
-
-    covariates: PyTree
-    link: Callable[[PyTree, PyTree], PyTree] | None = static()
-    count: int = static()
-    rows: Labels | None = static(default=None)  # of the covariates
-
-    @full_precision
-    def params(self, theta: PyTree) -> PyTree:
-        """With a leading axis of observations, of length 1 if they share their parameters."""
-        if self.link is None:
-            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], theta)
-        return jax.vmap(self.link, in_axes=(None, 0))(theta, self.covariates)
-
-    def merge(self, tree: PyTree) -> PyTree:
-        """From (lanes, observations, ...) to one lane for each pair."""
-
-        def merge_leaf(leaf: jax.Array) -> jax.Array:
-            spread = jnp.broadcast_to(leaf, (len(leaf), self.count, *leaf.shape[2:]))
-            return spread.reshape(len(leaf) * self.count, *leaf.shape[2:])
-
-        return jax.tree.map(merge_leaf, tree)
-
-    def split(self, tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, self.count, *leaf.shape[1:]), tree)
-
-    def keys(self, keys: jax.Array) -> jax.Array:
-        return subkey(keys[:, None], jnp.arange(self.count)).ravel()
-
-    def lane_params(self, thetas: PyTree) -> PyTree:
-        return self.merge(jax.vmap(self.params)(thetas))
-
-
-@pytree
-class ProductSource(WeightSource):
-    inner: WeightSource
-    factors: Factors
-
-    def prepare(self, params: PyTree) -> PyTree:
-        return jax.vmap(self.inner.prepare)(self.factors.params(params))
-
-    def draw(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> jax.Array:
-        return self.inner.draw(*self._spread(keys, prepared, strata)).reshape(len(keys), -1)
-
-    def draw_states(
-        self, keys: jax.Array, prepared: PyTree, strata: jax.Array
-    ) -> tuple[jax.Array, PyTree]:
-        log_weights, states = self.factors.split(
-            self.inner.draw_states(*self._spread(keys, prepared, strata))
-        )
-        return log_weights.reshape(len(log_weights), -1), states
-
-    def num_factors(self) -> int:
-        return self.factors.count * self.inner.num_factors()
-
-    def cpu_lanes(self) -> int:
-        return max(8 * self.inner.cpu_lanes() // self.factors.count, 1)
-
-    def _spread(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> tuple:
-        strata = strata.reshape(-1, self.inner.num_factors())
-        return self.factors.keys(keys), self.factors.merge(prepared), strata
 
 
 @pytree
@@ -109,8 +42,7 @@ class Repeated(Model):
     factors: Factors
 
     def log_factors(self, theta: PyTree, state: PyTree) -> jax.Array:
-        params = self.factors.lane_params(jax.tree.map(lambda x: jnp.asarray(x)[None], theta))
-        return jax.vmap(self.inner.log_factors)(params, state).ravel()
+        return self.factors.over(self.inner.log_factors, theta, state).ravel()
 
     def log_density(self, theta: PyTree, state: PyTree) -> jax.Array:
         return self.log_factors(theta, state).sum()
@@ -125,8 +57,55 @@ class Repeated(Model):
         inner = self.inner.summed_log_z(take(params, 0), each) if each else None
         return inner and jax.tree_util.Partial(_summed_log_z, self.factors, inner)
 
+    def exact_log_z(self, thetas: Any) -> np.ndarray:
+        if self.factors.link is not None:
+            return super().exact_log_z(thetas)
+        return self.factors.count * self.inner.exact_log_z(thetas)
+
+    def log_density_in_support(self, theta: PyTree, state: PyTree) -> jax.Array:
+        return self.factors.over(self.inner.log_density_in_support, theta, state).sum()
+
+    def log_density_of(self, state: PyTree) -> Callable[[PyTree], jax.Array]:
+        if not self._inner_has("log_density_of"):
+            return super().log_density_of(state)
+        each = map(self.inner.log_density_of, self._observations(state))
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
+        return jax.tree_util.Partial(_total_log_density, self.factors, stacked)
+
+    def chain_runner(self, state: PyTree) -> ChainRunner | None:
+        if self.factors.link is not None or not self._inner_has("chain_runner"):
+            return None
+        # Every chain may start from one observation, since they share their parameters.
+        by_size = sorted(self._observations(state), key=lambda x: np.sum(jax.tree.leaves(x)[0]))
+        inner = self.inner.chain_runner(by_size[len(by_size) // 2])
+        return None if inner is None else RepeatedRunner(inner, self.factors.count)
+
+    def conditional_design(self, state: PyTree) -> tuple | None:
+        if self.factors.link is not None or not self._inner_has("conditional_design"):
+            return None
+        designs: list = list(map(self.inner.conditional_design, self._observations(state)))
+        if any(design is None for design in designs):
+            return None
+        # Counts and offsets may be one number, or absent.
+        filled = [(*design, *(1.0, 0.0)[len(design) - 2 :]) for design in designs]
+        columns = [(rows, *np.broadcast_arrays(*others)) for rows, *others in filled]
+        return tuple(map(np.concatenate, zip(*columns, strict=True)))
+
+    def probe_states(self) -> Iterable[PyTree]:
+        return (repeat(state, self.factors.count) for state in self.inner.probe_states())
+
+    def missing_part(self, data: Any) -> MissingPart | None:
+        may_have_gaps = isinstance(data, list) and self._inner_has("missing_part")
+        if may_have_gaps and any(self.inner.missing_part(each) is not None for each in data):
+            raise InputError(
+                "Some of these observations have missing entries, which iid and regression cannot "
+                "sum over. Fit such an observation alone."
+            )
+        return None
+
     def groups(self, theta: PyTree, state: PyTree = None) -> list[Group]:
-        params, count = self.factors.params(theta), self.factors.count
+        params = self.factors.params(theta)
+        count = self.factors.count
         inner = self.inner.groups(take(params, 0))
         own_params = jax.vmap(lambda own: [g.params for g in self.inner.groups(own)])(params)
         own_states = [None] * len(inner)
@@ -153,8 +132,11 @@ class Repeated(Model):
     def sampler(self, schedule: Any = 10) -> WeightSource:
         return ProductSource(self.inner.sampler(schedule), self.factors)
 
+    def plain_sampler(self, schedule: Any) -> WeightSource:
+        return ProductSource(self.inner.plain_sampler(schedule), self.factors)
+
     def simulate(self, keys: jax.Array, thetas: PyTree, states: PyTree, sweeps: Scalar) -> PyTree:
-        return self.factors.split(self.inner.simulate(*self._spread(keys, thetas, states), sweeps))
+        return self.factors.in_lanes(self.inner.simulate, (keys, thetas, states), sweeps)
 
     def exact_samples(self, keys: jax.Array, thetas: PyTree) -> PyTree:
         factors = self.factors
@@ -171,7 +153,7 @@ class Repeated(Model):
                 f"The model has {self.factors.count} observations, but the data's first axis has "
                 f"length {', '.join(map(str, lengths))}. Stack the observations on the first axis."
             )
-        if type(self.inner).as_state is Model.as_state:
+        if not self._inner_has("as_state"):
             return data
         states = [self.inner.as_state(take(data, row)) for row in range(self.factors.count)]
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *states)
@@ -185,6 +167,9 @@ class Repeated(Model):
 
     def phase_advice(self) -> str:
         return self.inner.phase_advice()
+
+    def reference_levels(self) -> dict[str, list[str]]:
+        return self.inner.reference_levels() if self.factors.link is None else {}
 
     def pairs(self) -> list[tuple[int, str, str]]:
         return self.inner.pairs() if self.factors.link is None else []
@@ -200,6 +185,7 @@ class Repeated(Model):
         return self.inner.parameter_names() if self.factors.link is None else None
 
     def adapt(self, thetas: PyTree, states: PyTree) -> Self:
+        thetas, states = take((thetas, states), slice(self.factors.most_lanes(thetas)))
         inner = self.inner.adapt(self.factors.lane_params(thetas), self.factors.merge(states))
         return dataclasses.replace(self, inner=inner)
 
@@ -215,11 +201,20 @@ class Repeated(Model):
     def log_z_witness(
         self, keys: jax.Array, thetas: PyTree, states: PyTree, schedule: Any
     ) -> jax.Array | None:
-        witness = self.inner.log_z_witness(*self._spread(keys, thetas, states), schedule)
+        witness = self.factors.in_lanes(self.inner.log_z_witness, (keys, thetas, states), schedule)
         return None if witness is None else witness.reshape(len(keys), -1)
 
     def sweep_cost(self) -> float:
         return self.inner.sweep_cost() * self.factors.count
+
+    def _inner_has(self, hook: str) -> bool:
+        """Its default needs no visit to each observation."""
+        return getattr(type(self.inner), hook) is not getattr(Model, hook)
+
+    def _observations(self, state: PyTree) -> list[PyTree]:
+        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(state))
+        state = state if is_traced else jax.device_get(state)
+        return [take(state, row) for row in range(self.factors.count)]
 
     def _in_row_order(self, data: PyTree) -> PyTree:
         data, given = on_one_index(data)
@@ -229,8 +224,9 @@ class Repeated(Model):
         order = matching_order(given, rows, "the data", "the rows of the covariates")
         return take(as_arrays(data), np.array(order))
 
-    def _spread(self, keys: jax.Array, thetas: PyTree, states: PyTree) -> tuple[Any, Any, Any]:
-        return self.factors.keys(keys), self.factors.lane_params(thetas), self.factors.merge(states)
+
+def _total_log_density(factors: Factors, of_each: Callable, theta: PyTree) -> jax.Array:
+    return factors.over(lambda params, log_density: log_density(params), theta, of_each).sum()
 
 
 def _summed_log_z(factors: Factors, of_one: LogZ, theta: PyTree) -> jax.Array:

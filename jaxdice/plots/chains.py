@@ -5,24 +5,22 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxdice.draws.series import autocovariance
 from jaxdice.plots.canvas import ALERT, colour, label, labels, panels
-from jaxdice.posterior.result import Posterior
-from jaxdice.posterior.series import autocovariance
+from jaxdice.plots.shown import Shown
 
 _MOST_PARAMETERS = 6
 _MOST_POINTS = 20_000
 
 
-def traces(runs: Mapping[str, Posterior]) -> Figure:
+def traces(runs: Mapping[str, Shown]) -> Figure:
     """A column for each run's first chain, and one of autocorrelations for all."""
     size = min(_MOST_PARAMETERS, *(len(run.names) for run in runs.values()))
     figure, grid = panels(size, len(runs) + 1, 3.4, 2.4)
     for column, (name, run) in enumerate(runs.items()):
         sign = run.draws.sign[0]
-        steps, negative = (
-            np.arange(0, len(sign), len(sign) // _MOST_POINTS + 1),
-            np.flatnonzero(sign < 0),
-        )
+        steps = np.arange(0, len(sign), len(sign) // _MOST_POINTS + 1)
+        negative = np.flatnonzero(sign < 0)
         grid[0, column].set_title(
             f"{label(name)}: {np.mean(run.draws.sign < 0):.2%} negative", size=10
         )

@@ -6,12 +6,14 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.spatial.distance import squareform
 
 from jaxdice.plots.canvas import ALERT, colour, labels, panels
-from jaxdice.posterior.result import Posterior
+from jaxdice.plots.shown import Shown
 
-_STRONG, _MODERATE = 10, 3  # Bayes factors
+# Bayes factors
+_STRONG = 10
+_MODERATE = 3
 
 
-def network(posterior: Posterior) -> Figure:
+def network(posterior: Shown) -> Figure:
     pairs = posterior.details["pairs"]
     items = list(dict.fromkeys(pair[end] for pair in pairs for end in ("from", "to")))
     means = squareform([pair["mean"] for pair in pairs])
@@ -35,7 +37,8 @@ def network(posterior: Posterior) -> Figure:
     short = labels(items, 20)
     for text, (x, y) in zip(short, places.values(), strict=True):
         circle.plot(x, y, "o", color="white", markeredgecolor="black", markersize=9)
-        turn, side_of = np.degrees(np.arctan(y / (x or 1e-9))), "left" if x >= 0 else "right"
+        turn = np.degrees(np.arctan(y / (x or 1e-9)))
+        side_of = "left" if x >= 0 else "right"
         style = {"rotation": turn, "rotation_mode": "anchor", "ha": side_of, "va": "center"}
         circle.text(1.08 * x, 1.08 * y, text, size=9, **style)
     circle.set(xlim=(-1.55, 1.55), ylim=(-1.55, 1.55), aspect="equal")

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from jaxdice.plots.canvas import ALERT, colour, labels, panels
 from jaxdice.plots.networks import network
-from jaxdice.posterior.result import Posterior
+from jaxdice.plots.shown import Shown
 
 _MOST_FOR_PAIRS = 5
 _MOST_FOR_HISTOGRAMS = 20
@@ -15,9 +15,10 @@ _ROWS = 60  # of intervals in one panel, while there is room
 _MOST_PANELS = 8
 
 
-def marginal(axes: Any, posterior: Posterior, index: int) -> None:
+def marginal(axes: Any, posterior: Shown, index: int) -> None:
     """A histogram with signs and weights, and the exact density if it is known."""
-    values, weights = posterior.draws.flat_theta[:, index], posterior.draws.weights().ravel()
+    values = posterior.draws.flat_theta[:, index]
+    weights = posterior.draws.weights().ravel()
     low, high = posterior.quantile([0.0005, 0.9995])[:, index]
     heights, edges = np.histogram(values, 40, (low, high), weights=weights / weights.sum())
     axes.stairs(
@@ -29,7 +30,7 @@ def marginal(axes: Any, posterior: Posterior, index: int) -> None:
     axes.set(xlabel=labels(posterior.names)[index], yticks=[])
 
 
-def intervals(posterior: Posterior) -> tuple[Figure, Any]:
+def intervals(posterior: Shown) -> tuple[Figure, Any]:
     """Each parameter's median and 95% interval."""
     rows = list(posterior.parameters.items())[: 2 * _ROWS * _MOST_PANELS]
     short = dict(zip(posterior.names, labels(posterior.names), strict=True))
@@ -49,11 +50,11 @@ def intervals(posterior: Posterior) -> tuple[Figure, Any]:
     return figure, grid
 
 
-def figure_of(posterior: Posterior) -> Figure:
+def figure_of(posterior: Shown) -> Figure:
     return network(posterior) if "pairs" in posterior.details else corner(posterior)
 
 
-def corner(posterior: Posterior) -> Figure:
+def corner(posterior: Shown) -> Figure:
     size = len(posterior.names)
     if size > _MOST_FOR_HISTOGRAMS:
         figure, grid = intervals(posterior)
@@ -83,9 +84,11 @@ def corner(posterior: Posterior) -> Figure:
 def goodness_of_fit(comparisons: dict[str, Any]) -> Figure:
     figure, grid = panels(1, len(comparisons))
     for axes, (name, comparison) in zip(grid.flat, comparisons.items(), strict=True):
-        observed, quantiles = np.array(comparison["observed"]), np.array(comparison["quantiles"])
+        observed = np.array(comparison["observed"])
+        quantiles = np.array(comparison["quantiles"])
         shown = np.flatnonzero((observed > 0) | (quantiles[-1] > 0))
-        places, (lowest, low, median, high, highest) = np.arange(len(shown)), quantiles[:, shown]
+        places = np.arange(len(shown))
+        lowest, low, median, high, highest = quantiles[:, shown]
         axes.vlines(places, lowest, highest, color=colour(0), linewidth=1, label="simulated: 95%")
         axes.vlines(places, low, high, color=colour(0), linewidth=5, alpha=0.5, label="50%")
         axes.plot(places, median, "_", color=colour(0))

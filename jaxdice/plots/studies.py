@@ -97,7 +97,8 @@ def _curves(
         keys = [column + end for end in ("", "_low", "_high")]
         values = np.array([[row.get(key) for row in own] for key in keys], float)
         values /= [divisors[place] or np.nan for place in places] if divisors else 1
-        shade, style = colour(index), "--" if name == "biased" else "o-"
+        shade = colour(index)
+        style = "--" if name == "biased" else "o-"
         axes.plot(places, values[0], style, ms=3, color=shade, label=label(name))
         axes.fill_between(places, values[1], values[2], color=shade, alpha=0.2, linewidth=0)
         if column != "positive_fraction":

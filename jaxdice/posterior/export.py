@@ -12,9 +12,9 @@ import numpy as np
 
 from jaxdice.core.errors import InputError
 from jaxdice.core.text import plain
-from jaxdice.posterior.draws import Draws
-from jaxdice.posterior.resample import plain_draws
-from jaxdice.posterior.trials import ChainTrialDraws, TrialDraws
+from jaxdice.draws.draws import Draws
+from jaxdice.draws.resample import plain_draws
+from jaxdice.draws.trials import ChainTrialDraws, TrialDraws
 
 DRAWS_VERSION = 2
 _AXES = ("chain", "draw")

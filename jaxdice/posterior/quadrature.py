@@ -51,7 +51,8 @@ def quadrature(
         (array([3.]), array([2.]))
     """
     low, high, _ = on_common_labels(low, high)
-    low, high = np.array(low, float, ndmin=1), np.array(high, float, ndmin=1)
+    low = np.array(low, float, ndmin=1)
+    high = np.array(high, float, ndmin=1)
     require_shape("high", high, low.shape, "like low")
     if not np.all(low < high) or points ** len(low) > MAX_GRID:
         raise InputError("Quadrature needs a box with low < high, in at most a few dimensions.")
@@ -85,11 +86,15 @@ def _narrowed(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Shrink the box to the mass. Where the mass reaches a side, that side grows back, since a
     coarse grid can lose a narrow ridge."""
-    low, high, last_point = floor, ceiling, _COARSE_POINTS - 1
+    low = floor
+    high = ceiling
+    last_point = _COARSE_POINTS - 1
     for _ in range(60):
         values = on_grid(list(np.linspace(low, high, _COARSE_POINTS).T))
         kept = np.argwhere(values > values.max() - _NEGLIGIBLE)
-        first, last, cell = kept.min(axis=0), kept.max(axis=0), (high - low) / last_point
+        first = kept.min(axis=0)
+        last = kept.max(axis=0)
+        cell = (high - low) / last_point
         is_cut = ((first == 0) & (low > floor)) | ((last == last_point) & (high < ceiling))
         low, high = (
             np.maximum(low + np.where(first == 0, -8, first - 1) * cell, floor),

@@ -12,10 +12,10 @@ from jaxdice.core.errors import InputError
 from jaxdice.core.labels import as_labels, in_order, is_frame, on_common_rows
 from jaxdice.core.pytrees import require
 from jaxdice.core.text import plain, table
+from jaxdice.draws.draws import Draws
+from jaxdice.draws.resample import plain_draws
+from jaxdice.draws.verdict import Check, check_draws
 from jaxdice.posterior import export
-from jaxdice.posterior.draws import Draws
-from jaxdice.posterior.resample import plain_draws
-from jaxdice.posterior.verdict import Check, check_draws
 
 FORMAT_VERSION = 1
 _MOST_ROWS = 60  # that are printed in full
@@ -109,7 +109,7 @@ class Posterior:
 
     def plot(self) -> Any:
         """A matplotlib figure of the marginals and pairs, or of an Ising network."""
-        from jaxdice.plots.posteriors import figure_of
+        from jaxdice.plots.posteriors import figure_of  # matplotlib is slow to import
 
         return figure_of(self)
 
@@ -229,7 +229,8 @@ def summarise(
     names = None if names is None else tuple(names)
     if is_frame(theta) and names and set(names) & set(theta.columns):
         theta = in_order(theta.T, as_labels(names), "theta's columns", "names").T
-    theta, sign = np.asarray(theta, float), np.asarray(sign, float)
+    theta = np.asarray(theta, float)
+    sign = np.asarray(sign, float)
     theta = theta[..., None] if theta.shape == sign.shape else theta
     if sign.ndim not in (1, 2) or theta.shape[:-1] != sign.shape or sign.shape[-1] < 2:
         raise InputError(

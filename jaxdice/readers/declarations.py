@@ -24,7 +24,8 @@ def declared_direction(text: str, request: Request) -> tuple[bool, list[str]]:
 
 
 def with_declared_nodes(listing: Listing, text: str, request: Request, has_table: bool) -> Listing:
-    konect, snap = _KONECT.match(text), _SNAP_SIZE.search(text[:5000])
+    konect = _KONECT.match(text)
+    snap = _SNAP_SIZE.search(text[:5000])
     if konect and konect[1] == "bip":
         return _two_mode(listing, konect)
     if not (snap or (konect and konect[2])):

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdice.core.errors import InputError, shown
 from jaxdice.core.missing_codes import MissingCodes
-from jaxdice.models.ergm.network import ROUNDING, Network
+from jaxdice.models.ergm.networks.network import ROUNDING, Network
 from jaxdice.readers import matrices
 from jaxdice.readers.cells import as_number, as_weight, require_clear_numbers, require_values
 from jaxdice.readers.decoding import PathLike
@@ -24,7 +24,8 @@ def read_dyad_values(
     that it leaves out. Any other list marks its dyads with 1."""
     table = read_table(path)
     if _is_matrix(table, network):
-        values, notes = _from_matrix(table, network, codes), table.notes
+        values = _from_matrix(table, network, codes)
+        notes = table.notes
     else:
         values, notes = _from_list(table, network, codes, is_covariate)
     if is_covariate and np.isin(values, (-1, 0, 1)).all():  # a signed relation, such as allies
@@ -47,7 +48,8 @@ def _is_matrix(table: Table, network: Network) -> bool:
 def _from_list(
     table: Table, network: Network, codes: MissingCodes, is_covariate: bool
 ) -> tuple[np.ndarray, list[str]]:
-    path, labels = table.path, network.labels
+    path = table.path
+    labels = network.labels
     ties, columns, _, notes = split_edge_list(table, Request(path, codes=codes), set(labels))
     require_known(ties, labels)
     if len(columns) > 1 or (is_covariate and not columns):
@@ -91,7 +93,8 @@ def _has_no_ids(table: Table, network: Network) -> bool:
 
 
 def _from_matrix(table: Table, network: Network, codes: MissingCodes) -> np.ndarray:
-    labels, second = np.array(network.labels), network.second_mode
+    labels = np.array(network.labels)
+    second = network.second_mode
     is_across = second is not None and table.width < len(labels)
     values, rows, columns = matrices.read_matrix(
         table, codes, size=len(labels), is_two_mode=is_across

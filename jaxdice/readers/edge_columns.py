@@ -161,7 +161,8 @@ def _require_ends(ties: list[Tie], request: Request, known_ids: Collection[str])
 
 def _is_header(table: Table, known_ids: Collection[str]) -> tuple[bool, list[str]]:
     """For a first row with no well-known headings. Where it could be a tie, there is a note."""
-    first, others = table.rows[0], table.rows[1:]
+    first = table.rows[0]
+    others = table.rows[1:]
     ends = [node_id(cell) for cell in first.cells[:2]]
     if others and (not ends[0] or len(first.cells) < table.width):
         are_numbers = first.cells == ["", *map(str, range(table.width - 1))]  # as pandas has them

@@ -16,7 +16,8 @@ def read_edge_list(table: Table, request: Request, known_ids: Collection[str]) -
     ties, columns, separator, notes = split_edge_list(table, request, known_ids)
     directions = _take_directions(columns)
     chosen = choose_ties(ties, columns, request, separator=separator)
-    kept, directed = chosen.ties, request.directed
+    kept = chosen.ties
+    directed = request.directed
     if directions:
         directed, declared = request.direction("directed" in directions)
         notes += declared

@@ -44,7 +44,8 @@ def read_gexf(text: str, request: Request) -> Listing:
         part for tag in ("node", "edge", "attvalue") for part in graph.iterfind(f".//{{*}}{tag}")
     ]
     moment, request = choose_moment(map(_lifetime, dated), request)
-    of_nodes, of_edges = _attributes(graph, "node"), _attributes(graph, "edge")
+    of_nodes = _attributes(graph, "node")
+    of_edges = _attributes(graph, "edge")
     default_type = graph.get("defaultedgetype", "undirected")
     nodes = [
         Node(node.attrib["id"], _data(node, ("label",), of_nodes, moment), _lifetime(node))
@@ -64,7 +65,8 @@ def _edges(
     if kind not in ("directed", "undirected", "mutual"):
         raise InputError(f"an edge has the type {shown(kind)}. Make it directed or undirected.")
     data = _data(element, ("label", "kind", "weight"), attributes, moment)
-    tail, head = element.attrib["source"], element.attrib["target"]
+    tail = element.attrib["source"]
+    head = element.attrib["target"]
     yield Edge(tail, head, kind != "undirected", data, _lifetime(element))
     if kind == "mutual" and tail != head:
         yield Edge(head, tail, True, data, _lifetime(element))

@@ -4,7 +4,7 @@ import re
 import warnings
 from typing import Any
 
-from jaxdice.models.ergm.network import check_nodes
+from jaxdice.models.ergm.networks.network import check_nodes
 from jaxdice.readers.graphs import Edge, Graph, Node, listing_of_graph
 from jaxdice.readers.request import Request
 from jaxdice.readers.ties import Listing

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from jaxdice.core.errors import InputError, shown
-from jaxdice.models.ergm.network import check_nodes
+from jaxdice.models.ergm.networks.network import check_nodes
 from jaxdice.readers.cells import as_number, node_id
 from jaxdice.readers.node_attributes import checked_attributes
 from jaxdice.readers.request import Request
@@ -82,7 +82,8 @@ def _ties(
 ) -> Listing:
     ties = []
     for edge in edges:
-        tail, head = labels[edge.tail], labels[edge.head]
+        tail = labels[edge.tail]
+        head = labels[edge.head]
         ties.append(Tie(tail, head, f"{request.path}, tie {shown(tail)} to {shown(head)}"))
     names = dict.fromkeys(name for edge in edges for name in edge.data)
     columns = {name: [node_id(edge.data.get(name, "")) for edge in edges] for name in names}

@@ -83,7 +83,8 @@ def load_lattice(
         table = table.without_first(columns[0] if columns else 0)
         values, others = _from_long(table, columns and columns[1:], codes, covariates)
     else:
-        values, others = _from_grid(table, codes), {}
+        values = _from_grid(table, codes)
+        others = {}
     for name in (name for name in covariates if name not in others):
         raise InputError(f"{path} has no numeric column {shown(name)}. {suggestion(name, others)}")
     notes = table.notes + [
@@ -113,10 +114,8 @@ def _without_esri_header(text: str, path: PathLike) -> str:
     if not header:
         return text
     words = header[0].lower().split()
-    settings, cells = (
-        dict(zip(words[::2], map(as_number, words[1::2]), strict=True)),
-        text[header.end() :].split(),
-    )
+    settings = dict(zip(words[::2], map(as_number, words[1::2]), strict=True))
+    cells = text[header.end() :].split()
     rows, columns = (int(min(settings.get(name) or 0, 1e9)) for name in ("nrows", "ncols"))
     if not 0 < len(cells) == rows * columns:
         raise InputError(
@@ -159,7 +158,8 @@ def _are_labels(cells: list[str], codes: MissingCodes) -> bool:
 
 
 def _from_grid(table: Table, codes: MissingCodes) -> np.ndarray:
-    rows, width = table.rows, table.width
+    rows = table.rows
+    width = table.width
     first = rows[0].cells
     has_top = len(rows) > 1 and (
         _are_labels(first, codes) or (len(first) > 2 and _are_labels(first[1:], codes))
@@ -260,7 +260,8 @@ def _from_long(
 
 def _indices(positions: np.ndarray, are_coordinates: bool, table: Table) -> np.ndarray:
     """Numbers of rows go up by one. The centres of a raster's cells go up by any even step."""
-    gaps, offsets = np.diff(np.unique(positions)), positions - positions.min()
+    gaps = np.diff(np.unique(positions))
+    offsets = positions - positions.min()
     if np.all(positions % 1 == 0) and not are_coordinates:
         if (common := np.gcd.reduce(offsets.astype(int))) > 1 and len(positions) > 4:
             raise InputError(

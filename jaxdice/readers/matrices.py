@@ -9,7 +9,7 @@ import numpy as np
 from jaxdice.core.errors import InputError, shown
 from jaxdice.core.labels import repeats
 from jaxdice.core.missing_codes import MissingCodes
-from jaxdice.models.ergm.network import check_nodes, from_matrix, from_two_mode_matrix
+from jaxdice.models.ergm.networks.network import check_nodes, from_matrix, from_two_mode_matrix
 from jaxdice.readers.binary import binary_weights
 from jaxdice.readers.cells import (
     as_number,
@@ -45,7 +45,8 @@ def has_matching_labels(table: Table) -> bool:
 def with_labels_first(table: Table) -> Table:
     """If some column lists the headings of others, it labels the rows, wherever it stands. Columns
     of text under any other heading are set aside."""
-    first, body = table.rows[0].cells, table.rows[1:]
+    first = table.rows[0].cells
+    body = table.rows[1:]
     if (
         len(body) < 3
         or not len(body) < table.width <= len(body) + 5
@@ -116,8 +117,10 @@ def read_matrix(
 
 def _margins(table: Table, size: int | None) -> tuple[bool, bool]:
     """Whether there are labels along the top, and along the side."""
-    rows, width = table.rows, table.width
-    first, side = rows[0].cells, [row.cells[0] for row in rows[1:]]
+    rows = table.rows
+    width = table.width
+    first = rows[0].cells
+    side = [row.cells[0] for row in rows[1:]]
     if len(rows) == width == size or (
         as_number(first[0]) is not None and not all(map(_may_be_label, first + side))
     ):
@@ -207,7 +210,8 @@ def _binary(
     tails, heads = np.nonzero(np.triu(is_listed) if is_mirrored else is_listed)
 
     def tie_at(number: int) -> Tie:
-        i, j = tails[number], heads[number]
+        i = tails[number]
+        j = heads[number]
         place = f"{request.path}, row {shown(rows[i])}, column {shown(columns[j])}"
         return Tie(rows[i], columns[j], place, float(values[i, j]))
 

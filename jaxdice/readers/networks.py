@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxdice.core.errors import InputError, shown, suggestion
 from jaxdice.core.missing_codes import as_codes
-from jaxdice.models.ergm.conversion import as_network
-from jaxdice.models.ergm.network import Network, with_declared_modes
+from jaxdice.models.ergm.networks.conversion import as_network
+from jaxdice.models.ergm.networks.network import Network, with_declared_modes
 from jaxdice.readers import declarations, gexf, gml, graphml, matrices, pajek, ucinet
 from jaxdice.readers.binary import with_binary_ties
 from jaxdice.readers.cells import node_id
@@ -219,7 +219,8 @@ def _kind_of_table(table: Table, text: str, request: Request) -> str:
 
 def _with_table(listing: Listing, table: Table, request: Request) -> Listing:
     """With the nodes, order and attributes of a node table."""
-    labels, tied = listing.nodes or [], ids_of(listing.ties)
+    labels = listing.nodes or []
+    tied = ids_of(listing.ties)
     wanted = () if listing.is_positional else labels or tied
     ids, attributes, notes = read_nodes(table, wanted, listing.group, request.codes)
     listing = listing.noting(*notes, *attributes.notes)

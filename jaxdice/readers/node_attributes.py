@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxdice.core.errors import shown
 from jaxdice.core.missing_codes import MissingCodes
-from jaxdice.models.ergm.network import Code
+from jaxdice.models.ergm.networks.network import Code
 from jaxdice.readers.cells import (
     as_number,
     broken_cells,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxdice.core.errors import InputError, shown
 from jaxdice.core.labels import repeats
 from jaxdice.core.missing_codes import MissingCodes
-from jaxdice.models.ergm.network import check_nodes
+from jaxdice.models.ergm.networks.network import check_nodes
 from jaxdice.readers.cells import (
     as_number,
     counts_rows,

@@ -62,7 +62,8 @@ def read_nominations(table: Table, request: Request) -> Listing:
     else:
         rows = table.rows[bool(request.header) :]
         respondents = [_Respondent(row, node_id(row.cells[0]), row.cells[1:]) for row in rows]
-        group, notes = {}, []
+        group = {}
+        notes = []
     egos = _distinct_egos(table, respondents, request)
     ties, more_notes = _ties(table, respondents, request)
     nodes = list(dict.fromkeys([*egos, *(tie.head for tie in ties)]))

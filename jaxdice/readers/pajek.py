@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from jaxdice.core.errors import InputError, shown
-from jaxdice.models.ergm.network import check_nodes
+from jaxdice.models.ergm.networks.network import check_nodes
 from jaxdice.readers.cells import as_number
 from jaxdice.readers.graphs import Edge, Graph, Lifetime, Node, choose_moment, listing_of_graph
 from jaxdice.readers.node_attributes import typed
@@ -129,7 +129,8 @@ def _matrix(section: _Section, block: _Block) -> Iterator[Edge]:
     """Its rows need not keep to lines."""
     cells = [cell for line in section.lines for cell in line.split()]
     offset = 0 if len(cells) == block.size**2 else block.first_mode
-    rows, columns = offset or block.size, block.size - offset
+    rows = offset or block.size
+    columns = block.size - offset
     if len(cells) != rows * columns:
         raise InputError(
             f"its matrix has {len(cells)} values, where {rows} x {columns} were declared. Export "
@@ -208,7 +209,8 @@ def _pairs(words: list[str]) -> dict[str, str]:
 
 def _words(line: str) -> tuple[list[str], Lifetime]:
     """Times are written as [1-3,7,9-*]."""
-    words, lifetime = [], []
+    words = []
+    lifetime = []
     for word in _WORD.finditer(line):
         if word["times"] is None:
             words.append(word["bare"] or word["quoted"])

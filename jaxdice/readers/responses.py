@@ -31,7 +31,8 @@ def read_responses(
         table = table.with_commented_header()
     if header is None:
         header = _settled_header(table, codes)
-    first, width = table.rows[0], table.width
+    first = table.rows[0]
+    width = table.width
     if not header and counts_rows(first.cells):
         notes.append(f"Line {first.line} of {path} was read as answers. If not, pass header=True.")
     headings = [""] * width
@@ -41,7 +42,8 @@ def read_responses(
     rows = table.rows[header:]
     columns = list(zip(*(table.padded(row, width) for row in rows), strict=True))
     if columns and not headings[0] and len(set(columns[0])) == len(rows) > 2:
-        headings, columns = headings[1:], columns[1:]
+        headings = headings[1:]
+        columns = columns[1:]
         if not header:
             notes.append(f"The first column of {path} was read as the respondents' ids.")
     names = [name or f"item{number}" for number, name in enumerate(headings, 1)]

@@ -91,7 +91,8 @@ def _follow_answers(
     while request.relation is not None and not request.merges:
         named, rest = request.take(columns, by_number=False)
         if named and weight is None:
-            weight, request = named, rest
+            weight = named
+            request = rest
             continue
         for heading in (h for h in headings if h not in picks and not _names_weights(h)):
             levels = dict.fromkeys(columns[heading][row] for row in rows)
@@ -99,7 +100,8 @@ def _follow_answers(
             level, rest = request.take(levels, by_number=is_numbered)
             if level is not None:
                 rows = [row for row in rows if columns[heading][row] == level]
-                picks[heading], request = level, rest
+                picks[heading] = level
+                request = rest
                 break
         else:
             break

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jaxdice.core.errors import InputError, shown, suggestion
-from jaxdice.models.ergm.network import Network, check_nodes
+from jaxdice.models.ergm.networks.network import Network, check_nodes
 from jaxdice.readers.cells import loose_spelling
 from jaxdice.readers.decoding import PathLike
 from jaxdice.readers.request import Request

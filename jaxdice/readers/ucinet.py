@@ -194,7 +194,8 @@ def _from_lists(data: str, header: _Header, request: Request) -> Listing:
         nodes = numbered(len(nodes))
     ties = []
     for row, column, weight in entries:
-        tail, head = nodes[row], nodes[offset + column]
+        tail = nodes[row]
+        head = nodes[offset + column]
         ties.append(Tie(tail, head, f"{request.path}, tie {shown(tail)} to {shown(head)}", weight))
     if header.is_two_mode:
         request.direction(False)

@@ -46,7 +46,8 @@ def _from_text(
     table = _without_titles(table)
     if column is not None and column not in table.rows[0].cells:
         table = table.with_commented_header()
-    first, notes = table.rows[0], table.notes
+    first = table.rows[0]
+    notes = table.notes
     if header is None:
         header = column in first.cells or _is_headed(table, codes)
         if header and table.width == 1:

@@ -66,13 +66,15 @@ def fill_buffer(
 ) -> tuple[jax.Array, jax.Array]:
     """The filled buffer, which has `lanes` spare slots at its end, and the number of draws that
     each lane made."""
-    ends, batch_size = request.offset + request.length, weights.batch_size
+    ends = request.offset + request.length
+    batch_size = weights.batch_size
     lane = jnp.arange(lanes, dtype=jnp.int32)
 
     def add_chunk(state: tuple) -> tuple:
         buffer, first_slot, draws = state
         sharing = _lanes_per_weight(ends[-1] - first_slot, batch_size, lanes)
-        local_slot, part = jax.lax.div(lane, sharing), jax.lax.rem(lane, sharing)
+        local_slot = jax.lax.div(lane, sharing)
+        part = jax.lax.rem(lane, sharing)
         slot = jnp.minimum(first_slot + local_slot, ends[-1] - 1)  # idle lanes repeat valid work
         trial = jnp.searchsorted(ends, slot, side="right")
         index = request.first[trial] + slot - request.offset[trial]
@@ -124,14 +126,16 @@ def _sum_samples(
     dtype: jnp.dtype,
 ) -> jax.Array:
     """For each lane and factor, the log sum of samples part, part + sharing, ... of its weight."""
-    source, words = weights.source, take(weights.words, trial)
+    source = weights.source
+    words = take(weights.words, trial)
     prepared = _prepared_for(weights, trial)
     # Counters from the top give each factor of a weight its own shift of the strata.
     counters = ~np.arange(source.num_factors(), dtype=np.uint32)[:, None]
     shift = unit_uniform(threefry(words, index, counters)[0]).T
 
     def add_sample(turn: jax.Array, carry: tuple) -> tuple:
-        (peak, total), member = carry, part + turn * sharing
+        peak, total = carry
+        member = part + turn * sharing
         strata = (member.astype(jnp.float32)[:, None] + shift) / weights.batch_size.astype(
             jnp.float32
         )

@@ -72,7 +72,8 @@ def debias(
     weights, batch_size = _batched(np.asarray(log_weights, float), batch_size)
     waits = np.diff(np.flatnonzero(weights > -np.inf), prepend=-1)
     weights = weights[weights > -np.inf]
-    count, offset = len(weights), np.median(weights)
+    count = len(weights)
+    offset = np.median(weights)
 
     mean_length = 1 + np.exp(np.asarray(stopping.log_survival(np.arange(1, count)), float)).sum()
     num_trials = max(int(0.95 * count / mean_length), 2)
@@ -131,7 +132,8 @@ def _batched(samples: np.ndarray, batch_size: int | None) -> tuple[np.ndarray, i
             f"{len(samples)} log-weights in batches of {batch_size} give fewer than {_MIN_WEIGHTS} "
             "weights, too few for a standard error. Supply more, or lower the batch size."
         )
-    rises, falls = np.any(samples[1:] > samples[:-1]), np.any(samples[1:] < samples[:-1])
+    rises = np.any(samples[1:] > samples[:-1])
+    falls = np.any(samples[1:] < samples[:-1])
     if count > 30 and rises != falls:
         raise InputError("The log-weights are sorted. Supply them in the order they were drawn.")
     batches = samples[: count * batch_size].reshape(count, batch_size)

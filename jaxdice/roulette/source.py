@@ -104,7 +104,8 @@ def one_state_each(
 ) -> tuple[jax.Array, PyTree]:
     """A source may draw several states in a lane. One of them goes on, with their mean weight."""
     log_weights, states = source.draw_states(subkey(keys, 1), prepared, strata)
-    log_weights, lanes = log_weights.sum(axis=1).reshape(-1, len(keys)), len(keys)
+    log_weights = log_weights.sum(axis=1).reshape(-1, len(keys))
+    lanes = len(keys)
     chosen = jax.vmap(jax.random.categorical, (0, 1))(subkey(keys, 2), log_weights)
     return log_mean_exp(log_weights), take(states, chosen * lanes + jnp.arange(lanes))
 

@@ -35,7 +35,8 @@ class Stage(NamedTuple):
 
 class Journal:
     def __init__(self, seed: int, display: Display | None = None) -> None:
-        self.seed, self.display = checked_seed(seed), display
+        self.seed = checked_seed(seed)
+        self.display = display
         self.elapsed = 0.0  # seconds, over all attempts, up to the last step
         self.last_duration = 0.0  # without compilation, which the next step will not repeat
         self._has_drawn = False

@@ -21,7 +21,9 @@ class Display:
         self.has_bar = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         self.is_shown = self.is_first_host and (self.has_bar if progress is None else progress)
         self.bar: Any = None
-        self.activity, self.began, self.done_before = "", 0.0, 0.0
+        self.activity = ""
+        self.began = 0.0
+        self.done_before = 0.0
         self.logged = -_LOG_INTERVAL + time.monotonic() if progress else time.monotonic()
 
     def __enter__(self) -> Self:
@@ -43,7 +45,9 @@ class Display:
         now = time.monotonic()
         if activity != self.activity:
             self.close()
-            self.activity, self.began, self.done_before = activity, now, done
+            self.activity = activity
+            self.began = now
+            self.done_before = done
             if self.has_bar:
                 with warnings.catch_warnings(action="ignore"):  # a notebook may lack widgets
                     from tqdm.auto import tqdm
@@ -54,7 +58,8 @@ class Display:
         if self.bar is not None:
             self.bar.update(done - self.bar.n)
         elif now - self.logged >= _LOG_INTERVAL:
-            self.logged, line = now, activity
+            self.logged = now
+            line = activity
             if total and done > self.done_before:
                 left = (now - self.began) * (total - done) / (done - self.done_before)
                 line += f": {done / total:.0%}, about {duration(left)} left"
@@ -63,4 +68,5 @@ class Display:
     def close(self) -> None:
         if self.bar is not None:
             self.bar.close()
-        self.bar, self.activity = None, ""
+        self.bar = None
+        self.activity = ""

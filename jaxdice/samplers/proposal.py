@@ -27,7 +27,8 @@ class Proposal(NamedTuple):
 
     def sample(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Draws and their log densities."""
-        size, df = len(self.mean), self.degrees_of_freedom
+        size = len(self.mean)
+        df = self.degrees_of_freedom
         white = rng.standard_normal((count, size)) / np.sqrt(rng.chisquare(df, (count, 1)) / df)
         return self.mean + white @ self.factor.T, self._log_density(white)
 
@@ -46,7 +47,8 @@ class Proposal(NamedTuple):
         )
 
     def _log_density(self, white: np.ndarray) -> np.ndarray:
-        size, df = len(self.mean), self.degrees_of_freedom
+        size = len(self.mean)
+        df = self.degrees_of_freedom
         constant = (
             math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
         )

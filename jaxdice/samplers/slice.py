@@ -41,10 +41,8 @@ class PseudoMarginalSlice:
     width: jax.Array
 
     def init(self, position: PyTree, key: jax.Array) -> SliceState:
-        position, seed = (
-            as_position(self.target.by_name(position, "position")),
-            jax.random.bits(single_key(key), (2,), jnp.uint32),
-        )
+        position = as_position(self.target.by_name(position, "position"))
+        seed = jax.random.bits(single_key(key), (2,), jnp.uint32)
         return SliceState(position, *self.target(seed_keys(seed), position)[0], seed)
 
     def step(self, key: jax.Array, state: SliceState) -> tuple[SliceState, StepInfo]:
@@ -59,7 +57,8 @@ class PseudoMarginalSlice:
 
         # Attempt 0 is the refresh. One loop serves both, so the estimator is compiled once.
         def attempt(search: _Search) -> _Search:
-            is_refresh, old = search.attempt == 0, search.state
+            is_refresh = search.attempt == 0
+            old = search.state
             fraction = jax.random.uniform(jax.random.fold_in(point_key, search.attempt))
             along = jnp.where(is_refresh, 0, search.left + fraction * (search.right - search.left))
             position = displaced(old.position, self.width, along * direction)
@@ -81,7 +80,8 @@ class PseudoMarginalSlice:
                 (taken & ~is_refresh) | (right - left < _COLLAPSED),
             )
 
-        left, no = -jax.random.uniform(bracket_key), jnp.bool_(False)
+        left = -jax.random.uniform(bracket_key)
+        no = jnp.bool_(False)
         nothing = StepInfo(no, jnp.int32(0), jnp.zeros((), int))
         start = _Search(state, nothing, jnp.int32(0), left, left + 1, no)
         found = jax.lax.while_loop(lambda search: ~search.done, attempt, start)

@@ -76,8 +76,10 @@ class DiskJournal(Journal):
         unbroken = sum(place == number for place, number in enumerate(numbers))
         for name, number, seconds in name_steps(self.seed, unbroken, self._read):
             if name not in self._files:
-                self._files[name], self._waiting[name] = number, True
-                self._format_1_seconds[number], self.is_migrated = seconds, True
+                self._files[name] = number
+                self._waiting[name] = True
+                self._format_1_seconds[number] = seconds
+                self.is_migrated = True
 
     def _read(self, number: int) -> Record:
         path = self._path(number)

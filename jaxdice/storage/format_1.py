@@ -15,7 +15,8 @@ _KINDS = ("totals", "log_weight", "accepted", "drift", "thetas", "log_abs", "lea
 
 def name_steps(seed: int, count: int, read: Reader) -> Iterator[tuple[StepName, int, float]]:
     """For each step to keep: its name, its position, and the seconds that it took."""
-    kinds, clock = [], [0.0]
+    kinds = []
+    clock = [0.0]
     for record in map(read, range(count)):
         kinds.append(next((kind for kind in _KINDS if kind in record), ""))
         clock.append(float(record["elapsed"]))
@@ -55,6 +56,7 @@ def _adapting_blocks(record: Record) -> int:
 
 def _proposal(seed: int, step: int, read: Reader) -> np.ndarray:
     """A round's mean and scale, from the map that took its Student-t noise to its thetas."""
-    thetas, rng = read(step)["theta"], np.random.default_rng([seed, step])
+    thetas = read(step)["theta"]
+    rng = np.random.default_rng([seed, step])
     noise = rng.standard_normal(thetas.shape) / np.sqrt(rng.chisquare(4, (len(thetas), 1)) / 4)
     return np.linalg.lstsq(np.column_stack([np.ones(len(thetas)), noise]), thetas)[0]

@@ -65,7 +65,8 @@ def wanted_name(name: str) -> str:
 
 def remove_own(folder: Path, kept: Collection[Path] = ()) -> None:
     """The files in `kept` stay, and become the user's."""
-    names, kept = own_files(folder), {path.resolve() for path in kept}
+    names = own_files(folder)
+    kept = {path.resolve() for path in kept}
     keep_manifest(folder)
     with storage_errors(folder):
         for name in reversed(names):  # the summary first, so that no part looks finished
@@ -130,7 +131,8 @@ def _files_of_an_old_run(folder: Path) -> list[str]:
     if "identity" not in record or "overwrites" in record:
         return []
     summary = _json(folder / SUMMARY_FILE)
-    details, kind = summary.get("details", {}), summary.get("kind")
+    details = summary.get("details", {})
+    kind = summary.get("kind")
     has_chains = "r_hat" in str(summary.get("parameters") or summary.get("table"))
     expected = {
         "posterior.png": kind == "posterior" and _PNG,

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from jaxdice.core.errors import InputError, StorageError
-from jaxdice.posterior.draws import Draws
+from jaxdice.draws.draws import Draws
+from jaxdice.draws.trials import ChainTrialDraws, TrialDraws
 from jaxdice.posterior.export import DRAWS_VERSION, datasets
 from jaxdice.posterior.result import FORMAT_VERSION, Posterior
-from jaxdice.posterior.trials import ChainTrialDraws, TrialDraws
 from jaxdice.readers.decoding import PathLike
 from jaxdice.storage.atomic import as_json, check_version, read_json
 from jaxdice.storage.owned import DRAWS_FILE, SUMMARY_FILE, require_room, write_own
@@ -71,7 +71,8 @@ def load_posterior(folder: PathLike) -> Posterior:
     """
     import xarray
 
-    summary, path = load_results(folder), as_folder(folder) / DRAWS_FILE
+    summary = load_results(folder)
+    path = as_folder(folder) / DRAWS_FILE
     if summary.get("kind") != "posterior":
         raise InputError(f"{folder} holds no single posterior. Those of a sweep are under runs/.")
     try:

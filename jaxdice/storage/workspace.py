@@ -152,7 +152,8 @@ def _replacement(folder: Path, identity: Identity) -> Path:
 def _is_replacing(folder: Path, identity: Identity, overwrite: bool) -> bool:
     """It raises if the folder holds something else that has to stay."""
     owned.require_room(folder)
-    record, is_finished = stored_record(folder), (folder / SUMMARY_FILE).exists()
+    record = stored_record(folder)
+    is_finished = (folder / SUMMARY_FILE).exists()
     if record is None and step_files(folder / CHECKPOINTS):
         raise StorageError(
             f"{folder / CHECKPOINTS} holds steps of no known run. Move it, or choose another out=."

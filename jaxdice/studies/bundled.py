@@ -15,7 +15,8 @@ def bundled_configs() -> dict[str, Path]:
 
 
 def find_config(path_or_name: str | os.PathLike) -> Path:
-    path, bundled = Path(path_or_name), bundled_configs()
+    path = Path(path_or_name)
+    bundled = bundled_configs()
     if not path.is_file() and str(path) in bundled:
         return bundled[str(path)]
     if not path.exists():

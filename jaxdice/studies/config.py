@@ -79,7 +79,8 @@ def expand_sweep(config: Config) -> list[tuple[dict[str, Any], Config | InputErr
     base = config.model_dump(exclude_none=True, exclude={"sweep"})
     runs: list[tuple[dict[str, Any], Config | InputError]] = []
     for values in itertools.product(*config.sweep.values()):
-        settings, raw = dict(zip(config.sweep, values, strict=True)), copy.deepcopy(base)
+        settings = dict(zip(config.sweep, values, strict=True))
+        raw = copy.deepcopy(base)
         for key, value in settings.items():
             if key.split(".")[0] in ("sweep", "kind"):
                 raise InputError(f"{shown(key)} cannot be swept. Remove it from [sweep].")
@@ -144,7 +145,8 @@ def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def _describe(raw: Any, problem: Any) -> str:
     """Pydantic's location also names the branches of unions, which a user never wrote."""
-    keys, node = [], raw
+    keys = []
+    node = raw
     for part in problem["loc"]:
         if (isinstance(node, dict) and part in node) or (
             isinstance(node, list) and isinstance(part, int)

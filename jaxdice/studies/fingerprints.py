@@ -30,7 +30,9 @@ def describe_data(problem: Problem) -> str:
     """It changes if the data or any covariate does."""
     hidden = problem.missing and problem.missing.model.defining_arrays()
     leaves = jax.tree.leaves((problem.model.defining_arrays(), problem.data, hidden))
-    return fingerprint(*(np.asarray(leaf).tobytes() for leaf in leaves))
+    return fingerprint(
+        *(np.ascontiguousarray(leaf).reshape(-1).view(np.uint8).data for leaf in leaves)
+    )
 
 
 def describe_labels(problem: Problem, *texts: Any) -> dict[str, Any]:
@@ -41,7 +43,8 @@ def describe_labels(problem: Problem, *texts: Any) -> dict[str, Any]:
 
 
 def describe_model(problem: Problem) -> dict[str, Any]:
-    model, unravel = problem.model, problem.unravel
+    model = problem.model
+    unravel = problem.unravel
 
     def of_weights(flat: jax.Array) -> list:
         """The base, the kernel and any log Z, of each group's first observation."""
@@ -58,7 +61,8 @@ def describe_model(problem: Problem) -> dict[str, Any]:
 
     def everything(flat: jax.Array) -> list:
         groups = model.groups(unravel(flat), problem.data)
-        key, found = jax.random.key(0), values(flat)
+        key = jax.random.key(0)
+        found = values(flat)
         for group in groups:
             if is_users(group.model) or annealing_path(group.model):
                 found.append(group.model.sampler(1)(key, take(group.params, 0)))

@@ -15,8 +15,8 @@ from jaxdice.core.errors import InputError, shown
 from jaxdice.estimators.base import Estimator, as_estimator
 from jaxdice.estimators.catalogue import ESTIMATORS
 from jaxdice.fitting.reports.item_networks import network_arguments
-from jaxdice.models.ergm.datasets import florentine_business
 from jaxdice.models.ergm.model import ergm
+from jaxdice.models.ergm.networks.datasets import florentine_business
 from jaxdice.models.ising.build import ising_lattice
 from jaxdice.models.model import Model, require_model
 from jaxdice.readers.lattices import Lattice, load_lattice
@@ -79,7 +79,8 @@ def per_parameter(what: str, value: Any, size: int) -> np.ndarray:
 def build_estimator(
     section: schema.EstimatorSection, folder: Path
 ) -> tuple[Estimator, stopping.Stopping]:
-    law, options = section.stopping, dict(section.options or {})
+    law = section.stopping
+    options = dict(section.options or {})
     if section.name in ESTIMATORS:
         estimator = ESTIMATORS[section.name]
     else:
@@ -157,7 +158,8 @@ def _network_subject(section: schema.ErgmModel, folder: Path) -> Subject:
 def _lattice_subject(section: schema.IsingModel, folder: Path) -> Subject:
     if (simulation := section.simulate) is not None:
         source = ising_lattice((simulation.shape[0], simulation.shape[1]))
-        key, theta = jax.random.key(simulation.seed), (simulation.alpha, simulation.beta)
+        key = jax.random.key(simulation.seed)
+        theta = (simulation.alpha, simulation.beta)
         lattice = Lattice(source.transfer_samples(key, theta, 1)[0].astype(float), [], {})
     else:
         lattice = load_lattice(

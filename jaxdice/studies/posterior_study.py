@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxdice.core.distributions import Uniform
 from jaxdice.core.errors import InputError, RefusalError
+from jaxdice.draws.verdict import Check
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.checks.judge import judge
 from jaxdice.fitting.driver import run_fit
@@ -23,7 +24,6 @@ from jaxdice.fitting.weights.fresh import FreshWeights
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.posterior.quadrature import MAX_GRID, quadrature
 from jaxdice.posterior.result import Posterior, judged
-from jaxdice.posterior.verdict import Check
 from jaxdice.roulette.source import lanes_in_memory
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal
@@ -44,7 +44,8 @@ class PosteriorJob:
     """Making one raises for whatever would otherwise fail only after the sampling."""
 
     def __init__(self, config: schema.PosteriorStudy, subject: parts.Subject, folder: Path) -> None:
-        self.config, self.subject = config, subject
+        self.config = config
+        self.subject = subject
         self.problem = make_problem(
             subject.model, subject.data, subject.prior, subject.initial_theta
         )
@@ -67,7 +68,8 @@ class PosteriorJob:
             )
             problem = dataclasses.replace(self.problem, max_memory_gb=config.max_memory_gb)
             self.weights = FreshWeights(problem, effort, is_plain=annealing.plain)
-            self.algorithm, given = self._algorithm(folder), config.chains.start
+            self.algorithm = self._algorithm(folder)
+            given = config.chains.start
             self.start = self.problem.start if given is None else self._vector("start", given)
 
     def run(self, journal: Journal, place: Workspace) -> Posterior:
@@ -104,7 +106,9 @@ class PosteriorJob:
         return parts.per_parameter(f"chains.{name}", value, len(self.problem.names))
 
     def _algorithm(self, folder: Path) -> Any:
-        config, problem, chains = self.config, self.problem, self.config.chains
+        config = self.config
+        problem = self.problem
+        chains = self.config.chains
         step_size = self._vector("step_size", chains.step_size)
         if config.method not in schema.PSEUDO_MARGINAL_METHODS:
             sweeps = None if config.method == "exchange" else max(config.annealing.sweeps, 1)
@@ -133,7 +137,9 @@ class PosteriorJob:
         return pseudo_marginal_slice(target, width=self._vector("slice_width", width))
 
     def _run_chains(self, journal: Journal) -> Posterior:
-        config, problem, settings = self.config, self.problem, self.config.chains
+        config = self.config
+        problem = self.problem
+        settings = self.config.chains
         journal.progress("starting")
         starts = jax.vmap(problem.unravel)(np.tile(self.start, (settings.count, 1)))
         states = first_states(self.algorithm, starts, journal)
@@ -194,5 +200,6 @@ class PosteriorJob:
         else:
             centre = np.nan_to_num(posterior.mean)
             spread = 12 * np.nan_to_num(posterior.sd, nan=1.0) + 1e-3
-            low, high = centre - spread, centre + spread
+            low = centre - spread
+            high = centre + spread
         return quadrature(log_joint, low, high, points=points).record()

@@ -40,7 +40,8 @@ def table_files(summary: dict[str, Any], folder: Path) -> Files:
     from jaxdice.plots import chains, studies
     from jaxdice.plots.canvas import as_png
 
-    rows, level = summary["table"], summary.get("level_name")
+    rows = summary["table"]
+    level = summary.get("level_name")
     files = {"table.csv": as_csv(rows)}
     if summary["kind"] == "variance":
         files["error.png"] = as_png(studies.error_panels(rows, summary["level_name"]))

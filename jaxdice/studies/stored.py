@@ -53,7 +53,8 @@ def run_job(job: Job, folder: Path, display: Display, *, overwrite: bool) -> Non
 
 
 def options_at(place: Workspace, options: FitOptions) -> FitOptions:
-    ess, seconds = place.goal["ess"], place.goal["max_seconds"]
+    ess = place.goal["ess"]
+    seconds = place.goal["max_seconds"]
     return dataclasses.replace(options, ess=ess, max_seconds=seconds, first_ess=place.plan["ess"])
 
 

@@ -56,7 +56,8 @@ def _prepared(member: Config | InputError, inputs: Path) -> Job:
 def _sweep(
     config: Config, inputs: Path, display: Display, journal: Journal, place: Workspace
 ) -> Summary:
-    members, runs = expand_sweep(config), place.folder / RUNS
+    members = expand_sweep(config)
+    runs = place.folder / RUNS
     is_goal_swept = any(key in ("fit", "fit.ess", "fit.max_seconds") for key in config.sweep)
     stored = json.loads(on_first_host(lambda: json.dumps(_stored_members(runs)).encode()))
     names: list[str] = []
@@ -124,7 +125,9 @@ def _failure(error: Exception) -> Summary:
 def _summary(
     config: Config, settings: list[dict], names: list[str], summaries: list[Summary]
 ) -> Summary:
-    rows, warnings, extra = [], [], {}
+    rows = []
+    warnings = []
+    extra = {}
     for own, name, summary in zip(settings, names, summaries, strict=True):
         cells = {"run": name} | {key: _cell(value) for key, value in own.items()}
         rows += [cells | row for row in _rows(summary)]
@@ -148,7 +151,8 @@ def _cell(value: Any) -> Any:
 def _rows(summary: Summary) -> list[dict[str, Any]]:
     if "table" in summary:
         return summary["table"]
-    details, rows = summary["details"], []
+    details = summary["details"]
+    rows = []
     for index, (name, values) in enumerate(summary["parameters"].items()):
         row = {"parameter": name, **values}
         if (exact := details.get("exact")) and values["mean"] is not None:

@@ -19,11 +19,11 @@ from jaxdice.core.random_bits import key_words, single_key, subkey
 from jaxdice.core.sharding import map_rows, row_seeds, seed_keys
 from jaxdice.core.stopping import Stopping
 from jaxdice.core.text import table
+from jaxdice.draws.verdict import count_statuses, failed_estimates
 from jaxdice.estimators.averages import Biased, biased
 from jaxdice.estimators.base import Estimator, as_estimator, check_stopping
 from jaxdice.estimators.taylor import Taylor
 from jaxdice.models.repeated import on_one_index
-from jaxdice.posterior.verdict import count_statuses, failed_estimates
 from jaxdice.roulette.reciprocal import reciprocal_z
 from jaxdice.roulette.source import FunctionSource, WeightSource, as_source
 from jaxdice.runs.journal import Journal, Record
@@ -134,7 +134,8 @@ def run_study(
     run = _row_runner(min(-(-num_trials // _ROWS), most), max_memory_gb)
     rows = []
     for number, (label, method) in enumerate(methods.items()):
-        blocks, done = [], 0
+        blocks = []
+        done = 0
         while done < num_trials:
             journal.progress("trials", number * num_trials + done, len(methods) * num_trials)
             compute = functools.partial(_block, run, levels, method, num_trials - done)
@@ -224,11 +225,13 @@ def _row_runner(num_trials: int, max_memory_gb: float | None) -> Callable:
             draw: Callable = functools.partial(
                 reciprocal_z, sampler=source, params=theta, **options
             )
-            chosen, pilot_cost = estimator, 0.0
+            chosen = estimator
+            pilot_cost = 0.0
             if isinstance(estimator, Taylor) and estimator.log_centre is None:
                 pilot, _ = draw(subkey(key, 0), estimator=biased, num_trials=_PILOT_WEIGHTS)
                 chosen = estimator.with_options(log_centre=estimator.centre(-pilot.log_abs))
-                key, pilot_cost = subkey(key, 1), _PILOT_WEIGHTS * batch_size / num_trials
+                key = subkey(key, 1)
+                pilot_cost = _PILOT_WEIGHTS * batch_size / num_trials
             estimates, info = draw(key, estimator=chosen, stopping=law, num_trials=num_trials)
             return (*estimates, info.status, info.num_samples + pilot_cost)
 

@@ -22,7 +22,8 @@ def build_methods(config: schema.VarianceStudy, folder: Path) -> dict[str, Metho
 
 
 def build_levels(config: schema.VarianceStudy, folder: Path) -> Levels:
-    section, levels = config.weights, np.array(config.levels)
+    section = config.weights
+    levels = np.array(config.levels)
     if isinstance(section, schema.LognormalWeights):
         source, _ = as_source(lognormal, levels[0])
         return Levels(source, levels, 0 * levels, "sigma", config.levels)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdice.posterior.series import pareto_k, pareto_limit, tail_length
+from jaxdice.draws.series import pareto_k, pareto_limit, tail_length
 from jaxdice.runs.journal import Record
 
 _KEPT = 512
@@ -21,7 +21,8 @@ _DOMINANT_SHARE = 0.25
 def summarise_block(sign: np.ndarray, log_abs: np.ndarray, cost: np.ndarray) -> Record:
     """From arrays of (levels, trials). Memory does not grow with the trials."""
     scale = np.nan_to_num(log_abs.max(axis=1).astype(float))
-    values, cost = sign * np.exp(log_abs - scale[:, None]), cost.astype(float)
+    values = sign * np.exp(log_abs - scale[:, None])
+    cost = cost.astype(float)
     mean = values.mean(axis=1)
     gaps = values - mean[:, None]
     sums = [(gaps**2).sum(axis=1), (sign > 0).sum(axis=1), cost.sum(axis=1)]
@@ -37,17 +38,22 @@ def figures(blocks: list[Record], level: int, log_z: float | None, is_biased: bo
     scales, counts, means, squares, positives, costs = np.array(
         [block["totals"][level] for block in blocks]
     ).T
-    count, factors = counts.sum(), np.exp(scales - scales.max())
+    count = counts.sum()
+    factors = np.exp(scales - scales.max())
     mean = (counts * means * factors).sum() / count
-    shifts, squares = means * factors - mean, squares * factors**2
+    shifts = means * factors - mean
+    squares = squares * factors**2
     variance = (squares + counts * shifts**2).sum() / (count - 1)
     truth = mean if log_z is None else np.exp(-log_z - scales.max())
-    cost, se = costs.sum() / count, np.sqrt(variance / count) / abs(truth)
+    cost = costs.sum() / count
+    se = np.sqrt(variance / count) / abs(truth)
 
     # Blocks of checkpoint format 1 hold no more than the sums above.
     whole = [number for number, block in enumerate(blocks) if "powers" in block]
     powers = np.reshape([blocks[number]["powers"][level] for number in whole], (-1, 3)).T
-    n, shift, factor = counts[whole], shifts[whole], factors[whole]
+    n = counts[whole]
+    shift = shifts[whole]
+    factor = factors[whole]
     seconds = squares[whole] + n * shift**2
     fourths = powers[1] * factor**4 + 4 * shift * powers[0] * factor**3
     fourths += 6 * shift**2 * squares[whole] + n * shift**4

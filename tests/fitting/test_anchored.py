@@ -15,11 +15,11 @@ import jaxdice
 from experiments.sizes import errors, fit_words
 from jaxdice.annealing.chain import WANDERING_ANCHORS
 from jaxdice.annealing.runner import WALKERS
+from jaxdice.draws.draws import Draws
+from jaxdice.draws.trials import TrialDraws
 from jaxdice.fitting.weights.branches import Bridged, Pooled
 from jaxdice.fitting.weights.fresh import noise_of
 from jaxdice.models.chains import ModelRunner
-from jaxdice.posterior.draws import Draws
-from jaxdice.posterior.trials import TrialDraws
 from jaxdice.samplers.proposal import Proposal
 from tests.support import assert_matches, finish, start_command, verdict_on, z_score
 
@@ -32,7 +32,7 @@ SPINS = LATTICE.transfer_samples(jax.random.key(0), CENTRE, 1)[0]
 
 @functools.cache
 def branches(kind):
-    runner = ModelRunner(LATTICE, LATTICE.as_state(SPINS), CENTRE, jnp.asarray, None)
+    runner = ModelRunner.of(LATTICE, LATTICE.as_state(SPINS), CENTRE, jnp.asarray, None)
     if kind == "bridged":
         return Bridged(runner, SPREAD, 4)
     rng = np.random.default_rng(0)
@@ -60,7 +60,7 @@ def test_branches_that_do_not_start_where_their_trunk_ends_fail_that_check(kind)
         def trunks(self, rng, thetas, sweeps):
             return super().trunks(rng, thetas, sweeps)[0], self.at_data(len(thetas))
 
-    runner = FromTheData(LATTICE, LATTICE.as_state(SPINS), CENTRE, jnp.asarray, None)
+    runner = FromTheData.of(LATTICE, LATTICE.as_state(SPINS), CENTRE, jnp.asarray, None)
     assert scores(dataclasses.replace(branches(kind), runner=runner)).max() > 4
 
 

@@ -27,7 +27,7 @@ def test_data_that_float32_cannot_hold_are_flagged():
     one = jaxdice.custom_model(lambda t, x: -((x - 2**30 - t) ** 2) / 2, base=jaxdice.normal(2**30))
     for gaps, outcome in (([1.0, 3.0], "failed"), ([0.0, 0.0], "passed")):
         problem = make_problem(jaxdice.iid(one, 2), 2**30 + np.array(gaps), None, 0.0)
-        assert check_rounding(problem, np.ones((1, 1)))[0].outcome == outcome
+        assert check_rounding(problem, np.ones((1, 1))).outcome == outcome
 
 
 @pytest.mark.parametrize("is_cast", [False, pytest.param(True, marks=pytest.mark.slow)])

@@ -10,10 +10,10 @@ from scipy import stats
 from scipy.special import expit
 
 import jaxdice
+from jaxdice.draws.against_zero import bayes_factors
+from jaxdice.draws.draws import Draws
 from jaxdice.fitting.checks.identification import find_unbounded
 from jaxdice.fitting.problem import make_problem
-from jaxdice.posterior.against_zero import bayes_factors
-from jaxdice.posterior.draws import Draws
 
 slow = pytest.mark.slow
 GROUP = np.repeat(["a", "b", "c"], 6)

@@ -8,7 +8,7 @@ from scipy.special import logsumexp, softmax
 
 import jaxdice
 from jaxdice.core.pytrees import repeat
-from jaxdice.models.ergm import gibbs
+from jaxdice.models.ergm.dense import gibbs
 from tests.models.drawing import relative_weights
 from tests.support import z_score
 
@@ -142,6 +142,6 @@ def test_a_design_by_class_gives_the_estimate_of_one_by_dyad(monkeypatch, direct
     network = jaxdice.as_network(ties, directed=directed, **options)
     model = jaxdice.ergm(network, "edges + nodemix('g')")
     wanted = jaxdice.maximum_pseudo_likelihood(model, network)
-    monkeypatch.setattr("jaxdice.models.ergm.design._FEW_DYADS", 0)
+    monkeypatch.setattr("jaxdice.models.ergm.sparse.design._FEW_DYADS", 0)
     assert len(model.conditional_design(model.as_state(network))[0]) <= 18
     np.testing.assert_allclose(jaxdice.maximum_pseudo_likelihood(model, network), wanted, atol=1e-5)

@@ -10,12 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxdice
-from jaxdice.models.ergm import design
-from jaxdice.models.ergm.expansion import expand_formula
-from jaxdice.models.ergm.formula import parse_formula
-from jaxdice.models.ergm.gibbs import change_statistics
-from jaxdice.models.ergm.shared_partners import TYPES
-from jaxdice.models.ergm.sparse_runner import birth_death, ties_of
+from jaxdice.models.ergm.dense.gibbs import change_statistics
+from jaxdice.models.ergm.formulas.expansion import expand_formula
+from jaxdice.models.ergm.formulas.formula import parse_formula
+from jaxdice.models.ergm.sparse import design
+from jaxdice.models.ergm.sparse.runner import birth_death, ties_of
+from jaxdice.models.ergm.terms.shared_partners import TYPES
 
 ATTRIBUTES = (
     "nodecov('x') + nodefactor('g') + nodematch('g') + nodematch('g', diff=TRUE) + absdiff('x')"

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdice
-from jaxdice.models.ergm.expansion import expand_formula
+from jaxdice.models.ergm.formulas.expansion import expand_formula
 from jaxdice.models.ergm.statistics import collect_statistics
 
 

@@ -1,6 +1,5 @@
 """The birth-death kernel against enumeration, and its forms against each other."""
 
-import copy
 import dataclasses
 import itertools
 import re
@@ -12,11 +11,11 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 import jaxdice
-from jaxdice.annealing.chain import ANCHORS, LEGS, Anchors, travel
+from jaxdice.annealing.chain import LEGS, WANDERING_ANCHORS, Anchors, travel
 from jaxdice.annealing.runner import WALKERS
-from jaxdice.models.ergm import sparse_graph
-from jaxdice.models.ergm.birth_death import BirthDeath
-from jaxdice.models.ergm.sparse_runner import SparseRunner
+from jaxdice.models.ergm.sparse import graph as sparse_graph
+from jaxdice.models.ergm.sparse.birth_death import BirthDeath
+from jaxdice.models.ergm.sparse.runner import SparseRunner
 from tests.support import z_score
 
 CASES = {
@@ -46,8 +45,7 @@ def small(name, counts_bits=False):
     graphs[:, free] = list(itertools.product((0, 1), repeat=free.sum()))
     graphs = graphs if directed else graphs + graphs.mT
     runner = model.chain_runner(model.as_state(network)).near(np.array(theta))
-    layout = dataclasses.replace(runner.chain.layout, counts_bits=counts_bits)
-    runner.chain = dataclasses.replace(runner.chain, layout=layout)
+    runner.room.layouts[0] = dataclasses.replace(runner.room.layout, counts_bits=counts_bits)
     return runner, np.array(theta), np.asarray(jax.jit(jax.vmap(model.statistics))(graphs), float)
 
 
@@ -80,7 +78,7 @@ def test_a_kernel_that_forgets_its_two_paths_fails_that_check():
             return (others + 1) * self.births.probability[self._pair(*dyad.ends)]
 
     runner, theta, statistics = small("undirected")
-    runner.chain = Forgetful(**vars(runner.chain))
+    runner = dataclasses.replace(runner, moves=Forgetful(**vars(runner.moves)))
     assert errors_of_chain(runner, theta, statistics).max() > 4.3
 
 
@@ -99,6 +97,10 @@ def ring(size):
     return model.chain_runner(model.as_state(graph))
 
 
+def with_lanes_in_step(runner):
+    return dataclasses.replace(runner, moves=dataclasses.replace(runner.moves, is_scalar=False))
+
+
 def wander(runner, theta, sweeps):
     rng = np.random.default_rng(2)
     return runner.run(rng, runner.at_data(2), np.tile(theta, (2, 1)), sweeps, 2)
@@ -108,16 +110,16 @@ def wander(runner, theta, sweeps):
 def test_a_row_that_is_outgrown_is_replayed_to_the_same_network(monkeypatch):
     monkeypatch.setattr(sparse_graph, "_MOST_SPARE", 32)
     tight, roomy, theta = ring(60), ring(60), np.array([-1.0, 0.04, 0.0])
-    roomy._grow()
+    roomy.room.grow()
     found, wanted = (wander(runner, theta, 30) for runner in (tight, roomy))
-    assert tight.growth > 1 and found.walkers.graph.degrees.max() > 36
+    assert len(tight.room.layouts) > 1 and found.walkers.graph.degrees.max() > 36
     np.testing.assert_array_equal(found.summaries, wanted.summaries)
 
 
 @pytest.mark.slow
 def test_the_scalar_form_and_folded_bits_give_the_same_networks(monkeypatch):
     theta, in_step, scalar = np.array([-3.0, -0.1, 1.0]), ring(100), ring(100)
-    in_step.chain = dataclasses.replace(in_step.chain, is_scalar=False)
+    in_step = with_lanes_in_step(in_step)
     assert scalar.chain.is_scalar
     monkeypatch.setattr(sparse_graph, "_UNFOLDED_NODES", 32)
     monkeypatch.setattr(sparse_graph, "_FOLDED_WORDS", 1)
@@ -132,7 +134,7 @@ def test_the_scalar_form_and_folded_bits_give_the_same_networks(monkeypatch):
 def test_memory_follows_the_ties_even_with_a_hub():
     def walker_bytes(size):
         model = jaxdice.ergm(graph := nx.star_graph(size - 1), "edges + gwesp(0.5, TRUE)")
-        runner = SparseRunner(model.summary, nx.to_scipy_sparse_array(graph))
+        runner = SparseRunner.of(model.summary, nx.to_scipy_sparse_array(graph))
         assert model.dense is None and runner.at_data(1).graph.degrees.max() == size - 1
         return sum(leaf.nbytes for leaf in jax.tree.leaves(runner.at_data(1)))
 
@@ -141,10 +143,9 @@ def test_memory_follows_the_ties_even_with_a_hub():
 
 def test_the_form_for_gpus_lowers_for_cuda():
     runner, theta, _ = small("directed")
-    runner = copy.copy(runner)
-    runner.chain = dataclasses.replace(runner.chain, is_scalar=False)
+    runner = with_lanes_in_step(runner)
     size = len(runner.parameters(theta))
-    anchors = Anchors(np.zeros((ANCHORS, size)), np.zeros(ANCHORS), np.False_)
+    anchors = Anchors(np.zeros((WANDERING_ANCHORS, size)), np.zeros(WANDERING_ANCHORS), np.False_)
     stops, sweeps = np.zeros((WALKERS, LEGS + 1, size)), np.ones((WALKERS, LEGS), np.int32)
     rows = (np.zeros((WALKERS, 2), np.uint32), runner.at_data(WALKERS), stops, sweeps)
     run = jax.jit(lambda anchors, rows: jax.tree.leaves(travel((runner.chain, anchors), rows)))

@@ -7,9 +7,9 @@ small, and the draws look healthy. A few longer weights are drawn, and more if t
 import numpy as np
 
 from jaxdice.core.signed import host_log_mean_exp
+from jaxdice.draws.verdict import LONGER_ANNEALING, Check
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.weights.weights import LONGER, Weights
-from jaxdice.posterior.verdict import LONGER_ANNEALING, Check
 from jaxdice.runs.journal import Stage
 
 _CHECKING = Stage("checking longer annealing", 1)

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdice.draws.resample import equally_weighted
+from jaxdice.draws.verdict import Check
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.sampling.trials import Run
 from jaxdice.fitting.stand_in.surface import Surface
 from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.posterior.resample import equally_weighted
-from jaxdice.posterior.verdict import Check
 from jaxdice.runs.journal import Journal
 
 _THETAS = 2048

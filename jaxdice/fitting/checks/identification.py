@@ -22,7 +22,8 @@ class Unbounded(NamedTuple):
 def require_identified(problem: Problem) -> None:
     """Raise if terms are collinear."""
     model = problem.model
-    design, names = problem.design(), model.parameter_names()
+    design = problem.design()
+    names = model.parameter_names()
     if design is None or names is None:
         return
     rows = design[0]
@@ -48,7 +49,8 @@ def require_identified(problem: Problem) -> None:
 
 def find_unbounded(problem: Problem) -> Unbounded:
     """Entries that some direction predicts without error leave only the others to bound theta."""
-    design, size = problem.design(), len(problem.start)
+    design = problem.design()
+    size = len(problem.start)
     if design is None or problem.model.parameter_names() is None:
         return Unbounded(np.zeros((size, 0)), np.zeros(size, bool), [])
     rows, outcomes, *others = design
@@ -57,7 +59,8 @@ def find_unbounded(problem: Problem) -> Unbounded:
     theta, _ = logistic_fit(rows, outcomes, *others, precision=1e-12)
     is_certain = np.where(outcomes, 1, -1) * (rows @ theta) > _CERTAIN
     is_on = np.asarray(outcomes, bool)[:, None]
-    is_positive, is_negative = rows > 1e-9, rows < -1e-9
+    is_positive = rows > 1e-9
+    is_negative = rows < -1e-9
     can_fall = np.where(is_on, is_positive, is_negative).any(axis=0)
     can_rise = np.where(is_on, is_negative, is_positive).any(axis=0)
     is_certain |= rows[:, can_fall != can_rise].any(axis=1)

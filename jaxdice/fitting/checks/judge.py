@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
+from jaxdice.draws import verdict
+from jaxdice.draws.verdict import Check, worst_of
 from jaxdice.fitting.checks import annealing, missed_modes, model, necks, precision, simulation
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.fitting.weights.weights import Weights
-from jaxdice.posterior import verdict
-from jaxdice.posterior.verdict import Check, worst_of
 
 _MOST_DIVERGENT = 1e-3
 _OF_WEIGHTS: dict[str, Callable[[Case, Weights], Check]] = {

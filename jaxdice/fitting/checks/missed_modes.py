@@ -11,11 +11,11 @@ from scipy.special import bdtrc
 from jaxdice.annealing.schedule import schedule
 from jaxdice.core.pytrees import full_precision, repeat
 from jaxdice.core.sharding import row_seeds, seed_keys
+from jaxdice.draws.verdict import MISSED_MODES, Check
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.locate.langevin import FAR_PHASE, FAR_SHARE
 from jaxdice.fitting.problem import BATCH, WithFlatTheta
 from jaxdice.fitting.weights.weights import Weights
-from jaxdice.posterior.verdict import MISSED_MODES, Check
 from jaxdice.roulette.source import log_mean_exp
 from jaxdice.runs.journal import Stage
 
@@ -78,7 +78,8 @@ def _excess(
 
 @full_precision
 def _witness(shared: WithFlatTheta, rows: tuple) -> jax.Array | None:
-    (model, schedule), (seeds, thetas, states) = shared.content, rows
+    model, schedule = shared.content
+    seeds, thetas, states = rows
     return model.log_z_witness(seed_keys(seeds), jax.vmap(shared.unravel)(thetas), states, schedule)
 
 
@@ -102,13 +103,15 @@ def missed_modes(excess: np.ndarray, advice: str) -> Check:
         return Check(MISSED_MODES, skipped="the model defines no log_z_witness")
     for start, values in enumerate(excess):
         for margin, allowed in _EXCESS_LIMITS:
-            share, counts = np.mean(values > margin), np.sum(values > margin, axis=0)
+            share = np.mean(values > margin)
+            counts = np.sum(values > margin, axis=0)
             # One observation among many may have a mode of its own.
             by_chance = bdtrc(counts.max() - 1, len(values), allowed) * len(counts)
             if share > allowed or by_chance < _FALSE_ALARMS:
                 place = ""
                 if share <= allowed:
-                    share, place = counts.max() / len(values), f" of observation {counts.argmax()}"
+                    share = counts.max() / len(values)
+                    place = f" of observation {counts.argmax()}"
                 origin = (
                     "an extreme state, such as the empty or the full one" if start else "the data"
                 )

@@ -10,12 +10,12 @@ from jaxdice.annealing.schedule import Schedule, schedule
 from jaxdice.checking import data, kernel
 from jaxdice.checking.inspection import GIVEN_LOG_Z, OF_WEIGHTS, SWEEPS, THETAS, Inspection
 from jaxdice.core.errors import InputError, RefusalError
+from jaxdice.draws.verdict import NOT_SHARED, Check, worst_of
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.locate.modes import find_peaks
 from jaxdice.fitting.options import FitOptions
 from jaxdice.fitting.plan import Facts, facts_of
 from jaxdice.fitting.problem import Problem
-from jaxdice.posterior.verdict import NOT_SHARED, Check, worst_of
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal, Stage
 

@@ -12,12 +12,12 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from jaxdice.core.errors import shown
+from jaxdice.draws.verdict import Check
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.plan import COSTLY_OBSERVATION
 from jaxdice.fitting.problem import UnsuitableError
 from jaxdice.fitting.stand_in.pools import anchored_among, draw_surface, pooling_at
 from jaxdice.fitting.stand_in.surface import Surface, positive_inverse
-from jaxdice.posterior.verdict import Check
 from jaxdice.runs.journal import Stage
 
 NAME = "necks"
@@ -131,7 +131,8 @@ def _marginal(
     surface: Surface, start: np.ndarray, scale: int, step: float, rng: np.random.Generator
 ) -> Iterator[tuple[float, float]]:
     """Values of the scale with their log densities, until those are negligible."""
-    theta, highest = start.copy(), -np.inf
+    theta = start.copy()
+    highest = -np.inf
     others = np.arange(len(start)) != scale
     for number in range(_MOST_STEPS):
         theta[scale] = start[scale] + number * step
@@ -140,7 +141,8 @@ def _marginal(
             return
         theta, covariance = _conditional_peak(surface, theta, others)
         noise = rng.standard_normal((_SAMPLES, others.sum()))
-        factor, points = np.linalg.cholesky(covariance), np.tile(theta, (_SAMPLES, 1))
+        factor = np.linalg.cholesky(covariance)
+        points = np.tile(theta, (_SAMPLES, 1))
         points[:, others] += noise @ factor.T
         log_weights = surface.heights(points) + (noise**2).sum(axis=1) / 2
         log_density = float(logsumexp(log_weights) + np.log(np.diag(factor)).sum())

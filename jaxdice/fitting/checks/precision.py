@@ -15,8 +15,8 @@ import numpy as np
 
 from jaxdice.core.float64 import is_float64, run_in_float64
 from jaxdice.core.pytrees import full_precision
+from jaxdice.draws.verdict import Check
 from jaxdice.fitting.problem import Problem, WithFlatTheta
-from jaxdice.posterior.verdict import Check
 
 NAME = "rounding"
 THETAS = 8
@@ -82,7 +82,8 @@ def _rounding_error(problem: Problem, thetas: np.ndarray) -> float | None:
 
 def _unrounded_data(problem: Problem) -> dict[int, np.ndarray]:
     """By the id of each array of the state that is just what was given, in fewer bits."""
-    states, given = jax.tree.leaves(problem.data), jax.tree.leaves(problem.given_data)
+    states = jax.tree.leaves(problem.data)
+    given = jax.tree.leaves(problem.given_data)
     pairs = zip(states, given, strict=True) if len(states) == len(given) else ()
     arrays = [(state, np.asarray(x)) for state, x in pairs if hasattr(x, "__array__")]
     return {

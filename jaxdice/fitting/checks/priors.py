@@ -44,7 +44,8 @@ def with_prior_checks(posterior: Posterior, problem: Problem, unbounded: set[str
 
 def _default_sds(problem: Problem) -> np.ndarray | None:
     """`None` if the prior is not the default."""
-    prior, size = problem.prior.distribution, len(problem.start)
+    prior = problem.prior.distribution
+    size = len(problem.start)
     pairs = len(problem.model.pairs())
     sds = default_prior_sds(size - pairs) if pairs else np.full(size, DEFAULT_PRIOR_SD)
     if not isinstance(prior, Normal) or np.shape(sds) != (size,):

@@ -10,11 +10,11 @@ from jaxdice.annealing.runner import WALKERS, ChainRunner
 from jaxdice.checking.base import SIGNIFICANT
 from jaxdice.checking.kernel import largest_drift
 from jaxdice.core.pytrees import PyTree
+from jaxdice.draws.resample import effective_size
+from jaxdice.draws.verdict import Check
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.weights.weights import Weights
 from jaxdice.models.model import is_users
-from jaxdice.posterior.resample import effective_size
-from jaxdice.posterior.verdict import Check
 from jaxdice.runs.journal import Stage
 
 NAME = "simulate"
@@ -63,7 +63,9 @@ def _drift(
 ) -> tuple[float, float]:
     """In standard errors, with the effective number of states."""
     thetas = np.tile(theta, (WALKERS, 1))
-    log_weights, before, after = [], [], []
+    log_weights = []
+    before = []
+    after = []
     for _ in range(batches):
         weights, walkers = runner.trunks(rng, thetas, sweeps)
         log_weights.append(weights)

@@ -8,10 +8,10 @@ import numpy as np
 from jaxdice.annealing.chain import LEGS
 from jaxdice.annealing.runner import WALKERS, ChainRunner
 from jaxdice.core.pytrees import PyTree, take
+from jaxdice.draws.series import long_run_variance
 from jaxdice.fitting.locate.located import Located, first_ensemble, locate_each
 from jaxdice.fitting.problem import Problem, UnsuitableError
 from jaxdice.fitting.stand_in.surface import Surface, inverse_root
-from jaxdice.posterior.series import long_run_variance
 from jaxdice.runs.budget import Budget, predicted_seconds
 from jaxdice.runs.journal import Stage
 from jaxdice.samplers.proposal import Proposal

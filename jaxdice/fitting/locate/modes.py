@@ -18,11 +18,12 @@ from jaxdice.core.priors import prior_draws
 from jaxdice.core.programs import is_affine
 from jaxdice.core.pytrees import PyTree, full_precision, repeat, take
 from jaxdice.core.sharding import in_batches, row_seeds, seed_keys
+from jaxdice.draws.verdict import Check
 from jaxdice.fitting.plan import COSTLY_OBSERVATION
 from jaxdice.fitting.problem import BATCH, Problem, WithFlatTheta
 from jaxdice.gradients.many_starts import climb_all
-from jaxdice.models.model import Group, Model, annealing_path
-from jaxdice.posterior.verdict import Check
+from jaxdice.models.model import Model, annealing_path
+from jaxdice.models.parts.observations import Group
 from jaxdice.runs.journal import Journal, Stage
 
 NAME = "modes of theta"
@@ -36,8 +37,11 @@ _SKIPPED = (
     "the density has no gradient in theta",
 )
 _RAN, _ONLY_THE_PRIOR, _TOO_COSTLY, _TOO_NOISY, _NOT_SMOOTH = range(5)
-_MOST_OWN, _MOST_SHARED = 64, 1024  # observations, with and without parameters of their own
-_OWN_SAMPLES, _SHARED_SAMPLES = 32, 512
+# observations, with and without parameters of their own
+_MOST_OWN = 64
+_MOST_SHARED = 1024
+_OWN_SAMPLES = 32
+_SHARED_SAMPLES = 512
 _ROUNDS = 6
 _ITERATIONS = 40
 _DIP = 2.0
@@ -101,12 +105,14 @@ def _search(problem: Problem, rng: np.random.Generator) -> dict:
         evaluate(problem.start[None])
     except (TypeError, ValueError):  # as from a while loop, or a callback
         return {"outcome": _NOT_SMOOTH}
-    ends, heights = np.zeros((0, len(problem.start))), np.zeros(0)
+    ends = np.zeros((0, len(problem.start)))
+    heights = np.zeros(0)
     starts = np.vstack([problem.start, _scattered(problem, rng, BATCH - 1)])
     for done in range(_ROUNDS):
         scales = 0.3 * np.maximum(np.abs(starts), 1)
         new = climb_all(lambda thetas: evaluate(thetas)[:2], starts, scales, _ITERATIONS)
-        ends, heights = np.vstack([ends, new[0]]), np.append(heights, new[1])
+        ends = np.vstack([ends, new[0]])
+        heights = np.append(heights, new[1])
         if not np.isfinite(heights).any():
             return {"outcome": _NOT_SMOOTH}
         _, _, variance, effective = evaluate(ends[heights.argmax()][None])
@@ -165,7 +171,8 @@ def _scattered(problem: Problem, rng: np.random.Generator, count: int) -> np.nda
 
 def _reflected(rng: np.random.Generator, peaks: np.ndarray) -> np.ndarray:
     """Images under the usual symmetries: changes of sign, and swaps of entries."""
-    count, size = BATCH // 2, peaks.shape[1]
+    count = BATCH // 2
+    size = peaks.shape[1]
     images = peaks[rng.integers(len(peaks), size=count)]
     one_each = 1 - 2 * np.eye(size)[rng.permutation(size)[: count // 2]]
     signs = np.vstack([-np.ones(size), one_each, rng.choice([-1, 1], (count, size))])[:count]
@@ -183,10 +190,12 @@ def _peaks(
     noise: float,
 ) -> tuple[list[int], list[int]]:
     """The ends that stand for separate peaks of any weight, and how many climbs led to each."""
-    left, floor = heights.copy(), -np.inf
+    left = heights.copy()
+    floor = -np.inf
     found: list[tuple[float, int, int]] = []
     while left.max() > floor and len(found) <= 2 * MOST_MODES:
-        best, others = int(left.argmax()), np.flatnonzero(np.isfinite(left))
+        best = int(left.argmax())
+        others = np.flatnonzero(np.isfinite(left))
         joined = others[_joined(evaluate, ends[best], ends[others], heights[others])]
         left[best] = left[joined] = -np.inf
         height = heights[best]
@@ -249,12 +258,15 @@ def _cheap_estimates(shared: WithFlatTheta, seeds: jax.Array, thetas: jax.Array)
 
 
 def _of_group(group: Group, rows: jax.Array, key: jax.Array) -> tuple:
-    model, path, states = group.model, annealing_path(group.model), take(group.states, rows)
+    model = group.model
+    path = annealing_path(group.model)
+    states = take(group.states, rows)
     params = group.params if group.is_shared else take(group.params, rows)
     count = _SHARED_SAMPLES if group.is_shared else _OWN_SAMPLES
 
     def log_sum(key: jax.Array, params: PyTree) -> tuple:
-        fixed, keys = jax.lax.stop_gradient(params), jax.random.split(key, count)
+        fixed = jax.lax.stop_gradient(params)
+        keys = jax.random.split(key, count)
         if path is None:
             source = model.sampler(4)
             log_weights, drawn = source.draw_weighted(keys, keys, source.prepare(fixed))

@@ -7,15 +7,16 @@ import jax
 import numpy as np
 
 from jaxdice.core.distributions import normal
+from jaxdice.draws.against_zero import bayes_factors
 from jaxdice.fitting.problem import Problem
 from jaxdice.models.ising.item_base import ItemBase
 from jaxdice.models.ising.items import ItemNetwork, pseudo_likelihood_estimate
 from jaxdice.models.ising.responses import Responses
 from jaxdice.models.repeated import iid
-from jaxdice.posterior.against_zero import bayes_factors
 from jaxdice.posterior.result import Posterior
 
-_THRESHOLD_SD, _PAIR_SD = 3.0, 1.0
+_THRESHOLD_SD = 3.0
+_PAIR_SD = 1.0
 
 
 def network_arguments(responses: Responses) -> dict[str, Any]:

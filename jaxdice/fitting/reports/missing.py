@@ -27,7 +27,8 @@ def with_chances(posterior: Posterior, problem: Problem, journal: Journal) -> Po
         )
         hidden = problem.of_missing_part
         runner = None if hidden is None else hidden.runner.near(posterior.mean)
-        states, sums = [problem.data] * WALKERS, np.zeros((2, len(missing.labels)))
+        states = [problem.data] * WALKERS
+        sums = np.zeros((2, len(missing.labels)))
         for thetas in batches.reshape(-1, WALKERS, batches.shape[1]):
             if runner is not None:
                 walkers = runner.run(rng, runner.at_data(WALKERS), thetas, sweeps).walkers

@@ -45,7 +45,8 @@ def goodness_of_fit(
 def compare_with_simulations(
     problem: Problem, posterior: Posterior, sweeps: int, seed: int = 0
 ) -> dict[str, Comparison]:
-    rng, measures = np.random.default_rng(seed), problem.model.fit_measures()
+    rng = np.random.default_rng(seed)
+    measures = problem.model.fit_measures()
     states = [np.asarray(problem.data)]
     thetas = posterior.sample(2 * BATCH, seed=seed)
     if not problem.has_faster_chains:
@@ -63,7 +64,8 @@ def _tabulate(tallies: list[np.ndarray]) -> Comparison:
     """Over the range of values that occur."""
     counts = np.zeros((len(tallies), max(3, *map(len, tallies))), int)
     for row, tally in zip(counts, tallies, strict=True):
-        row[: len(tally) - 1], row[-1] = tally[:-1], tally[-1]
+        row[: len(tally) - 1] = tally[:-1]
+        row[-1] = tally[-1]
     has_infinity = counts[:, -1].any()
     seen = np.flatnonzero(counts[:, :-1].any(axis=0)).tolist() or [int(has_infinity)]
     columns = [*range(seen[0], seen[-1] + 1), *[-1] * int(has_infinity)]

@@ -12,11 +12,11 @@ from jax.flatten_util import ravel_pytree
 from jaxdice.core.errors import RefusalError
 from jaxdice.core.pytrees import PyTree
 from jaxdice.core.sharding import map_rows, row_seeds, seed_keys
+from jaxdice.draws.draws import Draws
+from jaxdice.draws.verdict import count_statuses
 from jaxdice.fitting.sampling.trials import Sampler, Trials
 from jaxdice.fitting.weights.fresh import FreshWeights
 from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.posterior.draws import Draws
-from jaxdice.posterior.verdict import count_statuses
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal, Stage, as_record, from_record
 from jaxdice.runs.stages import CHAIN_DRAWS, CHAIN_STARTS

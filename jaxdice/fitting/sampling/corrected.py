@@ -9,6 +9,8 @@ from typing import Self
 
 import numpy as np
 
+from jaxdice.draws.trials import ChainTrialDraws
+from jaxdice.draws.verdict import CORRECTION, DIVERGENCES, R_HAT
 from jaxdice.fitting.problem import Estimates
 from jaxdice.fitting.sampling.evidence import log_normaliser
 from jaxdice.fitting.sampling.nuts import NUTS_CHAINS, Nuts
@@ -16,8 +18,6 @@ from jaxdice.fitting.sampling.trials import Sampler, Trials, weighted_record
 from jaxdice.fitting.stand_in.pools import frozen_surface
 from jaxdice.fitting.stand_in.surface import Surface
 from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.posterior.trials import ChainTrialDraws
-from jaxdice.posterior.verdict import CORRECTION, DIVERGENCES, R_HAT
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Stage
 from jaxdice.runs.stages import NUTS_TRIALS

@@ -4,9 +4,9 @@ other draws (Meng & Wong 1996)."""
 import numpy as np
 from scipy.special import expit
 
+from jaxdice.draws.series import long_run_variance
 from jaxdice.fitting.sampling.nuts import blended_covariance
 from jaxdice.fitting.stand_in.surface import Surface
-from jaxdice.posterior.series import long_run_variance
 from jaxdice.samplers.proposal import Proposal
 
 _MOST_DRAWS = 4096
@@ -22,8 +22,10 @@ def log_normaliser(
 ) -> tuple[float, float]:
     """From draws (chains, steps, size), their heights and a guess at their covariance. Gives it
     with its standard error, which is NaN if the Gaussian overlaps them too little."""
-    size, half = chains.shape[2], len(chains) // 2
-    training, held = chains[:half].reshape(-1, size), chains[half:].reshape(-1, size)
+    size = chains.shape[2]
+    half = len(chains) // 2
+    training = chains[:half].reshape(-1, size)
+    held = chains[half:].reshape(-1, size)
     fitted = Proposal(training.mean(axis=0), blended_covariance(training, guess))
     constant = np.log(np.sqrt(2 * np.pi) * np.diag(fitted.factor)).sum()
     white = rng.standard_normal((min(len(held), _MOST_DRAWS), size))
@@ -33,7 +35,8 @@ def log_normaliser(
     low, high = np.median(at_draws) + np.array([-1e4, 1e4])
     for _ in range(60):
         middle = (low + high) / 2
-        of_normals, of_draws = expit(at_normals - middle), expit(middle - at_draws)
+        of_normals = expit(at_normals - middle)
+        of_draws = expit(middle - at_draws)
         low, high = (middle, high) if of_normals.mean() > of_draws.mean() else (low, middle)
     variance = of_normals.var() / len(of_normals)
     variance += long_run_variance(of_draws.reshape(len(chains) - half, -1)) / len(of_draws)

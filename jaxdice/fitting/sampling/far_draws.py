@@ -37,7 +37,8 @@ def thinned(
     is_far = log_proposal < np.median(log_proposal) - _FAR
     doubtful = np.flatnonzero(is_far & (is_heavy | has_failed))
     sign, log_abs, status = (np.array(values) for values in estimates[:3])
-    typical, centre = np.median(log_weights[is_sound]), proposal.parts[0].mean
+    typical = np.median(log_weights[is_sound])
+    centre = proposal.parts[0].mean
     for row in doubtful[np.argsort(-log_weights[doubtful])][:_MOST_TRIED]:
         bound = problem.log_known(thetas[row, None])[0] - log_proposal[row]
         bound -= problem.inspector.lower_log_z(rng, thetas[row], centre)

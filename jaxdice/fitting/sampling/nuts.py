@@ -57,8 +57,10 @@ class Nuts:
         raise UnsuitableError("its density is zero right beside its peak")
 
     def run(self, surface: Surface, rng: np.random.Generator, steps: int) -> tuple["Nuts", Trace]:
-        centre, factor = self.metric.mean, self.metric.factor
-        points, parts = self.metric.whiten(self.thetas), []
+        centre = self.metric.mean
+        factor = self.metric.factor
+        points = self.metric.whiten(self.thetas)
+        parts = []
         for done in range(0, steps, _LONGEST_CALL):
             count = min(steps - done, _LONGEST_CALL)
             shared = (surface, centre, factor, float(self.step_size), count)
@@ -71,7 +73,9 @@ class Nuts:
 
     def adapted(self, surface: Surface, budget: Budget) -> tuple["Nuts", np.ndarray]:
         """Rounds, until the metric has settled. Also the last round's draws."""
-        nuts, journal, size = self, budget.journal, len(self.metric.mean)
+        nuts = self
+        journal = budget.journal
+        size = len(self.metric.mean)
         is_large = size > 100  # draws then add little to the Hessian
         fewest = 1 if is_large else 2  # rounds after the first
         for done in range(_MOST_ROUNDS):
@@ -89,14 +93,16 @@ class Nuts:
         return nuts, record["visited"]
 
     def _round(self, surface: Surface, steps: int, rng: np.random.Generator) -> dict:
-        nuts, sizes = self, []
+        nuts = self
+        sizes = []
         traces: list[Trace] = []
         for turn in range(_TURNS):
             nuts, trace = nuts.run(surface, rng, steps)
             error = np.nan_to_num(trace.acceptance).mean() - _ACCEPTANCE
             error -= 5 * trace.is_divergent.mean()
             sizes.append(nuts.step_size * np.exp(3 * max(error, -0.5) / np.sqrt(1 + turn / 2)))
-            nuts, traces = dataclasses.replace(nuts, step_size=sizes[-1]), [*traces, trace]
+            nuts = dataclasses.replace(nuts, step_size=sizes[-1])
+            traces = [*traces, trace]
         visited = np.concatenate([trace.thetas for trace in traces[_TURNS // 4 :]], axis=1)
         visited = visited.reshape(-1, visited.shape[2])
         covariance = blended_covariance(visited, self.metric.covariance)

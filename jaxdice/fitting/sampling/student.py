@@ -12,13 +12,13 @@ from typing import Self
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from jaxdice.draws.draws import Draws
+from jaxdice.draws.resample import effective_size, tempered
+from jaxdice.draws.trials import TrialDraws
 from jaxdice.fitting.problem import Estimates
 from jaxdice.fitting.sampling.far_draws import thinned
 from jaxdice.fitting.sampling.trials import TRIALS_IN_STEP, Sampler, Trials, weighted_record
 from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.posterior.draws import Draws
-from jaxdice.posterior.resample import effective_size, tempered
-from jaxdice.posterior.trials import TrialDraws
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Stage
 from jaxdice.samplers.proposal import Mixture, Proposal

@@ -11,12 +11,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxdice.core.status import Status
+from jaxdice.draws.draws import Draws
+from jaxdice.draws.resample import effective_size
+from jaxdice.draws.trials import TrialDraws
+from jaxdice.draws.verdict import MIN_TRIALS, WANTED_EFFECTIVE_TRIALS, count_statuses
 from jaxdice.fitting.problem import Estimates
 from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.posterior.draws import Draws
-from jaxdice.posterior.resample import effective_size
-from jaxdice.posterior.trials import TrialDraws
-from jaxdice.posterior.verdict import MIN_TRIALS, WANTED_EFFECTIVE_TRIALS, count_statuses
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal, Record, Stage, working_seconds
 from jaxdice.samplers.proposal import Proposal

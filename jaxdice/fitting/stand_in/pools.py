@@ -9,7 +9,7 @@ from jaxdice.annealing.schedule import schedule
 from jaxdice.core.sharding import map_batches, row_seeds
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.stand_in.surface import Surface
-from jaxdice.models.model import Group
+from jaxdice.models.parts.observations import Group
 from jaxdice.models.pools import POOL_ANCHORS, Pooling, StandIn, draw_pools, states_in_a_pass
 from jaxdice.runs.journal import Journal, Stage
 

@@ -15,6 +15,8 @@ from jaxdice.annealing.chain import LEGS, WANDERING_ANCHORS
 from jaxdice.annealing.runner import WALKERS, ChainRunner
 from jaxdice.core.pytrees import PyTree, take
 from jaxdice.core.signed import host_log_mean_exp
+from jaxdice.draws.resample import systematic, tempered
+from jaxdice.draws.verdict import MIN_TRIALS
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.problem import UnsuitableError
 from jaxdice.fitting.weights.anchored import AnchoredWeights
@@ -28,8 +30,6 @@ from jaxdice.fitting.weights.lengths import (
 )
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.fitting.weights.roulette import WEIGHTS_PER_TRIAL
-from jaxdice.posterior.resample import systematic, tempered
-from jaxdice.posterior.verdict import MIN_TRIALS
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal, Stage
 from jaxdice.samplers.proposal import Proposal

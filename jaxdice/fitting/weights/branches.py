@@ -63,7 +63,8 @@ class Pooled(Branches):
         self, rng: np.random.Generator, walkers: PyTree, count: int
     ) -> tuple[PyTree, PyTree]:
         """The walkers at the end, and their summaries (count, length, ...)."""
-        start, parts = self.runner.parameters(self.anchors[:1]), []
+        start = self.runner.parameters(self.anchors[:1])
+        parts = []
         for done in range(0, self.length, LEGS):
             stops = np.broadcast_to(start, (count, min(LEGS, self.length - done) + 1, start.size))
             anchors = (self.anchors, self.offsets)
@@ -107,7 +108,8 @@ class Bridged(Branches):
         # Noise grows as the squared distance, so the length does too.
         distances = np.clip(np.mean(self.spread.whiten(thetas) ** 2, axis=1), 0.25, _FARTHEST)
         ends = np.stack(np.broadcast_arrays(self.spread.mean, thetas), axis=1)
-        stops, order = self.runner.parameters(ends), np.argsort(distances, kind="stable")
+        stops = self.runner.parameters(ends)
+        order = np.argsort(distances, kind="stable")
         log_weights = np.zeros(len(thetas))
         for start in range(0, len(thetas), WALKERS):
             own = order[start : start + WALKERS]

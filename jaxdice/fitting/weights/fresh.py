@@ -15,12 +15,12 @@ from jaxdice.core.pytrees import full_precision, pytree, static
 from jaxdice.core.sharding import row_seeds
 from jaxdice.core.status import Status
 from jaxdice.core.stopping import Stopping, power_law
+from jaxdice.draws.verdict import MIN_ESS, ZERO_WEIGHTS, count_statuses, failures_check
 from jaxdice.estimators.rbbce import averaged_rbbce
 from jaxdice.fitting.problem import Estimates, Problem, UnsuitableError, WithFlatTheta
 from jaxdice.fitting.weights import roulette
 from jaxdice.fitting.weights.effort import TARGET_NOISE, Effort, search_effort
 from jaxdice.fitting.weights.weights import LONGER, Weights
-from jaxdice.posterior.verdict import MIN_ESS, ZERO_WEIGHTS, count_statuses, failures_check
 from jaxdice.roulette.buffer import rows_of_weights
 from jaxdice.roulette.source import WeightSource, lanes_in_memory
 from jaxdice.runs.budget import Budget

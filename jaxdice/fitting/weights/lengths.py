@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdice.posterior.verdict import MIN_TRIALS, WANTED_EFFECTIVE_TRIALS
+from jaxdice.draws.verdict import MIN_TRIALS, WANTED_EFFECTIVE_TRIALS
 
 MOST_NOISE = 0.3
 _POOLED_THETAS = 1024

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxdice.annealing.schedule import Schedule, schedule
 from jaxdice.core.sharding import map_batches, row_seeds
+from jaxdice.draws.verdict import LONGER_ANNEALING, MIN_TRIALS, MISSED_MODES
 from jaxdice.fitting.problem import Problem, UnsuitableError
 from jaxdice.fitting.weights.roulette import WEIGHTS_PER_TRIAL
 from jaxdice.fitting.weights.weights import LONGER, Weights
 from jaxdice.models.pools import Pooling, pooled_log_weights, states_in_a_pass
-from jaxdice.posterior.verdict import LONGER_ANNEALING, MIN_TRIALS, MISSED_MODES
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Stage
 from jaxdice.runs.stages import POOLED_TRIALS

@@ -24,11 +24,13 @@ def log_z_by_degrees(log_factors: np.ndarray) -> np.ndarray:
 def _sum_out(log_factors: np.ndarray) -> np.ndarray:
     peak = log_factors.max(axis=0)
     factors = np.exp(log_factors - peak)
-    log_z, weights = len(factors) * peak, np.ones((1, len(peak)))
+    log_z = len(factors) * peak
+    weights = np.ones((1, len(peak)))
     for step in _transitions(len(factors)):
         weights = np.sum([factors[degree] * (moves @ weights) for degree, moves in step], axis=0)
         largest = weights.max(axis=0)
-        weights, log_z = weights / largest, log_z + np.log(largest)
+        weights = weights / largest
+        log_z = log_z + np.log(largest)
     return log_z
 
 
@@ -36,12 +38,14 @@ def _sum_out(log_factors: np.ndarray) -> np.ndarray:
 def _transitions(num_nodes: int) -> list[list[tuple[int, sparse.csr_array]]]:
     """For each node, and each degree that it can end with, the ways from state to state."""
     ways_to_choose = comb(*np.ogrid[:num_nodes, :num_nodes])
-    counts, steps = np.array([[num_nodes] + [0] * (MAX_NODES - 1)]), []
+    counts = np.array([[num_nodes] + [0] * (MAX_NODES - 1)])
+    steps = []
     for eliminated in range(num_nodes):
         source = np.arange(len(counts))
         degree = MAX_NODES - 1 - np.argmax(counts[:, ::-1] > 0, axis=1)
         counts[source, degree] -= 1
-        code, ways = np.zeros(len(counts), np.uint64), np.ones(len(counts))
+        code = np.zeros(len(counts), np.uint64)
+        ways = np.ones(len(counts))
         for partial in range(min(eliminated + 1, MAX_NODES - 1)):
             # Tie the leaving node to any number of the nodes at this partial degree.
             options = counts[source, partial] + 1
@@ -51,7 +55,8 @@ def _transitions(num_nodes: int) -> list[list[tuple[int, sparse.csr_array]]]:
             moved = (available - tied + (tied << _BITS)).astype(np.uint64)
             code = code[parent] + (moved << np.uint64(_BITS * partial))
             ways = ways[parent] * ways_to_choose[available, tied]
-            source, degree = source[parent], degree[parent] + tied
+            source = source[parent]
+            degree = degree[parent] + tied
         codes, target = np.unique(code, return_inverse=True)
         shape = (len(codes), len(counts))
         steps.append(

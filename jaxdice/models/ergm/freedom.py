@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxdice.core.errors import InputError, shown
 from jaxdice.core.pytrees import at, pytree
-from jaxdice.models.ergm.covariates import Covariate
-from jaxdice.models.ergm.expansion import Statistic
-from jaxdice.models.ergm.network import Network
+from jaxdice.models.ergm.formulas.covariates import Covariate
+from jaxdice.models.ergm.formulas.expansion import Statistic
+from jaxdice.models.ergm.networks.network import Network
 
 
 @pytree
@@ -41,7 +41,9 @@ class Freedom:
 
 def network_freedom(network: Network, statistics: list[Statistic]) -> Freedom | None:
     """An infinite offset forbids ties, or forces them. So it too holds dyads as they are."""
-    free, ties, nodes = network.free_dyads(), network.adjacency, np.arange(network.num_nodes)
+    free = network.free_dyads()
+    ties = network.adjacency
+    nodes = np.arange(network.num_nodes)
     for name, source, _, offset in statistics:
         if offset is None or math.isfinite(offset):
             continue

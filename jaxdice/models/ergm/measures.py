@@ -51,8 +51,10 @@ def _shared_partners(directed: bool, adjacency: Any) -> np.ndarray:
 
 def _distances(directed: bool, adjacency: Any) -> np.ndarray:
     ties = sparse.csr_array(adjacency, dtype=float)
-    size, active = ties.shape[0], np.flatnonzero(ties.sum(axis=0) + ties.sum(axis=1))
-    ties, counts = ties[active][:, active], np.zeros(size, int)
+    size = ties.shape[0]
+    active = np.flatnonzero(ties.sum(axis=0) + ties.sum(axis=1))
+    ties = ties[active][:, active]
+    counts = np.zeros(size, int)
     for start in range(0, len(active), _SOURCES_AT_ONCE):
         sources = np.arange(start, min(start + _SOURCES_AT_ONCE, len(active)))
         lengths = csgraph.dijkstra(ties, indices=sources, unweighted=True)

@@ -16,24 +16,28 @@ from jaxdice.core.errors import InputError
 from jaxdice.core.labels import is_frame
 from jaxdice.core.pytrees import PyTree, Scalar, full_precision, pytree, static
 from jaxdice.core.random_bits import key_words
-from jaxdice.models.ergm import exact, gibbs
+from jaxdice.models.ergm import exact
 from jaxdice.models.ergm.advice import phase_advice
-from jaxdice.models.ergm.ais import ErgmAis
-from jaxdice.models.ergm.attributes import Caution, Reference
-from jaxdice.models.ergm.bases import Bases, initial_bases
-from jaxdice.models.ergm.conversion import as_network
-from jaxdice.models.ergm.design import MOST_DYADS, changes_at, sparse_design
-from jaxdice.models.ergm.dyads import Dyad, Reach, num_words
-from jaxdice.models.ergm.expansion import UserTerms, expand_formula
+from jaxdice.models.ergm.dense import gibbs
+from jaxdice.models.ergm.dense.ais import ErgmAis
+from jaxdice.models.ergm.dense.bases import Bases, initial_bases
+from jaxdice.models.ergm.dense.structure import Structure, build_structure
+from jaxdice.models.ergm.formulas.expansion import UserTerms, expand_formula
 from jaxdice.models.ergm.freedom import Freedom
-from jaxdice.models.ergm.local_terms import DegreeTerm, LocalTerm
 from jaxdice.models.ergm.measures import network_measures
-from jaxdice.models.ergm.network import Network
-from jaxdice.models.ergm.node_set import UNLABELLED, NodeSet, Watched
-from jaxdice.models.ergm.sparse_runner import SparseRunner, ties_of
+from jaxdice.models.ergm.networks.attributes import Caution, Reference
+from jaxdice.models.ergm.networks.conversion import as_network
+from jaxdice.models.ergm.networks.network import Network
+from jaxdice.models.ergm.networks.node_set import UNLABELLED, NodeSet, Watched
+from jaxdice.models.ergm.sparse.design import MOST_DYADS, changes_at, sparse_design
+from jaxdice.models.ergm.sparse.room import ties_of
+from jaxdice.models.ergm.sparse.runner import SparseRunner
 from jaxdice.models.ergm.statistics import Statistics, checked_vector, collect_statistics
-from jaxdice.models.ergm.structure import Structure, build_structure
-from jaxdice.models.model import LogZ, MissingPart, Model, by_name
+from jaxdice.models.ergm.terms.dyads import Dyad, Reach, num_words
+from jaxdice.models.ergm.terms.local_terms import DegreeTerm, LocalTerm
+from jaxdice.models.model import Model, by_name
+from jaxdice.models.parts.normaliser import LogZ
+from jaxdice.models.parts.observations import MissingPart
 
 _MOST_PROBE_DEGREE = 64
 _MOST_SUMMED_ENTRIES = 2**21  # in the adjacency matrices of all networks
@@ -92,7 +96,7 @@ class Ergm(Model):
         is_needed = self.summary.terms or self.dense is None
         if not (is_needed and has_phases and self._reads_sparsely(state)):
             return None
-        return SparseRunner(self.summary, np.asarray(state))
+        return SparseRunner.of(self.summary, np.asarray(state))
 
     def log_density(self, theta: jax.Array, state: jax.Array) -> jax.Array:
         state = self.as_state(state) if is_frame(state) else jnp.asarray(state)
@@ -161,10 +165,12 @@ class Ergm(Model):
         return dataclasses.replace(self, nodes=UNLABELLED)
 
     def missing_part(self, data: Any) -> MissingPart | None:
-        network, summary = self._network(data), self.summary
+        network = self._network(data)
+        summary = self.summary
         if (missing := network.missing) is None:
             return None
-        state, free = self._state(network), ~np.eye(summary.num_nodes, dtype=bool)
+        state = self._state(network)
+        free = ~np.eye(summary.num_nodes, dtype=bool)
         free = free if summary.freedom is None else summary.freedom.matrix()
         hidden, observed = (
             summary.with_freedom(Freedom.of(free & own, network.adjacency, summary.directed))
@@ -221,7 +227,9 @@ class Ergm(Model):
         else:
             structure = self.structure
             ties = np.asarray(structure.of_free(state[structure.tails, structure.heads]))
-            rows, outcomes, counts = self._dense_changes(state), ties > 0, 1.0
+            rows = self._dense_changes(state)
+            outcomes = ties > 0
+            counts = 1.0
         if self.summary.has_offset:
             return rows[:, :-1], outcomes, counts, rows[:, -1]
         return (rows, outcomes, counts) if np.ndim(counts) else (rows, outcomes)
@@ -236,7 +244,8 @@ class Ergm(Model):
         return [jnp.asarray(self.summary.constrained(ties)) for ties in (0 * full, full)]
 
     def probe_states(self) -> Iterator[np.ndarray]:
-        rng, size = np.random.default_rng(0), self.summary.num_nodes
+        rng = np.random.default_rng(0)
+        size = self.summary.num_nodes
         if not self.summary.terms:
             return
         scale = min(_MOST_PROBE_DEGREE / size, 1)
@@ -287,7 +296,8 @@ class Ergm(Model):
                 f"The model holds the dyad of {network.name_dyad(faults)} fixed, and these data "
                 "differ there. Build the model from these data."
             )
-        free, freedom = network.free_dyads(), self.summary.freedom
+        free = network.free_dyads()
+        freedom = self.summary.freedom
         if free is not None and (freedom is None or (freedom.matrix() & ~free).any()):
             raise InputError(
                 "These data have fixed dyads or two modes that the model lacks. Build the model "
@@ -322,7 +332,8 @@ class Ergm(Model):
         self, keys: jax.Array, thetas: jax.Array, states: jax.Array, sweeps: Scalar
     ) -> tuple[jax.Array, jax.Array]:
         """The final states, and the log probability of the moves that led there."""
-        structure, where_free = self.structure, gibbs.where_free(self.structure)
+        structure = self.structure
+        where_free = gibbs.where_free(self.structure)
         coefficients = jax.vmap(gibbs.split_theta, (None, 0), -1)(structure, thetas)
 
         def rule(
@@ -344,7 +355,8 @@ def _all_statistics(structure: Structure) -> jax.Array:
     """Of every network that the free dyads allow."""
     size = structure.num_dyads
     ties = (jnp.arange(2**size)[:, None] >> jnp.arange(size) & 1).astype(jnp.int8)
-    tails, heads = structure.of_free(structure.tails), structure.of_free(structure.heads)
+    tails = structure.of_free(structure.tails)
+    heads = structure.of_free(structure.heads)
     free = jnp.zeros((2**size, *structure.sparsest().shape), jnp.int8).at[:, tails, heads].set(ties)
     networks = structure.sparsest() + (free if structure.directed else free + free.mT)
     return jax.vmap(structure.statistics)(networks)
@@ -390,7 +402,8 @@ def ergm(
         (('edges', 'kstar2'), [15.0, 36.0])
     """
     network = as_network(network)
-    attributes, covariates = Watched(network.attributes), Watched(network.tie_covariates)
+    attributes = Watched(network.attributes)
+    covariates = Watched(network.tie_covariates)
     watched = dataclasses.replace(network, attributes=attributes, tie_covariates=covariates)
     statistics, remarks = expand_formula(watched, formula, terms or {}, offset)
     nodes = NodeSet.of(network, attributes, covariates)

@@ -20,12 +20,12 @@ from scipy.special import entr
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree, as_float, full_precision, pytree, static
-from jaxdice.models.ergm.covariates import Covariate
-from jaxdice.models.ergm.expansion import Statistic
+from jaxdice.models.ergm.formulas.covariates import Covariate
+from jaxdice.models.ergm.formulas.expansion import Statistic
 from jaxdice.models.ergm.freedom import Freedom, network_freedom
-from jaxdice.models.ergm.local_terms import LocalTerm
-from jaxdice.models.ergm.network import Network
-from jaxdice.models.ergm.terms import Term
+from jaxdice.models.ergm.networks.network import Network
+from jaxdice.models.ergm.terms.local_terms import LocalTerm
+from jaxdice.models.ergm.terms.term import Term
 
 _MOST_DENSE = 300  # nodes, for which dense products are the quicker
 _MOST_SIMULATED = 150
@@ -116,14 +116,16 @@ class Statistics:
 
     def _simulated_raw(self, members: np.ndarray, densities: np.ndarray) -> tuple:
         """One set of evenly spread uniforms serves every density, which keeps the means smooth."""
-        rng, size = np.random.default_rng(0), self.num_nodes
+        rng = np.random.default_rng(0)
+        size = self.num_nodes
         if size > _MOST_DENSE:
             members = np.sort(rng.permutation(members)[:_MOST_SIMULATED])
         ends = np.array(np.meshgrid(members, members)).reshape(2, -1)
         ends = ends[:, ends[0] != ends[1] if self.directed else ends[0] < ends[1]]
         held = ends[:, :0]
         if self.freedom is not None:
-            ends, held = ends[:, self.freedom.allows(*ends)], self.freedom.held
+            ends = ends[:, self.freedom.allows(*ends)]
+            held = self.freedom.held
         count = ends.shape[1]
         repeats = int(np.clip(2000 // max(count, size**2 // 8), 1, 16))
 
@@ -151,7 +153,8 @@ class Statistics:
 
 def checked_vector(theta: PyTree, size: int, has_offset: bool) -> jax.Array:
     """Of this size, with the entry for any offset."""
-    vector, wanted = as_float(theta), size - has_offset
+    vector = as_float(theta)
+    wanted = size - has_offset
     if vector.shape != (wanted,):
         raise InputError(f"theta has shape {vector.shape}, but the model has {wanted} statistics.")
     return jnp.append(vector, jnp.ones(1, vector.dtype)) if has_offset else vector
@@ -169,7 +172,9 @@ def collect_statistics(network: Network, statistics: list[Statistic]) -> Statist
     if not all(is_estimated):
         scaled = np.column_stack([scaled, [statistic.offset or 0 for statistic in statistics]])
     scaled /= np.array([statistic.divisor for statistic in statistics])[:, None]
-    covariates, to_columns, to_terms = [], [np.zeros(scaled.shape[1])], []
+    covariates = []
+    to_columns = [np.zeros(scaled.shape[1])]
+    to_terms = []
     for (_, source, *_), row in zip(statistics, scaled, strict=True):
         if not isinstance(source, Covariate):
             to_terms.append(row)

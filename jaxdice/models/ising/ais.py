@@ -39,7 +39,8 @@ class IsingAis(WeightSource):
     chains: int = static()
 
     def prepare(self, params: PyTree) -> Prepared:
-        layout, energy = self.structure.layout, self.structure.energy(params)
+        layout = self.structure.layout
+        energy = self.structure.energy(params)
         if self.base_strength is None:
             bases = uniform_base(layout)
         else:
@@ -67,7 +68,9 @@ class IsingAis(WeightSource):
         self, keys: jax.Array, prepared: Prepared, strata: jax.Array
     ) -> tuple[jax.Array, Callable[[], Spins]]:
         """Log-weights (chains, lanes), and a function that gives the final spins."""
-        layout, schedule, key = self.structure.layout, self.schedule, key_words(keys)
+        layout = self.structure.layout
+        schedule = self.schedule
+        key = key_words(keys)
         energy, (biases, active), log_normalisers = lanes_last(prepared)
         choice = choose_base(active[:, 0], strata[:, 0])
         bias = tuple(of_chosen(per_base, choice) for per_base in biases)
@@ -79,7 +82,8 @@ class IsingAis(WeightSource):
             return bias[colour] + t * gap.local_field(layout, spins, colour)
 
         def gains(step: Scalar, spins: Spins) -> Spins:
-            here, there = schedule.at_step(step), schedule.at_step(step + 1)
+            here = schedule.at_step(step)
+            there = schedule.at_step(step + 1)
             terms = [(there - here) * gap.by_slot(layout, spins, colour) for colour in kept]
             if self.collapse:
                 ratios = _log_cosh_ratio(field_at(there, spins, last), field_at(here, spins, last))
@@ -120,5 +124,6 @@ class IsingAis(WeightSource):
 
 
 def _log_cosh_ratio(a: jax.Array, b: jax.Array) -> jax.Array:
-    a, b = jnp.abs(a), jnp.abs(b)
+    a = jnp.abs(a)
+    b = jnp.abs(b)
     return a - b + jnp.log((1 + jnp.exp(-2 * a)) / (1 + jnp.exp(-2 * b)))

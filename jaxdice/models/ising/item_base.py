@@ -27,10 +27,8 @@ class ItemBase:
     def fitted_to(cls, states: np.ndarray) -> "ItemBase":
         patterns, counts = np.unique(states[-_MOST_FITTED:], axis=0, return_counts=True)
         size = states.shape[1]
-        rows, found = (
-            np.column_stack([np.ones(len(patterns)), patterns]),
-            np.zeros((size + 1, size)),
-        )
+        rows = np.column_stack([np.ones(len(patterns)), patterns])
+        found = np.zeros((size + 1, size))
         for item in range(size):
             own = (rows[:, : item + 1], patterns[:, item], counts)
             found[: item + 1, item] = logistic_fit(*own, precision=0.5)[0]
@@ -51,7 +49,8 @@ class ItemBase:
 
     def log_prob(self, state: jax.Array) -> jax.Array:
         x = state.astype(jnp.float32)
-        logits, terms = self.intercepts + x @ self.slopes, []
+        logits = self.intercepts + x @ self.slopes
+        terms = []
         for share, scale, shift in zip(_SHARES, _SCALES, _SHIFTS, strict=True):
             own = scale * logits + shift if scale else jnp.full(x.shape, shift)
             terms.append(np.log(share) + (x * own - jax.nn.softplus(own)).sum())

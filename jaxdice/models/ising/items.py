@@ -20,7 +20,8 @@ from jaxdice.core.pytrees import PyTree, Scalar, full_precision, pytree, static
 from jaxdice.core.random_bits import key_words, threefry, unit_uniform
 from jaxdice.models.ising import summation
 from jaxdice.models.ising.item_base import ItemBase
-from jaxdice.models.model import LogZ, Model
+from jaxdice.models.model import Model
+from jaxdice.models.parts.normaliser import LogZ
 from jaxdice.roulette.source import WeightSource
 
 
@@ -87,13 +88,15 @@ class ItemNetwork(Model):
         self, keys: jax.Array, thetas: jax.Array, states: jax.Array, sweeps: Scalar
     ) -> tuple[jax.Array, jax.Array]:
         """The final states, and the log probability of the moves that led there."""
-        size, words = len(self.items), key_words(keys)
+        size = len(self.items)
+        words = key_words(keys)
         # Lanes go last. The diagonal points at a row of zeros.
         rows = jnp.pad(thetas.astype(jnp.float32).T, [(0, 1), (0, 0)])
         places = jnp.asarray(np.where(np.eye(size), thetas.shape[1], _places(size)))
 
         def update(step: jax.Array, carry: tuple) -> tuple:
-            x, item = carry[0], step % size
+            x = carry[0]
+            item = step % size
             logits = rows[item] + (rows[places[item]] * x).sum(axis=0)
             is_on = unit_uniform(threefry(words, step, 0)[0]) < jax.nn.sigmoid(logits)
             log_chance = jax.nn.log_sigmoid(jnp.where(is_on, logits, -logits))

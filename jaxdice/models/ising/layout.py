@@ -77,7 +77,8 @@ class LatticeLayout(Layout):
     margin: int = static()
 
     def field(self, spins: Spins, colour: int, couplings: Couplings) -> jax.Array:
-        other, size = spins[1 - colour], len(self.site_in_slot[colour])
+        other = spins[1 - colour]
+        size = len(self.site_in_slot[colour])
         starts = [self.margin + shift for shift in _shifts(self.margin, colour)]
         neighbours = [other[start : start + size] for start in starts]
         if isinstance(couplings, tuple):
@@ -116,7 +117,8 @@ def lattice_layout(present: np.ndarray, bonds: np.ndarray) -> LatticeLayout:
     stride = cell.shape[1] + 1 + cell.shape[1] % 2
     flat = np.pad(cell, [(0, 0), (0, stride - cell.shape[1])], constant_values=size).ravel()
     flat = np.pad(flat, (0, flat.size % 2), constant_values=size)
-    sites, margin = (flat[0::2], flat[1::2]), (stride + 1) // 2
+    sites = (flat[0::2], flat[1::2])
+    margin = (stride + 1) // 2
 
     codes = np.append(bonds[:, 0] * (size + 1) + bonds[:, 1], (size + 1) ** 2)
     by_code = np.argsort(codes)
@@ -127,7 +129,8 @@ def lattice_layout(present: np.ndarray, bonds: np.ndarray) -> LatticeLayout:
         return np.where(codes[found] == code, found, len(bonds))
 
     def bonds_of(colour: int) -> np.ndarray:
-        own, other = sites[colour], np.pad(sites[1 - colour], margin, constant_values=size)
+        own = sites[colour]
+        other = np.pad(sites[1 - colour], margin, constant_values=size)
         shifted = [other[margin + shift :][: len(own)] for shift in _shifts(margin, colour)]
         return np.stack([bond_between(own, neighbour) for neighbour in shifted])
 

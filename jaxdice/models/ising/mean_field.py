@@ -33,7 +33,8 @@ def mean_field_bases(layout: Layout, energy: Energy, strength: Scalar) -> Bases:
     extremes = jnp.array([[1.0], [-1.0]], jnp.float32)
 
     def iterate(_: int, state: tuple) -> tuple:
-        means, biases = state[0], list(state[1])
+        means = state[0]
+        biases = list(state[1])
         for colour in layout.colours:
             variances = tuple(full - mean**2 for full, mean in zip(occupied, means, strict=True))
             echo = jnp.minimum(layout.field(variances, colour, echo_strengths), _MAX_REACTION)

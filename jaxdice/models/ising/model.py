@@ -38,7 +38,8 @@ from jaxdice.models.ising import gibbs, summation, transfer
 from jaxdice.models.ising.ais import IsingAis
 from jaxdice.models.ising.layout import LatticeLayout
 from jaxdice.models.ising.structure import Structure
-from jaxdice.models.model import LogZ, Model, by_name
+from jaxdice.models.model import Model, by_name
+from jaxdice.models.parts.normaliser import LogZ
 
 _BASES = ("mean_field", "uniform")
 _CHAINS = 8
@@ -102,7 +103,9 @@ class Ising(Model):
     def simulate(
         self, keys: jax.Array, thetas: PyTree, states: jax.Array, sweeps: Scalar
     ) -> jax.Array:
-        layout, energy, key = self.structure.layout, self._energies(thetas), key_words(keys)
+        layout = self.structure.layout
+        energy = self._energies(thetas)
+        key = key_words(keys)
 
         def advance(step: jax.Array, spins: tuple) -> tuple:
             return gibbs.sweep(layout, energy, spins, gibbs.random_words(layout, key, step))[0]
@@ -112,14 +115,16 @@ class Ising(Model):
 
     def exact_samples(self, keys: jax.Array, thetas: PyTree) -> jax.Array:
         """By coupling from the past, which slows sharply at and beyond criticality."""
-        layout, energy = self.structure.layout, self._energies(thetas)
+        layout = self.structure.layout
+        energy = self._energies(thetas)
         return self.structure.to_states(gibbs.couple_from_the_past(layout, energy, key_words(keys)))
 
     def log_z_witness(
         self, keys: jax.Array, thetas: PyTree, states: jax.Array, schedule: Any
     ) -> jax.Array:
         # A Gibbs sweep is an importance sampler whose probability is known.
-        layout, energy = self.structure.layout, self._energies(thetas)
+        layout = self.structure.layout
+        energy = self._energies(thetas)
         words = gibbs.random_words(layout, key_words(keys), 0)
         spins, log_probability = gibbs.sweep(layout, energy, self.structure.to_spins(states), words)
         return (energy.total(layout, spins) - log_probability).T
@@ -147,7 +152,8 @@ class Ising(Model):
         return transfer.sample(self._strip([theta]), rng, count) * self._present()
 
     def as_state(self, data: Any) -> jax.Array:
-        values, present = with_nan_for_masked(self._in_site_order(data)), self._present()
+        values = with_nan_for_masked(self._in_site_order(data))
+        present = self._present()
         if values.shape != self.structure.shape:
             raise InputError(f"The data has shape {values.shape}, and the model {present.shape}.")
         seen = values[present]
@@ -180,7 +186,8 @@ class Ising(Model):
         return ("alpha", *self.covariate_names, "beta")
 
     def conditional_design(self, state: jax.Array) -> tuple[np.ndarray, np.ndarray]:
-        spins, (left, right) = np.asarray(state, float).ravel(), np.asarray(self.bonds).T
+        spins = np.asarray(state, float).ravel()
+        left, right = np.asarray(self.bonds).T
         pulls = self.structure.weighted(spins[np.stack([right, left])])
         neighbours = np.bincount(np.append(left, right), np.ravel(pulls), spins.size)
         rows = 2 * np.column_stack([self.structure.design, neighbours])
@@ -238,8 +245,10 @@ class Ising(Model):
         if not isinstance(self.structure.layout, LatticeLayout):
             raise InputError("The transfer matrix needs a lattice. Use reciprocal_z on a graph.")
         jax.eval_shape(self.structure.parameters, thetas[0])  # raises if the shape is wrong
-        design, bonds = np.asarray(self.structure.design, float), np.asarray(self.bonds)
-        fields, couplings = [], []
+        design = np.asarray(self.structure.design, float)
+        bonds = np.asarray(self.bonds)
+        fields = []
+        couplings = []
         for theta in thetas:  # in NumPy, so as to keep float64 whatever JAX's setting
             is_pair = isinstance(theta, tuple) and len(theta) == 2
             fields.append(np.ravel(theta[0]) * design[:, 0] if is_pair else design @ theta[:-1])

@@ -41,7 +41,8 @@ def as_responses(
         raise InputError("An Ising network needs at least two items, and some respondents.")
     limits.check_limit("Items", len(columns), limits.ITEMS, "Leave some out with ignore=.")
     words = np.array([[spelt(cell, codes) for cell in column] for column in columns.values()]).T
-    items, notes = tuple(columns), []
+    items = tuple(columns)
+    notes = []
     places = places or [f"row {row}" for row in range(len(words))]
     codings = [_coding(item, column, places) for item, column in zip(items, words.T, strict=True)]
     notes += _doubts_of_minus_one(items, codings, codes)

@@ -26,7 +26,8 @@ def summed_log_z(fields: jax.Array, upper: jax.Array, values: tuple[int, int]) -
     """For exp(fields @ x + x @ upper @ x), with `upper` strictly upper triangular. It is NaN if
     the couplings are so strong that underflow could matter."""
     cuts = [len(fields) * third // 3 for third in range(4)]
-    parts, (a, b, c) = [slice(*ends) for ends in itertools.pairwise(cuts)], range(3)
+    parts = [slice(*ends) for ends in itertools.pairwise(cuts)]
+    a, b, c = range(3)
     states = [
         np.array(list(itertools.product(values, repeat=size)), fields.dtype)
         for size in np.diff(cuts).tolist()
@@ -36,10 +37,12 @@ def summed_log_z(fields: jax.Array, upper: jax.Array, values: tuple[int, int]) -
         return states[rows] @ upper[parts[rows], parts[columns]] @ states[columns].T
 
     def within(part: int) -> jax.Array:
-        x, own = states[part], parts[part]
+        x = states[part]
+        own = parts[part]
         return (x * (fields[own] + x @ upper[own, own])).sum(axis=1)
 
-    first, second = across(a, b) + within(b) / 2, across(b, c) + within(b)[:, None] / 2
+    first = across(a, b) + within(b) / 2
+    second = across(b, c) + within(b)[:, None] / 2
     row_peaks = jax.lax.stop_gradient(first.max(axis=1, keepdims=True))
     column_peaks = jax.lax.stop_gradient(second.max(axis=0))
     product = jnp.exp(first - row_peaks) @ jnp.exp(second - column_peaks)

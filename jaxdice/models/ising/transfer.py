@@ -82,7 +82,8 @@ def _messages(strip: Strip) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     for field, beside, above in zip(*(a.reshape(-1, values) for a in strip[:3]), strict=True):
         down, up = message.reshape(2, -1, values)
         peak = np.abs(field) + np.abs(beside)
-        agree, differ = np.exp(above - np.abs(above)), np.exp(-above - np.abs(above))
+        agree = np.exp(above - np.abs(above))
+        differ = np.exp(-above - np.abs(above))
         pull = field + beside * previous[:2]
         extended = np.stack([down * agree + up * differ, down * differ + up * agree], axis=1)
         factors = np.exp(pull[:, None] * _SPIN[:, None] - peak)

@@ -52,7 +52,8 @@ def _part(site: Observed, as_theta: Callable[[PyTree], PyTree]) -> Part:
         state_like(site.model, theta)  # raises if the base cannot take this theta
         return Part(_unchanged, data, as_theta)
     reading = only_reading(site, theta)
-    batch, count = reading.batch, math.prod(reading.batch)
+    batch = reading.batch
+    count = math.prod(reading.batch)
     data = jax.tree.map(lambda x: as_rows(x, len(reading.data_batch), batch), reading.data)
     splits = list(zip(jax.tree.leaves(theta), reading.event_dims, strict=True))
     varies = tuple(math.prod(batch_of(leaf, dims)) > 1 for leaf, dims in splits)

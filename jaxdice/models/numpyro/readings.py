@@ -54,7 +54,8 @@ def all_readings(site: Observed, theta: PyTree) -> list[Reading]:
         for leaf, given in zip(leaves, _given_event_dims(site, theta), strict=True)
     ]
     splits = [*itertools.islice(itertools.product(*choices), _MOST_READINGS)]
-    readings, faults = [], []
+    readings = []
+    faults = []
     for event_dims in dict.fromkeys([*splits, tuple(map(max, choices))]):
         try:
             readings.append(_reading(site, theta, data, event_dims))

@@ -222,7 +222,8 @@ def _transform(site: Message) -> Any:
 
 def _middle(site: Message) -> jax.Array:
     """The value whose unconstrained form is zero, unless the prior's mean lies far from there."""
-    distribution, transform = site["fn"], _transform(site)
+    distribution = site["fn"]
+    transform = _transform(site)
     shape = transform.inverse_shape(distribution.shape(site["kwargs"].get("sample_shape", ())))
     try:
         mean = jnp.broadcast_to(transform.inv(distribution.mean), shape)

@@ -1,0 +1,1 @@
+"""Signed, weighted draws: their summaries and errors, and the verdict on them."""

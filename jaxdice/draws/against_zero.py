@@ -1,0 +1,74 @@
+"""Bayes factors against a parameter being zero: its prior density there over its posterior density
+(Dickey 1971).
+
+The posterior density is a guide times a smooth correction (Hjort & Glad 1995), which a wide kernel
+estimates with little bias. The guide is the prior times a Gaussian likelihood, so it has the
+posterior's edges and kinks.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from jaxdice.draws.draws import Draws
+
+_BANDWIDTH = 0.4  # in sds
+_LEAST_NEAR = 10  # effective draws
+_REACH = 10  # of the grid, in sds
+_POINTS = 4000
+
+
+def bayes_factors(
+    draws: Draws, log_prior: Callable[[np.ndarray], np.ndarray], parameters: list[int]
+) -> list[tuple[float, bool] | None]:
+    """Each with whether it is only a lower bound, as when hardly any draw lies near zero. It is
+    `None` if the prior rules zero out. `log_prior` gives a value for each entry of each theta."""
+    columns = np.moveaxis(draws.theta, -1, 0)
+    means = np.array([draws.expectation(values) for values in columns])
+    sds = np.sqrt([draws.variance(values) for values in columns])
+    # Midpoints, with zero on the border of a cell: that is where a prior most often ends.
+    offsets = np.arange(_POINTS) - _POINTS // 2 + 0.5
+    steps = 2 * _REACH * sds / _POINTS
+    grids = [(offsets[:, None] + np.round(centre / steps)) * steps for centre in (means, 0 * means)]
+    at_mean, at_zero = (np.asarray(log_prior(grid), float) + np.log(steps) for grid in grids)
+    factors: list[tuple[float, bool] | None] = []
+    for k in parameters:
+        if not np.isfinite(at_zero[_POINTS // 2 - 1 : _POINTS // 2 + 1, k]).any():
+            factors.append(None)
+            continue
+        near = float(draws.expectation(np.exp(_log_kernel(columns[k], sds[k]))))
+        fewest = _LEAST_NEAR / max(min(draws.ess(columns[k]), columns[k].size), 1)
+        log_near_zero = at_zero[:, k] + _log_kernel(grids[1][:, k], sds[k])
+        if not near > fewest:  # the likelihood falls toward zero, so this overstates it there
+            factors.append((float(np.exp(logsumexp(log_near_zero)) / fewest), True))
+            continue
+        around_mean, around_zero, zero = (
+            (x - means[k]) / sds[k] for x in (grids[0][:, k], grids[1][:, k], np.zeros(1))
+        )
+        slopes = _guide(around_mean, at_mean[:, k])
+        gains = (_powers(around_zero) - _powers(zero)) @ slopes
+        factors.append((float(np.exp(logsumexp(log_near_zero + gains)) / near), False))
+    return factors
+
+
+def _log_kernel(values: np.ndarray, sd: float) -> np.ndarray:
+    return -((values / sd / _BANDWIDTH) ** 2) / 2
+
+
+def _powers(standard: np.ndarray) -> np.ndarray:
+    """Both have a posterior mean of zero."""
+    return np.column_stack([standard, standard**2 - 1])
+
+
+def _guide(standard: np.ndarray, log_masses: np.ndarray) -> np.ndarray:
+    """The slopes on `_powers` that tilt the prior to the posterior's mean and variance."""
+    from scipy.optimize import minimize  # slow to import, and most fits have no pairs
+
+    powers = _powers(standard)
+
+    def loss(slopes: np.ndarray) -> tuple[float, np.ndarray]:
+        tilted = log_masses + powers @ slopes
+        return logsumexp(tilted), softmax(tilted) @ powers
+
+    return minimize(loss, [0, -0.5], jac=True, bounds=[(None, None), (None, 0)]).x

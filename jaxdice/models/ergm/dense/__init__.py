@@ -1,0 +1,1 @@
+"""The kernel that visits every dyad, and AIS with it."""

@@ -1,0 +1,118 @@
+"""The statistics of an ERGM laid out dyad by dyad, for the dense kernel."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdice.core.pytrees import PyTree, full_precision, pytree, static
+from jaxdice.models.ergm.statistics import Statistics, checked_vector
+from jaxdice.models.ergm.terms.dyads import Reach, dyad_blocks
+from jaxdice.models.ergm.terms.term import Term
+
+_LARGE_TABLE = 10**7  # entries
+
+
+@pytree
+class Structure:
+    """Theta's entries belong either to a column of `features` or to one of `terms`."""
+
+    tails: Any  # (blocks, dyads)
+    heads: Any
+    features: jax.Array  # (blocks, dyads, columns); column 0 is constant
+    to_columns: jax.Array  # (columns, theta)
+    to_terms: jax.Array  # (terms, theta)
+    free: Any  # the places of the free dyads among all, or `None` if all are
+    held: Any  # the adjacency matrix of the ties that are not free, or `None`
+    terms: tuple[Term, ...] = static()
+    num_nodes: int = static()
+    directed: bool = static()
+    has_offset: bool = static()
+
+    @property
+    def reach(self) -> Reach:
+        return _reach(self.terms)
+
+    @property
+    def num_dyads(self) -> int:
+        """Of those that are free."""
+        return self.tails.size if self.free is None else len(self.free)
+
+    def of_free(self, values: Any) -> Any:
+        """From (blocks, dyads, ...) to (free dyads, ...)."""
+        flat = values.reshape(self.tails.size, *values.shape[2:])
+        return flat if self.free is None else flat[self.free]
+
+    def is_free(self) -> jax.Array:
+        """(blocks, dyads, 1), if some are not."""
+        return (
+            jnp.zeros(self.tails.size, bool).at[self.free].set(True).reshape(*self.tails.shape, 1)
+        )
+
+    def sparsest(self) -> jax.Array:
+        return jnp.zeros((self.num_nodes,) * 2, jnp.int8) if self.held is None else self.held
+
+    def vector(self, theta: PyTree) -> jax.Array:
+        return checked_vector(theta, self.to_columns.shape[1], self.has_offset)
+
+    @full_precision
+    def statistics(self, adjacency: jax.Array) -> jax.Array:
+        adjacency = adjacency.astype(float)
+        ties = adjacency[self.tails, self.heads]
+        columns = (ties[..., None] * self.features).sum(axis=(0, 1))
+        values = jnp.array([term.statistic(adjacency) for term in self.terms], float)
+        return self.combine(columns, values)
+
+    def combine(self, columns: jax.Array, term_values: jax.Array) -> jax.Array:
+        """Put values by column and by term into the order and scale of theta."""
+        by_column = jnp.matmul(columns, self.to_columns, precision="highest")
+        return by_column + jnp.matmul(term_values, self.to_terms, precision="highest")
+
+    def to_adjacency(self, ties: jax.Array) -> jax.Array:
+        """From (blocks, dyads, lanes) to (lanes, nodes, nodes)."""
+        empty = jnp.zeros((self.num_nodes, self.num_nodes, ties.shape[-1]), jnp.int8)
+        adjacency = jnp.moveaxis(empty.at[self.tails, self.heads].set(ties.astype(jnp.int8)), -1, 0)
+        return adjacency if self.directed else adjacency + adjacency.mT
+
+
+def build_structure(statistics: Statistics) -> Structure:
+    size = statistics.num_nodes
+    terms = statistics.terms
+    directed = statistics.directed
+    tails, heads = dyad_blocks(size, directed, _reach(terms))
+    classes = statistics.class_of_node
+    freedom = statistics.freedom
+    free = None
+    held = None
+    if freedom is not None:
+        # In row-major order, as the sparse form lists them.
+        ends = np.stack([tails, heads]) if directed else np.sort([tails, heads], axis=0)
+        order = np.argsort(ends[0] * size + ends[1], axis=None).astype(np.int32)
+        free = order[freedom.allows(tails, heads).ravel()[order]]
+        held = freedom.held_matrix(directed).astype(np.int8)
+    structure = Structure(
+        tails=tails,
+        heads=heads,
+        features=_by_dyad(statistics.features, classes[tails], classes[heads]),
+        to_columns=statistics.to_raw[: statistics.num_columns],
+        to_terms=statistics.to_raw[statistics.num_columns :],
+        free=free,
+        held=held,
+        terms=terms,
+        num_nodes=size,
+        directed=directed,
+        has_offset=statistics.has_offset,
+    )
+    return jax.device_put(structure)
+
+
+def _by_dyad(features: np.ndarray, tails: np.ndarray, heads: np.ndarray) -> Any:
+    """A large table is made on the device, so that the host holds no second copy."""
+    if tails.size * features.shape[2] < _LARGE_TABLE:
+        return features[tails, heads]
+    return jax.jit(lambda table, tails, heads: table[tails, heads])(features, tails, heads)
+
+
+def _reach(terms: tuple[Term, ...]) -> Reach:
+    return max((term.reach for term in terms), default=Reach.DEGREES)

@@ -1,0 +1,1 @@
+"""From a statnet formula to a model's statistics."""

@@ -1,0 +1,1 @@
+"""Observed networks: their ties, nodes and attributes."""

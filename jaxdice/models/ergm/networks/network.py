@@ -1,0 +1,241 @@
+"""An observed network: binary ties, with node attributes and tie covariates."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxdice.core import limits
+from jaxdice.core.errors import InputError, shown, suggestion
+from jaxdice.core.fingerprints import fingerprint
+from jaxdice.core.pytrees import with_nan_for_masked
+
+ROUNDING = 1e-6  # relative: a covariate may differ by this much between a dyad's two orders
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Network:
+    """Make one with `as_network` or `read_network`.
+
+    Attributes:
+        adjacency: `adjacency[i, j]` is true if a tie from i to j was observed.
+        attributes: by name, a value for each node. A missing one is `None`.
+        missing: true for each dyad that was not observed, if there are any.
+        fixed: true for each dyad that the model holds as it was observed, if there are any.
+        second_mode: in a two-mode network, true for each node of the second mode.
+        doubts: by attribute, the question that a formula raises if it uses that attribute.
+        has_labels: false if the nodes are known only by their order, as in a bare matrix.
+    """
+
+    adjacency: np.ndarray
+    directed: bool
+    labels: tuple[str, ...]
+    attributes: Mapping[str, Sequence] = dataclasses.field(default_factory=dict)
+    tie_covariates: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    missing: np.ndarray | None = None
+    fixed: np.ndarray | None = None
+    second_mode: np.ndarray | None = None
+    doubts: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    has_labels: bool = True
+
+    @property
+    def num_nodes(self) -> int:
+        return len(self.labels)
+
+    @property
+    def num_ties(self) -> int:
+        return self._count(self.adjacency)
+
+    def free_dyads(self) -> np.ndarray | None:
+        """Those that a model may change, or `None` if it may change all."""
+        if self.fixed is None and self.second_mode is None:
+            return None
+        free = ~np.eye(self.num_nodes, dtype=bool)
+        if self.second_mode is not None:
+            free &= self.second_mode[:, None] != self.second_mode
+        return free if self.fixed is None else free & ~self.fixed
+
+    def describe(self) -> str:
+        isolates = np.sum(~(self.adjacency.any(axis=0) | self.adjacency.any(axis=1)))
+        kind = "directed" if self.directed else "undirected"
+        if (second := self.second_mode) is not None:
+            kind = f"two-mode, {np.sum(~second)} x {np.sum(second)}"
+        parts = [f"{self.num_nodes} nodes", f"{self.num_ties} ties", f"{isolates} isolates", kind]
+        for name, dyads in (("missing", self.missing), ("fixed", self.fixed)):
+            parts += [] if dyads is None else [f"{self._count(dyads)} dyads {name}"]
+        return ", ".join(parts)
+
+    def fingerprint(self) -> str:
+        """The same for the same ties among the same nodes, in whatever order they were listed."""
+        matrices = [self.adjacency, *(m for m in (self.missing, self.fixed) if m is not None)]
+        parts = []
+        for matrix in matrices:
+            involved = np.flatnonzero(matrix.any(axis=0) | matrix.any(axis=1))
+            order = sorted(involved, key=lambda node: self.labels[node])
+            parts.append(matrix[np.ix_(order, order)].tobytes())
+        return fingerprint(parts[0], repr((self.num_nodes, self.directed)).encode(), *parts[1:])
+
+    def name_dyad(self, dyads: np.ndarray) -> str:
+        """The first one that is true."""
+        tail, head = np.unravel_index(np.argmax(dyads), dyads.shape)
+        return f"{shown(self.labels[tail])} and {shown(self.labels[head])}"
+
+    def _count(self, dyads: np.ndarray) -> int:
+        return int(np.count_nonzero(dyads)) // (1 if self.directed else 2)
+
+
+class Code(float):
+    """A number that keeps its spelling, such as 02, when it names a level."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+
+def check_nodes(count: int) -> None:
+    limits.check_limit("Nodes", count, limits.NODES, "Fit a part of the network.")
+
+
+def from_matrix(values: Any, *, directed: bool, labels: Sequence[str] | None = None) -> Network:
+    """NaN marks a missing tie. A matrix that is not square is a two-mode network."""
+    if values.ndim != 2 or 0 in values.shape:
+        raise InputError(f"An adjacency matrix has two axes, but its shape is {values.shape}.")
+    if values.shape[0] != values.shape[1]:
+        return from_two_mode_matrix(values, directed=directed, labels=labels)
+    names = tuple(map(str, range(len(values)) if labels is None else labels))
+    values = (
+        values
+        if values.dtype.kind in "biu" and not np.ma.isMA(values)
+        else with_nan_for_masked(values)
+    )
+    ties = values == 1
+    missing = values != values
+    np.fill_diagonal(missing, False)
+
+    def first(faults: np.ndarray) -> list[tuple[str, float]]:
+        return [
+            (f"row {shown(names[i])}, column {shown(names[j])}", values[i, j])
+            for i, j in np.argwhere(faults)[:1]
+        ]
+
+    for place, _ in first(np.diag(np.nan_to_num(np.diag(values)) != 0)):
+        raise InputError(f"There is a self-loop at {place}. Set the diagonal to 0.")
+    for place, value in first((values == values) & (values != 0) & ~ties):
+        raise InputError(
+            f"The tie at {place} has weight {value:g}. Ties are binary: choose a threshold and "
+            "code them as 0 and 1."
+        )
+    for place, _ in first(((ties != ties.T) | (missing != missing.T)) & (not directed)):
+        raise InputError(
+            f"The matrix is asymmetric at {place}. If ties have a direction, pass directed=True; "
+            "otherwise make the matrix symmetric."
+        )
+    unobserved = missing if missing.any() else None
+    return Network(ties, directed, names, missing=unobserved, has_labels=labels is not None)
+
+
+def from_two_mode_matrix(values: Any, *, directed: bool, labels: Sequence[str] | None) -> Network:
+    """Rows are the first mode, and columns the second. `labels` names the rows, then the
+    columns."""
+    if directed:
+        raise InputError(
+            f"A matrix of {values.shape[0]} rows and {values.shape[1]} columns is a two-mode "
+            "network, which has no direction. Leave out directed=True, or make the matrix square."
+        )
+    rows = len(values)
+    size = sum(values.shape)
+    check_nodes(size)
+    square = np.zeros((size, size), np.float32)
+    square[:rows, rows:] = with_nan_for_masked(values)
+    network = from_matrix(square + square.T, directed=False, labels=labels)
+    return dataclasses.replace(network, second_mode=np.arange(size) >= rows)
+
+
+def reordered(network: Network, order: Sequence[int]) -> Network:
+    """With its nodes in this order."""
+
+    def by_dyad(matrix: Any) -> Any:
+        return None if matrix is None else np.asarray(matrix)[np.ix_(order, order)]
+
+    second = network.second_mode
+    return dataclasses.replace(
+        network,
+        adjacency=by_dyad(network.adjacency),
+        labels=tuple(network.labels[node] for node in order),
+        attributes={name: [x[node] for node in order] for name, x in network.attributes.items()},
+        tie_covariates={name: by_dyad(x) for name, x in network.tie_covariates.items()},
+        missing=by_dyad(network.missing),
+        fixed=by_dyad(network.fixed),
+        second_mode=None if second is None else second[list(order)],
+    )
+
+
+def with_modes(network: Network, attribute: str) -> Network:
+    """The first mode has the lower number or, for text, the value of the first node."""
+    if attribute not in network.attributes:
+        advice = suggestion(str(attribute), network.attributes)
+        raise InputError(f"bipartite= names {shown(attribute)}, which is no attribute. {advice}")
+    values = list(network.attributes[attribute])
+    levels = list(dict.fromkeys(values))
+    if len(levels) != 2 or None in levels:
+        raise InputError(
+            f"{shown(attribute)} must give every node one of two modes, but its values are "
+            f"{', '.join(map(shown, levels[:6]))}."
+        )
+    first = levels[0] if any(isinstance(level, str) for level in levels) else min(levels)
+    return dataclasses.replace(network, second_mode=np.array([value != first for value in values]))
+
+
+def with_declared_modes(network: Network) -> Network:
+    """NetworkX declares two modes by an attribute "bipartite", and igraph by a logical "type"."""
+    for name, kinds in (("bipartite", (int, float, np.number, str)), ("type", (bool, np.bool_))):
+        values = list(network.attributes.get(name, ()))
+        is_declared = all(isinstance(value, kinds) for value in values) and len(set(values)) == 2
+        if not is_declared or network.second_mode is not None:
+            continue
+        second = with_modes(network, name).second_mode
+        assert second is not None
+        if network.directed or (network.adjacency & (second[:, None] == second)).any():
+            reason = "it is directed" if network.directed else "some ties are within a mode"
+            note = f"{shown(name)} may give two modes, but the network is read as one: {reason}."
+            return dataclasses.replace(network, notes=(*network.notes, note))
+        note = f"The attribute {shown(name)} declares two modes, and they are honoured."
+        return dataclasses.replace(network, second_mode=second, notes=(*network.notes, note))
+    return network
+
+
+def with_dyads(network: Network, missing: np.ndarray | None, fixed: np.ndarray | None) -> Network:
+    """With more dyads missing or fixed, and checked as a whole."""
+
+    def joined(*matrices: np.ndarray | None) -> np.ndarray | None:
+        given = [matrix for matrix in matrices if matrix is not None]
+        if not given:
+            return None
+        dyads = np.logical_or.reduce([*given, *([] if network.directed else [m.T for m in given])])
+        np.fill_diagonal(dyads, False)
+        if network.second_mode is not None:
+            dyads &= network.second_mode[:, None] != network.second_mode
+        return dyads if dyads.any() else None
+
+    missing = joined(network.missing, missing)
+    fixed = joined(network.fixed, fixed)
+    if (second := network.second_mode) is not None:
+        if network.directed:
+            raise InputError("A two-mode network has no direction. Leave out directed=True.")
+        if (within := network.adjacency & (second[:, None] == second)).any():
+            raise InputError(
+                f"{network.name_dyad(within)} are tied, but are of one mode. Remove that tie, or "
+                "correct their modes."
+            )
+    if missing is not None and (both := missing & network.adjacency).any():
+        raise InputError(
+            f"The dyad of {network.name_dyad(both)} is listed as a tie and as missing. Remove it "
+            "from one list."
+        )
+    if missing is not None and fixed is not None and (both := missing & fixed).any():
+        raise InputError(
+            f"The dyad of {network.name_dyad(both)} is both missing and fixed. Remove it from one "
+            "list."
+        )
+    return dataclasses.replace(network, missing=missing, fixed=fixed)

@@ -1,0 +1,1 @@
+"""The birth-death kernel, whose time follows the ties."""

@@ -1,0 +1,189 @@
+"""What a change statistic may look at in a sparse network. Its time follows the degrees."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdice.core.pytrees import at
+from jaxdice.models.ergm.sparse.graph import Graph, Layout, has_member, loop, member
+from jaxdice.models.ergm.terms.dyads import Node
+
+
+class Neighbours(NamedTuple):
+    row: jax.Array
+    absent: jax.Array | None = None  # a node that is left out, since it is the dyad's other end
+    also: jax.Array | None = None  # a second row, which members must be in too
+
+
+class SparseDyad:
+    """One dyad, seen with its own tie absent. It serves the terms as `dyads.Dyad` does."""
+
+    def __init__(
+        self, layout: Layout, graph: Graph, tail: jax.Array, head: jax.Array, is_tied: jax.Array
+    ) -> None:
+        self.layout = layout
+        self.graph = graph
+        self.ends = (tail, head)
+        self._counts: dict[frozenset, jax.Array] = {}
+        targets = Neighbours(tail, head)
+        sources = Neighbours(layout.sources_row(head), tail)
+        out_degree, in_degree = (self.degree(own.row) - is_tied for own in (targets, sources))
+        if layout.directed:
+            back = Neighbours(layout.sources_row(tail))
+            onward = Neighbours(head)
+            self.tail = Node(out_degree, self.degree(back.row), targets, back)
+            self.head = Node(self.degree(head), in_degree, onward, sources)
+            self.reverse = has_member(layout, graph, head, tail).astype(jnp.float32)
+        else:
+            self.tail = Node(out_degree, out_degree, targets, targets)
+            self.head = Node(in_degree, in_degree, sources, sources)
+
+    def degree(self, row: jax.Array) -> jax.Array:
+        return at(self.graph.degrees, row)
+
+    def size(self, nodes: Neighbours) -> jax.Array:
+        """Of a third node's set."""
+        return self.degree(nodes.row)
+
+    def both(self, first: Neighbours, second: Neighbours) -> Neighbours:
+        absent = second.absent if first.absent is None else first.absent
+        return Neighbours(first.row, absent, second.row)
+
+    def at_ends(self, by_node: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
+        values = jnp.asarray(np.array(by_node, np.float32))
+        return at(values, self.ends[0]), at(values, self.ends[1])
+
+    def of_count(self, function: Callable[[Any], Any], count: jax.Array) -> jax.Array:
+        values = function(np.arange(self.layout.longest_row * (1 + self.layout.directed) + 1.0))
+        return at(jnp.asarray(values, jnp.float32), count)
+
+    def count_shared(self, first: Neighbours, second: Neighbours) -> jax.Array:
+        if (known := self._counts.get(frozenset(map(id, (first, second))))) is not None:
+            return known
+        if self.layout.counts_bits:
+            return _count_bits(self._shared_words(first, second))
+        length, candidate = self._candidates(first, second)
+        return loop(length, lambda place, count: count + candidate(place)[1], jnp.int32(0))
+
+    def sum_over_paths(self, value: Callable) -> jax.Array:
+        """Sum a cheap `value(middle)` over the two-paths between the ends, of any orientation."""
+        layout = self.layout
+        sides = [
+            (end.targets, end.sources)[: 1 + layout.directed] for end in (self.tail, self.head)
+        ]
+        if not layout.counts_bits:
+            totals = [self._tally(one, other, value) for one in sides[0] for other in sides[1]]
+            return sum(totals[1:], totals[0])
+
+        def either(sets: tuple, number: int) -> jax.Array:
+            words = [at(self.graph.bits, own.row * layout.words + number) for own in sets]
+            return words[0] | words[-1]
+
+        def times_ways(node: jax.Array) -> jax.Array:
+            ways = [
+                sum(has_member(layout, self.graph, own.row, node).astype(jnp.int32) for own in sets)
+                for sets in sides
+            ]
+            return value(node) * (ways[0] * ways[1] if layout.directed else 1)
+
+        words = [either(sides[0], k) & either(sides[1], k) for k in range(layout.words)]
+        return _sum_over_bits(words, times_ways)
+
+    def _tally(self, first: Neighbours, second: Neighbours, value: Callable) -> jax.Array:
+        """It also remembers how many nodes the sets share."""
+        length, candidate = self._candidates(first, second)
+
+        def visit(place: jax.Array, totals: tuple) -> tuple:
+            node, is_shared = candidate(place)
+            return totals[0] + is_shared, totals[1] + jnp.where(is_shared, value(node), 0)
+
+        count, total = loop(length, visit, (jnp.int32(0), jnp.float32(0)))
+        self._counts[frozenset(map(id, (first, second)))] = count
+        return total
+
+    def sum_over_shared(self, first: Neighbours, second: Neighbours, value: Callable) -> jax.Array:
+        if self.layout.counts_bits:
+            return _sum_over_bits(
+                self._shared_words(first, second), lambda node: self._value_at(value, node)
+            )
+        length, candidate = self._candidates(first, second)
+
+        def visit(_: jax.Array, carry: tuple) -> tuple:
+            # The bound matters only to lanes that wait for others under `vmap`.
+            place = jax.lax.while_loop(
+                lambda place: (place < length) & ~candidate(place)[1], lambda p: p + 1, carry[0]
+            )
+            return place + 1, carry[1] + self._value_at(value, candidate(place)[0])
+
+        return loop(self.count_shared(first, second), visit, (jnp.int32(0), jnp.float32(0)))[1]
+
+    def sum_over_others(self, nodes: Neighbours, value: Callable) -> jax.Array:
+        def visit(place: jax.Array, total: jax.Array) -> jax.Array:
+            node = member(self.layout, self.graph, nodes.row, place)
+            is_other = (node != self.ends[0]) & (node != self.ends[1])
+            if nodes.also is not None:
+                is_other &= has_member(self.layout, self.graph, nodes.also, node)
+            return total + jnp.where(is_other, self._value_at(value, node), 0)
+
+        return loop(self.degree(nodes.row), visit, jnp.float32(0))
+
+    def _value_at(self, value: Callable, node: jax.Array) -> jax.Array:
+        sets = Neighbours(node), Neighbours(self.layout.sources_row(node))
+        return value(*sets).astype(jnp.float32)
+
+    def _candidates(self, first: Neighbours, second: Neighbours) -> tuple[jax.Array, Callable]:
+        """The length of the shorter row, and from a place in it to a node and whether it is in
+        both sets. So a hub costs no more than the node that it is compared with."""
+        sizes = self.degree(first.row), self.degree(second.row)
+        short = jnp.where(sizes[0] <= sizes[1], first.row, second.row)
+        long = first.row + second.row - short
+
+        def candidate(place: jax.Array) -> tuple[jax.Array, jax.Array]:
+            node = member(self.layout, self.graph, short, place)
+            is_shared = has_member(self.layout, self.graph, long, node)
+            for absent in (own.absent for own in (first, second) if own.absent is not None):
+                is_shared &= node != absent
+            for row in (own.also for own in (first, second) if own.also is not None):
+                is_shared &= has_member(self.layout, self.graph, row, node)
+            return node, is_shared
+
+        return jnp.minimum(*sizes), candidate
+
+    def _shared_words(self, first: Neighbours, second: Neighbours) -> list[jax.Array]:
+        words = []
+        bits = self.graph.bits
+        size = self.layout.words
+        for number in range(size):
+            word = at(bits, first.row * size + number) & at(bits, second.row * size + number)
+            for row in (own.also for own in (first, second) if own.also is not None):
+                word &= at(bits, row * size + number)
+            for absent in (own.absent for own in (first, second) if own.absent is not None):
+                word &= ~(
+                    (absent >> 5 == number).astype(jnp.uint32) << (absent & 31).astype(jnp.uint32)
+                )
+            words.append(word)
+        return words
+
+
+def _count_bits(words: list[jax.Array]) -> jax.Array:
+    sizes = [jax.lax.population_count(word) for word in words]
+    return sum(sizes[1:], sizes[0]).astype(jnp.int32)
+
+
+def _sum_over_bits(words: list[jax.Array], value: Callable) -> jax.Array:
+    def visit(_: jax.Array, carry: tuple) -> tuple:
+        words, total = carry
+        number = jnp.int32(len(words) - 1)
+        word = words[-1]
+        for place in reversed(range(len(words) - 1)):
+            is_set = words[place] != 0
+            number = jnp.where(is_set, place, number)
+            word = jnp.where(is_set, words[place], word)
+        node = 32 * number + jax.lax.population_count(~word & (word - 1)).astype(jnp.int32)
+        left = [jnp.where(number == k, own & (own - 1), own) for k, own in enumerate(words)]
+        return left, total + value(node)
+
+    return loop(_count_bits(words), visit, (words, jnp.float32(0)))[1]

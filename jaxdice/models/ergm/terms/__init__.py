@@ -1,0 +1,1 @@
+"""The dyad-dependent terms: statistics, and their changes."""

@@ -1,0 +1,42 @@
+"""What every model has."""
+
+import abc
+from typing import Any
+
+from jaxtyping import Array, Float, Key
+
+from jaxdice.core.errors import InputError
+from jaxdice.core.pytrees import PyTree, Scalar, as_arrays
+from jaxdice.roulette.source import WeightSource
+
+
+class Core(abc.ABC):
+    @abc.abstractmethod
+    def log_density(self, theta: PyTree, state: PyTree) -> Float[Array, ""]:
+        """log p*(state | theta)."""
+
+    @abc.abstractmethod
+    def sampler(self, schedule: Any = 10) -> WeightSource:
+        """Weights with mean Z(theta). `schedule` is a number of sweeps or a schedule."""
+
+    @abc.abstractmethod
+    def simulate(
+        self, keys: Key[Array, " lanes"], thetas: PyTree, states: PyTree, sweeps: Scalar
+    ) -> PyTree:
+        """Advance a Markov chain for p(. | theta) in each lane."""
+
+    def as_state(self, data: PyTree) -> PyTree:
+        """Check observed data, and put it in the form of a state."""
+        return as_arrays(data)
+
+    def initial_theta(self) -> PyTree:
+        """Where a fit starts. It also gives theta its structure."""
+        raise InputError("This model has no starting point for theta. Pass initial_theta=.")
+
+    def parameter_names(self) -> tuple[str, ...] | None:
+        """A name for each entry of theta. By default they come from its structure."""
+        return None
+
+    def sweep_cost(self) -> float:
+        """Roughly how many nanoseconds one sweep of one sample takes. It sizes units of work."""
+        return 1_000.0

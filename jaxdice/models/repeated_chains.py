@@ -1,0 +1,105 @@
+"""The chains of an exponential family, for several observations that share its parameters."""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+
+from jaxdice.annealing.chain import Chain, Journey
+from jaxdice.annealing.runner import ChainRunner
+from jaxdice.core.pytrees import PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class RepeatedRunner(ChainRunner):
+    """Its walkers are a list, with the inner runner's for each observation. Statistics add up."""
+
+    inner: ChainRunner
+    count: int
+
+    @property
+    def chain(self) -> Chain:
+        return self.inner.chain
+
+    @property
+    def kernel(self) -> str:
+        return self.inner.kernel
+
+    @property
+    def sweep_cost(self) -> float:
+        return self.count * self.inner.sweep_cost
+
+    def parameters(self, thetas: np.ndarray) -> np.ndarray:
+        return self.inner.parameters(thetas)
+
+    def at_data(self, count: int) -> list:
+        return [self.inner.at_data(count)] * self.count
+
+    def has_strayed(self, walkers: list) -> np.ndarray:
+        return np.any(list(map(self.inner.has_strayed, walkers)), axis=0)
+
+    def states(self, walkers: list) -> list:
+        return list(zip(*map(self.inner.states, walkers), strict=True))
+
+    def near(self, theta: np.ndarray) -> Self:
+        return dataclasses.replace(self, inner=self.inner.near(theta))
+
+    def fit_trunks(
+        self, rng: np.random.Generator, thetas: np.ndarray, autocorrelation_time: float
+    ) -> dict:
+        return self.inner.fit_trunks(rng, thetas, autocorrelation_time)
+
+    def with_trunks(self, record: dict[str, np.ndarray]) -> Self:
+        return dataclasses.replace(self, inner=self.inner.with_trunks(record))
+
+    def trunks(
+        self, rng: np.random.Generator, thetas: np.ndarray, sweeps: int
+    ) -> tuple[np.ndarray, list]:
+        each = [self.inner.trunks(rng, thetas, sweeps) for _ in range(self.count)]
+        log_weights, walkers = zip(*each, strict=True)
+        return np.sum(log_weights, axis=0), list(walkers)
+
+    def far_phase(
+        self,
+        rng: np.random.Generator,
+        thetas: np.ndarray,
+        log_z: np.ndarray | None,
+        autocorrelation_time: float,
+    ) -> np.ndarray | None:
+        of_one = None if log_z is None else log_z / self.count
+        shares = self.inner.far_phase(rng, thetas, of_one, autocorrelation_time)
+        return None if shares is None else 1 - (1 - shares) ** self.count
+
+    def travel(
+        self,
+        rng: np.random.Generator,
+        walkers: PyTree,
+        stops: np.ndarray,
+        sweeps: Any,
+        anchors: tuple[np.ndarray, np.ndarray] | None = None,
+        *,
+        exact: bool = True,
+    ) -> Journey:
+        if anchors is not None:
+            return self._wander(rng, walkers, stops.shape[1] - 1, sweeps, *anchors)
+        journeys = [self.inner.travel(rng, own, stops, sweeps, exact=exact) for own in walkers]
+        moved, log_weights, summaries = zip(*journeys, strict=True)
+        return Journey(list(moved), np.sum(log_weights, axis=0), np.sum(summaries, 0, dtype=float))
+
+    def _wander(
+        self,
+        rng: np.random.Generator,
+        walkers: list,
+        legs: int,
+        sweeps: int,
+        anchors: np.ndarray,
+        offsets: np.ndarray,
+    ) -> Journey:
+        """All observations must share an anchor, so it is drawn here, before each leg."""
+        summaries = [np.sum(list(map(self.chain.summarise, walkers)), axis=0, dtype=float)]
+        for _ in range(legs):
+            log_chances = self.log_ratios(anchors, anchors[0], summaries[-1]) - offsets[:, None]
+            chosen = (log_chances + rng.gumbel(size=log_chances.shape)).argmax(axis=0)
+            walkers, _, summary = self.run(rng, walkers, anchors[chosen], sweeps)
+            summaries.append(summary[:, 0])
+        return Journey(walkers, np.zeros((len(chosen), legs)), np.stack(summaries[1:], axis=1))

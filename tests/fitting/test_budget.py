@@ -1,0 +1,42 @@
+"""The time budget holds inside a step too, on every route."""
+
+import itertools
+import time
+
+import numpy as np
+import pytest
+
+import jaxdice
+from experiments import slips
+from jaxdice.core.sharding import in_batches
+from jaxdice.runs.budget import Budget
+from jaxdice.runs.journal import Journal
+from tests.fitting.planted import Planted
+
+
+@pytest.fixture
+def slow_clock(monkeypatch):
+    """Every look at the clock inside a step takes a minute, and steps themselves take none."""
+    ticks = itertools.count(step=60.0)
+    monkeypatch.setattr(time, "perf_counter", lambda: next(ticks))
+
+
+def test_batches_are_refused_as_soon_as_their_pace_is_known(slow_clock):
+    calls = []
+    refused = pytest.raises(jaxdice.RefusalError, match=r"the sum would take at least 17 h")
+    with refused, Budget.of(Journal(0), 3600).enforced("the sum"):
+        in_batches(lambda rows: calls.append(rows) or rows, np.arange(1000), 1)
+    assert len(calls) == 2
+    assert in_batches(lambda rows: rows, np.arange(9), 4).tolist() == list(range(9))
+
+
+@pytest.mark.parametrize("route", ["fresh", "bridged", "pooled"])
+def test_a_step_that_outlasts_the_budget_is_stopped(slow_clock, route):
+    with pytest.raises(jaxdice.RefusalError, match="max_seconds="):
+        jaxdice.fit(Planted(), 1.0, initial_theta=0.0, route=route, max_seconds=300)
+
+
+@pytest.mark.slow
+def test_so_is_one_of_newtons(slow_clock):
+    with pytest.raises(jaxdice.RefusalError, match="max_seconds="):
+        jaxdice.fit(**slips.quartic(100)[0], max_seconds=300)

@@ -1,0 +1,79 @@
+"""The table that chooses routes, for a fit and for an optimiser."""
+
+import numpy as np
+import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+
+from jaxdice import InputError
+from jaxdice.fitting.options import AUTOMATIC_METHODS, ROUTES, FitOptions
+from jaxdice.fitting.plan import Facts, plan
+from jaxdice.fitting.routes import route_of
+
+NETWORK = {"is_linear": True, "has_faster_chains": True, "observation_cost": 1e5, "sweep_cost": 1e5}
+SMALL = "quick fresh AIS; wandering; fresh AIS"
+
+
+@pytest.mark.parametrize(
+    ("facts", "routes"),
+    [
+        ({}, SMALL),
+        ({"has_known_z": True}, "known Z"),
+        ({"has_known_z": True, "size": 9}, "known Z, smooth; known Z"),
+        ({"has_known_z": True, "size": 9, "method": "mcmc"}, "known Z"),
+        ({"has_known_z": True, "size": 9, "is_migrated": True}, "known Z"),
+        ({"has_known_z": True, "method": "nuts"}, "known Z, smooth"),
+        ({"has_known_z": True, "has_bad_kernel": True}, "known Z"),
+        ({"has_known_z": True, "route": "estimated"}, SMALL),
+        ({"has_known_z": True, "method": "peak"}, "known Z, smooth; fresh AIS"),
+        ({"observations": 100}, f"pools; {SMALL}"),
+        ({"observations": 100, "has_link": True}, SMALL),
+        ({"observations": 300, "has_link": True}, f"pools; {SMALL}"),
+        ({"observations": 20, "size": 5}, f"pools; {SMALL}"),
+        ({"observations": 2, "route": "pooled"}, "pools; wandering"),
+        ({"observations": 100, "support_moves": True}, "fresh AIS"),
+        ({"observations": 100, "modes": 2}, "pools; fresh AIS"),
+        ({"observations": 100, "method": "peak"}, "pools; fresh AIS"),
+        ({"observations": 100, "is_migrated": True}, "fresh AIS"),
+        ({"size": 9}, "pools; quick fresh AIS; bridges; fresh AIS"),
+        ({"method": "nuts"}, "pools"),
+        ({"method": "mcmc"}, "fresh AIS"),
+        ({"has_bad_kernel": True}, "quick fresh AIS"),
+        ({"sweep_cost": 3e5}, "wandering; fresh AIS"),
+        (NETWORK, "wandering; fresh AIS"),
+        (NETWORK | {"size": 16}, "bridges; fresh AIS"),
+        (NETWORK | {"size": 16, "route": "pooled"}, "wandering"),
+        (NETWORK | {"route": "bridged"}, "bridges"),
+        (NETWORK | {"route": "fresh"}, "fresh AIS"),
+        (NETWORK | {"has_missing_part": True, "method": "peak"}, "wandering; fresh AIS"),
+    ],
+)
+def test_the_routes_that_a_problem_tries(facts, routes):
+    names = ["quick " * (c.most_sweeps < np.inf) + c.route for c in plan(Facts(**facts))]
+    assert "; ".join(names) == routes
+
+
+@given(
+    st.builds(
+        Facts,
+        route=st.sampled_from(ROUTES),
+        method=st.sampled_from([*AUTOMATIC_METHODS, "peak"]),
+        size=st.integers(1, 20),
+        observations=st.sampled_from([1, 5, 30, 150, 400]),
+        sweep_cost=st.sampled_from([1e3, 1e6]),
+        observation_cost=st.sampled_from([1e3, 1e6]),
+        modes=st.integers(1, 2),
+        **{name: st.booleans() for name, x in Facts._field_defaults.items() if x is False},
+    )
+)
+def test_every_valid_request_has_a_route_with_the_parts_that_it_needs(facts):
+    if facts.method == "peak":
+        facts = facts._replace(route="auto")
+    else:
+        try:
+            FitOptions(method=facts.method, route=facts.route)
+        except InputError:
+            assume(False)
+    assume(not (facts.is_migrated and facts.is_forced))  # format 1 had no such option
+    routes = [route_of(candidate, facts) for candidate in plan(facts)]
+    assert routes and (facts.method != "peak" or all(route.slopes for route in routes))

@@ -1,0 +1,82 @@
+"""The optional parts of a model: a user's hooks are honoured, and observations keep them."""
+
+import collections
+import inspect
+
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxdice
+from jaxdice.models.repeated import Repeated
+from tests.fitting.planted import Planted
+from tests.support import assert_matches
+
+OPTIMISED = True
+HOOKS = {name for name, _ in inspect.getmembers(jaxdice.Model, inspect.isfunction)}
+GRAPHS = [nx.gnm_random_graph(14, ties, seed=ties) for ties in (18, 22, 26)]
+FORMULA = "edges + gwdegree(0.5, TRUE)"
+
+
+def test_repeated_observations_keep_every_hook_that_has_a_meaning_for_them():
+    of_one_data_set = {"fit_measures", "unordered_fingerprint", "dyad_fingerprints"}
+    assert HOOKS - set(vars(Repeated)) == of_one_data_set
+
+
+def test_repeated_networks_keep_the_sparse_kernel_and_the_pseudo_likelihood():
+    one = jaxdice.ergm(GRAPHS[0], FORMULA)
+    model, theta = jaxdice.iid(one, 3), jnp.array([-1.0, 0.5])
+    state = model.as_state(GRAPHS)
+    assert model.chain_runner(state).kernel == "sparse birth-death"
+    wanted = sum(one.statistics(graph) for graph in GRAPHS) @ theta
+    assert model.log_density_of(state)(theta) == pytest.approx(wanted, rel=1e-5)
+    assert model.log_density_in_support(theta, state) == pytest.approx(wanted, rel=1e-5)
+    assert model.exact_log_z(theta) == pytest.approx(3 * one.exact_log_z(theta))
+    independent = jaxdice.iid(jaxdice.ergm(GRAPHS[0], "edges"), 3)
+    estimate = jaxdice.maximum_pseudo_likelihood(independent, GRAPHS)
+    assert estimate == pytest.approx(np.log(66 / (3 * 91 - 66)), abs=1e-4)
+
+
+def test_repeated_networks_with_missing_ties_are_refused():
+    ties = np.where(np.eye(4, k=1) + np.eye(4, k=-1), np.nan, 0)
+    with pytest.raises(jaxdice.InputError, match="missing entries"):
+        jaxdice.fit(jaxdice.iid(jaxdice.ergm(ties, "edges"), 2), [ties, ties])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["anchored", "bridged"])
+def test_repeated_networks_get_their_exact_posterior_on_the_sparse_kernel(route, monkeypatch):
+    monkeypatch.setattr("jaxdice.fitting.plan.COSTLY_OBSERVATION", 0)  # as if they were large
+    one = jaxdice.ergm(GRAPHS[0], FORMULA)
+    observed = np.asarray(sum(one.statistics(graph) for graph in GRAPHS))
+    exact = jaxdice.quadrature(
+        lambda t: t @ observed - 3 * one.exact_log_z(t) + stats.norm.logpdf(t).sum(1),
+        [-5, -6],
+        [3, 6],
+    )
+    posterior = jaxdice.fit(jaxdice.iid(one, 3), GRAPHS, prior=jaxdice.normal(), route=route)
+    assert_matches(posterior, exact)
+    assert posterior.details["kernel"] == "sparse birth-death"
+
+
+@pytest.mark.slow
+def test_a_fit_calls_the_hooks_of_a_users_subclass(tmp_path):
+    calls = collections.Counter()
+
+    def counted(name):
+        def hook(self, *arguments):
+            calls[name] += 1
+            return getattr(Planted, name)(self, *arguments)
+
+        return hook
+
+    hooks = {name: counted(name) for name in HOOKS}
+    hooks["initial_theta"] = lambda self: calls.update(["initial_theta"]) or 0.0
+    model = jaxdice.pytree(type("Watched", (Planted,), hooks))()
+    for route in ("fresh", "bridged"):
+        assert jaxdice.fit(model, 1.0, route=route, ess=200, out=tmp_path / route).trustworthy
+    for_other_calls = {"exact_samples", "exact_log_z", "plain_sampler", "fit_measures"}
+    for_other_models = {"probe_states", "log_factors"}  # collinear ones, and curved ones
+    assert HOOKS - set(calls) == for_other_calls | for_other_models
