@@ -187,14 +187,16 @@ def reference_lines(references: dict[str, list[str]]) -> list[str]:
 
 
 def check_lines(outcomes: dict[str, str]) -> list[str]:
-    """A line for each outcome, with the checks that had it."""
-    names: dict[str, list[str]] = {}
-    for name, outcome in outcomes.items():
-        names.setdefault(outcome, []).append(name)
+    """A line for each verdict, with the checks that had it, and why any did not run."""
     lines = []
-    for outcome, own in sorted(names.items(), key=lambda entry: entry[0] != "passed"):
-        verdict, _, reason = outcome.partition(": ")
-        lines.append(plain(f"checks {verdict}: {', '.join(own)}" + f" ({reason})" * bool(reason)))
+    for verdict in ("passed", "failed", "not run"):
+        by_reason: dict[str, list[str]] = {}
+        for name, outcome in outcomes.items():
+            if outcome.startswith(verdict):
+                by_reason.setdefault(outcome.partition(": ")[2], []).append(name)
+        parts = [", ".join(names) + (why and f" ({why})") for why, names in by_reason.items()]
+        if parts:
+            lines.append(plain(f"checks {verdict}: {'; '.join(parts)}"))
     return lines
 
 

@@ -13,7 +13,8 @@ class Planted(jaxdice.Model):
     """x ~ N(theta, 1). Its weights are unbiased whatever their faults, but for `nan_above`."""
 
     noise: float = 0.3  # the sd of a log-weight
-    unseen: float = 0.0  # so much of log Z, over the sweeps, lies in weights too rare to be drawn
+    unseen: float = 0.0  # of log Z lies in weights too rare to be drawn; sweeps lessen it slowly
+    missed: float = 0.0  # likewise, however many sweeps there are
     tiny_chance: float = 0.0  # of a weight near zero
     nan_above: float = np.inf
     slope: float = 1.0  # of the mean that `simulate` draws about
@@ -52,7 +53,7 @@ class PlantedWeights(jaxdice.WeightSource):
         model = self.model
         noise, offsets, luck = jax.vmap(lambda key: jax.random.normal(key, (3,)))(keys).T
         chances = jax.scipy.stats.norm.cdf(luck)
-        seen = jnp.exp(-model.unseen / (self.sweeps + 1))
+        seen = jnp.exp(-model.missed - model.unseen / (self.sweeps + 1) ** 0.25)
         weights = seen + (chances < 1e-9) * (1 - seen) * 1e9
         weights *= jnp.where(chances < model.tiny_chance, 1e-4, 1) / (1 - model.tiny_chance)
         log_weights = log_z(thetas) + jnp.log(weights) + model.noise * (noise - model.noise / 2)

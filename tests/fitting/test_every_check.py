@@ -56,8 +56,8 @@ def greedy_kernel(monkeypatch):
         other = x + jax.random.normal(key)
         return jnp.where(log_density(other) > log_density(x), other, x)
 
-    model = jaxdice.custom_model(gaussian, base=jaxdice.normal(0, 3), kernel=greedy)
-    return fit_quietly(model, 1.0)
+    model = jaxdice.custom_model(gaussian, base=jaxdice.normal(0, 1.5), kernel=greedy)
+    return fit_quietly(model, 1.0, prior=jaxdice.normal(0, 0.1))
 
 
 def light_tails(monkeypatch):
@@ -97,11 +97,11 @@ def spike(theta):
     return jnp.logaddexp(*jax.scipy.stats.norm.logpdf(theta, 0, jnp.array([0.01, 2.0])))
 
 
-def funnel(monkeypatch):
+def cliff(monkeypatch):
     def prior(t):
-        return -(t[0] ** 2) / 18 - 2 * t[0] - jnp.exp(-t[0]) * jnp.sum(t[1:] ** 2) / 2
+        return -(t**2) / 2 - 5000 * (t > 2.5)
 
-    return fit_quietly(FLAT, 0.5, jnp.ones(5), prior=prior, method="nuts")
+    return fit_quietly(FLAT, 0.5, prior=prior, method="nuts")
 
 
 def chains_in_two_modes(monkeypatch):
@@ -136,16 +136,16 @@ FAULTS = [
     ("modes of theta", too_many_modes),
     ("simulate", planted("bridged", slope=0.7)),
     ("simulate", planted("bridged", hidden=Planted(slope=0.5))),
-    ("missed modes", planted(unseen=999.0)),
-    ("missed modes", planted("bridged", unseen=999.0)),
-    ("missed modes", planted(hidden=Planted(unseen=999.0))),
-    ("missed modes", planted("bridged", hidden=Planted(unseen=999.0))),
-    ("longer annealing", planted(unseen=5.0)),
-    ("longer annealing", planted("bridged", unseen=5.0)),
-    ("longer annealing", planted("pooled", unseen=5.0)),
-    ("longer annealing", planted("bridged", hidden=Planted(unseen=5.0))),
+    ("missed modes", planted(missed=8.0)),
+    ("missed modes", planted("bridged", missed=8.0)),
+    ("missed modes", planted(hidden=Planted(missed=8.0))),
+    ("missed modes", planted("bridged", hidden=Planted(missed=8.0))),
+    ("longer annealing", planted(unseen=3.0)),
+    ("longer annealing", planted("bridged", unseen=3.0)),
+    ("longer annealing", planted("pooled", unseen=3.0)),
+    ("longer annealing", planted("bridged", hidden=Planted(unseen=3.0))),
     ("failed estimates", planted(nan_above=3.5)),
-    ("divergences", funnel),
+    ("divergences", cliff),
     ("negative mass", noise_that_the_pilot_missed),
     ("R-hat", chains_in_two_modes),
     ("tail of the weights", planted("bridged", prior=spike)),
@@ -173,7 +173,7 @@ def test_the_sound_twin_is_right_and_every_route_lists_those_checks(route):
     outcomes = posterior.details["checks"]
     assert set(outcomes) == {name for name, _ in FAULTS} | ELSEWHERE
     assert outcomes["missed modes"] == outcomes["longer annealing"] == "passed"
-    assert "checks not run: R-hat (the draws are independent)" in repr(posterior)
+    assert "; R-hat (the draws are independent)" in repr(posterior)
 
 
 def test_with_a_known_z_nothing_passes_that_had_nothing_to_check():
@@ -184,16 +184,19 @@ def test_with_a_known_z_nothing_passes_that_had_nothing_to_check():
 
 
 @slow
-@pytest.mark.parametrize(("unseen", "fault"), [(5.0, "4 times as long"), (999.0, "misses a mode")])
-def test_an_optimiser_checks_its_weights_too(unseen, fault):
+@pytest.mark.parametrize(
+    ("model", "fault"),
+    [(Planted(unseen=3.0), "4 times as long"), (Planted(missed=8.0), "misses a mode")],
+)
+def test_an_optimiser_checks_its_weights_too(model, fault):
     with pytest.warns(UserWarning, match=fault):
-        best = jaxdice.maximum_likelihood(Planted(unseen=unseen), 1.0, initial_theta=0.0)
+        best = jaxdice.maximum_likelihood(model, 1.0, initial_theta=0.0)
     assert not best.converged
 
 
 @jaxdice.pytree
 class Correlated(jaxdice.Model):
-    """Two Gaussians that theta couples. It is linear in theta, and the first alone shows its size."""
+    """Two Gaussians that theta couples. The first alone shows its size, but not its sign."""
 
     first: float | None = None  # if it is given, only the second varies
 

@@ -58,6 +58,7 @@ def test_the_routes_that_a_problem_tries(facts, routes):
         Facts,
         route=st.sampled_from(ROUTES),
         method=st.sampled_from([*AUTOMATIC_METHODS, "peak"]),
+        ess=st.floats(1, 1e6),
         size=st.integers(1, 20),
         observations=st.sampled_from([1, 5, 30, 150, 400]),
         sweep_cost=st.sampled_from([1e3, 1e6]),

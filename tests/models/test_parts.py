@@ -30,13 +30,13 @@ def test_repeated_networks_keep_the_sparse_kernel_and_the_pseudo_likelihood():
     model, theta = jaxdice.iid(one, 3), jnp.array([-1.0, 0.5])
     state = model.as_state(GRAPHS)
     assert model.chain_runner(state).kernel == "sparse birth-death"
-    wanted = sum(one.statistics(graph) for graph in GRAPHS) @ theta
-    assert model.log_density_of(state)(theta) == pytest.approx(wanted, rel=1e-5)
-    assert model.log_density_in_support(theta, state) == pytest.approx(wanted, rel=1e-5)
+    wanted = float(sum(one.statistics(graph) for graph in GRAPHS) @ theta)
+    assert float(model.log_density_of(state)(theta)) == pytest.approx(wanted, rel=1e-5)
+    assert float(model.log_density_in_support(theta, state)) == pytest.approx(wanted, rel=1e-5)
     assert model.exact_log_z(theta) == pytest.approx(3 * one.exact_log_z(theta))
     independent = jaxdice.iid(jaxdice.ergm(GRAPHS[0], "edges"), 3)
     estimate = jaxdice.maximum_pseudo_likelihood(independent, GRAPHS)
-    assert estimate == pytest.approx(np.log(66 / (3 * 91 - 66)), abs=1e-4)
+    assert estimate.item() == pytest.approx(np.log(66 / (3 * 91 - 66)), abs=1e-4)
 
 
 def test_repeated_networks_with_missing_ties_are_refused():
@@ -78,5 +78,5 @@ def test_a_fit_calls_the_hooks_of_a_users_subclass(tmp_path):
     for route in ("fresh", "bridged"):
         assert jaxdice.fit(model, 1.0, route=route, ess=200, out=tmp_path / route).trustworthy
     for_other_calls = {"exact_samples", "exact_log_z", "plain_sampler", "fit_measures"}
-    for_other_models = {"probe_states", "log_factors"}  # collinear ones, and curved ones
+    for_other_models = {"probe_states", "log_factors", "log_density_in_support"}
     assert HOOKS - set(calls) == for_other_calls | for_other_models

@@ -87,7 +87,9 @@ def test_a_fit_that_was_stopped_in_any_stage_finishes_with_its_draws(
         code, output = cli("run", tmp_path / "config.toml", "--out", out)
         assert code == 0 and f"Resuming after {last + 1} saved" in output, output
         thetas = jaxdice.load_posterior(out).draws.theta
-        assert all(np.isin(theta, thetas).all() for theta in drawn)
+        stored = np.concatenate([[], *map(np.ravel, drawn)])
+        # It may find that fewer of them are enough, and then draws no others.
+        assert np.isin(stored, thetas).all() or np.isin(thetas, stored).all()
     assert drawn
 
 

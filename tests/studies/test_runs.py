@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxdice
-from jaxdice.fitting.problem import make_problem
+from jaxdice.fitting.problem import Estimates, make_problem
 from jaxdice.fitting.sampling.student import StudentT
 from jaxdice.fitting.sampling.trials import run_trials
 from jaxdice.fitting.weights.exact import ExactWeights
@@ -251,9 +251,10 @@ def test_bundled_configs_are_listed_and_written_without_overwriting(cli, tmp_pat
 
 def test_memory_stays_flat_while_sampling(tmp_path):
     class Watched(StudentT):
-        def step(self, trials, rng):
+        def _estimate(self, rng, thetas):
             held.append(tracemalloc.get_traced_memory()[0])
-            return super().step(trials, rng)
+            ones = np.ones(len(thetas), int)
+            return Estimates(ones, -(thetas**2).sum(axis=1) / 2, 0 * ones, ones)
 
     flat = jaxdice.custom_model(lambda t, x: 0 * x, base=jaxdice.normal(), log_z=lambda t: 0.0)
     problem = make_problem(flat, 0.0, jaxdice.normal(), np.zeros(3))

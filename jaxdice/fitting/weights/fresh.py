@@ -170,7 +170,8 @@ def pilot_fresh(
 
     first_sweeps = 8 if is_cheap else 4
     effort = search_effort(problem.model, measure, refine=is_cheap, first_sweeps=first_sweeps)
-    return FreshWeights(dataclasses.replace(problem, model=effort.model), effort, min(paces))
+    tuned = dataclasses.replace(problem, model=effort.model)
+    return FreshWeights(tuned, effort, min(paces, default=0))
 
 
 def has_zero_weight(statuses: np.ndarray) -> bool:
