@@ -15,7 +15,7 @@ LAYERS = {
     "jaxdice.models.ergm": """networks terms formulas freedom statistics advice exact measures dense
         sparse model""",
     "jaxdice.fitting": """options problem plan stand_in locate weights sampling freezing slopes
-        ascent routes reports checks driver optimise tuning""",
+        ascent routes reports checks ahead driver optimise tuning""",
 }
 
 

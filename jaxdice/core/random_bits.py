@@ -26,9 +26,15 @@ def rotate_left(word: jax.Array, distance: Any) -> jax.Array:
 
 def threefry(key: Words, first_counter: Any, second_counter: Any) -> Words:
     """Two random words for each element of the broadcast arguments."""
-    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
-    left = jnp.asarray(first_counter).astype(jnp.uint32) + schedule[0]
-    right = jnp.asarray(second_counter).astype(jnp.uint32) + schedule[1]
+    counters = (jnp.asarray(each).astype(jnp.uint32) for each in (first_counter, second_counter))
+    return _rounds(*key, *counters)
+
+
+@jax.jit  # so that its operations are traced, batched and lowered once for each shape
+def _rounds(first: jax.Array, second: jax.Array, left: jax.Array, right: jax.Array) -> Words:
+    schedule = (first, second, first ^ second ^ _PARITY)
+    left = left + first
+    right = right + second
     for step in range(20):
         left = left + right
         right = rotate_left(right, _ROTATIONS[step % 8]) ^ left

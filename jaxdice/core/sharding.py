@@ -14,6 +14,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxdice.core import rehearsal
 from jaxdice.core.deadline import require_time
 from jaxdice.core.errors import JaxdiceError, StorageError
 from jaxdice.core.float64 import is_float64
@@ -47,10 +48,8 @@ def map_rows(function: RowFunction, shared: PyTree, rows: PyTree) -> Any:
     local = tuple(jax.local_devices())[: -(-count // hosts)]
     per_host = -(-count // (hosts * len(local))) * len(local)
     mine = (jax.process_index() * per_host + np.arange(per_host)) % count
-    results = shard_rows(
-        function, local, shared, jax.tree.map(lambda leaf: np.asarray(leaf)[mine], rows)
-    )
-    results = jax.device_get(results)
+    own = jax.tree.map(lambda leaf: np.asarray(leaf)[mine], rows)
+    results = jax.device_get(rehearsal.call(shard_rows, function, local, shared, own))
     if hosts > 1:
         results = multihost_utils.process_allgather(results, tiled=True)
     return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)

@@ -9,6 +9,7 @@ import itertools
 from jaxdice.core.errors import RefusalError
 from jaxdice.core.status import Status
 from jaxdice.draws.verdict import MIN_ESS, MIN_TRIALS, Check
+from jaxdice.fitting.ahead import compile_ahead
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.checks.identification import find_unbounded, require_identified
 from jaxdice.fitting.checks.judge import judge, seconds_to_judge
@@ -60,6 +61,7 @@ def run_fit(
     for concern in concerns:
         journal.note(concern)
     with checked_model(problem, options, budget) as (problem, facts, modes):
+        compile_ahead(problem, facts)
         frozen = on_first_route(
             problem, facts, budget, lambda route, located: route.freeze(located, options, budget)
         )

@@ -27,7 +27,7 @@ from jaxdice.fitting.weights.anchored_pilot import BranchPilot, pilot_anchored
 from jaxdice.fitting.weights.exact import ExactWeights
 from jaxdice.fitting.weights.fresh import pilot_fresh
 from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.fitting.weights.pools import pilot_pools
+from jaxdice.fitting.weights.pools import pilot_pools, thetas_per_trial
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Stage
 from jaxdice.runs.stages import CHAIN_DRAWS, IMPORTANCE_DRAWS
@@ -37,7 +37,6 @@ _EXPLORING = Stage("exploring", 1)
 _MOST_FOR_STUDENT = 40  # parameters
 _ROUND = 1024  # of thetas on a surface
 _VISITED = 256
-_LEAST_FOR_NUTS = 64  # draws in a trial, which should outlast a chain's autocorrelation
 _GOOD_SHARE = 0.25  # of a Student-t's draws that are effective
 _GOOD_TAIL = 0.5  # Pareto k
 
@@ -97,9 +96,7 @@ def with_surface(located: Located, options: FitOptions, budget: Budget) -> Froze
         pooling = across_modes(problem, pooling, centres, np.random.default_rng(journal.seed))
     surface = frozen_surface(problem, pooling, journal)
     proposal, visited = _explore(surface, located, options.method, budget)
-    most = 128 if len(problem.start) <= 100 else 64
-    least = _LEAST_FOR_NUTS if isinstance(proposal, Nuts) else 32
-    count = int(np.clip(2 ** np.ceil(np.log2(options.planned_ess / 32)), least, most))
+    count = thetas_per_trial(options.planned_ess, len(problem.start), isinstance(proposal, Nuts))
     likelihood = Likelihood(ExactWeights(problem))
     if pooling is not None:
         # The first pools were drawn at a peak, which may lie well off the posterior's centre.

@@ -34,6 +34,8 @@ from jaxdice.models.parts.observations import Group, MissingPart
 from jaxdice.samplers.likelihood import LogDensity
 
 BATCH = 64  # thetas in one call
+_LARGE_BATCH = 1024
+_LITTLE_DATA = 512  # numbers
 MOST_TERMS = 2**18  # in a sum that gives Z
 _CHEAP_SWEEP = 3e3  # in the nanoseconds of `Model.sweep_cost`
 Unravel = Callable[[Any], PyTree]
@@ -124,16 +126,26 @@ class Problem:
     def starting_at(self, theta: np.ndarray) -> "Problem":
         return dataclasses.replace(self, start=theta, is_start_given=True)
 
+    def as_trees(self, thetas: np.ndarray) -> PyTree:
+        """With a leading axis. They are split on the host, where nothing is compiled."""
+        like, structure = jax.tree.flatten(self.unravel(self.start))
+        parts = np.split(thetas, np.cumsum([leaf.size for leaf in like])[:-1], axis=1)
+        leaves = [x.reshape(-1, *y.shape).astype(y.dtype) for x, y in zip(parts, like, strict=True)]
+        return jax.device_put(jax.tree.unflatten(structure, leaves))
+
     def in_batches(self, function: Callable, content: Any, rows: PyTree, size: int = BATCH) -> Any:
         return map_batches(function, WithFlatTheta(content, self.unravel), rows, size)
 
-    def evaluate(self, functions: list[Any], thetas: np.ndarray) -> np.ndarray:
+    def evaluate(self, functions: list[Any], thetas: np.ndarray, size: int = BATCH) -> np.ndarray:
         """(functions, thetas). Each is a pytree, and a function of theta."""
-        return np.array(self.in_batches(_evaluate, functions, thetas), float)
+        return np.array(self.in_batches(_evaluate, functions, thetas, size), float)
 
     def log_terms(self, thetas: np.ndarray) -> np.ndarray:
         """The log prior, and the unnormalised log density of the data."""
-        return self.evaluate([self.prior, self.log_data], thetas)
+        # On little data, a call takes longer than its work.
+        is_cheap = sum(map(np.size, jax.tree.leaves(self.log_data))) <= _LITTLE_DATA
+        size = _LARGE_BATCH if is_cheap and len(thetas) >= _LARGE_BATCH else BATCH
+        return self.evaluate([self.prior, self.log_data], thetas, size)
 
     def log_known(self, thetas: np.ndarray) -> np.ndarray:
         """Their sum, which is -inf outside the prior, whatever the density is there."""

@@ -40,7 +40,7 @@ def check_missed_modes(case: Case, weights: Weights) -> Check:
             runner, autocorrelation_time = weights.chains
             if (shares := runner.far_phase(rng, thetas, log_z, autocorrelation_time)) is not None:
                 return {"far_share": shares.mean()}
-        return {"excess": _excess(weights, thetas[:count], log_z[:count], rng)}
+        return {"excess": excess_over(weights, thetas[:count], log_z[:count], rng)}
 
     record = case.journal.step(_CHECKING, compute)
     advice = weights.problem.model.phase_advice()
@@ -50,7 +50,7 @@ def check_missed_modes(case: Case, weights: Weights) -> Check:
     return Check(MISSED_MODES, f"{FAR_PHASE} {advice}" if is_found else None, is_final=True)
 
 
-def _excess(
+def excess_over(
     weights: Weights, thetas: np.ndarray, log_z: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """(starts, thetas, factors): by how much each witness exceeds the estimate of log Z."""

@@ -7,7 +7,6 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from jaxdice.fitting.locate.located import Located, first_ensemble, locate_each
@@ -47,7 +46,7 @@ def with_bases(problem: Problem, thetas: np.ndarray, journal: Journal) -> Proble
     def compute(rng: np.random.Generator) -> dict:
         repeated = np.tile(thetas, (4 if problem.round_size > BATCH else 1, 1))
         states = problem.simulate(rng, repeated, problem.data, 2 * _SWEEPS)
-        return as_record(problem.model.adapt(jax.vmap(problem.unravel)(repeated), states))
+        return as_record(problem.model.adapt(problem.as_trees(repeated), states))
 
     model = from_record(journal.step(_BASES, compute), problem.model)
     return dataclasses.replace(problem, model=model)

@@ -109,7 +109,7 @@ def tuned_chains(
         plain = pseudo_marginal_mh(target, step_size=scale * np.linalg.cholesky(covariance))
         return plain if len(centres) == 1 else dataclasses.replace(plain, modes=jnp.array(centres))
 
-    states = first_states(algorithm(), jax.vmap(problem.unravel)(thetas[:_TUNED_CHAINS]), journal)
+    states = first_states(algorithm(), problem.as_trees(thetas[:_TUNED_CHAINS]), journal)
     for done in range(_TUNING_ROUNDS):
         journal.progress("adapting", done)
         trials = Trials(journal, _ADAPTING, journal.count(_ADAPTING))

@@ -87,6 +87,11 @@ class PoolWeights(Weights):
         }
 
 
+def thetas_per_trial(ess: float, size: int, are_from_chains: bool) -> int:
+    least = 64 if are_from_chains else 32  # a trial should outlast a chain's autocorrelation
+    return int(np.clip(2 ** np.ceil(np.log2(ess / 32)), least, 128 if size <= 100 else 64))
+
+
 class _Measured(NamedTuple):
     common: float
     own: float

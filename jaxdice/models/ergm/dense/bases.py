@@ -6,20 +6,19 @@ kstar does, the base is held back by the same mean-field factor. Far phases are 
 mean-field bound over networks of one density, theta . E[s] + entropy.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
+from scipy import special
 from scipy.special import entr, expit
 
 from jaxdice.core.pytrees import Scalar, full_precision, pytree
 from jaxdice.models.ergm.dense.gibbs import split_theta
+from jaxdice.models.ergm.dense.matching import matched_correction
 from jaxdice.models.ergm.dense.structure import Structure
 from jaxdice.models.ergm.statistics import Statistics
-from jaxdice.models.ergm.terms.shared_partners import SharedPartners
 
 _NEGLIGIBLE = 20.0  # a phase this far below the best one, in log Z, gets no base
 _STRATA = 4  # a far base gets one sample of the smallest batch, and the matched base the rest
@@ -98,13 +97,12 @@ class Bases:
     def matched_to(self, structure: Structure, thetas: jax.Array, states: jax.Array) -> "Bases":
         if not structure.terms:
             return self  # the model's dyad-independent part is all of it
-        centre, correction = _fit_correction(structure, thetas, states)
-        if any(isinstance(term, SharedPartners) for term in structure.terms):
-            correction = _made_sparser(structure, centre, correction)
-        logit, feedback = _feedback(structure, self.mean_statistics, centre, correction)
-        return dataclasses.replace(
-            self, correction=correction, centre=centre, centre_logit=logit, feedback=feedback
-        )
+        structure = jax.device_get(structure)
+        centre, correction, chances = matched_correction(structure, thetas, states)
+        logit = np.clip(special.logit(chances.mean()), -14, 14)
+        feedback = _feedback(structure, np.asarray(self.mean_statistics), centre, logit)
+        correction, centre, logit, feedback = jax.device_put((correction, centre, logit, feedback))
+        return Bases(correction, centre, logit, feedback, self.mean_statistics, self.phases)
 
 
 def initial_bases(statistics: Statistics, structure: Structure, phases: bool) -> Bases:
@@ -130,27 +128,16 @@ def _logit_of_density(tie_logits: jax.Array) -> jax.Array:
     return jax.scipy.special.logit(jnp.clip(jax.nn.sigmoid(tie_logits).mean(), 1e-6, 1 - 1e-6))
 
 
-@jax.jit
-def _made_sparser(structure: Structure, centre: jax.Array, correction: jax.Array) -> jax.Array:
-    """Between a matched base and a clustered model, networks are denser than at either end. A base
-    with 1.5 sd fewer ties straightens that path, and so thins the tail of the weights."""
-    columns = split_theta(structure, centre).columns + correction[:, 0]
-    chances = jax.nn.sigmoid(_tie_logits(structure, columns))
-    return correction.at[0, 0].add(-jnp.minimum(1.5 / jnp.sqrt(chances @ (1 - chances)), 0.2))
-
-
-@jax.jit
 def _feedback(
-    structure: Structure, mean_statistics: jax.Array, centre: jax.Array, correction: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The centre's logit, and the slope in it of each mean change statistic."""
-    columns = split_theta(structure, centre).columns + correction[:, 0]
-    logit = _logit_of_density(_tie_logits(structure, columns))
-    densities = jax.nn.sigmoid(logit + jnp.array([-0.75, 0.0, 0.75]))
-    means = jax.vmap(jnp.interp, (None, None, 1), 1)(densities, expit(_logits()), mean_statistics)
-    changes = jnp.diff(means, axis=0) / jnp.diff(densities)[:, None] / structure.num_dyads
-    slopes = (changes[1] - changes[0]) / 0.75 * (structure.to_terms != 0).any(axis=0)
-    return logit, slopes[: len(centre)] / jnp.maximum(1 - slopes @ structure.vector(centre), 0.5)
+    structure: Structure, mean_statistics: np.ndarray, centre: np.ndarray, logit: float
+) -> np.ndarray:
+    """The slope of each mean change statistic, in the logit of the density."""
+    densities = expit(logit + np.array([-0.75, 0.0, 0.75]))
+    means = np.array([np.interp(densities, expit(_logits()), own) for own in mean_statistics.T])
+    changes = np.diff(means) / np.diff(densities) / structure.num_dyads
+    slopes = np.diff(changes)[:, 0] / 0.75 * np.any(structure.to_terms, axis=0)
+    response = 1 - slopes @ np.append(centre, [1.0] * structure.has_offset)
+    return slopes[: len(centre)] / max(response, 0.5)
 
 
 def _mean_statistics(structure: Structure) -> jax.Array:
@@ -169,48 +156,3 @@ def _tabulate(structure: Structure, uniforms: jax.Array) -> jax.Array:
         return jax.vmap(structure.statistics)(states).mean(0)
 
     return jax.lax.map(at_density, jnp.asarray(expit(_logits()), jnp.float32))
-
-
-@jax.jit
-def _fit_correction(
-    structure: Structure, thetas: jax.Array, states: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Logistic regression of the simulated ties, on whitened features and whitened thetas."""
-    ties = states[:, structure.of_free(structure.tails), structure.of_free(structure.heads)].astype(
-        float
-    )
-    features = structure.of_free(structure.features).astype(float)
-    # Networks that ran away to another phase are left to that phase's base.
-    angles = jnp.arcsin(jnp.sqrt(ties.mean(axis=1)))
-    is_near = jnp.abs(angles - jnp.median(angles)) <= max(3 / np.sqrt(structure.num_dyads), 0.2)
-    centre = thetas.mean(axis=0)
-    inputs = jnp.column_stack([jnp.ones(len(thetas)), thetas - centre])
-    white_features = _whitener(features)
-    white_inputs = _whitener(inputs)
-    own = jax.vmap(lambda theta: split_theta(structure, theta).columns)(thetas)
-
-    def correction(weights: jax.Array) -> jax.Array:
-        return white_features @ weights @ white_inputs.T
-
-    def loss(weights: jax.Array) -> jax.Array:
-        logits = (own + inputs @ correction(weights).T) @ features.T
-        return (is_near[:, None] * optax.sigmoid_binary_cross_entropy(logits, ties)).mean()
-
-    steps = 200
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.2, steps), b2=0.99)
-
-    def improve(_: int, carry: tuple) -> tuple:
-        updates, state = optimiser.update(jax.grad(loss)(carry[0]), carry[1])
-        return optax.apply_updates(carry[0], updates), state
-
-    start = jnp.zeros((features.shape[1], inputs.shape[1]))
-    return centre, correction(
-        jax.lax.fori_loop(0, steps, improve, (start, optimiser.init(start)))[0]
-    )
-
-
-def _whitener(rows: jax.Array) -> jax.Array:
-    """W such that the columns of `rows @ W` are orthonormal, with redundant directions dropped."""
-    scale = jnp.sqrt(jnp.mean(rows**2, axis=0)) + 1e-20
-    variances, axes = jnp.linalg.eigh((rows / scale).T @ (rows / scale) / len(rows))
-    return axes * jnp.where(variances > 1e-5, variances**-0.5, 0) / scale[:, None]
