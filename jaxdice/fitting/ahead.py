@@ -11,9 +11,13 @@ from jaxdice.fitting.weights.effort import Effort
 from jaxdice.fitting.weights.fresh import FreshWeights
 from jaxdice.fitting.weights.pools import PoolWeights, thetas_per_trial
 
+_MOST_PARAMETERS = 200  # beyond which compiling is little of a fit, and its memory is needed
+
 
 def compile_ahead(problem: Problem, facts: Facts) -> None:
     """For the plan's first route, in the order in which it needs them."""
+    if facts.size > _MOST_PARAMETERS:
+        return
     rng = np.random.default_rng(0)
     thetas = np.tile(problem.start, (BATCH, 1))
     fresh = FreshWeights(problem, Effort(problem.model))

@@ -250,13 +250,15 @@ def _log_moments(model: Model, params: PyTree, centre: PyTree, pool: tuple) -> t
     if not _is_bulky(model, params):
         return of_summaries(pool)
 
-    @jax.checkpoint  # or else a gradient would keep every chunk's statistics
-    def of_states(chunk: tuple) -> tuple:
-        return of_summaries((chunk[0], _statistics(model, centre, chunk[1])))
-
     size = math.gcd(len(pool[0]), _LANES)
     chunks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), pool)
-    return tuple(map(log_mean_exp, jax.lax.map(of_states, chunks)))
+
+    @jax.checkpoint  # or else a gradient would keep every chunk's statistics
+    def of_chunk(number: jax.Array) -> tuple:
+        log_weights, states = take(chunks, number)
+        return of_summaries((log_weights, _statistics(model, centre, states)))
+
+    return tuple(map(log_mean_exp, jax.lax.map(of_chunk, jnp.arange(len(chunks[0])))))
 
 
 def _log_terms(model: Model, params: PyTree, centre: PyTree, pool: tuple) -> jax.Array:

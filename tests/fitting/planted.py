@@ -13,7 +13,7 @@ class Planted(jaxdice.Model):
     """x ~ N(theta, 1). Its weights are unbiased whatever their faults, but for `nan_above`."""
 
     noise: float = 0.3  # the sd of a log-weight
-    unseen: float = 0.0  # of log Z lies in weights too rare to be drawn; sweeps lessen it slowly
+    unseen: float = 0.0  # of log Z lies in weights too rare to be drawn, until 4 times the sweeps
     missed: float = 0.0  # likewise, however many sweeps there are
     tiny_chance: float = 0.0  # of a weight near zero
     nan_above: float = np.inf
@@ -53,7 +53,8 @@ class PlantedWeights(jaxdice.WeightSource):
         model = self.model
         noise, offsets, luck = jax.vmap(lambda key: jax.random.normal(key, (3,)))(keys).T
         chances = jax.scipy.stats.norm.cdf(luck)
-        seen = jnp.exp(-model.missed - model.unseen / (self.sweeps + 1) ** 0.25)
+        quadruplings_left = jnp.maximum(6 - jnp.log2(self.sweeps + 1.0) / 2, 0)
+        seen = jnp.exp(-model.missed - model.unseen * quadruplings_left)
         weights = seen + (chances < 1e-9) * (1 - seen) * 1e9
         weights *= jnp.where(chances < model.tiny_chance, 1e-4, 1) / (1 - model.tiny_chance)
         log_weights = log_z(thetas) + jnp.log(weights) + model.noise * (noise - model.noise / 2)

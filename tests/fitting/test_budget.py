@@ -40,3 +40,10 @@ def test_a_step_that_outlasts_the_budget_is_stopped(slow_clock, route):
 def test_so_is_one_of_newtons(slow_clock):
     with pytest.raises(jaxdice.RefusalError, match="max_seconds="):
         jaxdice.fit(**slips.quartic(100)[0], max_seconds=300)
+
+
+def test_sixty_items_are_refused_before_any_pool_is_drawn(monkeypatch):
+    monkeypatch.setattr("jaxdice.fitting.locate.newton.draw_surface", None)
+    answers = np.random.default_rng(0).integers(0, 2, (100, 60))
+    with pytest.raises(jaxdice.RefusalError, match="the stand-in alone"):
+        jaxdice.fit_ising_network(answers)

@@ -140,10 +140,10 @@ FAULTS = [
     ("missed modes", planted("bridged", missed=8.0)),
     ("missed modes", planted(hidden=Planted(missed=8.0))),
     ("missed modes", planted("bridged", hidden=Planted(missed=8.0))),
-    ("longer annealing", planted(unseen=3.0)),
-    ("longer annealing", planted("bridged", unseen=3.0)),
-    ("longer annealing", planted("pooled", unseen=3.0)),
-    ("longer annealing", planted("bridged", hidden=Planted(unseen=3.0))),
+    ("longer annealing", planted(unseen=0.5)),
+    ("longer annealing", planted("bridged", unseen=0.5)),
+    ("longer annealing", planted("pooled", unseen=0.5)),
+    ("longer annealing", planted("bridged", hidden=Planted(unseen=0.5))),
     ("failed estimates", planted(nan_above=3.5)),
     ("divergences", cliff),
     ("negative mass", noise_that_the_pilot_missed),
@@ -186,7 +186,7 @@ def test_with_a_known_z_nothing_passes_that_had_nothing_to_check():
 @slow
 @pytest.mark.parametrize(
     ("model", "fault"),
-    [(Planted(unseen=3.0), "4 times as long"), (Planted(missed=8.0), "misses a mode")],
+    [(Planted(unseen=0.5), "4 times as long"), (Planted(missed=8.0), "misses a mode")],
 )
 def test_an_optimiser_checks_its_weights_too(model, fault):
     with pytest.warns(UserWarning, match=fault):

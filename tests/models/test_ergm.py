@@ -145,3 +145,17 @@ def test_a_design_by_class_gives_the_estimate_of_one_by_dyad(monkeypatch, direct
     monkeypatch.setattr("jaxdice.models.ergm.sparse.design._FEW_DYADS", 0)
     assert len(model.conditional_design(model.as_state(network))[0]) <= 18
     np.testing.assert_allclose(jaxdice.maximum_pseudo_likelihood(model, network), wanted, atol=1e-5)
+
+
+def test_a_large_table_of_features_is_kept_by_class_and_gives_the_same_model(monkeypatch):
+    network = jaxdice.florentine_business()
+    network = jaxdice.as_network(network.adjacency, attributes={"g": list("abcd") * 4})
+    formula, theta = "edges + nodefactor('g') + kstar(2)", jnp.array([-2, 0.3, -0.2, 0.1, 0.05])
+    whole = jaxdice.ergm(network, formula)
+    monkeypatch.setattr("jaxdice.models.ergm.dense.structure._LARGE_TABLE", 0)
+    by_class = jaxdice.ergm(network, formula)
+    assert by_class.structure.table.size < whole.structure.table.size
+    for found, wanted in zip(by_class.defining_arrays(), whole.defining_arrays(), strict=True):
+        np.testing.assert_array_equal(found, wanted)
+    found, wanted = (jax.jit(m.sampler(2))(jax.random.key(0), theta) for m in (by_class, whole))
+    assert float(found) == pytest.approx(float(wanted), rel=1e-5)

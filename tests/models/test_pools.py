@@ -14,9 +14,13 @@ from scipy.special import logsumexp
 
 import jaxdice
 from jaxdice.core.sharding import row_seeds
+from jaxdice.fitting.problem import make_problem
+from jaxdice.fitting.reports.item_networks import network_arguments
+from jaxdice.fitting.stand_in.pools import draw_surface, pooling_at
 from jaxdice.models import pools
 from jaxdice.models.ising import items, summation
 from jaxdice.models.ising.item_base import ItemBase
+from jaxdice.models.ising.responses import Responses
 from tests.support import z_score
 
 OPTIMISED = True
@@ -116,3 +120,20 @@ def test_weights_of_bonds_scale_their_couplings_and_stored_zeros_are_no_bonds():
     )
     log_weights = jax.jit(jax.vmap(model.sampler(1), (0, None)))(keys, theta)
     assert abs(z_score(np.exp(log_weights - log_z), 1)) < 4
+
+
+@pytest.mark.slow
+def test_a_stand_in_that_keeps_states_equals_one_that_keeps_their_statistics(monkeypatch):
+    answers = np.random.default_rng(0).integers(0, 2, (50, 4))
+    problem = make_problem(**network_arguments(Responses(answers, tuple("abcd"), ())))
+
+    def derivatives(most_statistics):
+        monkeypatch.setattr(pools, "_MOST_STATISTICS", most_statistics)
+        jax.clear_caches()
+        pooling = pooling_at(problem, problem.start)
+        surface = draw_surface(problem, pooling, np.random.default_rng(0))
+        return surface.log_z.pools[0][1].shape[-1], np.vstack(surface.derivatives(problem.start))
+
+    (states, found), (statistics, wanted) = derivatives(0), derivatives(99)
+    assert (states, statistics) == (4, 10)
+    np.testing.assert_allclose(found, wanted, atol=1e-3)

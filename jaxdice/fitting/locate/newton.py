@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxdice.fitting.locate.located import Located, first_ensemble, locate_each
 from jaxdice.fitting.problem import Problem, UnsuitableError
-from jaxdice.fitting.stand_in.pools import draw_surface, pooling_at
+from jaxdice.fitting.stand_in.pools import draw_surface, least_work, pooling_at
 from jaxdice.fitting.stand_in.surface import Surface, positive_inverse
 from jaxdice.models.pools import Pooling
-from jaxdice.runs.budget import Budget
+from jaxdice.runs.budget import Budget, predicted_seconds
 from jaxdice.runs.journal import Stage
 from jaxdice.samplers.proposal import Proposal
 
@@ -32,8 +32,10 @@ def by_newton(problem: Problem, budget: Budget, *, exact_tolerance: float | None
 
     With `exact_tolerance` Z is known, and the steps end once one would gain less than that.
     """
-    if exact_tolerance is None and (problem.support_moves or problem.hidden is not None):
-        raise UnsuitableError("its support changes with theta, or some data are missing")
+    if exact_tolerance is None:
+        if problem.support_moves or problem.hidden is not None:
+            raise UnsuitableError("its support changes with theta, or some data are missing")
+        budget.require(predicted_seconds(least_work(problem)), "the stand-in alone")
     modes = locate_each(problem, lambda own: _climb(own, exact_tolerance, budget), budget.journal)
     modes.sort(key=lambda mode: (not mode.is_level, -mode.log_mass))
     error = 0 if exact_tolerance else _ERROR_IN_LOG_Z * sum(g.size for g in problem.groups)

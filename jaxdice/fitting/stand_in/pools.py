@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxdice.annealing.schedule import schedule
+from jaxdice.core.pytrees import take
 from jaxdice.core.sharding import map_batches, row_seeds
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.stand_in.surface import Surface
@@ -15,6 +16,7 @@ from jaxdice.runs.journal import Journal, Stage
 
 _STAND_IN = Stage("stand-in", 1)
 _CORRECTING_POOLS = 8
+_NANOSECONDS = 0.3  # for each state and pair of parameters, over at least ten Hessians
 _MANY_POOLS = 1000
 _ONE_ANCHOR_SERVES = 1.2  # the log loss of a typical theta
 
@@ -43,11 +45,18 @@ def draw_surface(
     passes = [scale * _passes(group, size) for group in problem.groups]
     drawn = map_batches(draw_pools, pooling, row_seeds(rng, max(passes)), 2)
     pools = [
-        jax.tree.map(lambda x, count=count: np.concatenate(x[:count], axis=1), pool)
+        jax.tree.map(_joined, take(pool, slice(count)))
         for pool, count in zip(drawn, passes, strict=True)
     ]
     stand_in = StandIn(pooling, pools, np.zeros(size), np.zeros((size, size)))
     return Surface.of(problem, jax.device_put(stand_in))
+
+
+def least_work(problem: Problem) -> float:
+    """In nanoseconds, of all the Hessians that are taken of shared pools."""
+    size = len(problem.start)
+    passes = sum(_passes(group, size) for group in problem.groups if group.is_shared)
+    return _NANOSECONDS * passes * states_in_a_pass(1) * size**2
 
 
 def frozen_surface(
@@ -122,6 +131,11 @@ def _with_outermost(anchors: np.ndarray, thetas: np.ndarray) -> np.ndarray:
         distances = (((thetas[:, None] - anchors) / scale) ** 2).sum(axis=2).min(axis=1)
         anchors = np.vstack([anchors, thetas[distances.argmax()]])
     return anchors
+
+
+def _joined(passes: np.ndarray) -> np.ndarray:
+    """From (passes, observations, states, ...). For one observation it copies nothing."""
+    return passes.swapaxes(0, 1).reshape(passes.shape[1], -1, *passes.shape[3:])
 
 
 def _has_one_pool(problem: Problem) -> bool:

@@ -263,7 +263,7 @@ class Ergm(Model):
         return network_measures(self.summary.directed, self.summary.second_mode)
 
     def defining_arrays(self) -> list[Any]:
-        return jax.tree.leaves(self.summary if self.dense is None else self.structure)
+        return jax.tree.leaves(self.summary if self.dense is None else self.structure.spelt_out())
 
     def unordered_fingerprint(self, data: Any) -> str:
         return as_network(data, directed=self.summary.directed).fingerprint()

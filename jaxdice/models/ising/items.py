@@ -37,8 +37,10 @@ class ItemNetwork(Model):
         return theta @ self.statistics(state).astype(theta.dtype)
 
     def statistics(self, state: jax.Array) -> jax.Array:
-        pairs = [state[..., k, None] * state[..., k + 1 :] for k in range(len(self.items) - 1)]
-        return jnp.concatenate([state, *pairs], axis=-1)
+        # An item is its own square.
+        items = np.arange(len(self.items))
+        first, second = (np.append(items, ends) for ends in np.triu_indices(len(items), 1))
+        return jnp.asarray(state)[..., first] * jnp.asarray(state)[..., second]
 
     def sampler(self, schedule: Any = 10) -> "ItemWeights":
         return ItemWeights(self.base, as_schedule(schedule))

@@ -169,7 +169,7 @@ def where_free(structure: Structure) -> Callable[[jax.Array, jax.Array, Any], ja
 
 
 def feature_sum(structure: Structure, step: jax.Array, columns: jax.Array) -> jax.Array:
-    features = structure.features[step % len(structure.tails)]
+    features = structure.of_block(step % len(structure.tails))
     return sum((features[:, k, None] * columns[k] for k in range(1, len(columns))), columns[0])
 
 
@@ -203,6 +203,6 @@ def change_statistics(structure: Structure, adjacency: jax.Array) -> jax.Array:
         dyad = view(structure, graphs, block, read_ends(structure, graphs, block))
         changes = jnp.array([term.change(dyad)[:, 0] for term in structure.terms], float)
         by_term = changes.reshape(len(structure.terms), structure.tails.shape[1]).T
-        return structure.combine(structure.features[block], by_term)
+        return structure.combine(structure.of_block(block), by_term)
 
     return jax.lax.map(of_block, jnp.arange(len(structure.tails)))

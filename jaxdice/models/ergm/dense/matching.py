@@ -42,7 +42,7 @@ def matched_correction(structure: Structure, thetas: Any, states: Any) -> tuple[
 def _regression(
     ties: np.ndarray, features: np.ndarray, inputs: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
-    """Newton's method, with the Hessian taken as a product of one over dyads and one over states."""
+    """Newton's method, with the Hessian as a product of one over dyads and one over states."""
     correction = np.zeros((features.shape[1], inputs.shape[1]))
     for _ in range(_STEPS):
         chances = expit((columns + inputs @ correction.T).astype(np.float32) @ features.T)

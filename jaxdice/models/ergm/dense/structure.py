@@ -1,5 +1,6 @@
 """The statistics of an ERGM laid out dyad by dyad, for the dense kernel."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -20,7 +21,8 @@ class Structure:
 
     tails: Any  # (blocks, dyads)
     heads: Any
-    features: jax.Array  # (blocks, dyads, columns); column 0 is constant
+    table: Any  # `features`, or if they are very many, those of each pair of classes
+    pairs: Any  # (blocks, dyads): each one's row in such a table, or else `None`
     to_columns: jax.Array  # (columns, theta)
     to_terms: jax.Array  # (terms, theta)
     free: Any  # the places of the free dyads among all, or `None` if all are
@@ -29,6 +31,18 @@ class Structure:
     num_nodes: int = static()
     directed: bool = static()
     has_offset: bool = static()
+
+    @property
+    def features(self) -> Any:
+        """(blocks, dyads, columns); column 0 is constant."""
+        return self.table if self.pairs is None else self.table[self.pairs]
+
+    def of_block(self, block: jax.Array) -> jax.Array:
+        return self.table[block if self.pairs is None else self.pairs[block]]
+
+    def spelt_out(self) -> "Structure":
+        host = jax.device_get(self)
+        return dataclasses.replace(host, table=host.features, pairs=None)
 
     @property
     def reach(self) -> Reach:
@@ -94,7 +108,8 @@ def build_structure(statistics: Statistics) -> Structure:
     structure = Structure(
         tails=tails,
         heads=heads,
-        features=_by_dyad(statistics.features, classes[tails], classes[heads]),
+        table=statistics.features.reshape(-1, statistics.num_columns),
+        pairs=classes[tails] * len(statistics.features) + classes[heads],
         to_columns=statistics.to_raw[: statistics.num_columns],
         to_terms=statistics.to_raw[statistics.num_columns :],
         free=free,
@@ -104,14 +119,8 @@ def build_structure(statistics: Statistics) -> Structure:
         directed=directed,
         has_offset=statistics.has_offset,
     )
-    return jax.device_put(structure)
-
-
-def _by_dyad(features: np.ndarray, tails: np.ndarray, heads: np.ndarray) -> Any:
-    """A large table is made on the device, so that the host holds no second copy."""
-    if tails.size * features.shape[2] < _LARGE_TABLE:
-        return features[tails, heads]
-    return jax.jit(lambda table, tails, heads: table[tails, heads])(features, tails, heads)
+    is_large = tails.size * statistics.num_columns > _LARGE_TABLE
+    return jax.device_put(structure if is_large else structure.spelt_out())
 
 
 def _reach(terms: tuple[Term, ...]) -> Reach:
