@@ -1,4 +1,4 @@
-"""Is a trustworthy fit right, and is a sound model left alone?
+"""Is a trustworthy fit right, and what do the checks of a model cost?
 
     python -m experiments.calibration [CHECK[:COUNT] ...]
 
@@ -17,8 +17,7 @@ import numpy as np
 from scipy import special, stats
 
 import jaxdice
-from experiments import slips
-from experiments.examples import bingham, counts
+from experiments import false_alarms, slips
 from jaxdice.runs.journal import Journal
 
 CHECKING = ("checking the model", "search for modes")  # stages
@@ -90,52 +89,25 @@ def calibration(simulator, count=200):
     return min(chances) > 0.005
 
 
-def sound_quartic():
-    return slips.quartic(30)[0]
-
-
-def sound_sphere():
-    nudge = jaxdice.metropolis(
-        lambda key, x: bingham.on_sphere(x + 0.7 * jax.random.normal(key, (3,)))
-    )
-    one = jaxdice.custom_model(bingham.log_density, base=bingham.base, kernel=nudge)
-    return slips.arguments(one, bingham.observations()[:15], jnp.zeros(2))
-
-
-def sound_counts():
-    return slips.arguments(counts.ONE, 1.0 * np.random.default_rng(0).poisson(2, 15), jnp.zeros(2))
-
-
-def false_alarms(make, count=100):
-    arguments = make()
-    fits = [jaxdice.fit(**arguments, seed=seed, ess=400) for seed in range(count)]
-    for seed, posterior in enumerate(fits):
-        if not posterior.trustworthy:
-            print(f"  seed {seed}: {posterior.warnings[0]}")
-    alarms = sum(not posterior.trustworthy for posterior in fits)
-    print(f"false alarms: {alarms} of {count}")
-    return alarms <= 0.02 * count
-
-
 def cost(count=5):
     """The model checks' time over the rest's, in default fits. Only the first of each compiles."""
     seconds, step, worst = {}, Journal.step, 0
 
     def timed(self, stage, compute):
         record = step(self, stage, compute)
-        seconds[stage.name] = seconds.get(stage.name, 0) + self.last_duration
+        seconds[stage.name] = seconds.get(stage.name, 0) + float(record["seconds"])
         return record
 
     Journal.step = timed
-    for make in (sound_quartic, sound_sphere, sound_counts):
-        arguments, ratios = make(), []
+    for name in ("fresh_quartic", "fresh_sphere", "fresh_counts"):
+        arguments, ratios = false_alarms.CASES[name][0](), []
         for seed in (0, *range(count)):
             seconds.clear()
             jaxdice.fit(**arguments, seed=seed)
             checks = sum(seconds[name] for name in CHECKING)
             ratios.append(checks / (sum(seconds.values()) - checks))
         print(
-            f"{make.__name__}: compiling {ratios[0]:.2f}; then median "
+            f"{name}: compiling {ratios[0]:.2f}; then median "
             f"{np.median(ratios[1:]):.2f}, worst {max(ratios[1:]):.2f}",
             flush=True,
         )
@@ -146,10 +118,6 @@ def cost(count=5):
 
 CHECKS = {
     "cost": cost,
-    **{
-        f.__name__: functools.partial(false_alarms, f)
-        for f in (sound_quartic, sound_sphere, sound_counts)
-    },
     "ergm": functools.partial(calibration, ergm_simulator),
     "lattice": functools.partial(calibration, lattice_simulator),
     "custom": functools.partial(calibration, custom_simulator),
