@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxdice.annealing.kernels import Kernel, accept
 from jaxdice.annealing.schedule import Schedule, as_schedule
-from jaxdice.core.distributions import total_log_prob
+from jaxdice.core.distributions import declares_support, total_log_prob
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree, Scalar, as_float, full_precision, pytree, static
 from jaxdice.core.random_bits import subkey
@@ -34,7 +34,7 @@ class Path:
         log_target = self.log_density(params, state)
         log_base = total_log_prob(base, state)
         is_zero = log_target == -jnp.inf
-        if callable(getattr(base, "support", None)):
+        if declares_support(base):
             # Rounding puts one of NumPyro's draws in millions on the edge of an open support.
             is_zero |= log_base == -jnp.inf
         return jnp.where(is_zero, -jnp.inf, as_float(log_target - log_base))

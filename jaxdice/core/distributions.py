@@ -142,7 +142,10 @@ def total_log_prob(distribution: Any, value: PyTree) -> jax.Array:
     """The summed log density, which is -inf outside a declared support."""
     log_prob = jnp.sum(distribution.log_prob(value))
     # NumPyro does not check the support unless asked to.
-    support = getattr(distribution, "support", None)
-    if callable(support):
-        return jnp.where(jnp.all(support(value)), log_prob, -jnp.inf)
+    if declares_support(distribution):
+        return jnp.where(jnp.all(distribution.support(value)), log_prob, -jnp.inf)
     return log_prob
+
+
+def declares_support(distribution: Any) -> bool:
+    return callable(getattr(distribution, "support", None))

@@ -8,8 +8,7 @@ from scipy.spatial.distance import squareform
 from jaxdice.plots.canvas import ALERT, colour, labels, panels
 from jaxdice.plots.shown import Shown
 
-# Bayes factors
-_STRONG = 10
+_STRONG = 10  # Bayes factors
 _MODERATE = 3
 
 

@@ -81,22 +81,29 @@ def split_edge_list(table: Table, request: Request, known_ids: Collection[str]) 
     return EdgeList(ties, columns, table.separator, [*table.notes, *notes])
 
 
+def _from_its_header(
+    table: Table, names: tuple[str, str] | None, *, may_have_one: bool
+) -> tuple[Table, Header | None]:
+    """Without any rows above a header that names the ends."""
+    header = None
+    if may_have_one:
+        if not find_header(table, names) and find_header(table.with_commented_header(), names):
+            table = table.with_commented_header()
+        header = find_header(table, names)
+    if names and not header:
+        absent = next((end for end in names if end not in table.rows[0].cells), names[0])
+        advice = suggestion(absent, table.rows[0].cells)
+        raise InputError(f"{table.path} has no heading {shown(absent)} for ends=. {advice}")
+    return table.without_first(header.row) if header else table, header
+
+
 def _under_header(
     table: Table, request: Request, known_ids: Collection[str]
 ) -> tuple[Table, list[str], tuple[int, int] | None, list[str]]:
     """The rows of ties, their headings, the columns of ends if something names them, and notes."""
     numbers = [int(end) - 1 for end in request.ends or () if end.isdecimal()]
     names = None if len(numbers) == 2 else request.ends
-    found = None
-    if request.header is not False:
-        if not find_header(table, names) and find_header(table.with_commented_header(), names):
-            table = table.with_commented_header()
-        found = find_header(table, names)
-    if names and not found:
-        absent = next((end for end in names if end not in table.rows[0].cells), names[0])
-        advice = suggestion(absent, table.rows[0].cells)
-        raise InputError(f"{table.path} has no heading {shown(absent)} for ends=. {advice}")
-    table = table.without_first(found.row) if found else table
+    table, found = _from_its_header(table, names, may_have_one=request.header is not False)
     first = table.rows[0]
     width = max(table.width, len(first.cells)) if found else table.width
     if width < 2:

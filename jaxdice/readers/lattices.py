@@ -211,14 +211,10 @@ def _has_coordinates(table: Table, codes: MissingCodes) -> bool:
     )
 
 
-def _from_long(
-    table: Table, columns: Sequence[int] | None, codes: MissingCodes, covariates: Sequence[str]
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The spins, and each other column of numbers."""
-    has_header = as_number(table.rows[0].cells[0]) is None
-    picks = columns or (0, 1, 2)
+def _spins_by_position(
+    table: Table, rows: Sequence[Row], picks: Sequence[int], codes: MissingCodes
+) -> dict[tuple, float]:
     width = max(table.width, max(picks) + 1)
-    rows = table.rows[bool(columns or has_header) :]
     cells = {}
     for row in rows:
         place = [table.padded(row, width)[column] for column in picks[:2]]
@@ -234,6 +230,18 @@ def _from_long(
         raise InputError(
             f"{table.path} has a header and no cells. Check that it is the right file."
         )
+    return cells
+
+
+def _from_long(
+    table: Table, columns: Sequence[int] | None, codes: MissingCodes, covariates: Sequence[str]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The spins, and each other column of numbers."""
+    has_header = as_number(table.rows[0].cells[0]) is None
+    picks = columns or (0, 1, 2)
+    width = max(table.width, max(picks) + 1)
+    rows = table.rows[bool(columns or has_header) :]
+    cells = _spins_by_position(table, rows, picks, codes)
     first = table.rows[0].cells
     headings = [""] * (width - len(first)) + first if columns else []
     are_coordinates = bool(headings) and header_key(headings[picks[0]]) == "y"

@@ -125,20 +125,8 @@ def _margins(table: Table, size: int | None) -> tuple[bool, bool]:
         as_number(first[0]) is not None and not all(map(_may_be_label, first + side))
     ):
         return False, False
-    has_side = _are_labels(side) and (
-        len(rows) == width - 1
-        or len(first) < width
-        or not first[0]
-        or any(map(_is_word, [first[0], *side]))
-        or list(map(node_id, first[1:])) == list(map(node_id, side))
-        or len(side) > 2
-    )
-    count = width - has_side
-    is_heading = _are_labels(first[-count:]) and (
-        count > 2 or len(rows) == count + 1 or not first[0] or _is_word(first[-1])
-    )
-    leaves_rows = len(rows) != count or _is_word(first[-1]) or (has_side and not first[0])
-    has_top = len(rows) > 1 and is_heading and leaves_rows
+    has_side = _has_side(first, side, width)
+    has_top = _has_top(first, len(rows), width - has_side, has_side)
     # Weights too can differ along a row or a column, but then the matrix is square as it stands.
     if len(rows) == width and all(as_number(cell) is not None for cell in first + side):
         is_labelled = (
@@ -147,6 +135,26 @@ def _margins(table: Table, size: int | None) -> tuple[bool, bool]:
         is_labelled = is_labelled and counts_rows(side)
         return is_labelled, is_labelled
     return has_top, has_side
+
+
+def _has_side(first: list[str], side: list[str], width: int) -> bool:
+    """From the first row, and the first cell of each other row."""
+    return _are_labels(side) and (
+        len(side) == width - 2
+        or len(first) < width
+        or not first[0]
+        or any(map(_is_word, [first[0], *side]))
+        or list(map(node_id, first[1:])) == list(map(node_id, side))
+        or len(side) > 2
+    )
+
+
+def _has_top(first: list[str], rows: int, columns: int, has_side: bool) -> bool:
+    is_heading = _are_labels(first[-columns:]) and (
+        columns > 2 or rows == columns + 1 or not first[0] or _is_word(first[-1])
+    )
+    leaves_rows = rows != columns or _is_word(first[-1]) or (has_side and not first[0])
+    return rows > 1 and is_heading and leaves_rows
 
 
 def _row_values(

@@ -163,8 +163,13 @@ def _weight_column(
     named = [heading for heading in columns if _names_weights(heading)]
     if len({tuple(columns[heading]) for heading in named}) > 1:
         raise request.question("columns of weights", named, can_merge=False)
-    if named:
-        return named[0]
+    return named[0] if named else _unnamed_weights(ties, columns, request, is_table=is_table)
+
+
+def _unnamed_weights(
+    ties: list[Tie], columns: Columns, request: Request, *, is_table: bool
+) -> str | None:
+    """Where no heading says which column holds weights, their values may."""
     numbers = {
         heading: {as_weight(cell, request.codes) for cell in cells}
         for heading, cells in columns.items()

@@ -58,8 +58,7 @@ def read_ucinet(text: str, request: Request) -> Listing:
     return matrix_listing(matrix, request, is_two_mode=is_two_mode)
 
 
-def _header(head: str) -> _Header:
-    embedded = {(match[1] or "").lower() for match in _EMBEDDED.finditer(head)}
+def _settings_and_labels(head: str) -> tuple[dict[str, str], dict[str, list[str]]]:
     first, *parts = _LABELS.split(_EMBEDDED.sub(" ", head))
     settings = dict(re.findall(_SETTING.format(r"(?:\s*=\s*|[\s,]+)"), first.lower()))
     labels = {}
@@ -67,7 +66,12 @@ def _header(head: str) -> _Header:
     for kind, part in zip(parts[::2], parts[1::2], strict=True):
         settings |= dict(late_setting.findall(part.lower()))
         labels[(kind or "").lower()] = _words(late_setting.sub(" ", part))
+    return settings, labels
 
+
+def _header(head: str) -> _Header:
+    embedded = {(match[1] or "").lower() for match in _EMBEDDED.finditer(head)}
+    settings, labels = _settings_and_labels(head)
     layout = settings.get("format", "fullmatrix")
     if layout not in _LAYOUTS:
         raise InputError(f"the format {shown(layout)} is not read. {suggestion(layout, _LAYOUTS)}")
@@ -164,12 +168,10 @@ class _Axis:
         return place
 
 
-def _from_lists(data: str, header: _Header, request: Request) -> Listing:
-    """Each entry is an ordered pair, so a one-mode list is directed unless all are mutual."""
-    height, width = header.shape
-    labels = header.rows if header.is_two_mode else header.rows or header.columns
-    rows = _Axis(labels, height, header.embeds_rows)
-    columns = _Axis(header.columns, width, header.embeds_columns) if header.is_two_mode else rows
+def _relations(
+    data: str, header: _Header, rows: _Axis, columns: _Axis, request: Request
+) -> dict[str, list[tuple[int, int, float]]]:
+    """The row, column and weight of each entry."""
     blocks = _NEXT_MATRIX.split(data)
     relations: dict[str, list[tuple[int, int, float]]] = {name: [] for name in header.matrices}
     for number, block in enumerate(blocks):
@@ -185,6 +187,16 @@ def _from_lists(data: str, header: _Header, request: Request) -> Listing:
         relations = {name: entries for name, entries in relations.items() if entries}
     if request.merges:
         relations = {"": [entry for entries in relations.values() for entry in entries]}
+    return relations
+
+
+def _from_lists(data: str, header: _Header, request: Request) -> Listing:
+    """Each entry is an ordered pair, so a one-mode list is directed unless all are mutual."""
+    height, width = header.shape
+    labels = header.rows if header.is_two_mode else header.rows or header.columns
+    rows = _Axis(labels, height, header.embeds_rows)
+    columns = _Axis(header.columns, width, header.embeds_columns) if header.is_two_mode else rows
+    relations = _relations(data, header, rows, columns, request)
     entries, request = request.choose("relations", relations)
 
     offset = height if header.is_two_mode else 0

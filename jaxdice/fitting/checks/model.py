@@ -66,16 +66,15 @@ def check_across(case: Case) -> list[Check]:
     if case.likelihood is not None and not case.why_no_weights:
         parts = [(weights.problem, weights.schedule) for weights in case.likelihood.all_weights]
     inspections = [_inspect(part, thetas, annealing, case.journal) for part, annealing in parts]
-    found = [check for inspection in inspections for check in inspection.checks]
+    made = [check for inspection in inspections for check in inspection.checks]
     checks = []
     for name in _OF_CUSTOM_MODELS:
         if name in OF_WEIGHTS and case.why_no_weights:
             checks.append(Check(name, skipped=case.why_no_weights))
+        elif of_parts := [check for check in made if check.name == name]:
+            checks.append(worst_of(of_parts))
         else:
-            own = [check for check in found if check.name == name]
-            checks.append(
-                worst_of(own or [Check(name, skipped=found[0].skipped or "none is given")])
-            )
+            checks.append(Check(name, skipped=made[0].skipped or "none is given"))
     return [*checks, _fixed_support(case, any(moves for _, moves in inspections))]
 
 

@@ -71,7 +71,7 @@ def _iterations(problem: Problem) -> int:
 
 
 def _each_mode(problem: Problem, ratio: LogZRatio, budget: Budget) -> Located:
-    modes = locate_each(problem, lambda own: _settle(own, ratio, budget), budget.journal)
+    modes = locate_each(problem, lambda start: _settle(start, ratio, budget), budget.journal)
     in_turns = np.stack([mode.thetas for mode in modes], axis=1).reshape(-1, len(problem.start))
     return Located(modes[0].problem, [mode.spread for mode in modes], in_turns[:BATCH])
 

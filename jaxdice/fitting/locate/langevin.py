@@ -42,7 +42,7 @@ def by_langevin(problem: Problem, budget: Budget) -> Located:
             f"its posterior seems to have {len(problem.peaks)} modes, of which they would keep "
             "only one. Leave the route unset"
         )
-    (located,) = locate_each(problem, lambda own: _settle(own, budget), budget.journal)
+    (located,) = locate_each(problem, lambda start: _settle(start, budget), budget.journal)
 
     def search(rng: np.random.Generator) -> dict:
         runner = problem.runner.near(located.spread.mean)

@@ -6,7 +6,7 @@ suggests peaks. Each is then located properly, and unbiased weights settle its s
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax.scipy.special import logsumexp
 from jaxdice.annealing.schedule import schedule
 from jaxdice.core.priors import prior_draws
 from jaxdice.core.programs import is_affine
-from jaxdice.core.pytrees import PyTree, full_precision, repeat, take
+from jaxdice.core.pytrees import PyTree, full_precision, pytree, repeat, static, take
 from jaxdice.core.sharding import in_batches, row_seeds, seed_keys
 from jaxdice.draws.verdict import Check
 from jaxdice.fitting.plan import COSTLY_OBSERVATION
@@ -29,6 +29,7 @@ from jaxdice.runs.journal import Journal, Stage
 NAME = "modes of theta"
 MOST_MODES = 16
 _SEARCH = Stage("search for modes", 1)
+_SEARCH_WITH_GAPS = Stage("search for modes, with missing data", 1)
 _SKIPPED = (
     None,
     "the likelihood has one, and those of this prior were not sought",
@@ -37,8 +38,7 @@ _SKIPPED = (
     "the density has no gradient in theta",
 )
 _RAN, _ONLY_THE_PRIOR, _TOO_COSTLY, _TOO_NOISY, _NOT_SMOOTH = range(5)
-# observations, with and without parameters of their own
-_MOST_OWN = 64
+_MOST_OWN = 64  # observations with parameters of their own
 _MOST_SHARED = 1024
 _OWN_SAMPLES = 32
 _SHARED_SAMPLES = 512
@@ -49,20 +49,22 @@ _REPEATS = 6
 _NEGLIGIBLE = 15.0
 
 
-class _Terms(NamedTuple):
+@pytree
+class _Terms:
     prior: Any
     log_data: Any
     log_z: Any  # if it is known
     model: Model
     hidden: Model | None
-    is_incomplete: tuple  # empty if the data are whole, which a program must know beforehand
     data: PyTree
-    rows: list[np.ndarray]  # the observations that stand for each group
+    rows: list[np.ndarray]  # the observations that stand for each group, and then each hidden one
+    is_incomplete: bool = static()
 
 
 def find_peaks(problem: Problem, journal: Journal) -> tuple[tuple[np.ndarray, ...], Check]:
     journal.progress("looking for modes")
-    record = journal.step(_SEARCH, lambda rng: _search(problem, rng))
+    stage = _SEARCH if problem.missing is None else _SEARCH_WITH_GAPS
+    record = journal.step(stage, lambda rng: _search(problem, rng))
     peaks = tuple(record.get("peaks", ()))
     fault = None
     if len(peaks) > MOST_MODES or record.get("is_incomplete"):
@@ -77,7 +79,8 @@ def _search(problem: Problem, rng: np.random.Generator) -> dict:
     is_linear, is_concave = _shapes(problem, rng)
     if is_linear and problem.missing is None:  # log Z is convex, so the likelihood is log-concave
         return {"outcome": _RAN if is_concave else _ONLY_THE_PRIOR}
-    groups = problem.groups
+    hidden = problem.of_missing_part
+    groups = problem.groups + ([] if hidden is None else hidden.groups)
     is_costly = max(group.model.sweep_cost() for group in groups) > COSTLY_OBSERVATION
     if problem.known_log_z is None and is_costly:
         return {"outcome": _TOO_COSTLY}
@@ -87,7 +90,7 @@ def _search(problem: Problem, rng: np.random.Generator) -> dict:
         log_z=problem.known_log_z,
         model=problem.model,
         hidden=problem.hidden,
-        is_incomplete=() if problem.missing is None else (None,),
+        is_incomplete=problem.missing is not None,
         data=problem.data,
         rows=[
             rng.permutation(g.size)[: _MOST_SHARED if g.is_shared else _MOST_OWN] for g in groups
@@ -239,17 +242,16 @@ def _cheap_estimates(shared: WithFlatTheta, seeds: jax.Array, thetas: jax.Array)
         height = terms.prior(theta)
         if terms.log_z is not None:
             return height + terms.log_data(theta) - terms.log_z(theta), (0.0, jnp.inf)
-        groups = zip(terms.model.groups(theta, terms.data), terms.rows, keys, strict=True)
-        parts = [_of_group(*group) for group in groups]
-        if (
-            terms.hidden is not None
-        ):  # the density of the data cancels, and leaves one Z over another
-            groups = zip(terms.hidden.groups(theta, terms.data), terms.rows, keys, strict=False)
-            parts += [(-value, *rest) for value, *rest in (_of_group(*group) for group in groups)]
+        groups = list(terms.model.groups(theta, terms.data))
+        signs = [1] * len(groups)
+        if terms.hidden is not None:  # the data's density cancels, and leaves one Z over another
+            groups += terms.hidden.groups(theta, terms.data)
+            signs += [-1] * (len(groups) - len(signs))
         elif terms.is_incomplete:
             height += terms.log_data(theta) - terms.model.log_density(theta, terms.data)
+        parts = [_of_group(*group) for group in zip(groups, terms.rows, keys, strict=True)]
         values, variances, effective = jnp.array(parts).T
-        return height + values.sum(), (variances.sum(), effective.min())
+        return height + values @ jnp.array(signs), (variances.sum(), effective.min())
 
     (heights, (variances, effective)), slopes = jax.vmap(
         jax.value_and_grad(estimate, has_aux=True)
@@ -288,7 +290,7 @@ def _of_group(group: Group, rows: jax.Array, key: jax.Array) -> tuple:
     if path is not None:
         # With its own observation among the samples, a Z that is too low cannot make a high peak.
         fixed: Any = jax.lax.stop_gradient(params)
-        ratios = jax.vmap(lambda own, x: path.log_ratio(own, path.as_state(own, x)))(fixed, states)
+        ratios = jax.vmap(lambda at, x: path.log_ratio(at, path.as_state(at, x)))(fixed, states)
         totals = jnp.logaddexp(totals, ratios + log_density - jax.lax.stop_gradient(log_density))
     terms = log_density - totals
     variance = jnp.mean(1 / effective - 1 / count) / len(effective)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdice.core.distributions import normal
+from jaxdice.core.distributions import declares_support, normal
 from jaxdice.draws.against_zero import bayes_factors
 from jaxdice.fitting.problem import Problem
 from jaxdice.models.ising.item_base import ItemBase
@@ -46,8 +46,8 @@ def with_pairs(posterior: Posterior, problem: Problem) -> Posterior:
     )
     rows = []
     for (place, tail, head), factor in zip(pairs, factors, strict=True):
-        own = posterior.parameters[posterior.names[place]]
-        row = {"from": tail, "to": head} | {k: own[k] for k in ("mean", "sd", "q2.5", "q97.5")}
+        summary = posterior.parameters[posterior.names[place]]
+        row = {"from": tail, "to": head} | {k: summary[k] for k in ("mean", "sd", "q2.5", "q97.5")}
         if factor is not None:
             row |= {"bayes_factor": factor[0], "is_lower_bound": factor[1]}
         rows.append(row)
@@ -68,8 +68,7 @@ def _log_prior_by_entry(problem: Problem) -> Callable[[np.ndarray], np.ndarray] 
         return None
 
     def log_prior(thetas: np.ndarray) -> np.ndarray:
-        support = getattr(prior, "support", None)
-        is_inside = support(thetas) if callable(support) else True
+        is_inside = prior.support(thetas) if declares_support(prior) else True
         return np.where(is_inside, jax.vmap(prior.log_prob)(thetas), -np.inf)
 
     return log_prior

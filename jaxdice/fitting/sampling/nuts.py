@@ -114,12 +114,12 @@ class Nuts:
 def blended_covariance(draws: np.ndarray, guess: np.ndarray) -> np.ndarray:
     """The draws correct a guess: its scales at once, and its correlations as they grow many."""
     count, size = draws.shape
-    own = np.atleast_2d(np.cov(draws.T))
-    ratios = np.log(np.maximum(np.diag(own) / np.diag(guess), 1e-4))
+    sampled = np.atleast_2d(np.cov(draws.T))
+    ratios = np.log(np.maximum(np.diag(sampled) / np.diag(guess), 1e-4))
     # A ratio that chance explains would only disturb the correlations.
     scales = np.exp(np.sign(ratios) * np.maximum(np.abs(ratios) - 4 / np.sqrt(count), 0) / 2)
     trust = count / (count + 20 * size)
-    return trust * own + (1 - trust) * guess * np.outer(scales, scales)
+    return trust * sampled + (1 - trust) * guess * np.outer(scales, scales)
 
 
 def _advance(shared: tuple, rows: tuple) -> tuple:
@@ -139,9 +139,9 @@ def _advance(shared: tuple, rows: tuple) -> tuple:
             ends = (info.trajectory_leftmost_state, info.trajectory_rightmost_state)
             has_left = (ends[0].logdensity == -jnp.inf) | (ends[1].logdensity == -jnp.inf)
             is_divergent = info.is_divergent & ~has_left
-            found = (state.position, state.logdensity, info.acceptance_rate, is_divergent)
+            latest = (state.position, state.logdensity, info.acceptance_rate, is_divergent)
             return state, tuple(
-                x.at[number].set(new) for x, new in zip(carry[1], found, strict=True)
+                x.at[number].set(new) for x, new in zip(carry[1], latest, strict=True)
             )
 
         numbers = jnp.zeros(_LONGEST_CALL)

@@ -112,8 +112,8 @@ class Bridged(Branches):
         order = np.argsort(distances, kind="stable")
         log_weights = np.zeros(len(thetas))
         for start in range(0, len(thetas), WALKERS):
-            own = order[start : start + WALKERS]
-            sweeps = np.ceil(self.length * distances[own, None])
-            journey = self.runner.travel(rng, take(walkers, rows[own]), stops[own], sweeps)
-            log_weights[own] = journey.log_weights[:, 0]
+            batch = order[start : start + WALKERS]
+            sweeps = np.ceil(self.length * distances[batch, None])
+            journey = self.runner.travel(rng, take(walkers, rows[batch]), stops[batch], sweeps)
+            log_weights[batch] = journey.log_weights[:, 0]
         return log_weights

@@ -20,7 +20,7 @@ from jaxdice.runs.stages import POOLED_TRIALS
 
 _PILOT = Stage("pilot of the pools", 1)
 _COMMON_NOISE = 0.08  # variances of a log-weight: at the centre...
-_OWN_NOISE = 0.4  # ...and of its change from there to a typical theta
+_VARYING_NOISE = 0.4  # ...and of its change from there to a typical theta
 _MOST_DOUBLINGS = 18
 _FREEDOM = 24  # in a variance
 
@@ -94,7 +94,7 @@ def thetas_per_trial(ess: float, size: int, are_from_chains: bool) -> int:
 
 class _Measured(NamedTuple):
     common: float
-    own: float
+    varying: float
     weights: PoolWeights
 
 
@@ -109,32 +109,32 @@ def pilot_pools(
     journal = budget.journal
     journal.progress("pilot")
     # A trial's error in a mean has a variance of about its own noise over the size of theta.
-    own_target = min(_OWN_NOISE, 24 * thetas.shape[1] / ess)
+    target = min(_VARYING_NOISE, 24 * thetas.shape[1] / ess)
 
     def measure(weights: PoolWeights) -> _Measured:
         record = journal.step(_PILOT, functools.partial(_noises, weights, thetas))
         common = float(record["common"])
-        own = float(record["own"])
+        varying = float(record["own"])
         seconds = journal.last_duration / float(record["repeats"])
         budget.require(0.5 * seconds * MIN_TRIALS * WEIGHTS_PER_TRIAL, "enough trials")
-        timed = dataclasses.replace(weights, noise=common + own, seconds=seconds)
-        return _Measured(common, own, timed)
+        timed = dataclasses.replace(weights, noise=common + varying, seconds=seconds)
+        return _Measured(common, varying, timed)
 
-    common, own, weights = measure(PoolWeights(problem, pooling, len(thetas)))
+    common, varying, weights = measure(PoolWeights(problem, pooling, len(thetas)))
     has_sweeps_to_try = True
-    while not (common < _COMMON_NOISE and own < own_target):
+    while not (common < _COMMON_NOISE and varying < target):
         doublings = int(weights.pooling.pass_bits + weights.pooling.round_bits)
         if doublings > _MOST_DOUBLINGS:
             raise UnsuitableError("its pools stay noisy however large they are")
-        if own > own_target and (np.isfinite(common) or doublings > 8):
-            more = int(np.clip(np.ceil(np.log2(own / own_target)), 1, 3))
-            common, own, weights = measure(weights.grown(pass_bits=more))
+        if varying > target and (np.isfinite(common) or doublings > 8):
+            more = int(np.clip(np.ceil(np.log2(varying / target)), 1, 3))
+            common, varying, weights = measure(weights.grown(pass_bits=more))
             continue
         options = [measure(weights.grown(round_bits=2))]
         if has_sweeps_to_try and not options[0].common < _COMMON_NOISE:
             options.append(measure(weights.grown(sweeps=4)))
             has_sweeps_to_try = options[1].common < options[0].common
-        common, own, weights = min(options, key=lambda option: option.common)
+        common, varying, weights = min(options, key=lambda option: option.common)
     return weights
 
 
@@ -147,7 +147,7 @@ def _noises(weights: PoolWeights, thetas: np.ndarray, rng: np.random.Generator) 
     at_centre = blocks[..., -1]
     if not np.isfinite(at_centre).all():
         return {"common": np.inf, "own": np.inf, "repeats": len(blocks)}
-    own = (blocks - at_centre[..., None]).var(axis=0, ddof=1).sum(axis=0)
+    varying = (blocks - at_centre[..., None]).var(axis=0, ddof=1).sum(axis=0)
     # A few of the thetas may lie where the posterior turns out to have no mass.
-    own = np.fmin(own, np.nanquantile(own, 0.95)).mean()
-    return {"common": at_centre.var(axis=0, ddof=1).sum(), "own": own, "repeats": len(blocks)}
+    varying = np.fmin(varying, np.nanquantile(varying, 0.95)).mean()
+    return {"common": at_centre.var(axis=0, ddof=1).sum(), "own": varying, "repeats": len(blocks)}
