@@ -33,7 +33,8 @@ def sparse():
 
 def missing_ties():
     ties = nx.to_numpy_array(nx.gnm_random_graph(14, 22, seed=0))
-    network = jaxdice.as_network(ties, missing=[(0, head) for head in range(1, 14)])
+    ties[0, 1:] = ties[1:, 0] = np.nan
+    network = jaxdice.as_network(ties)
     return of_network(network, "edges + gwesp(0.25, TRUE)") | {"prior": jaxdice.normal()}
 
 

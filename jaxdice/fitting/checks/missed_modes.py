@@ -11,6 +11,7 @@ from scipy.special import bdtrc
 from jaxdice.annealing.schedule import schedule
 from jaxdice.core.pytrees import full_precision, repeat
 from jaxdice.core.sharding import row_seeds, seed_keys
+from jaxdice.core.signed import host_log_mean_exp
 from jaxdice.draws.verdict import MISSED_MODES, Check
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.locate.langevin import FAR_PHASE, FAR_SHARE
@@ -35,7 +36,8 @@ def check_missed_modes(case: Case, weights: Weights) -> Check:
 
     def compute(rng: np.random.Generator) -> dict:
         thetas = case.spread(_THETAS_FOR_PHASES if weights.chains else count)
-        (log_z,) = weights.repeated(rng, thetas, 1)
+        # One shared weight that happened to be small would look like a missed mode at every theta.
+        log_z = host_log_mean_exp(weights.repeated(rng, thetas, 2 if weights.is_shared else 1), 0)
         if weights.chains is not None:
             runner, autocorrelation_time = weights.chains
             if (shares := runner.far_phase(rng, thetas, log_z, autocorrelation_time)) is not None:
