@@ -37,12 +37,12 @@ class FarPhaseError(UnsuitableError):
 
 
 def by_langevin(problem: Problem, budget: Budget) -> Located:
-    if len(problem.peaks) > 1:
+    located, *others = locate_each(problem, lambda start: _settle(start, budget), budget.journal)
+    if others:
         raise UnsuitableError(
-            f"its posterior seems to have {len(problem.peaks)} modes, of which they would keep "
-            "only one. Leave the route unset"
+            f"its posterior seems to have {1 + len(others)} modes, of which they would keep only "
+            "one. Leave the route unset"
         )
-    (located,) = locate_each(problem, lambda start: _settle(start, budget), budget.journal)
 
     def search(rng: np.random.Generator) -> dict:
         runner = problem.runner.near(located.spread.mean)

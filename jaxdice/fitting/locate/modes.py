@@ -42,6 +42,8 @@ _MOST_OWN = 64  # observations with parameters of their own
 _MOST_SHARED = 1024
 _OWN_SAMPLES = 32
 _SHARED_SAMPLES = 512
+_FEWEST_SAMPLES = 16
+_ANNEALING = 1e5  # in one sweep of all samples, in the nanoseconds of `Model.sweep_cost`
 _ROUNDS = 6
 _ITERATIONS = 40
 _DIP = 2.0
@@ -265,6 +267,8 @@ def _of_group(group: Group, rows: jax.Array, key: jax.Array) -> tuple:
     states = take(group.states, rows)
     params = group.params if group.is_shared else take(group.params, rows)
     count = _SHARED_SAMPLES if group.is_shared else _OWN_SAMPLES
+    if path is None:  # these are annealed, so they are fewer and better
+        count = int(np.clip(_ANNEALING / model.sweep_cost(), _FEWEST_SAMPLES, count))
 
     def log_sum(key: jax.Array, params: PyTree) -> tuple:
         fixed = jax.lax.stop_gradient(params)
