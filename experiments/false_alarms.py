@@ -31,11 +31,11 @@ def sparse():
     return of_network(nx.gnm_random_graph(14, 22, seed=0), "edges + gwdegree(0.5, TRUE)")
 
 
-def missing_ties():
+def missing_ties(formula):
     ties = nx.to_numpy_array(nx.gnm_random_graph(14, 22, seed=0))
     ties[0, 1:] = ties[1:, 0] = np.nan
     network = jaxdice.as_network(ties)
-    return of_network(network, "edges + gwesp(0.25, TRUE)") | {"prior": jaxdice.normal()}
+    return lambda: of_network(network, formula) | {"prior": jaxdice.normal()}
 
 
 def five_items():
@@ -67,13 +67,13 @@ CASES = {
     "fresh_quartic": (quartic(30), {}),
     "fresh_sphere": (sphere, {}),
     "fresh_counts": (few_counts, {}),
-    "fresh_missing": (missing_ties, {"route": "fresh"}),
+    "fresh_missing": (missing_ties("edges + gwesp(0.25, TRUE)"), {"route": "fresh"}),
     "mcmc": (florentine, {"method": "mcmc"}),
     "pools": (quartic(300), {}),
     "pools_nuts": (quartic(300), {"method": "nuts"}),
     "wandering": (sparse, {"route": "pooled"}),
     "bridges": (sparse, {"route": "bridged"}),
-    "wandering_missing": (missing_ties, {"route": "pooled"}),
+    "bridges_missing": (missing_ties("edges + gwdegree(0.5, TRUE)"), {"route": "bridged"}),
 }
 
 
