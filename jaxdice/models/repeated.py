@@ -69,7 +69,7 @@ class Repeated(Model):
         if not self._inner_has("log_density_of"):
             return super().log_density_of(state)
         each = map(self.inner.log_density_of, self._observations(state))
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
+        stacked = jax.tree.map(_stacked, *each)
         return jax.tree_util.Partial(_total_log_density, self.factors, stacked)
 
     def chain_runner(self, state: PyTree) -> ChainRunner | None:
@@ -223,6 +223,12 @@ class Repeated(Model):
             return data
         order = matching_order(given, rows, "the data", "the rows of the covariates")
         return take(as_arrays(data), np.array(order))
+
+
+def _stacked(*leaves: Any) -> jax.Array:
+    """On the host if they are all there, which compiles nothing."""
+    is_on_host = all(isinstance(leaf, np.ndarray) for leaf in leaves)
+    return jax.device_put(np.stack(leaves)) if is_on_host else jnp.stack(leaves)
 
 
 def _total_log_density(factors: Factors, of_each: Callable, theta: PyTree) -> jax.Array:

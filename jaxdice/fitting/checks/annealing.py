@@ -17,7 +17,7 @@ _USUAL_ROWS = 8
 _LONGER_ROWS = 4
 _SECOND_LOOK = 3  # times the rows of the first
 _MOST_DRIFT = 0.25  # in the log evidence, and in posterior sds
-_DOUBT = 1.5  # in standard errors
+_DOUBT = 2.0  # in standard errors
 _PROOF = 4.0
 
 

@@ -6,7 +6,7 @@ Theta holds the thresholds t, and then b for the pairs (1, 2), (1, 3), ..., (2, 
 import dataclasses
 import itertools
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
@@ -36,11 +36,14 @@ class ItemNetwork(Model):
     def log_density(self, theta: jax.Array, state: jax.Array) -> jax.Array:
         return theta @ self.statistics(state).astype(theta.dtype)
 
+    def log_density_of(self, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        return jax.tree_util.Partial(_linear, self.statistics(state).astype(np.float32))
+
     def statistics(self, state: jax.Array) -> jax.Array:
         # An item is its own square.
         items = np.arange(len(self.items))
         first, second = (np.append(items, ends) for ends in np.triu_indices(len(items), 1))
-        return jnp.asarray(state)[..., first] * jnp.asarray(state)[..., second]
+        return state[..., first] * state[..., second]
 
     def sampler(self, schedule: Any = 10) -> "ItemWeights":
         return ItemWeights(self.base, as_schedule(schedule))
@@ -161,6 +164,11 @@ def _split(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The thresholds, and the pairs as an upper triangle."""
     size = int(np.sqrt(2 * len(theta)))
     return theta[:size], jnp.triu(theta[_places(size)], 1)
+
+
+@full_precision
+def _linear(statistics: jax.Array, theta: jax.Array) -> jax.Array:
+    return theta @ statistics.astype(theta.dtype)
 
 
 def _log_density(prepared: tuple, state: jax.Array) -> jax.Array:
