@@ -1,6 +1,7 @@
 """`jaxdice run`, `fit` and the commands that read their results, in this process."""
 
 import csv
+import gc
 import json
 import shutil
 import tracemalloc
@@ -252,6 +253,7 @@ def test_bundled_configs_are_listed_and_written_without_overwriting(cli, tmp_pat
 def test_memory_stays_flat_while_sampling(tmp_path):
     class Watched(StudentT):
         def _estimate(self, rng, thetas):
+            gc.collect(1)  # reading a step leaves small cycles, which are not held
             held.append(tracemalloc.get_traced_memory()[0])
             ones = np.ones(len(thetas), int)
             return Estimates(ones, -(thetas**2).sum(axis=1) / 2, 0 * ones, ones)
