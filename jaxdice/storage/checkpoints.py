@@ -6,6 +6,7 @@ import io
 import json
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -83,8 +84,13 @@ class DiskJournal(Journal):
 
     def _read(self, number: int) -> Record:
         path = self._path(number)
-        try:
-            data = io.BytesIO(on_first_host(path.read_bytes))
+
+        def read_bytes() -> bytes:
+            with _naming_damage(path):
+                return path.read_bytes()
+
+        data = io.BytesIO(on_first_host(read_bytes))  # a host that is lost here is no damage
+        with _naming_damage(path):
             with zipfile.ZipFile(data) as archive:
                 if archive.testzip():
                     raise ValueError("a checksum does not match")
@@ -94,11 +100,6 @@ class DiskJournal(Journal):
             check_version(path, content["format_version"].item(), FORMAT_VERSION)
             if content["step"] != number or not {"elapsed", "seconds"} & content.keys():
                 raise ValueError("it holds another step")
-        except _DAMAGE as error:
-            raise StorageError(
-                f"The checkpoint {path} is damaged ({error}). Delete that file and run the same "
-                "command again: the run goes on from the step before it."
-            ) from None
         return content
 
     def _path(self, number: int) -> Path:
@@ -106,6 +107,17 @@ class DiskJournal(Journal):
 
     def _list_files(self) -> list[int]:
         return [int(path.stem[5:]) for path in step_files(self.folder)]
+
+
+@contextlib.contextmanager
+def _naming_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        raise StorageError(
+            f"The checkpoint {path} is damaged ({error}). Delete that file and run the same "
+            "command again: the run goes on from the step before it."
+        ) from None
 
 
 def step_files(folder: Path) -> list[Path]:
