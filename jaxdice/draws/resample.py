@@ -29,6 +29,7 @@ def _cancel_negatives(theta: np.ndarray, weights: np.ndarray) -> np.ndarray:
     from scipy.spatial import KDTree  # slow to import, and most runs have no need of it
 
     points, which = np.unique(theta, axis=0, return_inverse=True)
+    which = which.ravel()  # NumPy 2.0.0 gives it a second axis
     sizes = np.bincount(which, np.abs(weights))
     mass = np.bincount(which, weights)
     covariance = np.atleast_2d(np.cov(points.T, aweights=sizes, ddof=0))
