@@ -2,8 +2,7 @@
 
 A chain travels in legs. In each, its parameters go in a straight line from one stop to the next,
 and it gains the AIS log-weight log p*(x | new) - log p*(x | old) before every sweep. A leg between
-equal stops is a plain run. Among anchors theta_j with offsets g_j, the chain instead alternates
-j | x and x | theta_j, which leaves p*(x | theta_j) exp(-g_j) invariant (Marinari & Parisi 1992).
+equal stops is a plain run.
 """
 
 import abc
@@ -17,7 +16,6 @@ from jaxdice.core.random_bits import subkey
 from jaxdice.core.sharding import seed_keys
 
 LEGS = 64
-WANDERING_ANCHORS = 64
 
 
 class Chain(abc.ABC):
@@ -39,11 +37,9 @@ class Chain(abc.ABC):
     def lanes(self) -> int:
         """How many walkers advance together."""
 
-
-class Anchors(NamedTuple):
-    parameters: Any  # (WANDERING_ANCHORS, parameters)
-    offsets: Any  # roughly log Z at each, less that at the first
-    is_used: Any
+    def keeps_to_one_core(self) -> bool:
+        """If so, threads share the walkers among any idle cores."""
+        return self.lanes() == 1
 
 
 class Journey(NamedTuple):
@@ -53,28 +49,16 @@ class Journey(NamedTuple):
 
 
 @full_precision
-def travel(shared: tuple[Chain, Anchors], rows: tuple) -> Journey:
+def travel(chain: Chain, rows: tuple) -> Journey:
     """`rows` holds each walker's seed, state, `LEGS` + 1 stops, and sweeps in each leg."""
-    chain, anchors = shared
     batches = jax.tree.map(lambda x: x.reshape(-1, chain.lanes(), *x.shape[1:]), rows)
-    journeys = jax.lax.map(lambda batch: _travel(chain, anchors, *batch), batches)
+    journeys = jax.lax.map(lambda batch: _travel(chain, *batch), batches)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), journeys)
 
 
 def _travel(
-    chain: Chain,
-    anchors: Anchors,
-    seeds: jax.Array,
-    walkers: PyTree,
-    stops: jax.Array,
-    sweeps: jax.Array,
+    chain: Chain, seeds: jax.Array, walkers: PyTree, stops: jax.Array, sweeps: jax.Array
 ) -> Journey:
-    def draw_anchor(key: jax.Array, summary: PyTree) -> jax.Array:
-        ratios = jax.vmap(chain.log_ratio, (0, None, None))(
-            anchors.parameters, anchors.parameters[0], summary
-        )
-        return anchors.parameters[jax.random.categorical(key, ratios - anchors.offsets)]
-
     def run_leg(leg: jax.Array, journey: Journey) -> Journey:
         first = stops[:, leg]
         last = stops[:, leg + 1]
@@ -90,12 +74,7 @@ def _travel(
             old = position(done)
             new = position(done + 1)
             gained += jax.vmap(chain.log_ratio)(new, old, summaries).astype(gained.dtype)
-            new = jax.lax.cond(
-                anchors.is_used,
-                lambda: jax.vmap(draw_anchor)(subkey(leg_keys, 2 * done + 1), summaries),
-                lambda: new,
-            )
-            moved = chain.sweep(subkey(leg_keys, 2 * done), walkers, new)
+            moved = chain.sweep(subkey(leg_keys, done), walkers, new)
             if chain.lanes() > 1:
                 moved = jax.vmap(select)(done < count, moved, walkers)
             return moved, chain.summarise(moved), gained

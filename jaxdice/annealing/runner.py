@@ -10,7 +10,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxdice.annealing.chain import LEGS, WANDERING_ANCHORS, Anchors, Chain, Journey, travel
+from jaxdice.annealing.chain import LEGS, Chain, Journey, travel
 from jaxdice.core.pytrees import PyTree, take
 from jaxdice.core.runtime import idle_cores
 from jaxdice.core.sharding import map_rows, map_rows_on_cores, row_seeds
@@ -44,6 +44,10 @@ class ChainRunner(abc.ABC):
         """Walkers that start from the data."""
 
     @abc.abstractmethod
+    def at_states(self, states: list) -> PyTree:
+        """A walker at each. This undoes `states`."""
+
+    @abc.abstractmethod
     def trunks(
         self, rng: np.random.Generator, thetas: np.ndarray, sweeps: int
     ) -> tuple[np.ndarray, PyTree]:
@@ -65,7 +69,7 @@ class ChainRunner(abc.ABC):
 
     @abc.abstractmethod
     def states(self, walkers: PyTree) -> list:
-        """For goodness of fit."""
+        """The model's own state for each walker."""
 
     def far_phase(
         self,
@@ -81,11 +85,6 @@ class ChainRunner(abc.ABC):
     def has_strayed(self, walkers: PyTree) -> np.ndarray:
         """Which walkers stopped in a journey that was not `exact`."""
         return np.zeros(len(jax.tree.leaves(walkers)[0]), bool)
-
-    def log_ratios(self, thetas: np.ndarray, centre: np.ndarray, summaries: PyTree) -> np.ndarray:
-        """(thetas, summaries): log p*(x | theta) - log p*(x | centre)."""
-        gaps = self.parameters(thetas) - self.parameters(centre[None])
-        return gaps @ np.asarray(summaries, float).T
 
     def scores(self, thetas: np.ndarray, summaries: PyTree) -> np.ndarray:
         """The gradient in theta of log p*, for each summary at its own theta."""
@@ -113,7 +112,6 @@ class ChainRunner(abc.ABC):
         walkers: PyTree,
         stops: np.ndarray,
         sweeps: Any,
-        anchors: tuple[np.ndarray, np.ndarray] | None = None,
         *,
         exact: bool = True,
     ) -> Journey:
@@ -121,7 +119,6 @@ class ChainRunner(abc.ABC):
 
         Args:
             sweeps: broadcasts to (walkers, legs).
-            anchors: their thetas, and roughly log Z at each.
             exact: if not, a walker that leaves the states for which it has room may stop there.
         """
         count = len(stops)
@@ -129,25 +126,18 @@ class ChainRunner(abc.ABC):
         padding = [(0, 0), (0, LEGS - legs)]
         sweeps = np.pad(np.broadcast_to(sweeps, (count, legs)).astype(np.int32), padding)
         stops = np.pad(stops, [*padding, (0, 0)], mode="edge").astype(float)
-        if anchors is None:
-            pool = Anchors(
-                np.zeros((WANDERING_ANCHORS, stops.shape[2])),
-                np.zeros(WANDERING_ANCHORS),
-                np.False_,
-            )
-        else:
-            pool = Anchors(self.parameters(anchors[0]), anchors[1] - anchors[1][0], np.True_)
-        journey = self.compute(pool, (row_seeds(rng, count), walkers, stops, sweeps), exact)
+        journey = self.compute((row_seeds(rng, count), walkers, stops, sweeps), exact)
         kept = (slice(None), slice(legs))
         weights, summaries = take((journey.log_weights.astype(float), journey.summaries), kept)
         return Journey(journey.walkers, weights, summaries)
 
-    def compute(self, anchors: Anchors, rows: tuple, exact: bool) -> Journey:
+    def compute(self, rows: tuple, exact: bool) -> Journey:
         """Rows are padded to one size with walkers that stand still, and dealt evenly."""
         sweeps = rows[-1]
-        threads = min(idle_cores(), WALKERS) if self.chain.lanes() == 1 else 1
+        lanes = self.chain.lanes()
+        threads = min(idle_cores(), WALKERS // lanes) if self.chain.keeps_to_one_core() else 1
         devices = jax.device_count() * threads
-        unit = devices * self.chain.lanes()
+        unit = devices * lanes
         size = -(-WALKERS // unit) * unit
         turn, device = np.divmod(np.arange(len(sweeps)), devices)
         places = np.empty(len(sweeps), int)
@@ -158,5 +148,5 @@ class ChainRunner(abc.ABC):
         source[places] = np.arange(len(sweeps))
         *others, padded = take(rows, source)
         padded = padded * np.isin(np.arange(size), places)[:, None]
-        work = (travel, (self.chain, anchors), (*others, padded))
+        work = (travel, self.chain, (*others, padded))
         return take(map_rows_on_cores(*work, threads) if threads > 1 else map_rows(*work), places)

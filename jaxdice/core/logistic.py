@@ -27,14 +27,7 @@ def logistic_fit(
         ).sum() + precision * theta @ theta / 2
 
     if len(rows) > _MANY_ROWS:  # most of them are alike
-        codes = rows @ np.random.default_rng(0).standard_normal(rows.shape[1]) + np.pi * outcomes
-        codes = codes + np.e * offsets
-        offsets = np.broadcast_to(offsets, len(rows))
-        _, first, which = np.unique(codes, return_index=True, return_inverse=True)
-        counts = np.bincount(which, np.broadcast_to(counts, len(rows)))
-        rows = rows[first]
-        outcomes = outcomes[first]
-        offsets = offsets[first]
+        rows, outcomes, counts, offsets = distinct_rows(rows, outcomes, counts, offsets)
     theta = np.zeros(rows.shape[1])
     for _ in range(200):
         require_time()
@@ -53,3 +46,13 @@ def logistic_fit(
             step /= 2
         theta = theta - step
     return theta, covariance
+
+
+def distinct_rows(
+    rows: np.ndarray, outcomes: np.ndarray, counts: Any = 1.0, offsets: Any = 0.0
+) -> tuple[np.ndarray, ...]:
+    """The same design, with those that are alike counted together."""
+    codes = rows @ np.random.default_rng(0).standard_normal(rows.shape[1]) + np.pi * outcomes
+    _, first, which = np.unique(codes + np.e * offsets, return_index=True, return_inverse=True)
+    counts = np.bincount(which, np.broadcast_to(counts, len(rows)))
+    return rows[first], outcomes[first], counts, np.broadcast_to(offsets, len(rows))[first]

@@ -70,6 +70,12 @@ def in_batches(call: Callable[[PyTree], Any], rows: PyTree, size: int) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
+def in_parts(call: Callable[[np.ndarray], Any], rows: np.ndarray, size: int) -> Any:
+    """On at most `size` rows at a time, for a call that pads them itself."""
+    parts = [call(rows[first : first + size]) for first in range(0, len(rows), size)]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
 def map_batches(function: RowFunction, shared: PyTree, rows: PyTree, size: int) -> Any:
     return in_batches(functools.partial(map_rows, function, shared), rows, size)
 

@@ -79,6 +79,24 @@ class Draws(NamedTuple):
         cdf = (np.maximum.accumulate(cdf) + np.minimum.accumulate(cdf[::-1])[::-1]) / 2
         return values.ravel()[order][np.minimum(np.searchsorted(cdf, levels), len(cdf) - 1)]
 
+    def sd_mcse(self, values: np.ndarray) -> float:
+        squares = (values - self.expectation(values)) ** 2
+        return self.mcse(squares) / (2 * self.variance(values) ** 0.5 or np.nan)
+
+    def quantile_mcse(self, values: np.ndarray, level: float) -> float:
+        """The error of its level, times the slope of the quantile function there."""
+        width = min(level, 1 - level) / 2
+        low, point, high = self.quantiles(values, level + width * np.array([-1, 0, 1]))
+        return self.level_error(values <= point, level) * float(high - low) / (2 * width)
+
+    def level_error(self, is_below: np.ndarray, level: float) -> float:
+        """Of the probability below a point, to which these draws give `level`."""
+        return self.mcse(is_below.astype(float))
+
+    def correlation_mcse(self, first: np.ndarray, second: np.ndarray) -> float:
+        x, y = ((v - self.expectation(v)) / self.variance(v) ** 0.5 for v in (first, second))
+        return self.mcse(x * y - self.expectation(x * y) * (x**2 + y**2) / 2)
+
     def describe(self, parameter: int) -> dict[str, float]:
         values = self.theta[..., parameter]
         mean = float(self.expectation(values))

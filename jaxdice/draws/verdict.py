@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxdice.core.status import Status
 from jaxdice.draws.draws import Draws
+from jaxdice.draws.scored import ScoredDraws
 from jaxdice.draws.series import pareto_k, pareto_limit
 from jaxdice.draws.trials import ChainTrialDraws, TrialDraws
 
@@ -17,6 +18,7 @@ NEGATIVE_MASS = "negative mass"
 DIVERGENCES = "divergences"
 R_HAT = "R-hat"
 CORRECTION = "correction's weights"
+BURN_IN = "burn-in"
 # Why some do not run.
 NO_NUTS = "the draws are not from NUTS"
 NOT_SHARED = "no thetas share weights"
@@ -28,6 +30,10 @@ MIN_ESS = 100
 MIN_TRIALS = 48
 MIN_EFFECTIVE_TRIALS = 20
 WANTED_EFFECTIVE_TRIALS = 1.4 * MIN_EFFECTIVE_TRIALS
+MIN_SCORED_TRIALS = 160
+MIN_EFFECTIVE_SCORED_TRIALS = 40
+_LEAST_KEPT = 0.3  # of a stand-in's effective draws, after their correction
+_MOST_QUANTILE_ERRORS = 5.0
 # A tail's shape is moot while even its largest weight is this small a share of the total.
 _HARMLESS_SHARE = 0.005
 
@@ -55,12 +61,16 @@ def check_draws(draws: Draws) -> list[Check]:
     r_hat = Check(R_HAT, skipped="the draws are independent")
     tail = Check("tail of the weights", skipped="the draws have no weights")
     trials = Check("effective trials", skipped=NOT_SHARED)
-    correction = Check(CORRECTION, skipped=NO_NUTS)
+    correction = Check(CORRECTION, skipped="no stand-in is corrected")
     if "r_hat" in parameters[0]:
         r_hat = Check(R_HAT, _disagreement(parameters))
     if isinstance(draws, TrialDraws) and draws.is_weighted():
         trials = Check(trials.name, _few_trials(draws))
-    if not isinstance(draws, ChainTrialDraws):
+    if isinstance(draws, ScoredDraws):
+        trials = Check(trials.name, _few_scored_trials(draws))
+        tail = tail._replace(skipped="they are the correction's")
+        correction = Check(CORRECTION, _large_correction(draws))
+    elif not isinstance(draws, ChainTrialDraws):
         tail = Check(tail.name, _heavy_tail(draws)) if draws.is_weighted() else tail
     elif draws.is_weighted():
         tail = tail._replace(skipped="they are the correction's")
@@ -123,6 +133,34 @@ def _poor_stand_in(draws: Draws) -> str | None:
     return (
         "A few draws dominate the weights that correct the stand-in for log Z, so it misses part "
         "of the posterior. Allow more time, or choose a tighter prior."
+    )
+
+
+def _large_correction(draws: ScoredDraws) -> str | None:
+    """The draws follow the exact measure only if they need not move far."""
+
+    def errors_off(values: np.ndarray, level: float) -> float:
+        is_below = values <= draws.quantiles(values, np.array([level]))[0]
+        return abs(draws.expectation(is_below) - level) / draws.mcse(is_below)
+
+    columns = np.moveaxis(draws.theta, -1, 0)
+    errors = (errors_off(values, level) for values in columns for level in (0.025, 0.5, 0.975))
+    if draws.kept_share() > _LEAST_KEPT and all(x < _MOST_QUANTILE_ERRORS for x in errors):
+        return None
+    return (
+        "The trials put the posterior far from its stand-in's, so the draws may miss part of it. "
+        'Allow more time, choose a tighter prior, or fit with route="bridged".'
+    )
+
+
+def _few_scored_trials(draws: ScoredDraws) -> str | None:
+    count = len(draws.correction.trials.row)
+    effective = draws.effective_trials()
+    if count >= MIN_SCORED_TRIALS and effective >= MIN_EFFECTIVE_SCORED_TRIALS:
+        return None
+    return (
+        f"There are {count} trials, and {effective:.0f} are effective. Below {MIN_SCORED_TRIALS} "
+        f"and {MIN_EFFECTIVE_SCORED_TRIALS}, the errors are understated. Run for longer."
     )
 
 

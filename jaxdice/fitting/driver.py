@@ -16,6 +16,7 @@ from jaxdice.fitting.checks.judge import judge, seconds_to_judge
 from jaxdice.fitting.checks.model import checked_model
 from jaxdice.fitting.checks.priors import with_prior_checks
 from jaxdice.fitting.freezing import Frozen, strengthened
+from jaxdice.fitting.locate.modes import PRIOR_NOT_SEARCHED
 from jaxdice.fitting.options import FitOptions
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.reports.item_networks import with_pairs
@@ -85,14 +86,17 @@ def run_fit(
 def _attempt(frozen: Frozen, options: FitOptions, budget: Budget, modes: Check) -> _Attempt:
     journal = budget.journal
     began = journal.elapsed
-    likelihood, sampler, stand_in = frozen
+    likelihood = frozen.likelihood
+    sampler = frozen.sampler
     problem = likelihood.denominator.problem
     # One that was given up is read back as it was made, whatever the run is asked for now.
     given_up = journal.peek(_STARTING_AGAIN)
     ess = options.ess if given_up is None else float(given_up["ess"])
     trials = run_trials(sampler, max(ess, MIN_ESS), _for_trials(frozen, budget))
     run = estimate(sampler, trials)
-    checks = judge(Case.of_run(problem, likelihood, run, modes, journal, stand_in))
+    if frozen.modes is not None and (frozen.modes.fault or modes.skipped == PRIOR_NOT_SEARCHED):
+        modes = frozen.modes
+    checks = judge(Case.of_run(problem, likelihood, run, modes, journal, frozen.stand_in))
     counts = {
         "zero_weight_bias": run.lost_share,
         "thinned_draws": int(run.status_counts[Status.SKIPPED]),
@@ -103,8 +107,7 @@ def _attempt(frozen: Frozen, options: FitOptions, budget: Budget, modes: Check) 
         checks,
         method=sampler.method,
         seed=journal.seed,
-        **likelihood.denominator.details(),
-        **sampler.details(),
+        **likelihood.denominator.details() | sampler.details(),
         **{name: count for name, count in counts.items() if count},
         num_samples=run.num_samples,
         sampling_seconds=run.seconds,
@@ -119,11 +122,12 @@ def _for_trials(frozen: Frozen, budget: Budget) -> Budget:
     reserve = seconds_to_judge(frozen.likelihood)
     trial = WEIGHTS_PER_TRIAL * weights.seconds
     fewest = 2 * TRIALS_IN_STEP if weights.is_shared else weights.problem.round_size
-    if (
-        not budget.journal.is_stored(frozen.sampler.stage)
-        and fewest * trial + reserve > budget.left
-    ):
-        budget.require(max(fewest, MIN_TRIALS) * trial + reserve, "enough trials and their checks")
+    first, enough = frozen.sampler.seconds_needed() or (
+        fewest * trial,
+        max(fewest, MIN_TRIALS) * trial,
+    )
+    if not budget.journal.is_stored(frozen.sampler.stage) and first + reserve > budget.left:
+        budget.require(enough + reserve, "enough trials and their checks")
     return budget.less(reserve)
 
 

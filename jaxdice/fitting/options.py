@@ -11,7 +11,7 @@ from jaxdice.core.pytrees import require
 DEFAULT_ESS = 4000
 DEFAULT_SECONDS = 600.0
 AUTOMATIC_METHODS = ("auto", "importance", "nuts", "mcmc")
-ANCHORED_ROUTES = ("anchored", "pooled", "bridged")
+ANCHORED_ROUTES = ("anchored", "pooled", "scored", "bridged")
 ROUTES = ("auto", "estimated", "fresh", *ANCHORED_ROUTES)
 
 
@@ -37,7 +37,7 @@ class FitOptions:
         for name, valid in (("method", AUTOMATIC_METHODS), ("route", ROUTES)):
             if (given := getattr(self, name)) not in valid:
                 raise InputError(f"There is no {name} {given!r}. {suggestion(str(given), valid)}")
-        if self.method == "nuts" and self.route in ("fresh", "bridged"):
+        if self.method == "nuts" and self.route in ("fresh", "scored", "bridged"):
             raise InputError("NUTS needs a known Z or pools. Leave route or method unset.")
         if self.method == "mcmc" and self.route in ANCHORED_ROUTES:
             raise InputError(

@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxdice.fitting.options import ANCHORED_ROUTES, ROUTES, FitOptions
 from jaxdice.fitting.problem import Problem
+from jaxdice.runs.journal import Journal
+from jaxdice.runs.stages import ANCHORED_TRIALS
 
 # In the nanoseconds of `Model.sweep_cost`.
 COSTLY_OBSERVATION = 3e4
@@ -38,6 +40,7 @@ class Facts(NamedTuple):
     support_moves: bool = False
     modes: int = 1
     is_migrated: bool = False  # from format 1, which knew no surfaces and no anchors
+    has_trunk_trials: bool = False  # stored by a release that knew no scores
 
     @property
     def is_exact(self) -> bool:
@@ -58,7 +61,7 @@ class Candidate(NamedTuple):
 
 
 def facts_of(
-    problem: Problem, options: FitOptions, has_bad_kernel: bool, is_migrated: bool
+    problem: Problem, options: FitOptions, has_bad_kernel: bool, journal: Journal
 ) -> Facts:
     return Facts(
         route=options.route,
@@ -76,7 +79,8 @@ def facts_of(
         has_bad_kernel=has_bad_kernel,
         support_moves=problem.support_moves,
         modes=1 if options.seeks_peak else max(len(problem.peaks), 1),
-        is_migrated=is_migrated,
+        is_migrated=journal.is_migrated,
+        has_trunk_trials=journal.is_stored(ANCHORED_TRIALS),
     )
 
 
@@ -91,7 +95,7 @@ def _suits_pools(facts: Facts) -> bool:
     is_ruled_out = facts.is_migrated or facts.support_moves or facts.has_missing_part
     if is_ruled_out or facts.observation_cost > COSTLY_OBSERVATION:
         return False
-    if facts.observations == 1:  # a built-in model has bridges for many parameters
+    if facts.observations == 1:  # a built-in model has scores for many parameters
         return facts.size > _FEW_PARAMETERS and not facts.is_linear
     # An outlying covariate makes pools noisy in the posterior's tail, where fresh AIS is not.
     many = _MANY_OBSERVATIONS * (3 if facts.has_link else 1)
@@ -110,12 +114,12 @@ def _may_be_quick(facts: Facts) -> bool:
     return _suits_trunks(facts) and not facts.has_faster_chains and not facts.is_costly
 
 
-def _suits_wandering(facts: Facts) -> bool:
-    return _suits_trunks(facts) and (facts.route == "pooled" or facts.size <= _FEW_PARAMETERS)
+def _suits_scores(facts: Facts) -> bool:
+    return _suits_trunks(facts) and not facts.has_trunk_trials
 
 
 def _suits_bridges(facts: Facts) -> bool:
-    return _suits_trunks(facts) and (facts.route == "bridged" or facts.size > _FEW_PARAMETERS)
+    return _suits_trunks(facts) and (facts.route == "bridged" or facts.has_trunk_trials)
 
 
 class _Row(NamedTuple):
@@ -134,8 +138,8 @@ _OF_KNOWN_Z = (
 _OF_ESTIMATED_Z = (
     _Row("pools", ("nuts", "peak"), (*_FREE, "anchored", "pooled"), _suits_pools),
     _Row("quick AIS", (), _FREE, _may_be_quick),
-    _Row("wandering", ("peak",), (*_FREE, "anchored", "pooled"), _suits_wandering),
-    _Row("bridges", ("peak",), (*_FREE, "anchored", "bridged"), _suits_bridges),
+    _Row("scores", ("peak",), (*_FREE, "anchored", "pooled", "scored"), _suits_scores),
+    _Row("bridges", (), (*_FREE, *ANCHORED_ROUTES), _suits_bridges),
     _Row("fresh AIS", ("mcmc", "peak"), (*_FREE, "fresh")),
 )
 

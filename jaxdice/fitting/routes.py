@@ -5,15 +5,15 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from jaxdice.core.errors import InputError, RefusalError
-from jaxdice.fitting import freezing, slopes
+from jaxdice.fitting import anchoring, freezing, slopes
 from jaxdice.fitting.locate.exchange import by_exchange, by_metropolis
-from jaxdice.fitting.locate.langevin import FarPhaseError, by_langevin
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.locate.newton import by_newton
+from jaxdice.fitting.locate.phases import FarPhaseError
+from jaxdice.fitting.locate.scoring import by_scoring
 from jaxdice.fitting.options import FitOptions
 from jaxdice.fitting.plan import Candidate, Facts, plan
 from jaxdice.fitting.problem import Problem, UnsuitableError
-from jaxdice.fitting.weights.anchored_pilot import pilot_bridges, pilot_wandering
 from jaxdice.runs.budget import Budget
 
 Result = TypeVar("Result")
@@ -31,16 +31,14 @@ def route_of(candidate: Candidate, facts: Facts) -> Route:
     exactly = partial(by_newton, exact_tolerance=1e-4 if facts.method == "peak" else 0.05)
     fresh = partial(freezing.with_fresh_ais, most_sweeps=candidate.most_sweeps)
     annealed = partial(slopes.of_annealing, most_sweeps=candidate.most_sweeps)
-    wandering = partial(freezing.with_trunks, branches=pilot_wandering)
-    bridged = partial(freezing.with_trunks, branches=pilot_bridges)
     smooth = "NUTS" if facts.method == "nuts" else "Newton's method"
     return {
         "known Z": Route("Known Z", by_metropolis, freezing.with_known_z, None),
         "known Z, smooth": Route(smooth, exactly, freezing.with_surface, slopes.of_surface),
         "pools": Route(smooth, by_newton, freezing.with_surface, slopes.of_surface),
         "fresh AIS": Route("Fresh AIS", by_exchange, fresh, annealed),
-        "wandering": Route("Anchored weights", by_langevin, wandering, slopes.of_chains),
-        "bridges": Route("Anchored weights", by_langevin, bridged, slopes.of_chains),
+        "scores": Route("Anchored weights", by_scoring, anchoring.with_scores, slopes.of_chains),
+        "bridges": Route("Anchored weights", by_scoring, anchoring.with_trunks, None),
     }[candidate.route]
 
 

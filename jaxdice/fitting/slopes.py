@@ -189,10 +189,7 @@ def of_annealing(located: Located, budget: Budget, *, most_sweeps: float) -> Obj
 
 
 def of_chains(located: Located, budget: Budget) -> Objective:
-    problem = located.problem
-    sweeps = int(np.ceil(located.autocorrelation_time / 4))
-    terms: list[Term] = [_Exact(Surface.of(problem, None))]
-    for sign, part in ((-1, problem), (1, problem.of_missing_part)):
-        if part is not None:
-            terms.append(_Persistent(sign, part.runner.near(located.spread.mean), sweeps))
+    terms: list[Term] = [_Exact(Surface.of(located.problem, None))]
+    for sign, chains in zip((-1, 1), located.chains, strict=False):
+        terms.append(_Persistent(sign, chains.runner, chains.sweeps(1 / 4)))
     return Objective(terms, lambda theta: None)

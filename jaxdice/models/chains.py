@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.annealing.chain import LEGS, Chain
+from jaxdice.annealing.chain import Chain
 from jaxdice.annealing.runner import WALKERS, ChainRunner
 from jaxdice.annealing.schedule import schedule
 from jaxdice.core.memory import lanes_within, memory_limit
 from jaxdice.core.pytrees import PyTree, full_precision, pytree, static, take
 from jaxdice.core.random_bits import subkey
-from jaxdice.core.sharding import in_batches, map_batches, row_seeds, seed_keys
+from jaxdice.core.sharding import map_batches, row_seeds, seed_keys
 from jaxdice.models.model import Model
 from jaxdice.roulette.source import WeightSource, one_state_each
 
@@ -95,6 +95,9 @@ class ModelRunner(ChainRunner):
     def at_data(self, count: int) -> PyTree:
         return jax.tree.map(lambda x: np.broadcast_to(x, (count, *x.shape)), self.data)
 
+    def at_states(self, states: list) -> PyTree:
+        return jax.tree.map(lambda like, *parts: np.array(parts, like.dtype), self.data, *states)
+
     def trunks(
         self, rng: np.random.Generator, thetas: np.ndarray, sweeps: int
     ) -> tuple[np.ndarray, PyTree]:
@@ -131,16 +134,6 @@ class ModelRunner(ChainRunner):
     def states(self, walkers: PyTree) -> list:
         return [take(walkers, lane) for lane in range(len(jax.tree.leaves(walkers)[0]))]
 
-    def log_ratios(self, thetas: np.ndarray, centre: np.ndarray, summaries: PyTree) -> np.ndarray:
-        if self.chain.model.is_linear():
-            return super().log_ratios(thetas, centre, summaries)
-
-        def of_block(block: PyTree) -> np.ndarray:
-            shared = (self.chain, centre, jax.device_put(block))
-            return map_batches(_log_ratios, shared, thetas, LEGS).T
-
-        return in_batches(of_block, summaries, LEGS).T.astype(float)
-
     def scores(self, thetas: np.ndarray, summaries: PyTree) -> np.ndarray:
         if self.chain.model.is_linear():
             return super().scores(thetas, summaries)
@@ -159,13 +152,6 @@ def _trunks(shared: tuple[ModelChain, WeightSource], rows: tuple) -> tuple[jax.A
     shape = (source.num_factors(),)
     strata = jax.vmap(lambda key: jax.random.uniform(key, shape, jnp.float32))(subkey(keys, 0))
     return one_state_each(source, keys, prepared, strata)
-
-
-@full_precision
-def _log_ratios(shared: tuple, thetas: jax.Array) -> jax.Array:
-    chain, centre, summaries = shared
-    at_each = jax.vmap(chain.log_ratio, (None, None, 0))
-    return jax.lax.map(lambda theta: at_each(theta, centre, summaries), thetas)
 
 
 @full_precision

@@ -35,6 +35,9 @@ class RepeatedRunner(ChainRunner):
     def at_data(self, count: int) -> list:
         return [self.inner.at_data(count)] * self.count
 
+    def at_states(self, states: list) -> list:
+        return [self.inner.at_states(list(own)) for own in zip(*states, strict=True)]
+
     def has_strayed(self, walkers: list) -> np.ndarray:
         return np.any(list(map(self.inner.has_strayed, walkers)), axis=0)
 
@@ -76,30 +79,9 @@ class RepeatedRunner(ChainRunner):
         walkers: PyTree,
         stops: np.ndarray,
         sweeps: Any,
-        anchors: tuple[np.ndarray, np.ndarray] | None = None,
         *,
         exact: bool = True,
     ) -> Journey:
-        if anchors is not None:
-            return self._wander(rng, walkers, stops.shape[1] - 1, sweeps, *anchors)
         journeys = [self.inner.travel(rng, own, stops, sweeps, exact=exact) for own in walkers]
         moved, log_weights, summaries = zip(*journeys, strict=True)
         return Journey(list(moved), np.sum(log_weights, axis=0), np.sum(summaries, 0, dtype=float))
-
-    def _wander(
-        self,
-        rng: np.random.Generator,
-        walkers: list,
-        legs: int,
-        sweeps: int,
-        anchors: np.ndarray,
-        offsets: np.ndarray,
-    ) -> Journey:
-        """All observations must share an anchor, so it is drawn here, before each leg."""
-        summaries = [np.sum(list(map(self.chain.summarise, walkers)), axis=0, dtype=float)]
-        for _ in range(legs):
-            log_chances = self.log_ratios(anchors, anchors[0], summaries[-1]) - offsets[:, None]
-            chosen = (log_chances + rng.gumbel(size=log_chances.shape)).argmax(axis=0)
-            walkers, _, summary = self.run(rng, walkers, anchors[chosen], sweeps)
-            summaries.append(summary[:, 0])
-        return Journey(walkers, np.zeros((len(chosen), legs)), np.stack(summaries[1:], axis=1))

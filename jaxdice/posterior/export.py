@@ -12,11 +12,13 @@ import numpy as np
 
 from jaxdice.core.errors import InputError
 from jaxdice.core.text import plain
+from jaxdice.draws.corrections import Correction
 from jaxdice.draws.draws import Draws
 from jaxdice.draws.resample import plain_draws
+from jaxdice.draws.scored import ScoredDraws
 from jaxdice.draws.trials import ChainTrialDraws, TrialDraws
 
-DRAWS_VERSION = 2
+DRAWS_VERSION = 3
 _AXES = ("chain", "draw")
 
 
@@ -27,13 +29,16 @@ def datasets(names: tuple[str, ...], draws: Draws, trustworthy: bool) -> dict[st
     signed = {"theta": ((*_AXES, "parameter"), draws.theta), "sign": (_AXES, draws.sign)}
     if draws.log_weight is not None:
         signed["log_weight"] = (_AXES, draws.log_weight)
-    # A reader of version 1 would take the draws of a trial for independent ones.
     in_trials = isinstance(draws, TrialDraws)
-    stamp = {"format_version": DRAWS_VERSION if in_trials else 1, "inference_library": "jaxdice"}
+    # The oldest version whose readers get the errors right.
+    version = DRAWS_VERSION if isinstance(draws, ScoredDraws) else 2 if in_trials else 1
+    stamp = {"format_version": version, "inference_library": "jaxdice"}
     layout: dict[str, Any] = {"names": json.dumps(names), "chains_are_trials": int(in_trials)}
     if isinstance(draws, ChainTrialDraws):
         layout |= {"markov_chains": draws.chains, "scale_se": draws.scale_se}
     groups = {"signed_draws": xarray.Dataset(signed, attrs=stamp | layout)}
+    if isinstance(draws, ScoredDraws):
+        groups["correction"] = _of_correction(draws.correction, stamp)
     if draws.weights().sum() > 0:
         theta = _for_other_tools(draws)
         variables = {name: (_AXES, theta[..., k]) for k, name in enumerate(_variable_names(names))}
@@ -41,6 +46,18 @@ def datasets(names: tuple[str, ...], draws: Draws, trustworthy: bool) -> dict[st
         verdict = {"trustworthy": int(trustworthy)}
         groups["posterior"] = xarray.Dataset(variables, axes, stamp | verdict)
     return groups
+
+
+def _of_correction(correction: Correction, stamp: dict[str, Any]) -> Any:
+    """The stand-in's draws, on the scale that the fit worked in, and the trials."""
+    import xarray
+
+    variables = {"edges": (("side", "coordinate"), correction.edges)}
+    for axes, arrays in ((_AXES, correction.draws), (("trial",), correction.trials)):
+        for name, values in arrays._asdict().items():
+            variables[name] = ((*axes, "coordinate")[: values.ndim], values)  # type: ignore[assignment]
+    settings = {"is_chain": int(correction.is_chain), "scale_se": correction.scale_se}
+    return xarray.Dataset(variables, attrs=stamp | settings)
 
 
 def as_arviz(groups: dict[str, Any]) -> Any:

@@ -62,6 +62,27 @@ class Posterior:
         return self._column("ess")
 
     @property
+    def sd_mcse(self) -> np.ndarray:
+        """The Monte Carlo error of each sd."""
+        return np.array(list(map(self.draws.sd_mcse, self._values)))
+
+    @property
+    def correlation(self) -> np.ndarray:
+        """(parameters, parameters)."""
+        theta = (self.draws.theta - self.mean) / self.sd
+        return np.array(
+            [self.draws.expectation(x[..., None] * theta) for x in np.moveaxis(theta, -1, 0)]
+        )
+
+    @property
+    def correlation_mcse(self) -> np.ndarray:
+        """The Monte Carlo error of each correlation."""
+        errors = np.zeros((len(self.names),) * 2)
+        for row, column in zip(*np.triu_indices(len(errors), 1), strict=True):
+            errors[row, column] = self.draws.correlation_mcse(*self._values[[row, column]])
+        return errors + errors.T
+
+    @property
     def log_evidence(self) -> dict[str, float] | None:
         """Its "estimate" and "se". Markov chains give none, and nor does an improper prior."""
         return None if "no_evidence" in self.details else self.draws.log_evidence()
@@ -69,9 +90,16 @@ class Posterior:
     def quantile(self, levels: Any) -> np.ndarray:
         """With parameters on the last axis."""
         require("Each level", levels, lambda a: (a >= 0) & (a <= 1), "from 0 to 1, such as 0.975")
-        columns = np.moveaxis(self.draws.theta, -1, 0)
-        values = [self.draws.quantiles(column, np.ravel(levels)) for column in columns]
+        values = [self.draws.quantiles(column, np.ravel(levels)) for column in self._values]
         return np.stack(values, axis=-1).reshape(*np.shape(levels), -1)
+
+    def quantile_mcse(self, levels: Any) -> np.ndarray:
+        """The Monte Carlo error of each entry of `quantile`."""
+        require("Each level", levels, lambda a: (a > 0) & (a < 1), "between 0 and 1, such as 0.975")
+        errors = [
+            [self.draws.quantile_mcse(x, at) for x in self._values] for at in np.ravel(levels)
+        ]
+        return np.reshape(errors, (*np.shape(levels), -1))
 
     def expectation(self, function: Callable[[np.ndarray], Any]) -> np.ndarray:
         """The posterior mean of a function of the theta vector."""
@@ -89,6 +117,7 @@ class Posterior:
             "format_version": FORMAT_VERSION,
             "kind": "posterior",
             "parameters": self.parameters,
+            "mcse": self._other_errors(),
             "log_evidence": self.log_evidence,
             "positive_fraction": self.draws.positive_fraction(),
             "negative_mass": self.draws.negative_mass(),
@@ -96,6 +125,14 @@ class Posterior:
             "trustworthy": self.trustworthy,
             "warnings": list(self.warnings),
             "details": self.details,
+        }
+
+    def _other_errors(self) -> dict[str, dict[str, float]]:
+        errors = np.vstack([self.sd_mcse, self.quantile_mcse([0.025, 0.5, 0.975])]).T.tolist()
+        fields = ("sd", "q2.5", "median", "q97.5")
+        return {
+            name: dict(zip(fields, row, strict=True))
+            for name, row in zip(self.names, errors, strict=True)
         }
 
     def to_pandas(self) -> Any:
@@ -151,6 +188,10 @@ class Posterior:
         return dataclasses.replace(
             self, warnings=(*self.warnings, *warnings), details={**self.details, **details}
         )
+
+    @property
+    def _values(self) -> np.ndarray:
+        return np.moveaxis(self.draws.theta, -1, 0)
 
     def _column(self, field: str) -> np.ndarray:
         return np.array([values[field] for values in self.parameters.values()])

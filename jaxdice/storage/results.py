@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxdice.core.errors import InputError, StorageError
+from jaxdice.draws.corrections import Correction, ScoredTrials, StandInDraws
 from jaxdice.draws.draws import Draws
+from jaxdice.draws.scored import ScoredDraws
 from jaxdice.draws.trials import ChainTrialDraws, TrialDraws
 from jaxdice.posterior.export import DRAWS_VERSION, datasets
 from jaxdice.posterior.result import FORMAT_VERSION, Posterior
@@ -86,12 +88,27 @@ def load_posterior(folder: PathLike) -> Posterior:
                     *draws, chains=int(chains), scale_se=float(stored.attrs["scale_se"])
                 )
             names = tuple(json.loads(stored.attrs["names"]))
+            if stored.attrs["format_version"] >= 3:
+                draws = ScoredDraws.of(_read_correction(path), draws.theta)
         verdict = (summary["trustworthy"], tuple(summary["warnings"]), summary["details"])
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise StorageError(
             f"{path} is missing or damaged ({error}). Restore it, or run again."
         ) from None
     return Posterior(names, draws, *verdict)
+
+
+def _read_correction(path: Path) -> Correction:
+    import xarray
+
+    with xarray.open_dataset(path, group="correction", engine="h5netcdf") as stored:
+        return Correction(
+            StandInDraws(*(stored[name].values for name in StandInDraws._fields)),
+            ScoredTrials(*(stored[name].values for name in ScoredTrials._fields)),
+            stored["edges"].values,
+            bool(stored.attrs["is_chain"]),
+            float(stored.attrs["scale_se"]),
+        )
 
 
 def as_netcdf(posterior: Posterior) -> bytes:

@@ -22,11 +22,13 @@ _PROOF = 4.0
 
 
 def check_longer_annealing(case: Case, weights: Weights) -> Check:
-    thetas = case.spread(_num_thetas(weights))
+    thetas, drawn = weights.drawn or (case.spread(_num_thetas(weights)), None)
+    if drawn is not None and not len(drawn):
+        return Check(LONGER_ANNEALING, skipped="no evidence rests on the trunks")
     lengthened = weights.lengthened()
 
     def compute(rng: np.random.Generator) -> dict:
-        usual = weights.repeated(rng, thetas, _USUAL_ROWS)
+        usual = weights.repeated(rng, thetas, _USUAL_ROWS) if drawn is None else drawn
         longer = lengthened.repeated(rng, thetas, _LONGER_ROWS)
         if _largest_drift(thetas, usual, longer)[1] > _DOUBT:
             usual = np.vstack([usual, weights.repeated(rng, thetas, _SECOND_LOOK * _USUAL_ROWS)])
@@ -47,6 +49,8 @@ def check_longer_annealing(case: Case, weights: Weights) -> Check:
 
 
 def seconds_to_check(weights: Weights) -> float:
+    if weights.drawn is not None:
+        return weights.seconds * LONGER * _LONGER_ROWS * bool(len(weights.drawn[1]))
     trials = 1 if weights.is_shared else _num_thetas(weights)
     return weights.seconds * trials * (_USUAL_ROWS + LONGER * _LONGER_ROWS)
 

@@ -4,7 +4,15 @@ from collections.abc import Callable
 
 from jaxdice.draws import verdict
 from jaxdice.draws.verdict import Check, worst_of
-from jaxdice.fitting.checks import annealing, missed_modes, model, necks, precision, simulation
+from jaxdice.fitting.checks import (
+    annealing,
+    burn_in,
+    missed_modes,
+    model,
+    necks,
+    precision,
+    simulation,
+)
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.fitting.weights.weights import Weights
@@ -25,6 +33,7 @@ def judge(case: Case) -> list[Check]:
         case.modes,
         necks.check_necks(case),
         *(_on_all_weights(case, name, check) for name, check in _OF_WEIGHTS.items()),
+        burn_in.check_burn_in(case),
         *_of_run(case),
     ]
 

@@ -12,10 +12,12 @@ from jaxdice.annealing.schedule import schedule
 from jaxdice.core.pytrees import full_precision, repeat
 from jaxdice.core.sharding import row_seeds, seed_keys
 from jaxdice.core.signed import host_log_mean_exp
+from jaxdice.draws.resample import systematic
 from jaxdice.draws.verdict import MISSED_MODES, Check
 from jaxdice.fitting.checks.case import Case
-from jaxdice.fitting.locate.langevin import FAR_PHASE, FAR_SHARE
+from jaxdice.fitting.locate.phases import FAR_PHASE, FAR_SHARE
 from jaxdice.fitting.problem import BATCH, WithFlatTheta
+from jaxdice.fitting.sampling.scored import Scored
 from jaxdice.fitting.weights.weights import Weights
 from jaxdice.roulette.source import log_mean_exp
 from jaxdice.runs.journal import Stage
@@ -30,14 +32,13 @@ _MOST_SHARED_SWEEPS = 16  # in a witness, where a weight's own annealing is far 
 
 
 def check_missed_modes(case: Case, weights: Weights) -> Check:
-    count = (
-        BATCH if weights.is_shared else {2048: 512, 256: 128}.get(case.problem.round_size, BATCH)
-    )
+    is_anchored = weights.is_shared or weights.chains is not None
+    count = BATCH if is_anchored else {2048: 512, 256: 128}.get(case.problem.round_size, BATCH)
 
     def compute(rng: np.random.Generator) -> dict:
-        thetas = case.spread(_THETAS_FOR_PHASES if weights.chains else count)
-        # One shared weight that happened to be small would look like a missed mode at every theta.
-        log_z = host_log_mean_exp(weights.repeated(rng, thetas, 2 if weights.is_shared else 1), 0)
+        thetas, log_z = _estimates(
+            case, weights, _THETAS_FOR_PHASES if weights.chains else count, rng
+        )
         if weights.chains is not None:
             runner, autocorrelation_time = weights.chains
             if (shares := runner.far_phase(rng, thetas, log_z, autocorrelation_time)) is not None:
@@ -52,6 +53,22 @@ def check_missed_modes(case: Case, weights: Weights) -> Check:
     return Check(MISSED_MODES, f"{FAR_PHASE} {advice}" if is_found else None, is_final=True)
 
 
+def _estimates(
+    case: Case, weights: Weights, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Thetas from the posterior, and log Z at each. Scored trials have already measured it."""
+    if case.run is not None and isinstance(sampler := case.run.sampler, Scored):
+        part = int(weights.problem is not sampler.bridges[0].chains.problem)
+        thetas, log_bridges = case.run.trials.gather("theta", "log_bridges")
+        rows = rng.permutation(len(thetas))
+        chances = np.abs(case.run.draws.of_trials.weights()[0, rows])  # type: ignore[attr-defined]
+        rows = rng.permutation(rows[systematic(chances, count, rng)])
+        return thetas[rows], sampler.log_anchors[part] + log_bridges[rows, part]
+    thetas = case.spread(count)
+    # One shared weight that happened to be small would look like a missed mode at every theta.
+    return thetas, host_log_mean_exp(weights.repeated(rng, thetas, 1 + weights.is_shared), 0)
+
+
 def excess_over(
     weights: Weights, thetas: np.ndarray, log_z: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
@@ -59,7 +76,7 @@ def excess_over(
     problem = weights.problem
     annealing = weights.schedule
     assert annealing is not None
-    if weights.is_shared:
+    if weights.is_shared or weights.chains:
         annealing = schedule(min(int(annealing.sweeps), _MOST_SHARED_SWEEPS))
     sweeps = int(np.clip(2 * int(annealing.sweeps), 30, 100))
     bounds = []

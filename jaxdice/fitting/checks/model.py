@@ -44,7 +44,7 @@ def checked_model(
         with budget.enforced("the search for modes"):
             peaks, modes = find_peaks(problem, journal)
         problem = dataclasses.replace(problem, peaks=peaks, support_moves=support_moves)
-        yield problem, facts_of(problem, options, kernel.NAME in faults, journal.is_migrated), modes
+        yield problem, facts_of(problem, options, kernel.NAME in faults, journal), modes
     except (InputError, RefusalError) as error:
         if data.NAME in faults:
             raise InputError(faults[data.NAME]) from None
@@ -83,7 +83,7 @@ def _fixed_support(case: Case, support_moves: bool) -> Check:
         return Check(FIXED_SUPPORT, skipped=case.why_no_weights)
     if case.run is None:
         fault = "The model's support changes with theta, which gradients miss. Use fit."
-    elif case.likelihood.denominator.is_shared:
+    elif case.likelihood.denominator.is_shared or case.likelihood.denominator.chains:
         fault = (
             "The model's support changes with theta, so states drawn at one theta cannot serve "
             'another. Fit it with route="fresh".'

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxdice.fitting.locate.located import Located, first_ensemble, locate_each
+from jaxdice.fitting.locate.located import Located, first_ensemble, locate_each, with_imputing
 from jaxdice.fitting.problem import BATCH, Problem
 from jaxdice.runs.budget import Budget, predicted_seconds
 from jaxdice.runs.journal import Journal, Stage, as_record, from_record
@@ -71,7 +71,8 @@ def _iterations(problem: Problem) -> int:
 
 
 def _each_mode(problem: Problem, ratio: LogZRatio, budget: Budget) -> Located:
-    modes = locate_each(problem, lambda start: _settle(start, ratio, budget), budget.journal)
+    settle = functools.partial(_settle, ratio=ratio, budget=budget)
+    modes = locate_each(problem, lambda start: with_imputing(start, settle, budget.journal))
     in_turns = np.stack([mode.thetas for mode in modes], axis=1).reshape(-1, len(problem.start))
     return Located(modes[0].problem, [mode.spread for mode in modes], in_turns[:BATCH])
 

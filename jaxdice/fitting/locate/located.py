@@ -10,6 +10,8 @@ from jaxdice.core.logistic import logistic_fit
 from jaxdice.fitting.locate.imputing import IMPUTING, imputed_at
 from jaxdice.fitting.locate.modes import MOST_MODES
 from jaxdice.fitting.problem import BATCH, Problem
+from jaxdice.fitting.scores import Chains
+from jaxdice.fitting.stand_in.ridges import Ridges
 from jaxdice.models.pools import Pooling
 from jaxdice.runs.journal import Journal
 from jaxdice.samplers.proposal import Mixture, Proposal, even_mixture
@@ -22,7 +24,8 @@ class Located(NamedTuple):
     problem: Problem  # with what was fitted on the way: bases, and a stand-in for missing data
     spreads: list[Proposal]  # one for each mode, the likeliest first
     thetas: np.ndarray  # rough draws
-    autocorrelation_time: float = np.nan  # in sweeps, of chains that persisted
+    chains: tuple[Chains, ...] = ()  # that gave scores: the model's, and any missing part's
+    ridges: Ridges | None = None  # a first stand-in from those scores
     pooling: Pooling | None = None  # of the pools that Newton's method used
     log_mass: float = 0.0  # of the first mode, if its Laplace approximation is known
     is_level: bool = True  # if not, the spread is about an early point of a climb with no end
@@ -39,23 +42,23 @@ class Located(NamedTuple):
 Locate = Callable[[Problem], Located]
 
 
-def locate_each(problem: Problem, locate: Locate, journal: Journal) -> list[Located]:
+def locate_each(problem: Problem, locate: Locate) -> list[Located]:
     """Once from the start, or from each peak that leads to a mode of its own."""
     modes: list[Located] = []
     false_peaks = 0
     for peak in problem.peaks[:MOST_MODES]:
         if false_peaks == _FALSE_PEAKS or any(mode.spread.covers(peak) for mode in modes):
             continue
-        located = _with_imputing(problem.starting_at(peak), locate, journal)
+        located = locate(problem.starting_at(peak))
         if any(mode.spread.covers(located.spread.mean) for mode in modes):
             false_peaks += 1
         else:
             modes.append(located)
             false_peaks = 0
-    return modes or [_with_imputing(problem, locate, journal)]
+    return modes or [locate(problem)]
 
 
-def _with_imputing(problem: Problem, locate: Locate, journal: Journal) -> Located:
+def with_imputing(problem: Problem, locate: Locate, journal: Journal) -> Located:
     """Locate the posterior, and impute any missing part again there, until it stays put."""
     if problem.hidden is None:
         return locate(problem)

@@ -28,11 +28,16 @@ from jaxdice.runs.journal import Journal, Stage
 
 NAME = "modes of theta"
 MOST_MODES = 16
+TOO_MANY = (
+    "The posterior has more modes than could be followed: {} were found. Remove the symmetry, by "
+    "ordering or bounding parameters in the prior."
+)
 _SEARCH = Stage("search for modes", 1)
 _SEARCH_WITH_GAPS = Stage("search for modes, with missing data", 1)
+PRIOR_NOT_SEARCHED = "the likelihood has one, and those of this prior were not sought"
 _SKIPPED = (
     None,
-    "the likelihood has one, and those of this prior were not sought",
+    PRIOR_NOT_SEARCHED,
     "the model is too costly for cheap estimates",
     "the base is too far from the model for cheap estimates",
     "the density has no gradient in theta",
@@ -70,10 +75,7 @@ def find_peaks(problem: Problem, journal: Journal) -> tuple[tuple[np.ndarray, ..
     peaks = tuple(record.get("peaks", ()))
     fault = None
     if len(peaks) > MOST_MODES or record.get("is_incomplete"):
-        fault = (
-            f"The posterior has more modes than could be followed: {len(peaks)} were "
-            "found. Remove the symmetry, by ordering or bounding parameters in the prior."
-        )
+        fault = TOO_MANY.format(len(peaks))
     return peaks, Check(NAME, fault, _SKIPPED[record["outcome"]], is_final=True)
 
 

@@ -36,9 +36,7 @@ def by_newton(problem: Problem, budget: Budget, *, exact_tolerance: float | None
         if problem.support_moves or problem.hidden is not None:
             raise UnsuitableError("its support changes with theta, or some data are missing")
         budget.require(predicted_seconds(least_work(problem)), "the stand-in alone")
-    modes = locate_each(
-        problem, lambda start: _climb(start, exact_tolerance, budget), budget.journal
-    )
+    modes = locate_each(problem, lambda start: _climb(start, exact_tolerance, budget))
     modes.sort(key=lambda mode: (not mode.is_level, -mode.log_mass))
     error = 0 if exact_tolerance else _ERROR_IN_LOG_Z * sum(g.size for g in problem.groups)
     floor = modes[0].log_mass - _NEGLIGIBLE - error

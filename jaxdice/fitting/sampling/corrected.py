@@ -12,17 +12,14 @@ import numpy as np
 from jaxdice.draws.trials import ChainTrialDraws
 from jaxdice.draws.verdict import CORRECTION, DIVERGENCES, R_HAT
 from jaxdice.fitting.problem import Estimates
-from jaxdice.fitting.sampling.evidence import log_normaliser
+from jaxdice.fitting.sampling.evidence import NORMALISER, log_normaliser
 from jaxdice.fitting.sampling.nuts import NUTS_CHAINS, Nuts
 from jaxdice.fitting.sampling.trials import Sampler, Trials, weighted_record
 from jaxdice.fitting.stand_in.pools import frozen_surface
 from jaxdice.fitting.stand_in.surface import Surface
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.runs.budget import Budget
-from jaxdice.runs.journal import Stage
 from jaxdice.runs.stages import NUTS_TRIALS
-
-_NORMALISER = Stage("normaliser of the surface", 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +59,7 @@ class CorrectedNuts(Sampler):
             guess = self.chains.metric.covariance
             return {"found": log_normaliser(self.surface, thetas, heights, guess, rng)}
 
-        log_scale, se = trials.journal.step(_NORMALISER, compute)["found"].tolist()
+        log_scale, se = trials.journal.step(NORMALISER, compute)["found"].tolist()
         log_weight = draws.log_weight + log_scale
         return draws.of(draws.theta, draws.sign, log_weight, chains=NUTS_CHAINS, scale_se=se)
 

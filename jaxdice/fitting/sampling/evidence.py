@@ -7,8 +7,10 @@ from scipy.special import expit
 from jaxdice.draws.series import long_run_variance
 from jaxdice.fitting.sampling.nuts import blended_covariance
 from jaxdice.fitting.stand_in.surface import Surface
+from jaxdice.runs.journal import Stage
 from jaxdice.samplers.proposal import Proposal
 
+NORMALISER = Stage("normaliser of the surface", 1)
 _MOST_DRAWS = 4096
 _LARGEST_ERROR = 0.2  # beyond which the error itself is unreliable
 

@@ -6,15 +6,21 @@ thetas that share its weights. Those of a group are dependent, so errors are the
 
 import abc
 import functools
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from jaxdice.core.status import Status
 from jaxdice.draws.draws import Draws
 from jaxdice.draws.resample import effective_size
+from jaxdice.draws.scored import ScoredDraws
 from jaxdice.draws.trials import TrialDraws
-from jaxdice.draws.verdict import MIN_TRIALS, WANTED_EFFECTIVE_TRIALS, count_statuses
+from jaxdice.draws.verdict import (
+    MIN_EFFECTIVE_SCORED_TRIALS,
+    MIN_TRIALS,
+    WANTED_EFFECTIVE_TRIALS,
+    count_statuses,
+)
 from jaxdice.fitting.problem import Estimates
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.runs.budget import Budget
@@ -55,6 +61,7 @@ class Sampler(abc.ABC):
 
     method: str
     stage: Stage
+    fewest_steps = 1
     most_steps: float = np.inf
     mends: frozenset[str] = frozenset()  # checks that `retuned` alone may put right
 
@@ -70,11 +77,15 @@ class Sampler(abc.ABC):
         """The final draws."""
         return self.draws(trials)
 
-    @abc.abstractmethod
     def retuned(self, likelihood: Likelihood, failed: set[str], budget: Budget) -> Self:
         """For another attempt, after these checks failed."""
+        return self
 
-    def details(self) -> dict[str, float]:
+    def seconds_needed(self) -> tuple[float, float] | None:
+        """For the first steps and for enough trials, if the weights alone do not tell."""
+        return None
+
+    def details(self) -> dict[str, Any]:
         return {}
 
 
@@ -85,6 +96,8 @@ class Run(NamedTuple):
     seconds: float  # without compilation
     lost_share: float  # of the posterior, at thetas where a whole batch was zero
     is_divergent: np.ndarray | None  # each step of NUTS
+    trials: Trials
+    sampler: Sampler
 
 
 def run_trials(sampler: Sampler, ess: float, budget: Budget) -> Trials:
@@ -100,7 +113,9 @@ def run_trials(sampler: Sampler, ess: float, budget: Budget) -> Trials:
     next_look = 1.0
     while True:
         has_time = seconds / trials.steps < budget.left
-        if trials.steps >= next_look or not has_time:
+        if trials.steps < sampler.fewest_steps and has_time:
+            journal.progress("sampling", trials.steps, sampler.fewest_steps)
+        elif trials.steps >= next_look or not has_time:
             done = max(_done(sampler.draws(trials), ess), trials.steps / sampler.most_steps)
             journal.progress("sampling", min(done, 1), 1)
             if done >= 1 or not has_time:
@@ -114,6 +129,11 @@ def _done(draws: Draws, ess: float) -> float:
     """The share of the sampling that is done. It is 1 if more would be hopeless."""
     columns = np.moveaxis(draws.theta, -1, 0)
     done = np.nan_to_num([draws.ess(column) for column in columns]).min() / ess
+    if isinstance(draws, ScoredDraws):
+        done = min(done, draws.effective_trials() / (1.5 * MIN_EFFECTIVE_SCORED_TRIALS))
+        return (
+            1 if len(draws.correction.trials.row) > _HOPELESS_TRIALS * max(10 * done, 1) else done
+        )
     if isinstance(draws, TrialDraws):
         trials = len(draws.sign)
         done = min(done, trials / MIN_TRIALS, draws.effective_trials() / WANTED_EFFECTIVE_TRIALS)
@@ -140,9 +160,11 @@ def estimate(sampler: Sampler, trials: Trials) -> Run:
     lost = statuses[Status.ZERO_WEIGHT] / statuses.sum()
     if lost and draws.log_weight is not None:
         # Format 1 did not record which draws those were.
-        lost = 1.0 if trials.journal.is_migrated else _lost_share(draws, *trials.gather("is_lost"))
+        weighed = draws.of_trials if isinstance(draws, ScoredDraws) else draws
+        is_migrated = trials.journal.is_migrated
+        lost = 1.0 if is_migrated else _lost_share(weighed, *trials.gather("is_lost"))
     is_divergent = trials.gather("is_divergent")[0] if "is_divergent" in record else None
-    return Run(draws, statuses, num_samples, seconds, float(lost), is_divergent)
+    return Run(draws, statuses, num_samples, seconds, float(lost), is_divergent, trials, sampler)
 
 
 def weighted_record(

@@ -26,6 +26,7 @@ class Surface:
     log_data: LogDensity | None
     log_z: LogDensity | None
     unravel: Callable[[Any], PyTree] = static()
+    at_once: int = static(default=_AT_ONCE)  # thetas in one call
 
     @classmethod
     def of(cls, problem: Problem, log_z: LogDensity | None) -> "Surface":
@@ -62,7 +63,7 @@ class Surface:
         return self._in_batches(_heights, thetas)[1]
 
     def slopes(self, thetas: np.ndarray) -> np.ndarray:
-        return map_batches(_slopes, self, thetas, min(len(thetas), _AT_ONCE)).astype(float)
+        return map_batches(_slopes, self, thetas, min(len(thetas), self.at_once)).astype(float)
 
     def derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient, and minus the Hessian."""
@@ -76,7 +77,16 @@ class Surface:
         return slopes[0].astype(float), -np.add(hessian, hessian.T, dtype=float) / 2
 
     def _in_batches(self, function: Callable, thetas: np.ndarray) -> list[np.ndarray]:
-        return [values.astype(float) for values in map_batches(function, self, thetas, _AT_ONCE)]
+        return [
+            values.astype(float) for values in map_batches(function, self, thetas, self.at_once)
+        ]
+
+
+def data_slopes(problem: Problem, thetas: np.ndarray) -> np.ndarray:
+    """Of the data's unnormalised log density. With a missing part, its chains give those."""
+    if problem.hidden is not None:
+        return np.zeros(thetas.shape)
+    return Surface(None, problem.log_data, None, problem.unravel).slopes(thetas)
 
 
 def inverse_root(curvature: np.ndarray) -> np.ndarray:

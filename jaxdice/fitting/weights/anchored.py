@@ -1,4 +1,7 @@
-"""Anchored weights: a trunk climbs to an anchor once, and branches carry it to many thetas."""
+"""Anchored weights that rest on no burn-in: a trunk climbs to the anchor, and bridges carry it on.
+
+A trunk's last state is properly weighted, so trunk times bridge is unbiased for Z at any length.
+"""
 
 import dataclasses
 from typing import Any, Self
@@ -6,58 +9,88 @@ from typing import Any, Self
 import numpy as np
 
 from jaxdice.annealing.runner import WALKERS, ChainRunner
-from jaxdice.annealing.schedule import Schedule, schedule
-from jaxdice.fitting.problem import Problem
-from jaxdice.fitting.weights.branches import Branches
-from jaxdice.fitting.weights.lengths import Lengths
-from jaxdice.fitting.weights.weights import LONGER, Weights
+from jaxdice.annealing.schedule import Schedule
+from jaxdice.core.sharding import in_parts
+from jaxdice.draws.verdict import MIN_TRIALS, WANTED_EFFECTIVE_TRIALS
+from jaxdice.fitting.weights.bridges import SHORTEST_BRIDGE, Bridges
+from jaxdice.fitting.weights.roulette import MOST_NOISE, second_moment
+from jaxdice.fitting.weights.trunks import SHORTEST_TRUNK, Trunks
+from jaxdice.fitting.weights.weights import Weights
 from jaxdice.runs.stages import ANCHORED_TRIALS
+
+_EFFECTIVE_SHARE = 0.4  # of the thetas, under a Student-t proposal
 
 
 @dataclasses.dataclass(frozen=True)
 class AnchoredWeights(Weights):
-    problem: Problem
-    branches: Branches
-    lengths: Lengths
-    autocorrelation_time: float  # in sweeps
-    pace: float  # seconds for each sweep, on all devices together
+    trunks: Trunks
+    bridges: Bridges
+    count: int  # of thetas in a trial
     stage = ANCHORED_TRIALS
 
     @property
+    def problem(self) -> Any:  # type: ignore[override]
+        return self.trunks.problem
+
+    @property
     def schedule(self) -> Schedule:
-        return schedule(self.lengths.trunk)
+        return self.trunks.schedule
 
     @property
     def chains(self) -> tuple[ChainRunner, float]:
-        return self.branches.runner, self.autocorrelation_time
+        return self.trunks.chains
 
     @property
     def thetas_per_trial(self) -> int:
-        return self.lengths.thetas
+        return self.count
 
     @property
     def seconds(self) -> float:
-        return self.pace * (self.lengths.trunk + self.branches.sweeps(self.thetas_per_trial))
+        return self.trunks.pace * (self.trunks.sweeps + self.count * self.bridges.length)
+
+    @property
+    def noise(self) -> float:
+        return self.trunks.work / self.trunks.sweeps + self.bridges.work / self.bridges.length
 
     def draw(self, rng: np.random.Generator, thetas: np.ndarray, repeats: np.ndarray) -> np.ndarray:
+        def of_trials(trials: np.ndarray) -> np.ndarray:
+            anchors = np.tile(self.bridges.anchor, (len(trials), 1))
+            log_trunks, walkers = self.chains[0].trunks(rng, anchors, self.trunks.sweeps)
+            rows = np.repeat(np.arange(len(trials)), thetas.shape[1])
+            ends = np.concatenate(thetas[trials])
+            log_bridges = self.bridges.from_walkers(rng, walkers, rows, ends)
+            return log_trunks[:, None] + log_bridges.reshape(len(trials), -1)
+
         trials = np.repeat(np.arange(len(thetas)), repeats)
-        parts = [
-            self.branches.log_weights(rng, self.lengths.trunk, thetas[trials[first:][:WALKERS]])
-            for first in range(0, len(trials), WALKERS)
-        ]
-        return np.vstack([np.zeros((0, thetas.shape[1])), *parts])
+        return in_parts(of_trials, trials, WALKERS) if len(trials) else thetas[:0, :, 0]
 
     def lengthened(self) -> Self:
-        lengths = self.lengths._replace(trunk=LONGER * self.lengths.trunk)
-        return dataclasses.replace(self, lengths=lengths, branches=self.branches.lengthened(2))
+        bridges = self.bridges.with_length(2 * self.bridges.length)
+        return dataclasses.replace(self, trunks=self.trunks.lengthened(), bridges=bridges)
 
     def details(self) -> dict[str, Any]:
         return {
-            "route": f"anchored weights, {self.branches.name}",
-            "kernel": self.branches.runner.kernel,
-            "sweeps": self.lengths.trunk,
-            "branch_sweeps": self.branches.sweeps(self.thetas_per_trial),
-            "thetas_per_trial": self.thetas_per_trial,
-            "autocorrelation_sweeps": self.autocorrelation_time,
-            "pilot_noise": self.lengths.noise,
+            "route": "anchored weights, bridged",
+            **self.trunks.details(),
+            "branch_sweeps": self.count * self.bridges.length,
+            "thetas_per_trial": self.count,
+            "pilot_noise": self.noise,
         }
+
+
+def cheapest(trunks: Trunks, bridges: Bridges, ess: float) -> AnchoredWeights:
+    """With the lengths that reach an effective sample size with the least work."""
+    ladder = np.geomspace(1, 256, 57)
+    of_trunk, of_bridge, count = np.meshgrid(
+        max(trunks.source.sweeps(SHORTEST_TRUNK), trunks.work / MOST_NOISE) * ladder,
+        max(trunks.source.sweeps(SHORTEST_BRIDGE), bridges.work / MOST_NOISE) * ladder,
+        np.ceil(np.geomspace(16, 1024, 25)),
+    )
+    noise = trunks.work / of_trunk + bridges.work / of_bridge
+    trials = second_moment(noise) * np.maximum(
+        ess / (_EFFECTIVE_SHARE * count), WANTED_EFFECTIVE_TRIALS
+    )
+    work = np.maximum(trials, MIN_TRIALS) * (of_trunk + count * of_bridge)
+    best = np.where(noise <= MOST_NOISE, work, np.inf).argmin()
+    trunks = dataclasses.replace(trunks, sweeps=int(np.ceil(of_trunk.flat[best])))
+    return AnchoredWeights(trunks, bridges.with_length(of_bridge.flat[best]), int(count.flat[best]))

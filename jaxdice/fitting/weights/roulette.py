@@ -3,6 +3,8 @@
 It is `jaxdice.averaged_rbbce` in float64, for trials of any length, with nothing to compile.
 """
 
+from typing import Any
+
 import numpy as np
 
 from jaxdice.core.status import Status
@@ -11,7 +13,13 @@ from jaxdice.fitting.problem import Estimates
 
 MOST_CHANCE = 0.7
 WEIGHTS_PER_TRIAL = 1 + MOST_CHANCE * np.pi**2 / 6
+MOST_NOISE = 0.3  # in the variance of a log-weight, for which `second_moment` holds
 _AT_ONCE = 2**16  # weights
+
+
+def second_moment(noise: Any) -> Any:
+    """Of an estimate over its mean. It is fitted to trials on lognormal weights."""
+    return np.exp(noise + 2.3 * noise**2)
 
 
 def stopping_times(rng: np.random.Generator, count: int, chance: float) -> np.ndarray:

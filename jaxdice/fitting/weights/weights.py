@@ -48,6 +48,11 @@ class Weights(abc.ABC):
         return None
 
     @property
+    def drawn(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Thetas and rows of log-weights, if the answer rests on these and draws no more."""
+        return None
+
+    @property
     def thetas_per_trial(self) -> int:
         """How many share each weight."""
         return 1

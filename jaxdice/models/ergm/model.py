@@ -18,6 +18,8 @@ from jaxdice.core.pytrees import PyTree, Scalar, full_precision, pytree, static
 from jaxdice.core.random_bits import key_words
 from jaxdice.models.ergm import exact
 from jaxdice.models.ergm.advice import phase_advice
+from jaxdice.models.ergm.chains.kernels import network_runner
+from jaxdice.models.ergm.chains.runner import NetworkRunner
 from jaxdice.models.ergm.dense import gibbs
 from jaxdice.models.ergm.dense.ais import ErgmAis
 from jaxdice.models.ergm.dense.bases import Bases, initial_bases
@@ -30,9 +32,7 @@ from jaxdice.models.ergm.networks.conversion import as_network
 from jaxdice.models.ergm.networks.network import Network
 from jaxdice.models.ergm.networks.node_set import UNLABELLED, NodeSet, Watched
 from jaxdice.models.ergm.sparse.design import MOST_DYADS, changes_at, sparse_design
-from jaxdice.models.ergm.sparse.room import ties_of
-from jaxdice.models.ergm.sparse.runner import SparseRunner
-from jaxdice.models.ergm.statistics import Statistics, checked_vector, collect_statistics
+from jaxdice.models.ergm.statistics import Statistics, checked_vector, collect_statistics, ties_of
 from jaxdice.models.ergm.terms.dyads import Dyad, Reach, num_words
 from jaxdice.models.ergm.terms.local_terms import DegreeTerm, LocalTerm
 from jaxdice.models.model import Model, by_name
@@ -90,13 +90,14 @@ class Ergm(Model):
     def is_linear(self) -> bool:
         return True
 
-    def chain_runner(self, state: jax.Array) -> SparseRunner | None:
+    def chain_runner(self, state: jax.Array) -> NetworkRunner | None:
         # One base asks for the paper's AIS, and its failures with it.
         has_phases = self.dense is None or self.bases.phases
         is_needed = self.summary.terms or self.dense is None
         if not (is_needed and has_phases and self._reads_sparsely(state)):
             return None
-        return SparseRunner.of(self.summary, np.asarray(state))
+        structure = self.dense and self.structure
+        return network_runner(self.summary, structure, np.asarray(state), self.sweep_cost())
 
     def log_density(self, theta: jax.Array, state: jax.Array) -> jax.Array:
         state = self.as_state(state) if is_frame(state) else jnp.asarray(state)

@@ -27,6 +27,7 @@ from jaxdice.models.ergm.networks.network import Network
 from jaxdice.models.ergm.terms.local_terms import LocalTerm
 from jaxdice.models.ergm.terms.term import Term
 
+Ties = tuple[np.ndarray, np.ndarray]  # tails and heads; an undirected tie is given once
 _MOST_DENSE = 300  # nodes, for which dense products are the quicker
 _MOST_SIMULATED = 150
 
@@ -158,6 +159,17 @@ def checked_vector(theta: PyTree, size: int, has_offset: bool) -> jax.Array:
     if vector.shape != (wanted,):
         raise InputError(f"theta has shape {vector.shape}, but the model has {wanted} statistics.")
     return jnp.append(vector, jnp.ones(1, vector.dtype)) if has_offset else vector
+
+
+def ties_of(statistics: Statistics, adjacency: Any) -> Ties:
+    tails, heads = adjacency.nonzero()
+    once = (tails < heads) | statistics.directed
+    return tails[once].astype(int), heads[once].astype(int)
+
+
+def adjacency_of(statistics: Statistics, ties: Ties) -> sparse.csr_array:
+    arcs = sparse.csr_array((np.ones(len(ties[0])), ties), (statistics.num_nodes,) * 2)
+    return arcs if statistics.directed else arcs + arcs.T
 
 
 def count_dyads(sizes: np.ndarray, directed: bool) -> np.ndarray:

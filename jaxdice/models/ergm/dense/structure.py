@@ -71,12 +71,15 @@ class Structure:
         return checked_vector(theta, self.to_columns.shape[1], self.has_offset)
 
     @full_precision
-    def statistics(self, adjacency: jax.Array) -> jax.Array:
+    def raw(self, adjacency: jax.Array) -> jax.Array:
+        """The statistics by column, and then by term."""
         adjacency = adjacency.astype(float)
         ties = adjacency[self.tails, self.heads]
         columns = (ties[..., None] * self.features).sum(axis=(0, 1))
-        values = jnp.array([term.statistic(adjacency) for term in self.terms], float)
-        return self.combine(columns, values)
+        return jnp.append(columns, jnp.array([x.statistic(adjacency) for x in self.terms], float))
+
+    def statistics(self, adjacency: jax.Array) -> jax.Array:
+        return self.combine(*jnp.split(self.raw(adjacency), [len(self.to_columns)]))
 
     def combine(self, columns: jax.Array, term_values: jax.Array) -> jax.Array:
         """Put values by column and by term into the order and scale of theta."""

@@ -12,8 +12,7 @@ from jaxdice.core.scalar_loops import as_one_kernel
 from jaxdice.models.ergm.sparse.birth_death import BirthDeath, birth_death
 from jaxdice.models.ergm.sparse.dyad import SparseDyad
 from jaxdice.models.ergm.sparse.graph import Graph, has_member
-from jaxdice.models.ergm.sparse.room import ties_of
-from jaxdice.models.ergm.statistics import Statistics
+from jaxdice.models.ergm.statistics import Statistics, ties_of
 
 MOST_DYADS = 4_000_000
 _FEW_DYADS = 50_000

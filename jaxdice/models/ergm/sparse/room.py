@@ -1,18 +1,14 @@
 """Room for a chain's networks. It grows when one does not fit, and that changes no draw."""
 
-from typing import Any
-
 import jax
 import numpy as np
-from scipy import sparse
 
 from jaxdice.core.errors import RefusalError
 from jaxdice.models.ergm.advice import phase_advice
 from jaxdice.models.ergm.sparse.birth_death import Walker
 from jaxdice.models.ergm.sparse.graph import Layout, lay_out
-from jaxdice.models.ergm.statistics import Statistics
+from jaxdice.models.ergm.statistics import Statistics, Ties, ties_of
 
-Ties = tuple[np.ndarray, np.ndarray]  # tails and heads; an undirected tie is given once
 _GROWTH = 4
 _DENSE_PHASE = (
     "The model has a dense phase: near the data's own parameters, a network with far more ties "
@@ -47,11 +43,12 @@ class Room:
         growth = _GROWTH ** len(self.layouts)
         self.layouts.append(lay_out(statistics.num_nodes, statistics.directed, *self.data, growth))
 
-    def walkers(self, networks: list[Ties]) -> Walker:
+    def walkers(self, adjacencies: list) -> Walker:
+        networks = [ties_of(self.statistics, adjacency) for adjacency in adjacencies]
         while not all(self.layout.holds(*ties) for ties in networks):
             self.grow()
         graphs = [self.layout.graph(*ties) for ties in networks]
-        raw = np.array([self.statistics.raw(adjacency_of(self.statistics, x)) for x in networks])
+        raw = np.array(list(map(self.statistics.raw, adjacencies)))
         stacked = jax.tree.map(lambda *parts: np.stack(parts), *graphs)
         return Walker(stacked, raw, np.zeros_like(raw), np.zeros(len(raw), bool))
 
@@ -62,14 +59,3 @@ class Room:
         if old is self.layout:
             return walkers
         return walkers._replace(graph=self.layout.moved(walkers.graph, old))
-
-
-def ties_of(statistics: Statistics, adjacency: Any) -> Ties:
-    tails, heads = adjacency.nonzero()
-    once = (tails < heads) | statistics.directed
-    return tails[once].astype(int), heads[once].astype(int)
-
-
-def adjacency_of(statistics: Statistics, ties: Ties) -> sparse.csr_array:
-    arcs = sparse.csr_array((np.ones(len(ties[0])), ties), (statistics.num_nodes,) * 2)
-    return arcs if statistics.directed else arcs + arcs.T

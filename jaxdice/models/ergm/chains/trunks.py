@@ -1,4 +1,4 @@
-"""The start and the path of a sparse ERGM's trunks.
+"""The start and the path of an ERGM's trunks.
 
 A trunk starts from an exact draw of a dyad-independent model, and raises the dyad-dependent
 coefficients along a path on which the other statistics keep their means. Each stretch gets time in
@@ -8,9 +8,7 @@ proportion to its length under the friction of Sivak & Crooks (2012), which mini
 import numpy as np
 
 from jaxdice.annealing.runner import WALKERS, ChainRunner
-from jaxdice.models.ergm.sparse.birth_death import Births
-from jaxdice.models.ergm.sparse.room import Ties
-from jaxdice.models.ergm.statistics import Statistics
+from jaxdice.models.ergm.statistics import Statistics, Ties
 
 _KNOTS = 8
 
@@ -52,15 +50,16 @@ def fit_path(
     return {"path": np.array(path[::-1]), "shares": lengths[::-1] / lengths.sum()}
 
 
-def independent_ties(
-    statistics: Statistics, births: Births, rng: np.random.Generator, rates: np.ndarray
-) -> Ties:
+def independent_ties(statistics: Statistics, rng: np.random.Generator, rates: np.ndarray) -> Ties:
     """A dyad is tied if a Poisson process hits it, at the rate -log(1 - probability)."""
     size = statistics.num_nodes
-    means = np.outer(births.sizes, births.sizes) * rates / (2 - statistics.directed)
+    sizes = np.bincount(statistics.class_of_node)
+    nodes = np.argsort(statistics.class_of_node)
+    firsts = np.cumsum(sizes) - sizes
+    means = np.outer(sizes, sizes) * rates / (2 - statistics.directed)
     pairs = rng.choice(means.size, rng.poisson(means.sum()), p=means.ravel() / means.sum())
     tails, heads = (
-        births.nodes[births.firsts[classes] + rng.integers(births.sizes[classes])].astype(int)
+        nodes[firsts[classes] + rng.integers(sizes[classes])]
         for classes in np.divmod(pairs, len(means))
     )
     if not statistics.directed:

@@ -1,4 +1,4 @@
-"""Signs of a phase that a sparse chain does not reach.
+"""Signs of a phase that a network's chain does not reach.
 
 A random graph of another density, on all nodes or on a group of them, bounds log Z from below. And
 a clique that is planted in the data must dissolve.
@@ -12,8 +12,7 @@ from scipy.special import entr, expit
 
 from jaxdice.annealing.runner import WALKERS, ChainRunner
 from jaxdice.core.pytrees import take
-from jaxdice.models.ergm.sparse.room import Room, Ties, adjacency_of, ties_of
-from jaxdice.models.ergm.statistics import Statistics
+from jaxdice.models.ergm.statistics import Statistics, Ties, adjacency_of
 
 _CLIQUE = 20
 _MOST_GROUPS = 200
@@ -70,15 +69,15 @@ class RandomGraphs:
 
 def keeps_clique(
     runner: ChainRunner,
-    room: Room,
+    statistics: Statistics,
+    data: Ties,
     rng: np.random.Generator,
     thetas: np.ndarray,
     autocorrelation_time: float,
 ) -> np.ndarray:
     """For each theta. The first few are tried, and stand for the rest."""
-    statistics = room.statistics
     tried = thetas[: WALKERS // 2]
-    adjacency = adjacency_of(statistics, room.data).tolil()
+    adjacency = adjacency_of(statistics, data).tolil()
     order = np.argsort(-adjacency.sum(axis=1), kind="stable")
     nodes = order[:_CLIQUE]
     if (second := statistics.second_mode) is not None:
@@ -87,12 +86,12 @@ def keeps_clique(
     freedom = statistics.freedom
     is_free = tails != heads if freedom is None else freedom.allows(tails, heads)
     adjacency[tails[is_free], heads[is_free]] = 1
-    starts = room.walkers([room.data, ties_of(statistics, adjacency.tocsr())])
+    starts = runner.at_states([adjacency_of(statistics, data), adjacency.tocsr()])
     walkers = take(starts, np.repeat([0, 1], len(tried)))
     sweeps = int(np.ceil(2 * autocorrelation_time))
     journey = runner.run(rng, walkers, np.tile(tried, (2, 1)), sweeps, 24, exact=False)
     usual, planted = np.split(np.sqrt(journey.summaries[:, 8:, 0].astype(float)), 2)
     spread = np.median(usual.std(axis=1)) + 0.1
-    has_run_away = journey.walkers.is_stopped.reshape(2, -1).any(axis=0)
+    has_run_away = runner.has_strayed(journey.walkers).reshape(2, -1).any(axis=0)
     is_kept = has_run_away | (planted.min(axis=1) > usual.mean(axis=1) + 6 * spread)
     return np.resize(is_kept, len(thetas))

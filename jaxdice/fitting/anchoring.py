@@ -1,0 +1,143 @@
+"""Freeze the two anchored routes: scored trials, and their audit by trunks.
+
+Every length follows from counts of work. The clock can only refuse, or leave the evidence out.
+"""
+
+import contextlib
+import dataclasses
+
+import numpy as np
+
+from jaxdice.annealing.runner import WALKERS
+from jaxdice.core.errors import RefusalError
+from jaxdice.draws.verdict import BURN_IN, LONGER_ANNEALING, MIN_TRIALS
+from jaxdice.fitting.freezing import Frozen
+from jaxdice.fitting.locate.located import Located
+from jaxdice.fitting.locate.prior_modes import edges_of_prior
+from jaxdice.fitting.options import FitOptions
+from jaxdice.fitting.sampling.nuts import NUTS_CHAINS
+from jaxdice.fitting.sampling.rounds import StandIn, first_stand_in, refined
+from jaxdice.fitting.sampling.scored import FEWEST_TRIALS, Scored
+from jaxdice.fitting.sampling.student import StudentT
+from jaxdice.fitting.scores import Chains
+from jaxdice.fitting.weights.anchored import AnchoredWeights, cheapest
+from jaxdice.fitting.weights.bridges import SPACING, Bridges, pilot_bridges
+from jaxdice.fitting.weights.likelihood import Likelihood
+from jaxdice.fitting.weights.roulette import MOST_NOISE, WEIGHTS_PER_TRIAL, second_moment
+from jaxdice.fitting.weights.trunks import Trunks, ever_longer
+from jaxdice.fitting.weights.weights import LONGER
+from jaxdice.runs.budget import Budget
+
+_HIDDEN_NOISE = 0.05  # of the missing part's weights, which are cheap
+_LEFT_BY_SCORES = 0.02  # of a trial's variance, in posterior variances
+_SHORTEST_SCORE = 8  # autocorrelation times
+_EVIDENCE_SHARE = 0.3  # of the trials' work
+_TRUNK_NOISES = (0.05, 0.5, 1.2)  # the least, the most for two batches of them, and the most
+
+
+def with_trunks(located: Located, options: FitOptions, budget: Budget) -> Frozen:
+    stand_in = refined(first_stand_in(located, "importance", budget), "importance", budget)
+    located = stand_in.located
+    parts = []
+    for bridges in _bridges(stand_in, budget):
+        for trunks in ever_longer(bridges.chains, located.thetas, budget):
+            if not parts and trunks.seconds * WALKERS > 1:
+                needed = MIN_TRIALS * WEIGHTS_PER_TRIAL * trunks.work / MOST_NOISE
+                budget.require(0.7 * trunks.pace * needed, "the trunks alone")
+        parts.append((trunks, bridges))
+    whole = cheapest(*parts[0], options.planned_ess)
+    hidden = [
+        AnchoredWeights(
+            dataclasses.replace(
+                trunks, sweeps=max(int(trunks.work / _HIDDEN_NOISE), trunks.sweeps)
+            ),
+            bridges.with_noise(_HIDDEN_NOISE),
+            whole.count,
+        )
+        for trunks, bridges in parts[1:]
+    ]
+    likelihood = Likelihood(whole, *hidden)
+    return Frozen(likelihood, StudentT(likelihood, located.mixture), modes=stand_in.modes)
+
+
+def with_scores(located: Located, options: FitOptions, budget: Budget) -> Frozen:
+    stand_in = refined(first_stand_in(located, options.method, budget), options.method, budget)
+    return _scored(stand_in, options, budget, MOST_NOISE, 1)
+
+
+def _scored(
+    stand_in: StandIn, options: FitOptions, budget: Budget, noise: float, trunk_effort: int
+) -> Frozen:
+    located = stand_in.located
+    whole, *hidden = _bridges(stand_in, budget)
+    whole = whole.with_noise(noise)
+    hidden = [own.with_length(min(own.work / _HIDDEN_NOISE, whole.length)) for own in hidden]
+    times, sweeps = _score_times(stand_in, whole, options.planned_ess)
+    budget.require(0.7 * whole.pace * sweeps * FEWEST_TRIALS, "enough trials")
+    seconds = whole.pace * sweeps
+    spare = budget.less(1.5 * seconds * FEWEST_TRIALS)
+    share = _EVIDENCE_SHARE * sweeps * FEWEST_TRIALS
+    trunks = [
+        _trunks(x.chains, located.thetas, share, trunk_effort, spare) for x in (whole, *hidden)
+    ]
+    log_anchors, errors = zip(*(own.log_z() for own in trunks), strict=True)
+    sampler = Scored(
+        bridges=(whole, *hidden),
+        surface=stand_in.surface,
+        proposal=stand_in.proposal,
+        edges=edges_of_prior(located),
+        score_times=times,
+        length=int(np.clip(options.planned_ess / NUTS_CHAINS, 64, 256)) // 64 * 64,
+        log_anchors=log_anchors,
+        anchor_se=float(np.linalg.norm(errors)),
+        trial_seconds=0.7 * seconds,
+    )
+
+    def again(failed: set[str], budget: Budget) -> Frozen:
+        chains = tuple(own.slowed(3 if BURN_IN in failed else 1) for own in located.chains)
+        slower = stand_in._replace(located=located._replace(chains=chains), misfit=np.inf)
+        better = refined(slower, options.method, budget, fewest_rounds=3)
+        effort = trunk_effort * (LONGER if LONGER_ANNEALING in failed else 1)
+        return _scored(better, options, budget, noise / 2, effort)
+
+    return Frozen(Likelihood(*trunks), sampler, stand_in.surface, stand_in.modes, again)
+
+
+def _bridges(stand_in: StandIn, budget: Budget) -> list[Bridges]:
+    thetas = stand_in.located.thetas
+    aimed = [chains.near(thetas.mean(axis=0)) for chains in stand_in.located.chains]
+    return [pilot_bridges(chains, stand_in.ridges, thetas, budget.journal) for chains in aimed]
+
+
+def _score_times(stand_in: StandIn, bridges: Bridges, ess: float) -> tuple[float, float]:
+    """The autocorrelation times that a trial's chain stays for, and the sweeps of a whole trial.
+
+    It is the length that gives the most effective draws for the work, or less if that is enough.
+    """
+    assert stand_in.measured is not None
+    chains = bridges.chains
+    covariance = stand_in.located.spread.covariance
+    shifts = stand_in.measured.drifts @ covariance / np.sqrt(np.diag(covariance))
+    variances = (np.median(np.abs(shifts), axis=0) / 0.6745) ** 2  # robust to a chain that strays
+    inflation = second_moment(bridges.work / bridges.length) * np.exp(min(stand_in.misfit, 1))
+    noise = inflation * variances.max() * stand_in.chain_times
+    others = WEIGHTS_PER_TRIAL * bridges.length + chains.burn_in + chains.sweeps(1 + 1.2 * SPACING)
+    best = np.sqrt(noise * others / chains.autocorrelation_time / _LEFT_BY_SCORES)
+    enough = noise / max(FEWEST_TRIALS / (1.6 * ess) - _LEFT_BY_SCORES, 1e-9)
+    times = float(max(min(best, enough), _SHORTEST_SCORE))
+    return times, others + chains.sweeps(times)
+
+
+def _trunks(chains: Chains, thetas: np.ndarray, share: float, effort: int, spare: Budget) -> Trunks:
+    """For the evidence, with about `share` sweeps in all, or as many as there is time for."""
+    pilots = ever_longer(chains, thetas, spare)
+    trunks = next(pilots)
+    least, middling, most = _TRUNK_NOISES
+    with contextlib.suppress(RefusalError):
+        for trunks in pilots:  # noqa: B007
+            pass
+        count = 2 * WALKERS if 2 * WALKERS * trunks.work < middling * share else WALKERS
+        sweeps = effort * trunks.work / np.clip(count * trunks.work / share, least, most)
+        if sweeps > 1.5 * trunks.sweeps or count > WALKERS:
+            trunks = trunks.measured(max(sweeps, effort * trunks.sweeps), count, spare)
+    return trunks

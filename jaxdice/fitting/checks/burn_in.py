@@ -1,0 +1,77 @@
+"""Scored trials start from chains that began at the data. Three signs show that those had not
+forgotten it: a drift in the scores, a round trip that does not close, and trunks that end elsewhere.
+"""
+
+import numpy as np
+
+from jaxdice.annealing.runner import WALKERS
+from jaxdice.core.signed import host_log_mean_exp
+from jaxdice.draws.verdict import BURN_IN, Check
+from jaxdice.fitting.checks.case import Case
+from jaxdice.fitting.sampling.scored import Scored
+from jaxdice.fitting.weights.bridges import Bridges
+from jaxdice.fitting.weights.trunks import Trunks
+from jaxdice.runs.journal import Stage
+
+_CHECKING = Stage("checking the burn-in", 1)
+_SIGNIFICANT = 5.0  # in standard errors
+_LEAST_DRIFT = 0.03  # in posterior sds
+_LEAST_GAP = 0.25  # in log Z
+
+
+def check_burn_in(case: Case) -> Check:
+    if case.run is None or not isinstance(sampler := case.run.sampler, Scored):
+        return Check(BURN_IN, skipped="no chain's burn-in enters the answer")
+    if case.thetas is None or case.likelihood is None:
+        return Check(BURN_IN, skipped="no draw has any weight")
+    covariance = np.atleast_2d(np.cov(case.thetas.T))
+    sign = _drift(*case.run.trials.gather("theta", "drift"), covariance)
+    for bridges, trunks in zip(sampler.bridges, case.likelihood.all_weights, strict=True):
+        assert isinstance(trunks, Trunks)
+        sign = sign or _of_part(case, bridges, trunks)
+    fault = (
+        f"The chains had not forgotten the data after their burn-in: {sign}. Allow more time, or "
+        'fit with route="bridged", which rests on no burn-in.'
+    )
+    return Check(BURN_IN, sign and fault)
+
+
+def _drift(thetas: np.ndarray, drifts: np.ndarray, covariance: np.ndarray) -> str | None:
+    """In each posterior mean, and in the whole spread, as when chains lag behind their thetas."""
+    shifts = drifts @ covariance / np.sqrt(np.diag(covariance))
+    outward = ((thetas - thetas.mean(axis=0)) * drifts).mean(axis=1)
+    series = np.column_stack([shifts, outward])
+    sizes = np.abs(series.mean(axis=0))
+    is_off = sizes > np.maximum(
+        _SIGNIFICANT * series.std(axis=0) / len(series) ** 0.5, _LEAST_DRIFT
+    )
+    return f"their scores still drift, by {sizes[is_off].max():.2f} sds" if is_off.any() else None
+
+
+def _of_part(case: Case, bridges: Bridges, trunks: Trunks) -> str | None:
+    chains = bridges.chains
+
+    def compute(rng: np.random.Generator) -> dict:
+        anchors = np.tile(bridges.anchor, (WALKERS, 1))
+        thetas = case.spread(WALKERS)
+        walkers = chains.burnt_in(rng, anchors)
+        scores = chains.trace(rng, walkers, anchors, chains.sweeps(1))[0].mean(axis=1)
+        there, walkers = bridges.cross(rng, walkers, thetas)
+        return {
+            "scores": scores,
+            "trips": there + bridges.cross(rng, walkers, thetas, back=True)[0],
+        }
+
+    record = case.journal.step(_CHECKING, compute)
+    trips = record["trips"]
+    gap = abs(host_log_mean_exp(trips, 0))
+    noise = max(trips.var(ddof=1), 2 * bridges.work / bridges.length)
+    if not gap < max(_SIGNIFICANT * np.sqrt(np.expm1(min(noise, 3)) / WALKERS), _LEAST_GAP):
+        return f"a bridge there and back changes log Z by {gap:.2f}"
+    samples = (record["scores"], trunks.end_scores)
+    gaps = np.abs(samples[0].mean(axis=0) - samples[1].mean(axis=0))
+    variances = np.max([scores.var(axis=0, ddof=1) for scores in samples], axis=0)
+    errors = np.sqrt(variances * sum(1 / len(scores) for scores in samples))
+    if trunks.is_usable and np.any(gaps > _SIGNIFICANT * errors + 1e-4 * np.abs(samples[0][0])):
+        return "trunks, which never saw the data, end in other states"
+    return None

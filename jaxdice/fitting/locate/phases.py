@@ -1,0 +1,24 @@
+"""The search for a far phase, which chains that start from the data do not reach."""
+
+import numpy as np
+
+from jaxdice.fitting.problem import UnsuitableError
+from jaxdice.fitting.scores import Chains
+
+FAR_SHARE = 0.03  # of Z, on average over the posterior, that a far phase may hold
+FAR_PHASE = (
+    "The model has a far phase, most often a dense one: at the parameters that suit the data, "
+    "states quite unlike the data take over."
+)
+
+
+class FarPhaseError(UnsuitableError):
+    """The chains keep to one phase, and another holds much of Z."""
+
+
+def require_one_phase(chains: Chains, thetas: np.ndarray) -> None:
+    """A first look, before log Z is known. The checks of a fit look harder."""
+    rng = np.random.default_rng(0)
+    shares = chains.runner.far_phase(rng, thetas, None, chains.autocorrelation_time)
+    if shares is not None and shares.mean() > FAR_SHARE:
+        raise FarPhaseError(f"{FAR_PHASE} {chains.problem.model.phase_advice()}".removesuffix("."))

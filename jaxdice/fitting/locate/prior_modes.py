@@ -1,0 +1,73 @@
+"""What a prior does to a log-concave likelihood: the modes that it makes, and its edges."""
+
+import numpy as np
+
+from jaxdice.core.distributions import Normal, Uniform
+from jaxdice.draws.verdict import Check
+from jaxdice.fitting.locate.located import Located
+from jaxdice.fitting.locate.modes import MOST_MODES, NAME, TOO_MANY
+from jaxdice.fitting.problem import BATCH
+from jaxdice.fitting.stand_in.surface import Surface, inverse_root, positive_inverse
+from jaxdice.gradients.many_starts import climb_all
+from jaxdice.runs.journal import Journal, Stage
+from jaxdice.samplers.proposal import Proposal
+
+_SEARCH = Stage("search for the prior's modes", 1)
+_NEGLIGIBLE = 15.0
+_DIP = 1.0
+_FARTHEST_EDGE = 8.0  # in sds
+
+
+def with_modes_of_prior(
+    located: Located, surface: Surface, journal: Journal
+) -> tuple[Located, Check | None]:
+    """With a spread for each peak of the stand-in's posterior, and the verdict on that search."""
+    if isinstance(located.problem.prior.distribution, Normal | Uniform):
+        return located, None
+    peaks = journal.step(_SEARCH, lambda rng: {"peaks": _peaks(located, surface, rng)})["peaks"]
+    verdict = Check(NAME, TOO_MANY.format(len(peaks)) if len(peaks) > MOST_MODES else None)
+    if len(peaks) > 1 or not located.spread.covers(peaks[0]):
+        spreads = [Proposal(x, positive_inverse(surface.derivatives(x)[1])) for x in peaks]
+        located = located._replace(spreads=spreads[:MOST_MODES])
+    return located, verdict._replace(is_final=True)
+
+
+def _peaks(located: Located, surface: Surface, rng: np.random.Generator) -> np.ndarray:
+    """From starts across the likelihood, the highest first."""
+    assert located.ridges is not None
+    centre = located.spread.mean
+    curvature = located.ridges.curvature(centre)
+    root = inverse_root(curvature + 1e-3 * np.linalg.inv(located.spread.covariance))
+    widths = rng.choice([1.0, 2.0, 4.0], (2 * BATCH, 1))
+    starts = np.vstack(
+        [centre, centre + widths * rng.standard_normal((2 * BATCH, len(root))) @ root.T]
+    )
+    scales = np.sqrt(np.diag(located.spread.covariance))
+    ends, heights = climb_all(lambda x: (surface.heights(x), surface.slopes(x)), starts, scales, 60)
+    left = np.flatnonzero(heights > heights.max() - _NEGLIGIBLE)
+    peaks = []
+    while len(left) and len(peaks) <= MOST_MODES:
+        peaks.append(ends[left[heights[left].argmax()]])
+        lines = ends[left] + np.linspace(0, 1, 7)[1:-1, None, None] * (peaks[-1] - ends[left])
+        lowest = surface.heights(np.concatenate(lines)).reshape(-1, len(left)).min(axis=0)
+        left = left[lowest < heights[left] - _DIP]
+    return np.array(peaks)
+
+
+def edges_of_prior(located: Located) -> np.ndarray:
+    """(2, parameters): where it falls to zero along each axis, or infinity if that is far off."""
+    thetas = located.thetas
+    size = thetas.shape[1]
+    start = thetas[np.abs(located.spread.whiten(thetas)).max(axis=1).argmin()]
+    ways = np.vstack([-np.eye(size), np.eye(size)]) * thetas.std(axis=0)
+
+    def is_inside(distances: np.ndarray) -> np.ndarray:
+        return np.isfinite(located.problem.log_terms(start + distances[:, None] * ways)[0])
+
+    near = np.zeros(2 * size)
+    far = np.full(2 * size, _FARTHEST_EDGE)
+    is_open = is_inside(far)
+    for _ in range(0 if is_open.all() else 24):
+        middle = (near + far) / 2
+        near, far = np.where(is_inside(middle), [middle, far], [near, middle])
+    return start + (np.where(is_open, np.inf, far) * ways.sum(axis=1)).reshape(2, size)

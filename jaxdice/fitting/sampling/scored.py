@@ -1,0 +1,153 @@
+"""Trials that each correct a stand-in at one of its draws, with a weight and with a score.
+
+A trial draws N, runs N + 1 bridges to its theta, and applies RBBCE. A chain then stays at that
+theta, and its mean statistics give the score. `draws.corrections` has the estimate.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from jaxdice.annealing.runner import WALKERS
+from jaxdice.draws.corrections import Correction, ScoredTrials, StandInDraws
+from jaxdice.draws.resample import systematic
+from jaxdice.draws.scored import ScoredDraws
+from jaxdice.fitting.problem import Estimates
+from jaxdice.fitting.sampling.evidence import NORMALISER, log_normaliser
+from jaxdice.fitting.sampling.nuts import NUTS_CHAINS, Nuts
+from jaxdice.fitting.sampling.trials import Sampler, Trials, weighted_record
+from jaxdice.fitting.scores import Slopes
+from jaxdice.fitting.stand_in.surface import Surface, data_slopes
+from jaxdice.fitting.weights import roulette
+from jaxdice.fitting.weights.bridges import Bridges
+from jaxdice.fitting.weights.likelihood import combined
+from jaxdice.runs.stages import SCORED_TRIALS
+from jaxdice.samplers.proposal import Mixture
+
+FEWEST_TRIALS = 7 * WALKERS  # with fewer, their errors are too unsteady
+_FULL_STEPS = 16  # after which a step adds fewer of the stand-in's draws
+_PROPOSED = 4  # by a Student-t, for each draw that is kept
+_WIDE_SHARE = 0.2  # of those draws, in case the stand-in's tails are too light
+
+
+@dataclasses.dataclass(frozen=True)
+class Scored(Sampler):
+    bridges: tuple[Bridges, ...]  # of the model, and of any missing part
+    surface: Surface
+    proposal: Mixture | Nuts
+    edges: np.ndarray  # of the prior
+    score_times: float  # the autocorrelation times that a chain stays for
+    length: int  # of each chain of the stand-in's draws, in a step
+    log_anchors: tuple[float, ...] = ()  # log Z of each part at the anchor
+    anchor_se: float = np.nan
+    trial_seconds: float = 0.0
+    method = "importance"
+    stage = SCORED_TRIALS
+    fewest_steps = FEWEST_TRIALS // WALKERS
+
+    def seconds_needed(self) -> tuple[float, float]:
+        return (self.trial_seconds * FEWEST_TRIALS,) * 2
+
+    def step(self, trials: Trials, rng: np.random.Generator) -> dict:
+        record = self._stand_in_draws(trials, rng)
+        draws = record["draws"]
+        chain = np.arange(WALKERS) % NUTS_CHAINS
+        place = rng.integers(draws.shape[1], size=WALKERS)
+        thetas = draws[chain, place]
+        estimates, log_weights, measured = self._run(rng, thetas)
+        record |= weighted_record(thetas, record["heights"][chain, place], estimates)
+        return record | {
+            "scores": self.surface.slopes(np.concatenate(draws))
+            .astype(np.float32)
+            .reshape(draws.shape),
+            "places": np.column_stack([chain, place]),
+            "slopes": measured.slopes,
+            "score_gap": measured.slopes + self.bridges[0].ridges.slopes(thetas),
+            "drift": measured.drifts,
+            "log_bridges": log_weights,
+        }
+
+    def _run(self, rng: np.random.Generator, thetas: np.ndarray) -> tuple[Estimates, Any, Slopes]:
+        """Estimates but for Z at the anchor, each part's first log-weight, and the slopes."""
+        problem = self.bridges[0].chains.problem
+        counts = 1 + roulette.stopping_times(rng, len(thetas), roulette.MOST_CHANCE)
+        crossed = []
+        traces = []
+        for bridges, repeats in zip(self.bridges, (counts, np.ones_like(counts)), strict=False):
+            log_weights, walkers = bridges.from_chains(rng, thetas, repeats)
+            chains = bridges.chains
+            # A bridge leaves its walker a little behind its theta.
+            walkers = chains.runner.run(rng, walkers, thetas, chains.sweeps(1)).walkers
+            traces.append(chains.trace(rng, walkers, thetas, chains.sweeps(self.score_times))[0])
+            crossed.append(log_weights[:, None])
+        whole, *hidden = crossed
+        reciprocals = roulette.reciprocals(whole, counts, roulette.MOST_CHANCE)
+        log_known = problem.log_known(thetas)[:, None]
+        estimates = combined(problem, thetas, log_known, reciprocals, hidden[0] if hidden else None)
+        firsts = np.hstack([whole[np.cumsum(counts) - counts], *hidden])
+        return estimates, firsts, Slopes.of(thetas, data_slopes(problem, thetas), traces)
+
+    def _stand_in_draws(self, trials: Trials, rng: np.random.Generator) -> dict:
+        length = self.length if trials.steps < _FULL_STEPS else self.length // 4
+        if isinstance(chains := self.proposal, Nuts):
+            if (last := trials.last) is not None:
+                chains = dataclasses.replace(chains, thetas=last["draws"][:, -1])
+            trace = chains.run(self.surface, rng, length)[1]
+            record = {"draws": trace.thetas, "heights": trace.heights.astype(float)}
+            divergences = trace.is_divergent.ravel()
+            return record | {"draw_weights": 0 * record["heights"], "is_divergent": divergences}
+        count = NUTS_CHAINS * length
+        thetas, log_proposal = self.proposal.sample(rng, _PROPOSED * count)
+        heights = self.surface.heights(thetas)
+        log_weights = heights - log_proposal
+        power = 1 - 1.2 / np.sqrt(thetas.shape[1] + 3)  # about 1.5 sds further out, in height
+        chances = (1 - _WIDE_SHARE) * softmax(log_weights)
+        chances += _WIDE_SHARE * softmax(power * heights - log_proposal)
+        kept = systematic(chances, count, rng).reshape(NUTS_CHAINS, length)
+        log_weights = log_weights[kept] - np.log(len(chances) * chances[kept])
+        return {"draws": thetas[kept], "heights": heights[kept], "draw_weights": log_weights}
+
+    def draws(self, trials: Trials) -> ScoredDraws:
+        return ScoredDraws.unweighted(self._correction(trials))
+
+    def estimate(self, trials: Trials) -> ScoredDraws:
+        """The evidence needs Z at the anchor, and with NUTS the stand-in's own normaliser."""
+        correction = self._correction(trials)
+        log_scale = sum(self.log_anchors[1:]) - self.log_anchors[0]
+        se = self.anchor_se
+        if isinstance(chains := self.proposal, Nuts):
+
+            def compute(rng: np.random.Generator) -> dict:
+                thetas, heights = trials.gather("draws", "heights", axis=1)
+                guess = chains.metric.covariance
+                return {"found": log_normaliser(self.surface, thetas, heights, guess, rng)}
+
+            log_own, own_se = trials.journal.step(NORMALISER, compute)["found"].tolist()
+            log_scale += log_own
+            se = float(np.hypot(se, own_se))
+        draws = correction.draws._replace(log_weight=correction.draws.log_weight + log_scale)
+        return ScoredDraws.of(dataclasses.replace(correction, draws=draws, scale_se=se))
+
+    def _correction(self, trials: Trials) -> Correction:
+        draws = StandInDraws(*trials.gather("draws", "scores", "draw_weights", axis=1))
+        places, sign, log_ratio, gaps = trials.gather("places", "sign", "log_weight", "score_gap")
+        lengths = np.where(np.arange(trials.steps) < _FULL_STEPS, self.length, self.length // 4)
+        starts = np.repeat(np.cumsum(lengths) - lengths, WALKERS)
+        rows = places[:, 0] * lengths.sum() + starts + places[:, 1]
+        gaps = np.where(sign[:, None] == 0, 0, gaps)  # a failed trial has a check of its own
+        scored = ScoredTrials(rows, sign, log_ratio, gaps)
+        return Correction(draws, scored, self.edges, isinstance(self.proposal, Nuts))
+
+    def details(self) -> dict[str, Any]:
+        bridges = self.bridges[0]
+        details = {
+            "route": "anchored weights, scored",
+            "branch_sweeps": bridges.length,
+            "burn_in_sweeps": bridges.chains.burn_in,
+            "score_sweeps": bridges.chains.sweeps(self.score_times),
+            "pilot_noise": bridges.work / bridges.length,
+        }
+        no_evidence = "The time budget left too little for the trunks. Raise max_seconds=."
+        return details | ({"no_evidence": no_evidence} if np.isnan(self.anchor_se) else {})

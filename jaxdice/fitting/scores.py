@@ -1,0 +1,74 @@
+"""Scores from a model's chains. Their mean at one theta is the whole gradient of log Z there."""
+
+import dataclasses
+import math
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+
+from jaxdice.annealing.chain import LEGS
+from jaxdice.annealing.runner import ChainRunner
+from jaxdice.core.pytrees import PyTree
+from jaxdice.fitting.problem import Problem
+
+
+@dataclasses.dataclass(frozen=True)
+class Chains:
+    """Of a model, or of its missing part. Times are in sweeps."""
+
+    problem: Problem
+    runner: ChainRunner
+    autocorrelation_time: float = 1.0
+    burn_in: int = 0  # from the data
+
+    def near(self, theta: np.ndarray) -> Self:
+        return dataclasses.replace(self, runner=self.runner.near(theta))
+
+    def slowed(self, factor: int) -> Self:
+        time = factor * self.autocorrelation_time
+        return dataclasses.replace(self, autocorrelation_time=time, burn_in=factor * self.burn_in)
+
+    def sweeps(self, times: float) -> int:
+        """In this many autocorrelation times."""
+        return math.ceil(times * self.autocorrelation_time)
+
+    def burnt_in(self, rng: np.random.Generator, thetas: np.ndarray, exact: bool = True) -> PyTree:
+        walkers = self.runner.at_data(len(thetas))
+        return self.runner.run(rng, walkers, thetas, self.burn_in, exact=exact).walkers
+
+    def trace(
+        self,
+        rng: np.random.Generator,
+        walkers: PyTree,
+        thetas: np.ndarray,
+        sweeps: int,
+        exact: bool = True,
+    ) -> tuple[np.ndarray, PyTree]:
+        """Evenly spaced scores (walkers, legs, size) over at least this many sweeps, and the
+        walkers at the end."""
+        spacing = math.ceil(sweeps / LEGS)
+        legs = 2 * math.ceil(sweeps / spacing / 2)
+        journey = self.runner.run(rng, walkers, thetas, spacing, legs, exact=exact)
+        summaries = jax.tree.map(np.concatenate, journey.summaries)
+        scores = self.runner.scores(np.repeat(thetas, legs, axis=0), summaries)
+        return scores.reshape(len(thetas), legs, -1), journey.walkers
+
+
+class Slopes(NamedTuple):
+    """Of the log-likelihood, each from chains at its own theta."""
+
+    thetas: np.ndarray
+    slopes: np.ndarray
+    drifts: np.ndarray  # half the change between the chains' halves, which is as noisy as a slope
+
+    @classmethod
+    def of(cls, thetas: np.ndarray, of_data: np.ndarray, traces: list[np.ndarray]) -> "Slopes":
+        """From the slopes of the data's own density, and the traces of the model and then of any
+        missing part."""
+        halves = [np.mean(np.split(trace, 2, axis=1), axis=2) for trace in traces]
+        first, second = sum(halves[1:], of_data - halves[0])
+        return cls(thetas, (first + second) / 2, (second - first) / 2)
+
+    def joined(self, other: "Slopes") -> "Slopes":
+        return Slopes(*map(np.concatenate, zip(self, other, strict=True)))

@@ -1,0 +1,115 @@
+"""Bridges: short AIS runs from an anchor to each theta. From a draw at the anchor, a bridge's
+weight has mean Z(theta) / Z(anchor)."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+
+from jaxdice.annealing.runner import WALKERS
+from jaxdice.core.pytrees import PyTree, take
+from jaxdice.core.sharding import in_parts
+from jaxdice.fitting.problem import UnsuitableError
+from jaxdice.fitting.scores import Chains
+from jaxdice.fitting.stand_in.ridges import Ridges
+from jaxdice.runs.journal import Journal, Stage
+
+_PILOT = Stage("pilot of the bridges", 1)
+_NEAREST = 0.25  # times the length of a typical bridge
+_FARTHEST = 16.0
+SHORTEST_BRIDGE = 2  # autocorrelation times
+SPACING = 1.5  # likewise, between the states that one chain at the anchor gives
+
+
+@dataclasses.dataclass(frozen=True)
+class Bridges:
+    chains: Chains
+    anchor: np.ndarray
+    ridges: Ridges  # which tell how far a theta is
+    typical: float  # divergence from the anchor
+    length: int  # in sweeps, to a typical theta
+    work: float = np.nan  # that length times the variance of a log-weight
+    pace: float = np.nan  # seconds for each sweep, on all devices together
+
+    def with_noise(self, noise: float) -> Self:
+        return self.with_length(self.work / noise)
+
+    def with_length(self, length: float) -> Self:
+        shortest = self.chains.sweeps(SHORTEST_BRIDGE)
+        return dataclasses.replace(self, length=max(int(np.ceil(length)), shortest))
+
+    def sweeps(self, thetas: np.ndarray) -> np.ndarray:
+        """Noise grows as the divergence, so the length does too."""
+        shares = _divergences(self.ridges, self.anchor, thetas) / self.typical
+        return np.ceil(self.length * np.clip(shares, _NEAREST, _FARTHEST))
+
+    def cross(
+        self, rng: np.random.Generator, walkers: PyTree, thetas: np.ndarray, *, back: bool = False
+    ) -> tuple[np.ndarray, PyTree]:
+        """The log-weight of each walker's bridge, and the walkers at its end."""
+        runner = self.chains.runner
+        ends = np.stack(np.broadcast_arrays(self.anchor, thetas), axis=1)
+        stops = runner.parameters(ends[:, ::-1] if back else ends)
+        journey = runner.travel(rng, walkers, stops, self.sweeps(thetas)[:, None])
+        return journey.log_weights[:, 0], journey.walkers
+
+    def from_walkers(
+        self, rng: np.random.Generator, walkers: PyTree, rows: np.ndarray, thetas: np.ndarray
+    ) -> np.ndarray:
+        """The log-weight of a bridge to each theta, from the walker in its row."""
+        order = np.argsort(self.sweeps(thetas), kind="stable")  # lanes wait for the longest
+
+        def of_part(part: np.ndarray) -> np.ndarray:
+            return self.cross(rng, take(walkers, rows[part]), thetas[part])[0]
+
+        return in_parts(of_part, order, WALKERS)[np.argsort(order)]
+
+    def from_chains(
+        self, rng: np.random.Generator, thetas: np.ndarray, repeats: np.ndarray
+    ) -> tuple[np.ndarray, PyTree]:
+        """`repeats[t]` log-weights at each theta, from separate states of chains that were burnt in
+        at the anchor. Also a walker at each theta, from the end of its first bridge."""
+        runner = self.chains.runner
+        trials = np.repeat(np.arange(len(thetas)), repeats)
+        order = np.argsort(self.sweeps(thetas)[trials], kind="stable")
+        firsts = np.cumsum(repeats) - repeats
+        anchors = np.tile(self.anchor, (WALKERS, 1))
+        walkers = self.chains.burnt_in(rng, anchors)
+        log_weights = np.zeros(len(trials))
+        ends: dict[int, PyTree] = {}
+        for done in range(0, len(order), WALKERS):
+            part = order[done : done + WALKERS]
+            walkers = take(walkers, slice(len(part)))
+            if done:
+                spacing = self.chains.sweeps(SPACING)
+                walkers = runner.run(rng, walkers, anchors[: len(part)], spacing).walkers
+            log_weights[part], arrived = self.cross(rng, walkers, thetas[trials[part]])
+            kept = np.flatnonzero(np.isin(part, firsts))
+            ends |= zip(trials[part[kept]], runner.states(take(arrived, kept)), strict=True)
+        return log_weights, runner.at_states([ends[trial] for trial in range(len(thetas))])
+
+
+def pilot_bridges(chains: Chains, ridges: Ridges, thetas: np.ndarray, journal: Journal) -> Bridges:
+    """From the mean of these thetas, with their work measured on pairs of short bridges."""
+    anchor = thetas.mean(axis=0)
+    typical = float(_divergences(ridges, anchor, thetas).mean())
+    tested = Bridges(chains, anchor, ridges, typical, 0).with_length(chains.sweeps(len(anchor) / 2))
+
+    def compute(rng: np.random.Generator) -> dict:
+        return {"log_weight": tested.from_chains(rng, thetas[:WALKERS], np.full(WALKERS, 2))[0]}
+
+    journal.progress("pilot")
+    log_weights = journal.step(_PILOT, compute)["log_weight"].reshape(-1, 2)
+    if not np.isfinite(log_weights).all():
+        raise UnsuitableError("its support changes with theta")
+    noises = log_weights.var(axis=1, ddof=1)
+    # A rare bridge that falls into another phase says nothing of the others.
+    noise = np.minimum(noises, 25 * np.median(noises)).mean()
+    sweeps = 2 * tested.sweeps(thetas[:WALKERS]).mean() + chains.burn_in + chains.sweeps(SPACING)
+    pace = journal.last_duration / (WALKERS * sweeps)
+    return dataclasses.replace(tested, work=noise * tested.length, pace=pace)
+
+
+def _divergences(ridges: Ridges, anchor: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+    """Jeffreys's, which is the variance of the log density ratio along the line."""
+    return ((ridges.slopes(thetas) - ridges.slopes(anchor)) * (thetas - anchor)).sum(axis=1)

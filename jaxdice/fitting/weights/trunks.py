@@ -1,0 +1,142 @@
+"""Trunks: long AIS runs from the base to an anchor, which measure Z there.
+
+Noise is the variance of a log-weight. It falls as 1 / length, so their product is a trunk's work.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from jaxdice.annealing.runner import WALKERS, ChainRunner
+from jaxdice.annealing.schedule import Schedule, schedule
+from jaxdice.core.sharding import in_parts
+from jaxdice.core.signed import host_log_mean_exp
+from jaxdice.fitting.problem import UnsuitableError
+from jaxdice.fitting.scores import Chains
+from jaxdice.fitting.weights.weights import LONGER, Weights
+from jaxdice.runs.budget import Budget
+from jaxdice.runs.journal import Stage
+
+_PATH = Stage("pilot of the path", 1)
+_TRUNKS = Stage("trunks to the anchor", 1)
+SHORTEST_TRUNK = 4  # autocorrelation times
+_FIRST_TRUNK = 8
+_NOISIEST_PILOT = 6.0  # whose noise can be extrapolated
+_NOISIEST_ESTIMATE = 2.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Trunks(Weights):
+    source: Chains
+    anchor: np.ndarray
+    sweeps: int
+    at_anchor: np.ndarray  # log-weights, at the length that was last measured
+    end_scores: np.ndarray  # of chains that went on from each of those
+    work: float = np.nan
+    pace: float = np.inf  # seconds for each sweep, on all devices together
+
+    @property
+    def problem(self) -> Any:  # type: ignore[override]
+        return self.source.problem
+
+    @property
+    def schedule(self) -> Schedule:
+        return schedule(self.sweeps)
+
+    @property
+    def chains(self) -> tuple[ChainRunner, float]:
+        return self.source.runner, self.source.autocorrelation_time
+
+    @property
+    def seconds(self) -> float:
+        return self.pace * self.sweeps
+
+    @property
+    def drawn(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.anchor[None], self.at_anchor[: len(self.at_anchor) * self.is_usable, None]
+
+    @property
+    def noise(self) -> float:
+        return float(self.at_anchor.var(ddof=1))
+
+    @property
+    def is_usable(self) -> bool:
+        return self.noise < _NOISIEST_ESTIMATE
+
+    def log_z(self) -> tuple[float, float]:
+        """At the anchor, with its standard error. That is NaN if the trunks are too noisy."""
+        if not self.is_usable:
+            return float(self.at_anchor.mean() + self.noise / 2), np.nan
+        estimate = float(host_log_mean_exp(self.at_anchor, 0))
+        # A few lognormal weights seldom show their whole variance.
+        variance = max(np.exp(self.at_anchor - estimate).var(ddof=1), np.expm1(self.noise))
+        return estimate, float(np.sqrt(variance / len(self.at_anchor)))
+
+    def draw(self, rng: np.random.Generator, thetas: np.ndarray, repeats: np.ndarray) -> np.ndarray:
+        ends = np.repeat(thetas, repeats, axis=0).reshape(-1, thetas.shape[2])
+        runner = self.source.runner
+        log_weights = in_parts(lambda at: runner.trunks(rng, at, self.sweeps)[0], ends, WALKERS)
+        return log_weights.reshape(-1, thetas.shape[1])
+
+    def lengthened(self) -> Self:
+        return dataclasses.replace(self, sweeps=LONGER * self.sweeps)
+
+    def details(self) -> dict[str, Any]:
+        return {
+            "kernel": self.source.runner.kernel,
+            "sweeps": self.sweeps,
+            "autocorrelation_sweeps": self.source.autocorrelation_time,
+        }
+
+    def measured(self, sweeps: float, count: int, budget: Budget) -> Self:
+        """With this many new trunks, of this length."""
+        journal = budget.journal
+        chains = self.source
+        sweeps = max(int(np.ceil(sweeps)), chains.sweeps(SHORTEST_TRUNK))
+        if len(self.at_anchor):
+            budget.require(self.pace * sweeps * count, "the trunks")
+
+        def compute(rng: np.random.Generator) -> dict:
+            anchors = np.tile(self.anchor, (WALKERS, 1))
+            log_weights, walkers = chains.runner.trunks(rng, anchors, sweeps)
+            trace = chains.trace(rng, walkers, anchors, chains.sweeps(2))[0]
+            return {"log_weight": log_weights, "scores": trace[:, trace.shape[1] // 2 :].mean(1)}
+
+        journal.progress("trunks")
+        records = [journal.step(_TRUNKS, compute) for _ in range(count // WALKERS)]
+        at_anchor = np.concatenate([record["log_weight"] for record in records])
+        if not np.isfinite(at_anchor).all():
+            raise UnsuitableError("some of its trunks have a weight that is zero or not finite")
+        return dataclasses.replace(
+            self,
+            sweeps=sweeps,
+            at_anchor=at_anchor,
+            end_scores=np.concatenate([record["scores"] for record in records]),
+            work=at_anchor.var(ddof=1) * sweeps,
+            pace=journal.last_duration / (WALKERS * (sweeps + chains.sweeps(2))),
+        )
+
+
+def ever_longer(chains: Chains, thetas: np.ndarray, budget: Budget) -> Iterator[Trunks]:
+    """Trunks to the mean of these thetas, until their work is known."""
+    runner = chains.runner
+    fit = functools.partial(
+        runner.fit_trunks, thetas=thetas[:WALKERS], autocorrelation_time=chains.autocorrelation_time
+    )
+    chains = dataclasses.replace(chains, runner=runner.with_trunks(budget.journal.step(_PATH, fit)))
+    trunks = Trunks(chains, thetas.mean(axis=0), 0, np.zeros(0), np.zeros(0))
+    sweeps: float = chains.sweeps(_FIRST_TRUNK)
+    noises: list[float] = []
+    while True:
+        trunks = trunks.measured(sweeps, WALKERS, budget)
+        yield trunks
+        has_fallen = bool(noises) and trunks.noise < 0.8 * noises[-1]
+        if trunks.noise < (_NOISIEST_PILOT if has_fallen else 2):
+            return
+        if not has_fallen and len(noises) > 1:
+            raise UnsuitableError("longer trunks are no less noisy, as when it has several phases")
+        sweeps *= np.clip(trunks.noise / 3, 2.5, 8)
+        noises.append(trunks.noise)

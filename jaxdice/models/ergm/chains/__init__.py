@@ -1,0 +1,1 @@
+"""A network's chains and trunks, on either kernel, as the host drives them."""

@@ -1,0 +1,57 @@
+"""A chain that visits every dyad in turn. On a small network it beats the sparse kernel: its lanes
+share each step, and no proposal is wasted."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxdice.annealing.chain import Chain
+from jaxdice.annealing.runner import WALKERS
+from jaxdice.core.pytrees import pytree
+from jaxdice.core.random_bits import Words, key_words
+from jaxdice.core.scalar_loops import as_one_kernel, has_fast_scalar_loops
+from jaxdice.models.ergm.dense import gibbs
+from jaxdice.models.ergm.dense.structure import Structure
+from jaxdice.models.ergm.terms.dyads import Dyad
+
+_BOLDNESS = 1.8  # at 2, a dyad with even odds would change in every sweep
+_CPU_LANES = 16
+
+
+@pytree
+class Scan(Chain):
+    """A walker is an adjacency matrix, and the parameters are those of the raw statistics."""
+
+    structure: Structure
+
+    def lanes(self) -> int:
+        return _CPU_LANES if jax.default_backend() == "cpu" else WALKERS
+
+    def keeps_to_one_core(self) -> bool:
+        return True
+
+    def summarise(self, walkers: jax.Array) -> jax.Array:
+        return jax.vmap(self.structure.raw)(walkers)
+
+    def sweep(self, keys: jax.Array, walkers: jax.Array, parameters: jax.Array) -> jax.Array:
+        structure = self.structure
+        parts = jnp.split(parameters.T.astype(jnp.float32), [len(structure.to_columns)])
+        arguments = (self, key_words(keys), gibbs.from_adjacency(structure, walkers), *parts)
+        # With one dyad in a block, the steps are too small to be kernels of their own.
+        if structure.tails.shape[1] == 1 and has_fast_scalar_loops():
+            return structure.to_adjacency(as_one_kernel(Scan._sweep, *arguments))
+        return structure.to_adjacency(Scan._sweep(*arguments))
+
+    def _sweep(
+        self, key: Words, start: gibbs.Graphs, columns: jax.Array, terms: jax.Array
+    ) -> jax.Array:
+        structure = self.structure
+        where_free = gibbs.where_free(structure)
+        coefficients = gibbs.Coefficients(columns, terms)
+
+        def rule(
+            step: jax.Array, dyad: Dyad, old: jax.Array, uniforms: jax.Array, tally: None
+        ) -> tuple[jax.Array, None]:
+            log_odds = gibbs.log_odds(structure, step, dyad, coefficients)
+            return where_free(step, gibbs.toggle(uniforms, log_odds, old, _BOLDNESS), old), None
+
+        return gibbs.run_sweeps(structure, key, 1, rule, start, None)[0]
