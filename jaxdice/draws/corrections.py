@@ -24,6 +24,7 @@ _FOR_REGRESSION = 8192  # draws
 _BATCHES = 64
 _SIGNIFICANT = 6.0
 _CALIBRATIONS = 60
+_WIDENING = 1.1  # of errors: a few hundred trials seldom show all of their heavy tails
 
 
 class StandInDraws(NamedTuple):
@@ -96,7 +97,7 @@ class Correction:
         influence = true * (measured - true @ measured) - own * (at_trials - own @ at_trials)
         # Few trials fall in a tail, where the draws still show what the regression leaves.
         expected = ((true - own) ** 2).sum() * (weights @ left**2)
-        variance = max((influence**2).sum() * _widening(influence) ** 2, expected)
+        variance = max((influence**2).sum() * _WIDENING**2, expected)
         return float(np.sqrt(variance + self._variance_over_draws(weights * centred)))
 
     def log_evidence(self) -> dict[str, float] | None:
@@ -106,7 +107,7 @@ class Correction:
         log_weights = self.draws.log_weight
         log_ratio = logsumexp(self.trials.log_ratio, b=self.trials.sign * own)
         weights = self.stand_in_weights
-        variance = ((true - own) ** 2).sum() * _widening(true - own) ** 2 + self.scale_se**2
+        variance = ((true - own) ** 2).sum() * _WIDENING**2 + self.scale_se**2
         variance += self._variance_over_draws(weights - weights.mean())
         estimate = logsumexp(log_weights) - np.log(log_weights.size) + log_ratio
         return {"estimate": float(estimate), "se": float(np.sqrt(variance))}
@@ -174,12 +175,6 @@ class Correction:
         discrepancy = (true - own) @ controls[self.trials.row] + true @ self._control_gaps
         tilt = -(controls @ (self._inverse @ discrepancy).astype(controls.dtype)).astype(float)
         return tilt - self.stand_in_weights @ tilt
-
-
-def _widening(influence: np.ndarray) -> float:
-    """Student's t over the normal, for as many terms as carry the variance."""
-    freedom = max((influence**2).sum() ** 2 / ((influence**4).sum() + 1e-300), 1)
-    return 1 + 1.25 / freedom + 1.6 / freedom**2
 
 
 def _calibrated(log_weights: np.ndarray, gaps: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.locate.prior_modes import edges_of_prior
 from jaxdice.fitting.options import FitOptions
 from jaxdice.fitting.sampling.nuts import NUTS_CHAINS
-from jaxdice.fitting.sampling.rounds import StandIn, first_stand_in, refined
+from jaxdice.fitting.sampling.rounds import StandIn, fitted_stand_in, refined
 from jaxdice.fitting.sampling.scored import FEWEST_TRIALS, Scored
 from jaxdice.fitting.sampling.student import StudentT
 from jaxdice.fitting.scores import Chains
@@ -28,6 +28,7 @@ from jaxdice.fitting.weights.trunks import Trunks, ever_longer
 from jaxdice.fitting.weights.weights import LONGER
 from jaxdice.runs.budget import Budget
 
+_BRIDGE_NOISE = 0.16  # in the variance of a log-weight. RBBCE's own grows fast above this
 _HIDDEN_NOISE = 0.05  # of the missing part's weights, which are cheap
 _LEFT_BY_SCORES = 0.02  # of a trial's variance, in posterior variances
 _SHORTEST_SCORE = 8  # autocorrelation times
@@ -36,7 +37,7 @@ _TRUNK_NOISES = (0.05, 0.5, 1.2)  # the least, the most for two batches of them,
 
 
 def with_trunks(located: Located, options: FitOptions, budget: Budget) -> Frozen:
-    stand_in = refined(first_stand_in(located, "importance", budget), "importance", budget)
+    stand_in = fitted_stand_in(located, dataclasses.replace(options, method="importance"), budget)
     located = stand_in.located
     parts = []
     for bridges in _bridges(stand_in, budget):
@@ -61,8 +62,8 @@ def with_trunks(located: Located, options: FitOptions, budget: Budget) -> Frozen
 
 
 def with_scores(located: Located, options: FitOptions, budget: Budget) -> Frozen:
-    stand_in = refined(first_stand_in(located, options.method, budget), options.method, budget)
-    return _scored(stand_in, options, budget, MOST_NOISE, 1)
+    stand_in = fitted_stand_in(located, options, budget)
+    return _scored(stand_in, options, budget, _BRIDGE_NOISE, 1)
 
 
 def _scored(
@@ -96,7 +97,7 @@ def _scored(
     def again(failed: set[str], budget: Budget) -> Frozen:
         chains = tuple(own.slowed(3 if BURN_IN in failed else 1) for own in located.chains)
         slower = stand_in._replace(located=located._replace(chains=chains), misfit=np.inf)
-        better = refined(slower, options.method, budget, fewest_rounds=3)
+        better = refined(slower, options, budget)
         effort = trunk_effort * (LONGER if LONGER_ANNEALING in failed else 1)
         return _scored(better, options, budget, noise / 2, effort)
 

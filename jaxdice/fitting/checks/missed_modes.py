@@ -12,7 +12,6 @@ from jaxdice.annealing.schedule import schedule
 from jaxdice.core.pytrees import full_precision, repeat
 from jaxdice.core.sharding import row_seeds, seed_keys
 from jaxdice.core.signed import host_log_mean_exp
-from jaxdice.draws.resample import systematic
 from jaxdice.draws.verdict import MISSED_MODES, Check
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.locate.phases import FAR_PHASE, FAR_SHARE
@@ -57,14 +56,10 @@ def _estimates(
     case: Case, weights: Weights, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Thetas from the posterior, and log Z at each. Scored trials have already measured it."""
+    thetas = case.spread(count)
     if case.run is not None and isinstance(sampler := case.run.sampler, Scored):
         part = int(weights.problem is not sampler.bridges[0].chains.problem)
-        thetas, log_bridges = case.run.trials.gather("theta", "log_bridges")
-        rows = rng.permutation(len(thetas))
-        chances = np.abs(case.run.draws.of_trials.weights()[0, rows])  # type: ignore[attr-defined]
-        rows = rng.permutation(rows[systematic(chances, count, rng)])
-        return thetas[rows], sampler.log_anchors[part] + log_bridges[rows, part]
-    thetas = case.spread(count)
+        return thetas, sampler.rough_log_z(case.run.trials, part, thetas)
     # One shared weight that happened to be small would look like a missed mode at every theta.
     return thetas, host_log_mean_exp(weights.repeated(rng, thetas, 1 + weights.is_shared), 0)
 

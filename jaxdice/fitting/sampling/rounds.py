@@ -12,6 +12,7 @@ from jaxdice.draws.verdict import Check
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.locate.phases import require_one_phase
 from jaxdice.fitting.locate.prior_modes import with_modes_of_prior
+from jaxdice.fitting.options import FitOptions
 from jaxdice.fitting.problem import UnsuitableError
 from jaxdice.fitting.sampling.explore import explore
 from jaxdice.fitting.sampling.nuts import Nuts
@@ -25,9 +26,12 @@ from jaxdice.samplers.proposal import Mixture
 
 _SCORES = Stage("scores for the stand-in", 1)
 _FITTING = Stage("fitting the stand-in", 1)
+_FEWEST_ROUNDS = 3
 _MOST_ROUNDS = 10
+_THETAS_PER_DRAW = 1 / 40  # in a round, for each effective draw that is wanted
+_WIDEST = 1.5
 _SHORTEST_CHAIN = 10  # autocorrelation times
-_GOOD_MISFIT = 0.15
+_GOOD_MISFIT = 0.2
 _AT_ONCE = 1024
 
 
@@ -49,19 +53,20 @@ class StandIn(NamedTuple):
         return max(_SHORTEST_CHAIN, len(self.ridges.centre) / 2)
 
 
-def first_stand_in(located: Located, method: str, budget: Budget) -> StandIn:
+def fitted_stand_in(located: Located, options: FitOptions, budget: Budget) -> StandIn:
     assert located.ridges is not None
     located, modes = with_modes_of_prior(located, _surface(located, located.ridges), budget.journal)
-    return _explored(StandIn(located, located.ridges, located.mixture, modes=modes), method, budget)
+    first = StandIn(located, located.ridges, located.mixture, modes=modes)
+    return refined(_explored(first, options.method, budget), options, budget)
 
 
-def refined(stand_in: StandIn, method: str, budget: Budget, fewest_rounds: int = 2) -> StandIn:
+def refined(stand_in: StandIn, options: FitOptions, budget: Budget) -> StandIn:
     """Until it predicts new slopes well, or stops getting better."""
     journal = budget.journal
     for done in range(_MOST_ROUNDS):
         journal.progress("fitting the stand-in", done)
         located = stand_in.located
-        record = journal.step(_SCORES, functools.partial(_measure, stand_in))
+        record = journal.step(_SCORES, functools.partial(_measure, stand_in, options.planned_ess))
         new = Slopes(record["thetas"], record["slopes"], record["drifts"])
         if not np.isfinite(new.slopes).all():
             raise UnsuitableError("its density has no finite gradient near the posterior")
@@ -71,9 +76,9 @@ def refined(stand_in: StandIn, method: str, budget: Budget, fewest_rounds: int =
         stand_in = stand_in._replace(measured=measured, misfit=error)
         record = journal.step(_FITTING, functools.partial(_fit, stand_in))
         ridges = from_record(record, stand_in.ridges)
-        stand_in = _explored(stand_in._replace(ridges=ridges), method, budget)
+        stand_in = _explored(stand_in._replace(ridges=ridges), options.method, budget)
         has_stayed = stand_in.located.spread.is_near(located.spread)
-        if done + 1 >= fewest_rounds and has_stayed and (error < _GOOD_MISFIT or has_stalled):
+        if done + 1 >= _FEWEST_ROUNDS and has_stayed and (error < _GOOD_MISFIT or has_stalled):
             break
     return stand_in
 
@@ -97,7 +102,7 @@ def _explored(stand_in: StandIn, method: str, budget: Budget) -> StandIn:
     return stand_in._replace(located=located, proposal=proposal)
 
 
-def _measure(stand_in: StandIn, rng: np.random.Generator) -> dict:
+def _measure(stand_in: StandIn, ess: float, rng: np.random.Generator) -> dict:
     located = stand_in.located
 
     def at(thetas: np.ndarray) -> Slopes:
@@ -109,8 +114,13 @@ def _measure(stand_in: StandIn, rng: np.random.Generator) -> dict:
         return Slopes.of(thetas, data_slopes(located.problem, thetas), traces)
 
     size = located.thetas.shape[1]
-    count = WALKERS * -(-(size + WALKERS - 4) // WALKERS)
-    return in_parts(at, np.resize(located.thetas, (count, size)), WALKERS)._asdict()
+    count = WALKERS * int(np.ceil(max(size + WALKERS - 4, _THETAS_PER_DRAW * ess) / WALKERS))
+    thetas = np.resize(located.thetas, (count, size))
+    # The tails need slopes too, or one trial there will outweigh hundreds.
+    stretch = np.maximum(rng.uniform(-1, 1, (count, 1)), 0) * _WIDEST / np.sqrt(size + 3)
+    wider = thetas + stretch * (thetas - thetas.mean(axis=0))
+    thetas = np.where(np.isfinite(located.problem.log_known(wider))[:, None], wider, thetas)
+    return in_parts(at, thetas, WALKERS)._asdict()
 
 
 def _fit(stand_in: StandIn, rng: np.random.Generator) -> dict:

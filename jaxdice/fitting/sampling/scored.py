@@ -140,6 +140,24 @@ class Scored(Sampler):
         scored = ScoredTrials(rows, sign, log_ratio, gaps)
         return Correction(draws, scored, self.edges, isinstance(self.proposal, Nuts))
 
+    def rough_log_z(self, trials: Trials, part: int, thetas: np.ndarray) -> np.ndarray:
+        """Of the model or of its missing part: the trials' bridges, smoothed by the stand-in."""
+
+        def terms(thetas: np.ndarray) -> np.ndarray:
+            log_prior, log_data = self.bridges[0].chains.problem.log_terms(thetas)
+            columns = [np.ones(len(thetas)), log_data, self.surface.heights(thetas) - log_prior]
+            return np.column_stack([*columns, thetas - self.bridges[0].anchor])
+
+        visited, log_bridges = trials.gather("theta", "log_bridges")
+        design = terms(visited)
+        values = log_bridges[:, part]
+        is_kept = np.isfinite(values)
+        for _ in range(3):  # without those that fell into another phase
+            fitted = np.linalg.lstsq(design[is_kept], values[is_kept], rcond=1e-7)[0]
+            errors = np.abs(values - design @ fitted)
+            is_kept &= errors <= 5 * np.median(errors[is_kept])
+        return self.log_anchors[part] + terms(thetas) @ fitted
+
     def details(self) -> dict[str, Any]:
         bridges = self.bridges[0]
         details = {

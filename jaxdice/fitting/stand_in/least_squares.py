@@ -4,6 +4,7 @@ It may move its linear part, map theta linearly, and bend each ridge. A penalty 
 start, and a robust loss keeps a chain that ran to another phase from deciding the fit.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -13,88 +14,105 @@ from jaxdice.fitting.scores import Slopes
 from jaxdice.fitting.stand_in.ridges import Ridges
 from jaxdice.samplers.proposal import Proposal
 
-_ITERATIONS = 150
-_OUTLYING = 4.0  # times a typical squared residual
-_LEAST_NOISE = 1e-3  # in the variance of a whitened slope
-_MISFIT = 0.01  # likewise: what no stand-in removes
+_ITERATIONS = 120
+_OUTLYING = 4.0  # times the noise's share of a squared residual
+_MISFIT = 0.01  # in the variance of a whitened slope: what no stand-in removes
 
 
 class _Changes(NamedTuple):
     """To a stand-in, in whitened coordinates."""
 
-    linear: np.ndarray
+    slope: np.ndarray  # at its centre
     stretch: np.ndarray
     log_sizes: np.ndarray
     offsets: np.ndarray
     rows: np.ndarray
 
 
-PRIOR = [2.0, 0.3, 0.3, 0.3, 0.5]
+@dataclasses.dataclass(frozen=True)
+class _Loss:
+    """Of a flat vector of changes, each in units of its sd."""
 
+    start: Ridges  # whitened, like the points and the targets
+    points: np.ndarray
+    targets: np.ndarray
+    noise: float
+    sds: _Changes
 
-def fitted(start: Ridges, measured: Slopes, spread: Proposal) -> Ridges:
-    from scipy.optimize import minimize  # slow to import, and most fits have no need of it
+    def ridges(self, flat: np.ndarray) -> Ridges:
+        start = self.start
+        parts = np.split(flat, np.cumsum([sd.size for sd in self.sds])[:-1])
+        by = _Changes(*(x.reshape(sd.shape) * sd for x, sd in zip(parts, self.sds, strict=True)))
+        sizes = start.sizes * np.exp(by.log_sizes)
+        offsets = start.offsets + by.offsets
+        rows = start.rows + start.rows @ by.stretch + by.rows
+        linear = start.slopes(start.centre) + by.slope - (sizes * expit(offsets)) @ rows
+        return Ridges(start.centre, linear, sizes, offsets, rows)
 
-    factor = spread.factor
-    size = len(factor)
-    start = start.about(spread.mean)
-    points = spread.whiten(measured.thetas)
-    rows = start.rows @ factor
-    at_centre = start.slopes(spread.mean) @ factor
-    targets = -measured.slopes @ factor
-    noise = np.median(((measured.drifts @ factor) ** 2).mean(axis=1)) + _MISFIT
-    # Thetas of an early round may lie far from where the posterior turned out to be.
-    relevance = 1 / (1 + ((points**2).sum(axis=1) / (3 * size + 12)) ** 2)
-    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-    sds = _Changes(
-        linear=np.full(size, PRIOR[0]),
-        stretch=np.full((size, size), PRIOR[1] / np.sqrt(size)),
-        log_sizes=np.full(len(rows), PRIOR[2]),
-        offsets=np.full(len(rows), PRIOR[3]),
-        rows=np.tile(PRIOR[4] * lengths / np.sqrt(size), size),
-    )
-    ends = np.cumsum([part.size for part in sds])[:-1]
-
-    def changed(flat: np.ndarray) -> tuple[np.ndarray, ...]:
-        parts = zip(np.split(flat, ends), sds, strict=True)
-        by = _Changes(*(part.reshape(sd.shape) * sd for part, sd in parts))
-        bent = rows + rows @ by.stretch + by.rows
-        return (
-            at_centre + by.linear,
-            start.sizes * np.exp(by.log_sizes),
-            start.offsets + by.offsets,
-            bent,
-        )
-
-    def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        slope, sizes, offsets, bent = changed(flat)
-        chances = expit(offsets + points @ bent.T)
+    def with_gradient(self, flat: np.ndarray) -> tuple[float, np.ndarray]:
+        size = self.points.shape[1]
+        ridges = self.ridges(flat)
+        sizes = ridges.sizes
+        offsets = ridges.offsets
+        rows = ridges.rows
+        chances = (1 + np.tanh((offsets + self.points @ rows.T) / 2)) / 2  # quicker than expit
+        residuals = ridges.linear + (sizes * chances) @ rows - self.targets
+        # Thetas of an early round may lie far from where the posterior turned out to be.
+        relevance = 1 / (1 + ((self.points**2).sum(axis=1) / (3 * size + 12)) ** 2)
+        roots = np.sqrt(1 + 2 * (residuals**2).mean(axis=1) / (_OUTLYING * self.noise))
+        value = _OUTLYING * size * relevance @ (roots - 1) + flat @ flat
+        pulls = residuals * (relevance / roots / self.noise)[:, None]
         central = expit(offsets)
         rises = sizes * (chances - central)
-        residuals = slope + rises @ bent - targets
-        scale = _OUTLYING * size * noise
-        squares = (residuals**2).sum(axis=1) / scale
-        pulls = residuals * (relevance / noise / np.sqrt(1 + 2 * squares))[:, None]
-        along = pulls @ bent.T
+        along = pulls @ rows.T
         steep = along * (sizes * chances * (1 - chances))
-        of_rows = rises.T @ pulls + steep.T @ points
+        of_rows = rises.T @ pulls + steep.T @ self.points
         gradient = _Changes(
-            linear=pulls.sum(axis=0),
-            stretch=rows.T @ of_rows,
+            slope=pulls.sum(axis=0),
+            stretch=self.start.rows.T @ of_rows,
             log_sizes=(along * rises).sum(axis=0),
             offsets=steep.sum(axis=0) - along.sum(axis=0) * sizes * central * (1 - central),
             rows=of_rows,
         )
-        value = scale / noise * relevance @ (np.sqrt(1 + 2 * squares) - 1) + flat @ flat
-        scaled = [(part * sd).ravel() for part, sd in zip(gradient, sds, strict=True)]
+        scaled = [(part * sd).ravel() for part, sd in zip(gradient, self.sds, strict=True)]
         return value / 2, np.concatenate(scaled) + flat
 
-    zeros = np.zeros(sum(part.size for part in sds))
-    best = minimize(loss, zeros, jac=True, method="L-BFGS-B", options={"maxiter": _ITERATIONS}).x
-    slope, sizes, offsets, bent = changed(best)
-    linear = slope - (sizes * expit(offsets)) @ bent
-    inverse = np.linalg.inv(factor)
-    return Ridges(spread.mean, linear @ inverse, sizes, offsets, bent @ inverse)
+
+def fitted(start: Ridges, measured: Slopes, spread: Proposal) -> Ridges:
+    # Slow to import, and most fits have no need of them.
+    from scipy.optimize import minimize
+    from threadpoolctl import threadpool_limits
+
+    factor = spread.factor
+    loss = _loss(_mapped(start.about(spread.mean), factor, 0 * spread.mean), measured, spread)
+    zeros = np.zeros(sum(sd.size for sd in loss.sds))
+    options = {"maxiter": _ITERATIONS}
+    with threadpool_limits(1):  # NumPy's threads and SciPy's would wait for each other
+        best = minimize(loss.with_gradient, zeros, jac=True, method="L-BFGS-B", options=options)
+    return _mapped(loss.ridges(best.x), np.linalg.inv(factor), spread.mean)
+
+
+def _loss(start: Ridges, measured: Slopes, spread: Proposal) -> _Loss:
+    """The sds predicted new slopes best on three published studies."""
+    count, size = start.rows.shape
+    lengths = np.linalg.norm(start.rows, axis=1, keepdims=True)
+    sds = _Changes(
+        slope=np.full(size, 2.0),
+        stretch=np.full((size, size), 0.9 / np.sqrt(size)),
+        log_sizes=np.full(count, 1.2),
+        offsets=np.full(count, 1.0),
+        rows=np.tile(1.5 * lengths / np.sqrt(size), size),
+    )
+    noise = np.median(((measured.drifts @ spread.factor) ** 2).mean(axis=1)) + _MISFIT
+    return _Loss(
+        start, spread.whiten(measured.thetas), -measured.slopes @ spread.factor, noise, sds
+    )
+
+
+def _mapped(ridges: Ridges, matrix: np.ndarray, centre: np.ndarray) -> Ridges:
+    return Ridges(
+        centre, ridges.linear @ matrix, ridges.sizes, ridges.offsets, ridges.rows @ matrix
+    )
 
 
 def misfit(ridges: Ridges, measured: Slopes, spread: Proposal) -> float:

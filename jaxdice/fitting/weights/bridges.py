@@ -16,7 +16,7 @@ from jaxdice.runs.journal import Journal, Stage
 
 _PILOT = Stage("pilot of the bridges", 1)
 _NEAREST = 0.25  # times the length of a typical bridge
-_FARTHEST = 16.0
+_FARTHEST = 3.0
 SHORTEST_BRIDGE = 2  # autocorrelation times
 SPACING = 1.5  # likewise, between the states that one chain at the anchor gives
 

@@ -12,9 +12,12 @@ from scipy.special import entr, expit
 
 from jaxdice.annealing.runner import WALKERS, ChainRunner
 from jaxdice.core.pytrees import take
+from jaxdice.core.sharding import in_parts
 from jaxdice.models.ergm.statistics import Statistics, Ties, adjacency_of
 
 _CLIQUE = 20
+_PLAINLY_KEPT = 0.25  # of the thetas
+_SECOND_LOOK = 128
 _MOST_GROUPS = 200
 _MOST_SIMULATED_GROUPS = 8
 # How far a phase's log Z may lie above its bound. A nearly empty network is nearly a random graph.
@@ -75,8 +78,7 @@ def keeps_clique(
     thetas: np.ndarray,
     autocorrelation_time: float,
 ) -> np.ndarray:
-    """For each theta. The first few are tried, and stand for the rest."""
-    tried = thetas[: WALKERS // 2]
+    """For each theta. A few are tried, and stand for the rest."""
     adjacency = adjacency_of(statistics, data).tolil()
     order = np.argsort(-adjacency.sum(axis=1), kind="stable")
     nodes = order[:_CLIQUE]
@@ -87,11 +89,17 @@ def keeps_clique(
     is_free = tails != heads if freedom is None else freedom.allows(tails, heads)
     adjacency[tails[is_free], heads[is_free]] = 1
     starts = runner.at_states([adjacency_of(statistics, data), adjacency.tocsr()])
-    walkers = take(starts, np.repeat([0, 1], len(tried)))
     sweeps = int(np.ceil(2 * autocorrelation_time))
-    journey = runner.run(rng, walkers, np.tile(tried, (2, 1)), sweeps, 24, exact=False)
-    usual, planted = np.split(np.sqrt(journey.summaries[:, 8:, 0].astype(float)), 2)
-    spread = np.median(usual.std(axis=1)) + 0.1
-    has_run_away = runner.has_strayed(journey.walkers).reshape(2, -1).any(axis=0)
-    is_kept = has_run_away | (planted.min(axis=1) > usual.mean(axis=1) + 6 * spread)
+
+    def are_kept(tried: np.ndarray) -> np.ndarray:
+        walkers = take(starts, np.repeat([0, 1], len(tried)))
+        journey = runner.run(rng, walkers, np.tile(tried, (2, 1)), sweeps, 24, exact=False)
+        usual, planted = np.split(np.sqrt(journey.summaries[:, 8:, 0].astype(float)), 2)
+        spread = np.median(usual.std(axis=1)) + 0.1
+        has_run_away = runner.has_strayed(journey.walkers).reshape(2, -1).any(axis=0)
+        return has_run_away | (planted.min(axis=1) > usual.mean(axis=1) + 6 * spread)
+
+    is_kept = are_kept(thetas[: WALKERS // 2])
+    if 0 < is_kept.mean() < _PLAINLY_KEPT:  # one of so few may lie in a slight tail
+        is_kept = in_parts(are_kept, thetas[-_SECOND_LOOK:], WALKERS // 2)
     return np.resize(is_kept, len(thetas))
