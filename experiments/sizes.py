@@ -22,6 +22,7 @@ import numpy as np
 import jaxdice
 from experiments.benchmarks.ergm import peer
 
+STUDIES = ("printers", "climate", "mesa_sixteen", "dixon")
 FIVE, THREE = range(5), range(3)
 
 
@@ -53,7 +54,7 @@ def references(folder):
         entry = next(entry for entry in estimates if entry["network"] == network)
         known[name] = {"data": network, "model": entry["formula"]}
         known[name] |= {"mean": entry["coef"], "sd": entry["se"]}
-    return known
+    return known | {name: content["studies"][name] for name in STUDIES}
 
 
 def run_command(words, cache):
@@ -77,7 +78,9 @@ def fit_words(folder, truth):
     if truth["data"] == "faux_mesa_missing":
         words[4] = network_files(folder, {"data": "faux_mesa_high"})[1]
         words += ["--missing", folder / "data" / "faux_mesa_missing_unobserved.csv"]
-    return words + ["--directed"] * ("dixon" in truth["data"])
+    for name in truth.get("edgecov", []):
+        words += ["--edgecov", f"{name}={folder / 'data' / truth['data']}_{name}.csv"]
+    return words + ["--directed"] * truth.get("directed", False)
 
 
 def errors(posterior, truth):

@@ -13,9 +13,9 @@ LAYERS = {
     "jaxdice": """core estimators roulette annealing models draws plots posterior samplers gradients
         runs checking fitting readers storage studies fits cli""",
     "jaxdice.models.ergm": """networks terms formulas freedom statistics advice exact measures dense
-        sparse model""",
-    "jaxdice.fitting": """options problem plan stand_in locate weights sampling freezing slopes
-        ascent routes reports checks ahead driver optimise tuning""",
+        sparse chains model""",
+    "jaxdice.fitting": """options problem plan scores stand_in locate weights sampling freezing
+        anchoring slopes ascent routes reports checks ahead driver optimise tuning""",
 }
 
 

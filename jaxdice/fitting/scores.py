@@ -33,9 +33,9 @@ class Chains:
         """In this many autocorrelation times."""
         return math.ceil(times * self.autocorrelation_time)
 
-    def burnt_in(self, rng: np.random.Generator, thetas: np.ndarray, exact: bool = True) -> PyTree:
+    def burnt_in(self, rng: np.random.Generator, thetas: np.ndarray) -> PyTree:
         walkers = self.runner.at_data(len(thetas))
-        return self.runner.run(rng, walkers, thetas, self.burn_in, exact=exact).walkers
+        return self.runner.run(rng, walkers, thetas, self.burn_in).walkers
 
     def trace(
         self,

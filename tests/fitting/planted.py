@@ -18,6 +18,8 @@ class Planted(jaxdice.Model):
     tiny_chance: float = 0.0  # of a weight near zero
     nan_above: float = np.inf
     slope: float = 1.0  # of the mean that `simulate` draws about
+    barrier: float = -np.inf  # which `simulate` never crosses
+    memory: float = 0.0  # the share of its last state that `simulate` keeps
     hidden: jaxdice.Model | None = None  # as if the datum were missing
 
     def log_density(self, theta, state):
@@ -27,7 +29,10 @@ class Planted(jaxdice.Model):
         return PlantedWeights(self, getattr(schedule, "sweeps", schedule))
 
     def simulate(self, keys, thetas, states, sweeps):
-        return self.slope * thetas + jax.vmap(jax.random.normal)(keys)
+        kept = self.memory**sweeps
+        noise = jnp.sqrt(1 - kept**2) * jax.vmap(jax.random.normal)(keys)
+        moved = kept * states + (1 - kept) * self.slope * thetas + noise
+        return jnp.where((moved > self.barrier) == (states > self.barrier), moved, states)
 
     def log_z_witness(self, keys, thetas, states, schedule):
         return log_z(thetas)[:, None]
@@ -65,7 +70,7 @@ def log_z(theta):
     return theta**2 / 2 + np.log(2 * np.pi) / 2
 
 
-def fit_planted(route="fresh", *, prior=None, ess=400, seed=0, **faults):
+def fit_planted(route="fresh", *, datum=1.0, prior=None, ess=400, seed=0, **faults):
     """With no fault, the posterior is N(0.5, 0.5)."""
     options = {"route": route, "ess": ess, "seed": seed, "initial_theta": 0.0}
-    return jaxdice.fit(Planted(**faults), 1.0, prior=prior or jaxdice.normal(), **options)
+    return jaxdice.fit(Planted(**faults), datum, prior=prior or jaxdice.normal(), **options)

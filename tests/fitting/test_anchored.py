@@ -12,56 +12,61 @@ import pytest
 from scipy import stats
 
 import jaxdice
-from experiments.sizes import errors, fit_words
-from jaxdice.annealing.chain import WANDERING_ANCHORS
+from experiments.sizes import errors, fit_words, references
 from jaxdice.annealing.runner import WALKERS
 from jaxdice.draws.draws import Draws
 from jaxdice.draws.trials import TrialDraws
-from jaxdice.fitting.weights.branches import Bridged, Pooled
+from jaxdice.fitting.scores import Chains
+from jaxdice.fitting.stand_in.ridges import of_information
+from jaxdice.fitting.weights.anchored import AnchoredWeights
+from jaxdice.fitting.weights.bridges import Bridges
 from jaxdice.fitting.weights.fresh import noise_of
+from jaxdice.fitting.weights.trunks import Trunks
 from jaxdice.models.chains import ModelRunner
-from jaxdice.samplers.proposal import Proposal
 from tests.support import assert_matches, finish, start_command, verdict_on, z_score
 
 OPTIMISED = True
 LATTICE, CENTRE = jaxdice.ising_lattice((4, 5)), np.array([0.0, 0.2])
-SPREAD = Proposal(CENTRE, np.diag([0.1, 0.1]) ** 2)
 THETAS = CENTRE + np.array([[0, 0], [0.05, -0.05], [0.2, 0.2]])  # the last is three sds away
 SPINS = LATTICE.transfer_samples(jax.random.key(0), CENTRE, 1)[0]
 
 
 @functools.cache
-def branches(kind):
-    runner = ModelRunner.of(LATTICE, LATTICE.as_state(SPINS), CENTRE, jnp.asarray, None)
-    if kind == "bridged":
-        return Bridged(runner, SPREAD, 4)
-    rng = np.random.default_rng(0)
-    anchors = CENTRE + 0.1 * rng.standard_normal((WANDERING_ANCHORS, 2))
-    # Any offsets will do, so these are wrong on purpose.
-    return Pooled(
-        runner, anchors, LATTICE.exact_log_z(anchors) + rng.normal(0, 0.3, WANDERING_ANCHORS), 1, 24
-    )
+def anchored(runner_class=ModelRunner):
+    runner = runner_class.of(LATTICE, LATTICE.as_state(SPINS), CENTRE, jnp.asarray, None)
+    chains = Chains(None, runner, autocorrelation_time=2.0, burn_in=8)
+    ridges = of_information(100 * np.eye(2), CENTRE, np.random.default_rng(0))
+    bridges = Bridges(chains, CENTRE, ridges, typical=1.0, length=4)
+    return AnchoredWeights(Trunks(chains, CENTRE, 0, np.zeros(0), np.zeros(0)), bridges, 3)
 
 
-def scores(branches):
-    rng, thetas = np.random.default_rng(1), np.tile(THETAS, (WALKERS, 1, 1))
-    log_weights = np.vstack([branches.log_weights(rng, 0, thetas) for _ in range(150)])
+def errors_of(log_weights):
     return np.abs(z_score(np.exp(log_weights - LATTICE.exact_log_z(THETAS)), 1))
 
 
-@pytest.mark.parametrize("kind", ["pooled", "bridged"])
-def test_weights_are_unbiased_near_the_anchor_and_far_from_it(kind):
-    assert scores(branches(kind)).max() < 4
+def from_trunks(weights):
+    return errors_of(weights.repeated(np.random.default_rng(1), THETAS, 150 * WALKERS))
 
 
-@pytest.mark.parametrize("kind", ["pooled", "bridged"])
-def test_branches_that_do_not_start_where_their_trunk_ends_fail_that_check(kind):
+def from_chains(bridges):
+    rng = np.random.default_rng(1)
+    log_weights, _ = bridges.from_chains(rng, THETAS, np.full(3, 100 * WALKERS))
+    return errors_of(log_weights.reshape(3, -1).T + LATTICE.exact_log_z(CENTRE))
+
+
+def test_weights_are_unbiased_near_the_anchor_and_far_from_it():
+    assert from_trunks(anchored()).max() < 4 and from_chains(anchored().bridges).max() < 4
+
+
+def test_bridges_that_do_not_start_from_a_draw_at_the_anchor_fail_that_check():
     class FromTheData(ModelRunner):
         def trunks(self, rng, thetas, sweeps):
             return super().trunks(rng, thetas, sweeps)[0], self.at_data(len(thetas))
 
-    runner = FromTheData.of(LATTICE, LATTICE.as_state(SPINS), CENTRE, jnp.asarray, None)
-    assert scores(dataclasses.replace(branches(kind), runner=runner)).max() > 4
+    bridges = anchored().bridges
+    frozen = dataclasses.replace(bridges.chains, autocorrelation_time=0.0, burn_in=0)
+    assert from_trunks(anchored(FromTheData)).max() > 4
+    assert from_chains(dataclasses.replace(bridges, chains=frozen)).max() > 4
 
 
 def in_trials(rng, trials, noise=0.5):
@@ -105,7 +110,7 @@ def test_the_pilot_sees_a_rare_weight_near_zero():
     assert noise_of(log_weights, 2) < 0.25
 
 
-@pytest.mark.parametrize("route", ["pooled", "bridged"])
+@pytest.mark.parametrize("route", ["scored", "bridged"])
 @pytest.mark.slow
 def test_a_lattice_gets_its_exact_posterior(route):
     posterior = jaxdice.fit_ising(SPINS, prior=jaxdice.uniform(-0.4, 0.4), route=route)
@@ -136,7 +141,7 @@ def fit_command(folder, graph, formula, *words):
 
 
 @pytest.mark.slow
-def test_a_sparse_fit_is_exact_and_resumes_to_the_same_draws_on_other_devices(tmp_path):
+def test_a_scored_fit_is_exact_and_resumes_to_the_same_draws_on_other_devices(tmp_path):
     graph, formula = nx.gnm_random_graph(14, 22, seed=0), "edges + gwdegree(0.5, TRUE)"
     command = fit_command(
         tmp_path, graph, formula, "--route", "anchored", "--prior", "normal(0, 2)"
@@ -150,7 +155,7 @@ def test_a_sparse_fit_is_exact_and_resumes_to_the_same_draws_on_other_devices(tm
         [4, 10],
     )
     assert_matches(posterior, exact)
-    assert posterior.details["kernel"] == "sparse birth-death"
+    assert posterior.details["route"] == "anchored weights, scored"
     assert sum(posterior.details["goodness_of_fit"]["degree"]["observed"]) == 14
 
     command = (*command, "--out", tmp_path / "broken", "--cpu-devices", 2)
@@ -181,13 +186,12 @@ def test_a_hopeless_fit_is_refused_with_the_time_that_it_needs(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["lazega_gwesp", "mesa_three"])
-def test_networks_of_real_size(name, reference, shared, tmp_path):
-    truth = reference["posteriors"][name]
-    finish(
-        start_command(*fit_words(shared, truth), "--seed", 29, "--out", tmp_path, optimised=True)
-    )
+@pytest.mark.parametrize(("name", "ess"), [("printers", 400), ("mesa_three", 4000)])
+def test_networks_of_real_size(name, ess, shared, tmp_path):
+    truth = references(shared)[name]
+    words = (*fit_words(shared, truth), "--seed", 29, "--ess", ess, "--out", tmp_path)
+    finish(start_command(*words, optimised=True))
     posterior = jaxdice.load_posterior(tmp_path)
     found = errors(posterior, truth)
-    assert posterior.trustworthy and posterior.ess.min() >= 4000
+    assert posterior.trustworthy and posterior.ess.min() >= ess
     assert found["mean in MCSEs"] < 4 and found["evidence in ses"] < 4 and found["sd"] < 0.1

@@ -30,7 +30,7 @@ def test_batches_are_refused_as_soon_as_their_pace_is_known(slow_clock):
     assert in_batches(lambda rows: rows, np.arange(9), 4).tolist() == list(range(9))
 
 
-@pytest.mark.parametrize("route", ["fresh", "bridged", "pooled"])
+@pytest.mark.parametrize("route", ["fresh", "bridged", "scored"])
 def test_a_step_that_outlasts_the_budget_is_stopped(slow_clock, route):
     with pytest.raises(jaxdice.RefusalError, match="max_seconds="):
         jaxdice.fit(Planted(), 1.0, initial_theta=0.0, route=route, max_seconds=300)

@@ -136,14 +136,18 @@ FAULTS = [
     ("modes of theta", too_many_modes),
     ("simulate", planted("bridged", slope=0.7)),
     ("simulate", planted("bridged", hidden=Planted(slope=0.5))),
+    ("simulate", planted("scored", slope=0.7)),
+    ("missed modes", planted("scored", missed=8.0)),
+    ("missed modes", planted("scored", hidden=Planted(missed=8.0))),
     ("missed modes", planted(missed=8.0)),
     ("missed modes", planted("bridged", missed=8.0)),
     ("missed modes", planted(hidden=Planted(missed=8.0))),
     ("missed modes", planted("bridged", hidden=Planted(missed=8.0))),
     ("longer annealing", planted(unseen=0.5)),
     ("longer annealing", planted("bridged", unseen=0.5)),
-    ("longer annealing", planted("pooled", unseen=0.5)),
+    ("longer annealing", planted("scored", unseen=0.5)),
     ("longer annealing", planted("bridged", hidden=Planted(unseen=0.5))),
+    ("burn-in", planted("scored", datum=2.0, barrier=1.5)),
     ("failed estimates", planted(nan_above=3.5)),
     ("divergences", cliff),
     ("negative mass", noise_that_the_pilot_missed),
@@ -163,9 +167,7 @@ def test_a_planted_fault_fails_its_check(name, fit, monkeypatch):
     assert posterior.details["checks"][name] == "failed" and not posterior.trustworthy
 
 
-@pytest.mark.parametrize(
-    "route", ["fresh", pytest.param("bridged", marks=slow), pytest.param("pooled", marks=slow)]
-)
+@pytest.mark.parametrize("route", ["fresh", "scored", pytest.param("bridged", marks=slow)])
 def test_the_sound_twin_is_right_and_every_route_lists_those_checks(route):
     posterior = fit_planted(route, ess=4000)
     log_evidence = stats.norm.logpdf(1, 0, 2**0.5)

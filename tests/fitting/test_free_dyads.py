@@ -74,7 +74,7 @@ def exact(log_likelihood, size):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "route"),
-    [*itertools.product(CASES, ["auto", "pooled"]), ("missing", "bridged"), ("two-mode", "fresh")],
+    [*itertools.product(CASES, ["auto", "scored"]), ("missing", "bridged"), ("two-mode", "fresh")],
 )
 def test_posterior_and_evidence_match_enumeration(name, route):
     (network, formula, _), (log_likelihood, chances) = CASES[name], enumerated(name)
@@ -97,7 +97,7 @@ def test_maximum_likelihood_with_missing_ties():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("route", ["auto", "pooled"])
+@pytest.mark.parametrize("route", ["auto", "scored"])
 def test_an_offset_is_a_known_coefficient(route):
     options = {"offset": [0.5], "prior": PRIOR, "route": route}
     posterior = jaxdice.fit_ergm(FIXED, "edges + offset(triangle)", **options)

@@ -11,7 +11,7 @@ from jaxdice.fitting.plan import Facts, plan
 from jaxdice.fitting.routes import route_of
 
 NETWORK = {"is_linear": True, "has_faster_chains": True, "observation_cost": 1e5, "sweep_cost": 1e5}
-SMALL = "quick fresh AIS; wandering; fresh AIS"
+SMALL = "quick fresh AIS; scores; fresh AIS"
 
 
 @pytest.mark.parametrize(
@@ -30,22 +30,24 @@ SMALL = "quick fresh AIS; wandering; fresh AIS"
         ({"observations": 100, "has_link": True}, SMALL),
         ({"observations": 300, "has_link": True}, f"pools; {SMALL}"),
         ({"observations": 20, "size": 5}, f"pools; {SMALL}"),
-        ({"observations": 2, "route": "pooled"}, "pools; wandering"),
+        ({"observations": 2, "route": "pooled"}, "pools; scores"),
         ({"observations": 100, "support_moves": True}, "fresh AIS"),
         ({"observations": 100, "modes": 2}, "pools; fresh AIS"),
         ({"observations": 100, "method": "peak"}, "pools; fresh AIS"),
         ({"observations": 100, "is_migrated": True}, "fresh AIS"),
-        ({"size": 9}, "pools; quick fresh AIS; bridges; fresh AIS"),
+        ({"size": 9}, "pools; quick fresh AIS; scores; fresh AIS"),
         ({"method": "nuts"}, "pools"),
         ({"method": "mcmc"}, "fresh AIS"),
         ({"has_bad_kernel": True}, "quick fresh AIS"),
-        ({"sweep_cost": 3e5}, "wandering; fresh AIS"),
-        (NETWORK, "wandering; fresh AIS"),
-        (NETWORK | {"size": 16}, "bridges; fresh AIS"),
-        (NETWORK | {"size": 16, "route": "pooled"}, "wandering"),
+        ({"sweep_cost": 3e5}, "scores; fresh AIS"),
+        (NETWORK, "scores; fresh AIS"),
+        (NETWORK | {"size": 16}, "scores; fresh AIS"),
+        (NETWORK | {"has_trunk_trials": True}, "bridges; fresh AIS"),
+        ({"observations": 100, "route": "scored"}, "scores"),
+        (NETWORK | {"size": 16, "route": "pooled"}, "scores"),
         (NETWORK | {"route": "bridged"}, "bridges"),
         (NETWORK | {"route": "fresh"}, "fresh AIS"),
-        (NETWORK | {"has_missing_part": True, "method": "peak"}, "wandering; fresh AIS"),
+        (NETWORK | {"has_missing_part": True, "method": "peak"}, "scores; fresh AIS"),
     ],
 )
 def test_the_routes_that_a_problem_tries(facts, routes):
@@ -69,7 +71,7 @@ def test_the_routes_that_a_problem_tries(facts, routes):
 )
 def test_every_valid_request_has_a_route_with_the_parts_that_it_needs(facts):
     if facts.method == "peak":
-        facts = facts._replace(route="auto")
+        facts = facts._replace(route="auto", has_trunk_trials=False)
     else:
         try:
             FitOptions(method=facts.method, route=facts.route)

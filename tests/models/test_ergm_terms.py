@@ -14,7 +14,8 @@ from jaxdice.models.ergm.dense.gibbs import change_statistics
 from jaxdice.models.ergm.formulas.expansion import expand_formula
 from jaxdice.models.ergm.formulas.formula import parse_formula
 from jaxdice.models.ergm.sparse import design
-from jaxdice.models.ergm.sparse.runner import birth_death, ties_of
+from jaxdice.models.ergm.sparse.birth_death import birth_death
+from jaxdice.models.ergm.statistics import ties_of
 from jaxdice.models.ergm.terms.shared_partners import TYPES
 
 ATTRIBUTES = (

@@ -1,4 +1,4 @@
-"""The birth-death kernel against enumeration, and its forms against each other."""
+"""The kernels of a network's chains against enumeration, and their forms against each other."""
 
 import dataclasses
 import itertools
@@ -8,14 +8,18 @@ import jax
 import networkx as nx
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
 import jaxdice
-from jaxdice.annealing.chain import LEGS, WANDERING_ANCHORS, Anchors, travel
+from jaxdice.annealing.chain import LEGS, travel
 from jaxdice.annealing.runner import WALKERS
+from jaxdice.models.ergm.chains.kernels import SparseRunner
 from jaxdice.models.ergm.sparse import graph as sparse_graph
 from jaxdice.models.ergm.sparse.birth_death import BirthDeath
-from jaxdice.models.ergm.sparse.runner import SparseRunner
+from jaxdice.models.ergm.sparse.births import alias_table
+from jaxdice.models.ergm.statistics import ties_of
 from tests.support import z_score
 
 CASES = {
@@ -34,7 +38,13 @@ CASES = {
 }
 
 
-def small(name, counts_bits=False):
+def sparse_runner(model, network):
+    return SparseRunner.of(
+        model.summary, ties_of(model.summary, np.asarray(model.as_state(network)))
+    )
+
+
+def small(name, kernel="lists"):
     """A runner, theta, and the statistics of every network."""
     (size, formula, theta), directed = CASES[name], name == "directed"
     attributes = {"x": np.linspace(-1, 1, size)}
@@ -44,8 +54,13 @@ def small(name, counts_bits=False):
     graphs = np.zeros((2 ** free.sum(), size, size), np.int8)
     graphs[:, free] = list(itertools.product((0, 1), repeat=free.sum()))
     graphs = graphs if directed else graphs + graphs.mT
-    runner = model.chain_runner(model.as_state(network)).near(np.array(theta))
-    runner.room.layouts[0] = dataclasses.replace(runner.room.layout, counts_bits=counts_bits)
+    if kernel == "scan":
+        runner = model.chain_runner(graphs[-1])
+        assert runner.kernel == "dense scan"
+    else:
+        runner = sparse_runner(model, network).near(np.array(theta))
+        layout = dataclasses.replace(runner.room.layout, counts_bits=kernel == "bits")
+        runner.room.layouts[0] = layout
     return runner, np.array(theta), np.asarray(jax.jit(jax.vmap(model.statistics))(graphs), float)
 
 
@@ -64,10 +79,10 @@ def errors_of_chain(runner, theta, statistics):
     return np.abs(z_score(features(seen).mean(axis=1), truth))
 
 
-@pytest.mark.parametrize("counts_bits", [False, True])
+@pytest.mark.parametrize("kernel", ["lists", "bits", "scan"])
 @pytest.mark.parametrize("name", CASES)
-def test_the_kernel_leaves_the_exact_distribution_invariant(name, counts_bits):
-    assert errors_of_chain(*small(name, counts_bits)).max() < 4.3  # Student's t, on 31 degrees
+def test_the_kernel_leaves_the_exact_distribution_invariant(name, kernel):
+    assert errors_of_chain(*small(name, kernel)).max() < 4.3  # Student's t, on 31 degrees
 
 
 @pytest.mark.slow
@@ -82,8 +97,25 @@ def test_a_kernel_that_forgets_its_two_paths_fails_that_check():
     assert errors_of_chain(runner, theta, statistics).max() > 4.3
 
 
-def test_trunks_are_unbiased_for_z():
-    runner, theta, statistics = small("undirected")
+@given(st.lists(st.integers(0, 50), min_size=1, max_size=30))
+def test_an_alias_table_gives_each_entry_exactly_its_count(counts):
+    counts = np.array(counts)
+    counts[0] += -counts.sum() % len(counts)
+    room = counts.sum() // len(counts)
+    kept, aliases = alias_table(counts)
+    assert np.all((kept >= 0) & (kept <= room))
+    np.testing.assert_array_equal(kept + np.bincount(aliases, room - kept, len(counts)), counts)
+
+
+def test_a_small_dense_network_gets_the_scan_and_a_large_sparse_one_births_and_deaths():
+    for size, kernel in ((30, "dense scan"), (200, "sparse birth-death")):
+        model = jaxdice.ergm(graph := nx.gnm_random_graph(size, 3 * size), "edges + gwesp(1, TRUE)")
+        assert model.chain_runner(model.as_state(graph)).kernel == kernel
+
+
+@pytest.mark.parametrize("kernel", ["lists", "scan"])
+def test_trunks_are_unbiased_for_z(kernel):
+    runner, theta, statistics = small("undirected", kernel)
     rng, thetas = np.random.default_rng(1), np.tile(theta, (WALKERS, 1))
     runner = runner.with_trunks(runner.fit_trunks(rng, thetas, 2.0))
     log_weights = np.concatenate([runner.trunks(rng, thetas + 0.1, 8)[0] for _ in range(30)])
@@ -94,7 +126,7 @@ def test_trunks_are_unbiased_for_z():
 def ring(size):
     graph = nx.cycle_graph(size)
     model = jaxdice.ergm(graph, "edges + kstar(2) + triangle")
-    return model.chain_runner(model.as_state(graph))
+    return sparse_runner(model, graph)
 
 
 def with_lanes_in_step(runner):
@@ -134,7 +166,9 @@ def test_the_scalar_form_and_folded_bits_give_the_same_networks(monkeypatch):
 def test_memory_follows_the_ties_even_with_a_hub():
     def walker_bytes(size):
         model = jaxdice.ergm(graph := nx.star_graph(size - 1), "edges + gwesp(0.5, TRUE)")
-        runner = SparseRunner.of(model.summary, nx.to_scipy_sparse_array(graph))
+        runner = SparseRunner.of(
+            model.summary, ties_of(model.summary, nx.to_scipy_sparse_array(graph))
+        )
         assert model.dense is None and runner.at_data(1).graph.degrees.max() == size - 1
         return sum(leaf.nbytes for leaf in jax.tree.leaves(runner.at_data(1)))
 
@@ -145,13 +179,12 @@ def test_the_form_for_gpus_lowers_for_cuda():
     runner, theta, _ = small("directed")
     runner = with_lanes_in_step(runner)
     size = len(runner.parameters(theta))
-    anchors = Anchors(np.zeros((WANDERING_ANCHORS, size)), np.zeros(WANDERING_ANCHORS), np.False_)
     stops, sweeps = np.zeros((WALKERS, LEGS + 1, size)), np.ones((WALKERS, LEGS), np.int32)
     rows = (np.zeros((WALKERS, 2), np.uint32), runner.at_data(WALKERS), stops, sweeps)
-    run = jax.jit(lambda anchors, rows: jax.tree.leaves(travel((runner.chain, anchors), rows)))
-    arguments = jax.tree.leaves((anchors, rows))
-    structure = jax.tree.structure((anchors, rows))
-    flat = jax.jit(lambda *leaves: run(*jax.tree.unflatten(structure, leaves)))
+    run = jax.jit(lambda rows: jax.tree.leaves(travel(runner.chain, rows)))
+    arguments = jax.tree.leaves(rows)
+    structure = jax.tree.structure(rows)
+    flat = jax.jit(lambda *leaves: run(jax.tree.unflatten(structure, leaves)))
     program = jax.export.export(flat, platforms=["cuda"])(*arguments).mlir_module()
     assert runner.chain.lanes() > 1 and "stablehlo.scatter" in program
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", program)

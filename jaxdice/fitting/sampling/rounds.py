@@ -30,7 +30,7 @@ _FEWEST_ROUNDS = 3
 _MOST_ROUNDS = 10
 _THETAS_PER_DRAW = 1 / 40  # in a round, for each effective draw that is wanted
 _WIDEST = 1.5
-_SHORTEST_CHAIN = 10  # autocorrelation times
+_SHORTEST_CHAIN = 8  # autocorrelation times
 _GOOD_MISFIT = 0.2
 _AT_ONCE = 1024
 
@@ -50,7 +50,7 @@ class StandIn(NamedTuple):
     @property
     def chain_times(self) -> float:
         """The autocorrelation times in each measured slope. A curvature has size**2 / 2 entries."""
-        return max(_SHORTEST_CHAIN, len(self.ridges.centre) / 2)
+        return max(_SHORTEST_CHAIN, len(self.ridges.centre) / 4)
 
 
 def fitted_stand_in(located: Located, options: FitOptions, budget: Budget) -> StandIn:
@@ -108,13 +108,15 @@ def _measure(stand_in: StandIn, ess: float, rng: np.random.Generator) -> dict:
     def at(thetas: np.ndarray) -> Slopes:
         traces = []
         for chains in located.chains:
-            walkers = chains.burnt_in(rng, thetas, exact=False)
+            # Half of the burn-in leaves far less bias than the stand-in has anyway.
+            walkers = chains.runner.at_data(len(thetas))
+            walkers = chains.trace(rng, walkers, thetas, chains.burn_in // 2, exact=False)[1]
             sweeps = chains.sweeps(stand_in.chain_times)
             traces.append(chains.trace(rng, walkers, thetas, sweeps, exact=False)[0])
         return Slopes.of(thetas, data_slopes(located.problem, thetas), traces)
 
     size = located.thetas.shape[1]
-    count = WALKERS * int(np.ceil(max(size + WALKERS - 4, _THETAS_PER_DRAW * ess) / WALKERS))
+    count = WALKERS * int(np.ceil(max(2 * size + 16, _THETAS_PER_DRAW * ess) / WALKERS))
     thetas = np.resize(located.thetas, (count, size))
     # The tails need slopes too, or one trial there will outweigh hundreds.
     stretch = np.maximum(rng.uniform(-1, 1, (count, 1)), 0) * _WIDEST / np.sqrt(size + 3)

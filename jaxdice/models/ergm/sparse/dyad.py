@@ -78,10 +78,6 @@ class SparseDyad:
             totals = [self._tally(one, other, value) for one in sides[0] for other in sides[1]]
             return sum(totals[1:], totals[0])
 
-        def either(sets: tuple, number: int) -> jax.Array:
-            words = [at(self.graph.bits, own.row * layout.words + number) for own in sets]
-            return words[0] | words[-1]
-
         def times_ways(node: jax.Array) -> jax.Array:
             ways = [
                 sum(has_member(layout, self.graph, own.row, node).astype(jnp.int32) for own in sets)
@@ -89,8 +85,8 @@ class SparseDyad:
             ]
             return value(node) * (ways[0] * ways[1] if layout.directed else 1)
 
-        words = [either(sides[0], k) & either(sides[1], k) for k in range(layout.words)]
-        return _sum_over_bits(words, times_ways)
+        of_tail, of_head = (self._words(sets[0].row) | self._words(sets[-1].row) for sets in sides)
+        return _sum_over_bits(of_tail & of_head, times_ways)
 
     def _tally(self, first: Neighbours, second: Neighbours, value: Callable) -> jax.Array:
         """It also remembers how many nodes the sets share."""
@@ -152,38 +148,42 @@ class SparseDyad:
 
         return jnp.minimum(*sizes), candidate
 
-    def _shared_words(self, first: Neighbours, second: Neighbours) -> list[jax.Array]:
-        words = []
-        bits = self.graph.bits
+    def _words(self, row: jax.Array) -> jax.Array:
         size = self.layout.words
-        for number in range(size):
-            word = at(bits, first.row * size + number) & at(bits, second.row * size + number)
-            for row in (own.also for own in (first, second) if own.also is not None):
-                word &= at(bits, row * size + number)
-            for absent in (own.absent for own in (first, second) if own.absent is not None):
-                word &= ~(
-                    (absent >> 5 == number).astype(jnp.uint32) << (absent & 31).astype(jnp.uint32)
-                )
-            words.append(word)
+        return jax.lax.dynamic_slice(
+            self.graph.bits, (row * size,), (size,), allow_negative_indices=False
+        )
+
+    def _shared_words(self, first: Neighbours, second: Neighbours) -> jax.Array:
+        words = self._words(first.row) & self._words(second.row)
+        for row in (own.also for own in (first, second) if own.also is not None):
+            words &= self._words(row)
+        for absent in (own.absent for own in (first, second) if own.absent is not None):
+            bit = jnp.uint32(1) << (absent & 31).astype(jnp.uint32)
+            words = jnp.where(jnp.arange(len(words)) == absent >> 5, words & ~bit, words)
         return words
 
 
-def _count_bits(words: list[jax.Array]) -> jax.Array:
-    sizes = [jax.lax.population_count(word) for word in words]
-    return sum(sizes[1:], sizes[0]).astype(jnp.int32)
+def _count_bits(words: jax.Array) -> jax.Array:
+    return jax.lax.population_count(words).sum(dtype=jnp.uint32).astype(jnp.int32)
 
 
-def _sum_over_bits(words: list[jax.Array], value: Callable) -> jax.Array:
-    def visit(_: jax.Array, carry: tuple) -> tuple:
-        words, total = carry
-        number = jnp.int32(len(words) - 1)
-        word = words[-1]
-        for place in reversed(range(len(words) - 1)):
-            is_set = words[place] != 0
-            number = jnp.where(is_set, place, number)
-            word = jnp.where(is_set, words[place], word)
-        node = 32 * number + jax.lax.population_count(~word & (word - 1)).astype(jnp.int32)
-        left = [jnp.where(number == k, own & (own - 1), own) for k, own in enumerate(words)]
-        return left, total + value(node)
+def _lowest_bit(word: jax.Array) -> jax.Array:
+    return jax.lax.population_count(~word & (word - 1)).astype(jnp.int32)
 
-    return loop(_count_bits(words), visit, (words, jnp.float32(0)))[1]
+
+def _sum_over_bits(words: jax.Array, value: Callable) -> jax.Array:
+    """The loop carries the word that it is in, and a bit for each later word that is not empty."""
+
+    def visit(carry: tuple) -> tuple:
+        later, number, word, total = carry
+        is_spent = word == 0
+        number = jnp.where(is_spent, _lowest_bit(later), number)
+        word = jnp.where(is_spent, at(words, number), word)
+        later = jnp.where(is_spent, later & (later - 1), later)
+        return later, number, word & (word - 1), total + value(32 * number + _lowest_bit(word))
+
+    flags = jnp.uint32(1) << jnp.arange(len(words), dtype=jnp.uint32)
+    used = jnp.where(words != 0, flags, 0).sum(dtype=jnp.uint32)
+    start = (used, jnp.int32(0), jnp.uint32(0), jnp.float32(0))
+    return jax.lax.while_loop(lambda carry: carry[0] | carry[2] != 0, visit, start)[3]

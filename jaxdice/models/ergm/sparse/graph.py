@@ -103,8 +103,7 @@ def lay_out(
 ) -> Layout:
     """With room for networks like this one, and `growth` times the usual to spare."""
     words = -(-num_nodes // 32) if num_nodes <= _UNFOLDED_NODES else _FOLDED_WORDS
-    is_short = words <= min(2 * len(tails) / num_nodes, _MOST_COUNTED_WORDS) or words == 1
-    counts_bits = is_short and num_nodes <= _UNFOLDED_NODES
+    counts_bits = words <= _MOST_COUNTED_WORDS and num_nodes <= _UNFOLDED_NODES
     spare = min(max(_SPARE_IN_ALL // num_nodes, _LEAST_SPARE), _MOST_SPARE)
     layout = Layout(None, num_nodes, directed, words, counts_bits, spare * growth, 0, 0)
     degrees = np.bincount(layout.rows_of(tails, heads)[0], minlength=layout.num_rows)

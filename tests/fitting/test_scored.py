@@ -1,0 +1,127 @@
+"""Fits by scored trials against exact answers, on what could break the method."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxdice
+from experiments import coverage, slips
+from jaxdice.fitting import anchoring, driver
+from jaxdice.fitting.checks import burn_in
+from jaxdice.fitting.locate import scoring
+from jaxdice.fitting.sampling import explore
+from jaxdice.fitting.weights.trunks import Trunks
+from tests.fitting.planted import fit_planted
+from tests.support import assert_matches
+
+OPTIMISED = True
+pytestmark = pytest.mark.slow
+GRID = np.linspace(-12, 12, 48_001)
+PLAIN = {"mean": 0.5, "sd": 0.5**0.5, "log_evidence": stats.norm.logpdf(1, 0, 2**0.5)}
+
+
+def two_modes(theta):
+    near, far = (jnp.log(share) - (theta - at) ** 2 / 0.08 for share, at in ((0.3, 1.5), (0.7, -1)))
+    return jnp.logaddexp(near, far) - np.log(0.08 * np.pi) / 2
+
+
+def with_an_edge(theta):
+    return jnp.where(theta > 0.5, 0.5 - theta, -jnp.inf)
+
+
+def with_a_jump(theta):
+    return jnp.log(jnp.where(theta > 0, 0.4, 1.6)) - (theta**2 + np.log(2 * np.pi)) / 2
+
+
+@pytest.mark.parametrize("prior", [two_modes, with_an_edge, with_a_jump])
+def test_a_prior_that_scores_alone_would_misread(prior):
+    posterior = fit_planted("scored", prior=prior, ess=2000)
+    assert_matches(posterior, slips.on_grid(stats.norm.logpdf(1, GRID) + prior(GRID), GRID))
+    assert posterior.draws.correction.uses_scores == (prior is not with_a_jump)
+    assert posterior.details["checks"]["modes of theta"] == "passed"
+
+
+def spoil(monkeypatch, scale, shift):
+    def spoiled(*arguments):
+        stand_in = fitted(*arguments)
+        ridges = stand_in.ridges
+        ridges = dataclasses.replace(
+            ridges, sizes=scale * ridges.sizes, linear=scale * ridges.linear + shift
+        )
+        return stand_in._replace(ridges=ridges)
+
+    fitted = anchoring.fitted_stand_in
+    monkeypatch.setattr(anchoring, "fitted_stand_in", spoiled)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(0.2, 0.0), (1.0, 1.0), (2.0, 0.0)])
+def test_a_stand_in_that_is_too_wide_off_centre_or_too_thin_is_corrected(monkeypatch, scale, shift):
+    spoil(monkeypatch, scale, shift)
+    monkeypatch.setattr(driver, "_ATTEMPTS", 1)
+    assert_matches(fit_planted("scored", ess=2000), PLAIN)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(30.0, 0.0), (1.0, 6.0)])
+def test_a_hopeless_stand_in_is_flagged_and_then_fitted_again(monkeypatch, scale, shift):
+    spoil(monkeypatch, scale, shift)
+    posterior = fit_planted("scored", ess=2000)
+    assert posterior.details["attempts"] == 2
+    assert_matches(posterior, PLAIN)
+
+
+def test_nuts_proposes_where_a_student_t_does_not_fit(monkeypatch):
+    monkeypatch.setattr(explore, "_MOST_FOR_STUDENT", 0)
+    posterior = fit_planted("scored", ess=2000)
+    assert_matches(posterior, PLAIN)
+    assert posterior.details["checks"]["R-hat"] == "passed"
+
+
+def test_a_slow_chain_gets_a_burn_in_to_match():
+    posterior = fit_planted("scored", ess=2000, memory=0.95)  # its autocorrelation time is 39
+    assert_matches(posterior, PLAIN)
+    assert 80 < posterior.details["burn_in_sweeps"] < 320
+
+
+def test_chains_that_are_slower_than_was_measured_show_a_drift(monkeypatch):
+    monkeypatch.setattr(scoring, "_autocorrelation_time", lambda trace: 1.0)
+    monkeypatch.setattr(driver, "_ATTEMPTS", 1)
+    assert "still drift" in fit_planted("scored", memory=0.97).warnings[0]
+
+
+def test_a_bridge_that_loses_weight_does_not_close_its_round_trip(monkeypatch):
+    def leaky(*arguments, **options):
+        log_weights, walkers = cross(*arguments, **options)
+        return log_weights - 0.4, walkers
+
+    cross = burn_in.Bridges.cross
+    monkeypatch.setattr(burn_in.Bridges, "cross", leaky)
+    monkeypatch.setattr(driver, "_ATTEMPTS", 1)
+    assert "there and back" in fit_planted("scored").warnings[0]
+
+
+def test_trunks_that_are_too_noisy_cost_the_evidence_and_not_the_posterior(monkeypatch):
+    monkeypatch.setattr(Trunks, "is_usable", False)
+    posterior = fit_planted("scored")
+    assert posterior.trustworthy and posterior.log_evidence is None
+    assert "Raise max_seconds" in repr(posterior)
+    assert abs(posterior.mean[0] - 0.5) < 4 * posterior.mcse[0]
+
+
+def test_every_summary_of_a_network_with_eight_coefficients():
+    posterior, exact = coverage.fit(0), coverage.summaries(coverage.exact(20_000))
+    assert posterior.trustworthy and posterior.details["kernel"] == "sparse birth-death"
+    for name, (values, errors) in coverage.summaries(posterior).items():
+        assert np.all(np.abs(values - exact[name][0]) < 4 * np.hypot(errors, exact[name][1])), name
+
+
+def test_an_item_network():
+    answers = np.random.default_rng(0).random((150, 4)) < [0.2, 0.4, 0.5, 0.7]
+    exact = jaxdice.fit_ising_network(answers, ess=20_000)
+    posterior = jaxdice.fit_ising_network(answers, route="scored", ess=1000)
+    assert posterior.trustworthy and posterior.details["route"] == "anchored weights, scored"
+    assert np.all(np.abs(posterior.mean - exact.mean) < 4 * np.hypot(posterior.mcse, exact.mcse))
+    evidences = (posterior.log_evidence, exact.log_evidence)
+    assert abs(np.subtract(*(x["estimate"] for x in evidences))) < 4 * evidences[0]["se"]
