@@ -38,10 +38,8 @@ CASES = {
     "lazega_gwesp": Case([*range(18), 29, 71], peers=({"aux_iters": 30_000},)),
     "gangs": Case(FIVE),
     "mesa_five": Case(FIVE),
-    "mesa_sixteen": Case(FIVE, 400),
     "mesa_missing": Case(FIVE, 1000),
     "magnolia": Case(THREE, 1000, 1800),
-    "dixon": Case(THREE, 400, 1800),
 }
 
 
@@ -50,10 +48,9 @@ def references(folder):
     known = {entry["name"]: entry for entry in content["posteriors"]}
     estimates = content["ergm_4.12"]["maximum_likelihood"]
     # ergm's estimate and standard errors stand in for a posterior.
-    for name, network in (("dixon", "faux_dixon_high"), ("mesa_missing", "faux_mesa_missing")):
-        entry = next(entry for entry in estimates if entry["network"] == network)
-        known[name] = {"data": network, "model": entry["formula"]}
-        known[name] |= {"mean": entry["coef"], "sd": entry["se"]}
+    entry = next(entry for entry in estimates if entry["network"] == "faux_mesa_missing")
+    known["mesa_missing"] = {"data": entry["network"], "model": entry["formula"]}
+    known["mesa_missing"] |= {"mean": entry["coef"], "sd": entry["se"]}
     return known | {name: content["studies"][name] for name in STUDIES}
 
 
@@ -88,8 +85,9 @@ def errors(posterior, truth):
     found = {"mean in sds": (gaps / truth["sd"]).max()}
     found["sd"] = np.abs(posterior.sd / truth["sd"] - 1).max()
     if "mcse" in truth:
-        evidence = posterior.log_evidence
         found["mean in MCSEs"] = (gaps / np.hypot(posterior.mcse, truth["mcse"])).max()
+    if "log_evidence" in truth:
+        evidence = posterior.log_evidence
         error = np.hypot(evidence["se"], truth["log_evidence_se"])
         found["evidence in ses"] = abs(evidence["estimate"] - truth["log_evidence"]) / error
     return found

@@ -2,13 +2,17 @@ import itertools
 
 import jax
 import jax.numpy as jnp
+import networkx as nx
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
 import jaxdice
 from jaxdice.core.pytrees import repeat
 from jaxdice.models.ergm.dense import gibbs
+from jaxdice.models.ergm.measures import network_measures
 from tests.models.drawing import relative_weights
 from tests.support import z_score
 
@@ -159,3 +163,13 @@ def test_a_large_table_of_features_is_kept_by_class_and_gives_the_same_model(mon
         np.testing.assert_array_equal(found, wanted)
     found, wanted = (jax.jit(m.sampler(2))(jax.random.key(0), theta) for m in (by_class, whole))
     assert float(found) == pytest.approx(float(wanted), rel=1e-5)
+
+
+@given(st.integers(2, 140), st.floats(0, 3), st.booleans())
+def test_geodesic_distances_are_those_of_networkx(size, degree, directed):
+    graph = nx.gnp_random_graph(size, degree / size, seed=size, directed=directed)
+    lengths = [x for _, row in nx.shortest_path_length(graph) for x in row.values() if x]
+    counts = np.bincount(np.array(lengths, int), minlength=size)
+    wanted = np.append(counts, size * (size - 1) - len(lengths)) // (2 - directed)
+    found = network_measures(directed, None)["geodesic distance"](nx.to_numpy_array(graph))
+    np.testing.assert_array_equal(found, wanted)

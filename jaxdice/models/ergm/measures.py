@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
-_SOURCES_AT_ONCE = 512
+_SOURCES_AT_ONCE = 2048
 
 
 def network_measures(directed: bool, second_mode: Any) -> dict[str, Callable[[Any], np.ndarray]]:
@@ -50,14 +49,35 @@ def _shared_partners(directed: bool, adjacency: Any) -> np.ndarray:
 
 
 def _distances(directed: bool, adjacency: Any) -> np.ndarray:
-    ties = sparse.csr_array(adjacency, dtype=float)
+    ties = sparse.csr_array(adjacency)
     size = ties.shape[0]
-    active = np.flatnonzero(ties.sum(axis=0) + ties.sum(axis=1))
-    ties = ties[active][:, active]
+    sources = np.flatnonzero(np.diff(ties.indptr))
+    heads, tails = ties.T.tocsr().nonzero()  # in order of head
     counts = np.zeros(size, int)
-    for start in range(0, len(active), _SOURCES_AT_ONCE):
-        sources = np.arange(start, min(start + _SOURCES_AT_ONCE, len(active)))
-        lengths = csgraph.dijkstra(ties, indices=sources, unweighted=True)
-        counts += np.bincount(lengths[lengths < np.inf].astype(int), minlength=size)
-    counts[0] = 0
+    for start in range(0, len(sources), _SOURCES_AT_ONCE):
+        found = _by_distance(size, tails, heads, sources[start : start + _SOURCES_AT_ONCE])
+        counts[1 : 1 + len(found)] += np.array(found, int)
     return np.append(counts, size * (size - 1) - counts.sum()) // (1 if directed else 2)
+
+
+def _by_distance(size: int, tails: np.ndarray, heads: np.ndarray, sources: np.ndarray) -> list[int]:
+    """How many nodes lie 1, 2, ... steps from a source. Each node has a bit for each source, so
+    one breadth-first search serves them all."""
+    words, bits = np.divmod(np.arange(len(sources)), 64)
+    reached = np.zeros((size, words[-1] + 1), np.uint64)
+    reached[sources, words] = np.uint64(1) << bits.astype(np.uint64)
+    nodes = sources
+    frontier = reached[sources]
+    counts: list[int] = []
+    while True:
+        rows = np.full(size, -1)
+        rows[nodes] = np.arange(len(nodes))
+        is_live = rows[tails] >= 0
+        nodes, firsts = np.unique(heads[is_live], return_index=True)
+        frontier = np.bitwise_or.reduceat(frontier[rows[tails[is_live]]], firsts) & ~reached[nodes]
+        if not (is_new := frontier.any(axis=1)).any():
+            return counts
+        nodes = nodes[is_new]
+        frontier = frontier[is_new]
+        reached[nodes] |= frontier
+        counts.append(int(np.bitwise_count(frontier).sum()))

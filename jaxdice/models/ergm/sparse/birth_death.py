@@ -244,6 +244,6 @@ def birth_death(statistics: Statistics, tails: np.ndarray, heads: np.ndarray) ->
         freedom=freedom and jax.device_put(Freedom(freedom.bits, None)),
         kind=kind if statistics.second_mode is None else "two-mode",
         terms=statistics.terms,
-        proposals=int(np.clip(1 << int(1.5 * len(tails)).bit_length(), 64, 4096)),
+        proposals=int(np.clip(1 << int(1.5 * len(tails)).bit_length(), 64, 2**14)),
         is_scalar=has_fast_scalar_loops(),
     )
