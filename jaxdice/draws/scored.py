@@ -1,7 +1,7 @@
 """A stand-in's draws, which scored trials have corrected to the exact posterior.
 
 Expectations and their errors come from the correction's signed measure. The draws' own weights are
-positive, and give the same means and covariances. Quantiles are theirs, and are held to the measure.
+positive, and give the same means and covariances. Quantiles are theirs, checked by the measure.
 """
 
 import numpy as np

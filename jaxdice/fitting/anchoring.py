@@ -39,7 +39,7 @@ _TRUNK_NOISES = (0.05, 0.5, 1.2)  # the least, the most for two batches of them,
 def with_trunks(located: Located, options: FitOptions, budget: Budget) -> Frozen:
     stand_in = fitted_stand_in(located, dataclasses.replace(options, method="importance"), budget)
     located = stand_in.located
-    parts = []
+    parts: list[tuple[Trunks, Bridges]] = []
     for bridges in _bridges(stand_in, budget):
         for trunks in ever_longer(bridges.chains, located.thetas, budget):
             if not parts and trunks.seconds * WALKERS > 1:

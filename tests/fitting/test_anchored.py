@@ -27,7 +27,7 @@ from tests.support import assert_matches, finish, start_command, verdict_on, z_s
 
 OPTIMISED = True
 LATTICE, CENTRE = jaxdice.ising_lattice((4, 5)), np.array([0.0, 0.2])
-THETAS = CENTRE + np.array([[0, 0], [0.05, -0.05], [0.2, 0.2]])  # the last is three sds away
+THETAS = CENTRE + np.array([[0.02, 0], [0.05, -0.05], [0.2, 0.2]])  # the last is three sds away
 SPINS = LATTICE.transfer_samples(jax.random.key(0), CENTRE, 1)[0]
 
 
@@ -179,8 +179,8 @@ def test_a_dense_phase_of_a_large_network_is_named(tmp_path):
 
 @pytest.mark.slow
 def test_a_hopeless_fit_is_refused_with_the_time_that_it_needs(tmp_path):
-    graph = nx.watts_strogatz_graph(600, 6, 0.5, seed=0)
-    limits = ("--max-seconds", 30, "--out", tmp_path / "out")
+    graph = nx.watts_strogatz_graph(3000, 8, 0.5, seed=0)
+    limits = ("--max-seconds", 15, "--out", tmp_path / "out")
     command = fit_command(tmp_path, graph, "edges + gwesp(0.25, TRUE)", *limits)
     assert "would take at least" in finish(start_command(*command, optimised=True), code=4)[1]
 

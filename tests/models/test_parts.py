@@ -25,11 +25,11 @@ def test_repeated_observations_keep_every_hook_that_has_a_meaning_for_them():
     assert HOOKS - set(vars(Repeated)) == of_one_data_set
 
 
-def test_repeated_networks_keep_the_sparse_kernel_and_the_pseudo_likelihood():
+def test_repeated_networks_keep_their_own_kernel_and_the_pseudo_likelihood():
     one = jaxdice.ergm(GRAPHS[0], FORMULA)
     model, theta = jaxdice.iid(one, 3), jnp.array([-1.0, 0.5])
     state = model.as_state(GRAPHS)
-    assert model.chain_runner(state).kernel == "sparse birth-death"
+    assert model.chain_runner(state).kernel == "dense scan"
     wanted = float(sum(one.statistics(graph) for graph in GRAPHS) @ theta)
     assert float(model.log_density_of(state)(theta)) == pytest.approx(wanted, rel=1e-5)
     assert float(model.log_density_in_support(theta, state)) == pytest.approx(wanted, rel=1e-5)
@@ -47,7 +47,7 @@ def test_repeated_networks_with_missing_ties_are_refused():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("route", ["anchored", "bridged"])
-def test_repeated_networks_get_their_exact_posterior_on_the_sparse_kernel(route, monkeypatch):
+def test_repeated_networks_get_their_exact_posterior_on_their_own_kernel(route, monkeypatch):
     monkeypatch.setattr("jaxdice.fitting.plan.COSTLY_OBSERVATION", 0)  # as if they were large
     one = jaxdice.ergm(GRAPHS[0], FORMULA)
     observed = np.asarray(sum(one.statistics(graph) for graph in GRAPHS))
@@ -58,7 +58,7 @@ def test_repeated_networks_get_their_exact_posterior_on_the_sparse_kernel(route,
     )
     posterior = jaxdice.fit(jaxdice.iid(one, 3), GRAPHS, prior=jaxdice.normal(), route=route)
     assert_matches(posterior, exact)
-    assert posterior.details["kernel"] == "sparse birth-death"
+    assert posterior.details["kernel"] == "dense scan"
 
 
 @pytest.mark.slow

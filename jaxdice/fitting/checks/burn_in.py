@@ -1,5 +1,5 @@
 """Scored trials start from chains that began at the data. Three signs show that those had not
-forgotten it: a drift in the scores, a round trip that does not close, and trunks that end elsewhere.
+forgotten it: a drift in the scores, a round trip that stays open, and trunks that end elsewhere.
 """
 
 import numpy as np
@@ -24,8 +24,8 @@ def check_burn_in(case: Case) -> Check:
         return Check(BURN_IN, skipped="no chain's burn-in enters the answer")
     if case.thetas is None or case.likelihood is None:
         return Check(BURN_IN, skipped="no draw has any weight")
-    covariance = np.atleast_2d(np.cov(case.thetas.T))
-    sign = _drift(*case.run.trials.gather("theta", "drift"), covariance)
+    thetas, drifts = case.run.trials.gather("theta", "drift")
+    sign = _drift(thetas, drifts, np.atleast_2d(np.cov(case.thetas.T)))
     for bridges, trunks in zip(sampler.bridges, case.likelihood.all_weights, strict=True):
         assert isinstance(trunks, Trunks)
         sign = sign or _of_part(case, bridges, trunks)

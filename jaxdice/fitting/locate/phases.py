@@ -16,9 +16,13 @@ class FarPhaseError(UnsuitableError):
     """The chains keep to one phase, and another holds much of Z."""
 
 
-def require_one_phase(chains: Chains, thetas: np.ndarray) -> None:
+def has_far_phase(chains: Chains, thetas: np.ndarray) -> bool:
     """A first look, before log Z is known. The checks of a fit look harder."""
     rng = np.random.default_rng(0)
     shares = chains.runner.far_phase(rng, thetas, None, chains.autocorrelation_time)
-    if shares is not None and shares.mean() > FAR_SHARE:
+    return shares is not None and shares.mean() > FAR_SHARE
+
+
+def require_one_phase(chains: Chains, thetas: np.ndarray) -> None:
+    if has_far_phase(chains, thetas):
         raise FarPhaseError(f"{FAR_PHASE} {chains.problem.model.phase_advice()}".removesuffix("."))

@@ -45,7 +45,7 @@ def _peaks(located: Located, surface: Surface, rng: np.random.Generator) -> np.n
     scales = np.sqrt(np.diag(located.spread.covariance))
     ends, heights = climb_all(lambda x: (surface.heights(x), surface.slopes(x)), starts, scales, 60)
     left = np.flatnonzero(heights > heights.max() - _NEGLIGIBLE)
-    peaks = []
+    peaks: list[np.ndarray] = []
     while len(left) and len(peaks) <= MOST_MODES:
         peaks.append(ends[left[heights[left].argmax()]])
         lines = ends[left] + np.linspace(0, 1, 7)[1:-1, None, None] * (peaks[-1] - ends[left])

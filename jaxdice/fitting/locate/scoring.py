@@ -6,13 +6,15 @@ they are many autocorrelation times long, which also measures that time and the 
 
 import dataclasses
 import functools
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxdice.annealing.runner import WALKERS
 from jaxdice.draws.series import long_run_variance
 from jaxdice.fitting.locate.located import Located, first_ensemble, locate_each
-from jaxdice.fitting.locate.phases import require_one_phase
+from jaxdice.fitting.locate.phases import has_far_phase, require_one_phase
 from jaxdice.fitting.problem import Problem, UnsuitableError
 from jaxdice.fitting.scores import Chains
 from jaxdice.fitting.stand_in.ridges import Ridges, of_design, of_information
@@ -22,15 +24,26 @@ from jaxdice.runs.journal import Record, Stage
 from jaxdice.samplers.proposal import Proposal
 
 _SCORING = Stage("Fisher scoring", 1)
-_MOST_STEPS = 60
+_MOST_STEPS = 80
 _STEPS_AT_ONE_LENGTH = 5
+_STEPS_IN_A_FAR_PHASE = 8
 _FIRST_SWEEPS = 4
+_TELLING_SWEEPS = 64  # with fewer, the peak may seem to lie where a far phase takes over
 _MOST_SWEEPS = 8192
 _TIMES_IN_CHAIN = 8
 _TIMES_IN_BURN_IN = 4
 _LEAST_TIMES = 4000  # in the rest of a fit
 _FIRST_REACH = 6.0  # of a step, in standard errors
 _LENGTHS = np.append(0.7 ** np.arange(20), 0)
+
+
+class _Climb(NamedTuple):
+    theta: np.ndarray
+    last_step: np.ndarray
+    sweeps: int = _FIRST_SWEEPS
+    reach: float = _FIRST_REACH
+    turns: int = 0  # steps at this length that did not simply go on
+    is_done: bool = False
 
 
 def by_scoring(problem: Problem, budget: Budget) -> Located:
@@ -49,51 +62,79 @@ def _climb(problem: Problem, budget: Budget) -> Located:
     sweep_seconds = predicted_seconds(problem.runner.sweep_cost)
     budget.require(_LEAST_TIMES * sweep_seconds / 2, "the warm-up")
     first = journal.step(_SCORING, functools.partial(first_ensemble, problem))
-    theta = first["mean"] if problem.allows(first["mean"]) else first["thetas"][0]
-    rng = np.random.default_rng(journal.seed)
-    design = problem.design()
-    has_design = design is not None and design[0].shape[1] == len(theta)
-    pseudo = of_design(design, theta, rng) if design and has_design else None
+    start = first["mean"] if problem.allows(first["mean"]) else first["thetas"][0]
+    pseudo = _pseudo_likelihood(problem, start)
     parts = [Chains(part, part.runner) for part in (problem, problem.of_missing_part) if part]
-    sweeps = _FIRST_SWEEPS
-    reach = _FIRST_REACH
-    last_step = np.zeros(len(theta))
-    repeats = 0
-    for done in range(_MOST_STEPS):
+    climb = _Climb(start, 0 * start)
+    far_steps = 0
+    for done in itertools.count():
         journal.progress("warm-up", done)
-        record = journal.step(_SCORING, functools.partial(_measure, parts, pseudo, theta, sweeps))
+        measure = functools.partial(_measure, parts, pseudo, climb.theta, climb.sweeps)
+        record = journal.step(_SCORING, measure)
         if not all(np.isfinite(record[key]).all() for key in ("slope", "information")):
             raise UnsuitableError("its density has no finite gradient near the posterior")
-        step, covariance = _step(problem, theta, record, reach)
-        precision = np.linalg.inv(covariance)
-        is_onward = step @ precision @ last_step >= 0
-        reach = 2 * reach if is_onward else _FIRST_REACH
-        is_near = step @ precision @ step < 2 + len(theta) / 8
-        time = record["times"].max()
-        is_long = sweeps >= min(_TIMES_IN_CHAIN * time, _MOST_SWEEPS)
-        repeats = 0 if is_onward and not is_near and is_long else repeats + 1
-        has_settled = is_near or repeats >= _STEPS_AT_ONE_LENGTH
-        if has_settled and is_long:
+        far_steps = far_steps + 1 if has_far_phase(parts[0], climb.theta[None]) else 0
+        if far_steps >= _STEPS_IN_A_FAR_PHASE and climb.sweeps >= _TELLING_SWEEPS:
+            require_one_phase(parts[0], climb.theta[None])
+        pace = min(journal.last_duration / (WALKERS * climb.sweeps), sweep_seconds)
+        if not far_steps and not climb.turns:
+            budget.require(pace * _LEAST_TIMES * record["times"][0], "even the shortest trials")
+        moved, covariance = _step(problem, pseudo, climb, record)
+        if moved.is_done:
+            return _located(problem, parts, climb.theta, record, Proposal(moved.theta, covariance))
+        if done == _MOST_STEPS or moved.sweeps > _MOST_SWEEPS:
             break
-        if has_settled:
-            pace = min(journal.last_duration / (WALKERS * sweeps), sweep_seconds)
-            budget.require(pace * _LEAST_TIMES * time, "even the shortest trials")
-            sweeps = int(np.clip(1.4 * _TIMES_IN_CHAIN * time, 1.5 * sweeps, 4 * sweeps))
-            repeats = 0
-        last_step = step
-        theta = theta + step
+        climb = moved
+    raise UnsuitableError("its chains do not settle, as when it has several phases")
+
+
+def _pseudo_likelihood(problem: Problem, centre: np.ndarray) -> Ridges | None:
+    design = problem.design()
+    if design is None or design[0].shape[1] != len(centre):
+        return None
+    return of_design(design, centre, np.random.default_rng(0))
+
+
+def _step(
+    problem: Problem, pseudo: Ridges | None, climb: _Climb, record: Record
+) -> tuple[_Climb, np.ndarray]:
+    """Newton's, as far as its reach and the prior allow. Also the covariance at the peak."""
+    theta = climb.theta
+    slope, curvature = Surface(problem.prior, None, None, problem.unravel).derivatives(theta)
+    covariance = positive_inverse(record["information"] + curvature)
+    precision = np.linalg.inv(covariance)
+    step = covariance @ (slope + record["slope"])
+    # Chains that are stuck in another phase show no information, and would leap anywhere.
+    metric = precision if pseudo is None else precision + pseudo.curvature(pseudo.centre)
+    shrink = min(1, climb.reach / np.sqrt(step @ metric @ step + 1e-300))
+    steps = _LENGTHS[:, None] * shrink * step
+    step = steps[np.isfinite(problem.log_known(theta + steps)).argmax()]
+    is_onward = shrink < 1 and step @ metric @ climb.last_step >= 0
+    is_near = shrink == 1 and step @ precision @ step < 2 + len(theta) / 8
+    if is_onward:
+        return climb._replace(theta=theta + step, last_step=step, reach=2 * climb.reach), covariance
+    if not is_near and climb.turns + 1 < _STEPS_AT_ONE_LENGTH:
+        reach = max(climb.reach / 4, _FIRST_REACH)
+        return _Climb(theta + step, step, climb.sweeps, reach, climb.turns + 1), covariance
+    wanted = _TIMES_IN_CHAIN * record["times"].max()
+    sweeps = int(np.clip(1.4 * wanted, 1.5 * climb.sweeps, 4 * climb.sweeps))
+    return _Climb(theta + step, 0 * step, sweeps, is_done=climb.sweeps >= wanted), covariance
+
+
+def _located(
+    problem: Problem, parts: list[Chains], theta: np.ndarray, record: Record, spread: Proposal
+) -> Located:
+    """From the last measurement, at `theta`."""
     measured = zip(parts, record["times"].tolist(), record["burn_ins"].tolist(), strict=True)
-    chains = [
+    chains = tuple(
         dataclasses.replace(part, autocorrelation_time=time, burn_in=burn_in).near(theta)
         for part, time, burn_in in measured
-    ]
-    information = record["information"]
-    start = of_design(design, theta, rng) if design and has_design else None
-    ridges = (start or of_information(information, theta, rng)).matched(
-        record["slope"], information
     )
-    peak = theta + step
-    return Located(problem, [Proposal(peak, covariance)], peak[None], tuple(chains), ridges)
+    information = record["information"]
+    ridges = _pseudo_likelihood(problem, theta)
+    ridges = ridges or of_information(information, theta, np.random.default_rng(0))
+    ridges = ridges.matched(record["slope"], information)
+    return Located(problem, [spread], spread.mean[None], chains, ridges)
 
 
 def _measure(
@@ -108,47 +149,35 @@ def _measure(
     traces: list[np.ndarray] = []
     imputed = None
     for part in reversed(parts):  # the whole starts from what the missing part imputes
-        runner = part.runner.near(theta)
+        aimed = part.near(theta)
+        runner = aimed.runner
         walkers = runner.at_data(WALKERS) if imputed is None else runner.at_states(imputed)
-        aimed = dataclasses.replace(part, runner=runner)
         trace, walkers = aimed.trace(rng, walkers, thetas, sweeps, exact=False)
-        imputed = runner.states(walkers) if part is not parts[0] else None
+        imputed = None if part is parts[0] else runner.states(walkers)
         traces.insert(0, trace)
     late = [trace[:, trace.shape[1] // 4 :] for trace in traces]
     means = [trace.mean(axis=(0, 1)) for trace in late]
-    # Across the walkers, since the drift that they share is no part of it.
-    whole, *hidden = (
-        np.tensordot(x - x.mean(axis=0), x, [(0, 1)] * 2) / x[1:, :, 0].size for x in late
-    )
+    whole, *hidden = map(_covariance_across_walkers, late)
     guess = np.diag(np.diag(whole)) if pseudo is None else pseudo.curvature(theta)
-    sampled = whole - sum(hidden)
     spacing = np.ceil(sweeps / traces[0].shape[1])
+    # Each score counts, and so does its effect on each posterior mean.
     directions = np.hstack([np.eye(len(theta)), positive_inverse(whole + guess)])
-    times = [spacing * _autocorrelation_time(trace @ directions) for trace in late]
+    times = spacing * np.array([_autocorrelation_time(trace @ directions) for trace in late])
+    transients = spacing * np.array(list(map(_transient, traces)))
     count = WALKERS * max(0.75 * sweeps / times[0], 1)
     trust = count / (count + len(theta) + 4)
-    burn_ins = [
-        max(_TIMES_IN_BURN_IN * time, 2 * spacing * _transient(trace))
-        for time, trace in zip(times, traces, strict=True)
-    ]
     return {
         "slope": data_slopes(parts[0].problem, thetas)[0] - means[0] + sum(means[1:]),
-        "information": trust * sampled + (1 - trust) * guess,
+        "information": trust * (whole - sum(hidden)) + (1 - trust) * guess,
         "times": times,
-        "burn_ins": np.ceil(burn_ins).astype(int),
+        "burn_ins": np.ceil(np.maximum(_TIMES_IN_BURN_IN * times, 2 * transients)).astype(int),
     }
 
 
-def _step(
-    problem: Problem, theta: np.ndarray, record: Record, reach: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Newton's, as far as `reach` and the prior allow, and the covariance at the peak."""
-    slope, curvature = Surface(problem.prior, None, None, problem.unravel).derivatives(theta)
-    covariance = positive_inverse(record["information"] + curvature)
-    gradient = slope + record["slope"]
-    step = covariance @ gradient
-    steps = _LENGTHS[:, None] * step * min(1, reach / np.sqrt(step @ gradient + 1e-300))
-    return steps[np.isfinite(problem.log_known(theta + steps)).argmax()], covariance
+def _covariance_across_walkers(trace: np.ndarray) -> np.ndarray:
+    """Without the drift that they share."""
+    centred = np.concatenate(trace - trace.mean(axis=0))
+    return centred.T @ centred / (len(centred) - trace.shape[1])
 
 
 def _autocorrelation_time(trace: np.ndarray) -> float:

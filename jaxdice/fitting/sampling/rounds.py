@@ -54,9 +54,10 @@ class StandIn(NamedTuple):
 
 
 def fitted_stand_in(located: Located, options: FitOptions, budget: Budget) -> StandIn:
-    assert located.ridges is not None
-    located, modes = with_modes_of_prior(located, _surface(located, located.ridges), budget.journal)
-    first = StandIn(located, located.ridges, located.mixture, modes=modes)
+    ridges = located.ridges
+    assert ridges is not None
+    located, modes = with_modes_of_prior(located, _surface(located, ridges), budget.journal)
+    first = StandIn(located, ridges, located.mixture, modes=modes)
     return refined(_explored(first, options.method, budget), options, budget)
 
 

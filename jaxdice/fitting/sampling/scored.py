@@ -62,6 +62,7 @@ class Scored(Sampler):
             "scores": self.surface.slopes(np.concatenate(draws))
             .astype(np.float32)
             .reshape(draws.shape),
+            "length": [draws.shape[1]],
             "places": np.column_stack([chain, place]),
             "slopes": measured.slopes,
             "score_gap": measured.slopes + self.bridges[0].ridges.slopes(thetas),
@@ -91,7 +92,8 @@ class Scored(Sampler):
 
     def _stand_in_draws(self, trials: Trials, rng: np.random.Generator) -> dict:
         length = self.length if trials.steps < _FULL_STEPS else self.length // 4
-        if isinstance(chains := self.proposal, Nuts):
+        if isinstance(self.proposal, Nuts):
+            chains = self.proposal
             if (last := trials.last) is not None:
                 chains = dataclasses.replace(chains, thetas=last["draws"][:, -1])
             trace = chains.run(self.surface, rng, length)[1]
@@ -133,7 +135,7 @@ class Scored(Sampler):
     def _correction(self, trials: Trials) -> Correction:
         draws = StandInDraws(*trials.gather("draws", "scores", "draw_weights", axis=1))
         places, sign, log_ratio, gaps = trials.gather("places", "sign", "log_weight", "score_gap")
-        lengths = np.where(np.arange(trials.steps) < _FULL_STEPS, self.length, self.length // 4)
+        (lengths,) = trials.gather("length")
         starts = np.repeat(np.cumsum(lengths) - lengths, WALKERS)
         rows = places[:, 0] * lengths.sum() + starts + places[:, 1]
         gaps = np.where(sign[:, None] == 0, 0, gaps)  # a failed trial has a check of its own

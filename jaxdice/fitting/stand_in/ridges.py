@@ -1,4 +1,4 @@
-"""A stand-in for minus the log-likelihood: b.x + sum_k a_k softplus(o_k + u_k.x), at x from a centre.
+"""A stand-in for minus the log-likelihood: b.x + sum_k a_k softplus(o_k + u_k.x), about a centre.
 
 The pseudo-likelihood has this form, and is where it starts. Like the log Z of an exponential
 family it is convex, and it flattens where a count runs out.

@@ -56,7 +56,7 @@ class Trunks(Weights):
 
     @property
     def drawn(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.anchor[None], self.at_anchor[: len(self.at_anchor) * self.is_usable, None]
+        return self.anchor[None], self.at_anchor[:, None] if self.is_usable else np.zeros((0, 1))
 
     @property
     def noise(self) -> float:

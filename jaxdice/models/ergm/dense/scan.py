@@ -1,6 +1,9 @@
 """A chain that visits every dyad in turn. On a small network it beats the sparse kernel: its lanes
 share each step, and no proposal is wasted."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
@@ -35,23 +38,28 @@ class Scan(Chain):
     def sweep(self, keys: jax.Array, walkers: jax.Array, parameters: jax.Array) -> jax.Array:
         structure = self.structure
         parts = jnp.split(parameters.T.astype(jnp.float32), [len(structure.to_columns)])
-        arguments = (self, key_words(keys), gibbs.from_adjacency(structure, walkers), *parts)
+        start = gibbs.from_adjacency(structure, walkers)
+        is_free = None if structure.free is None else structure.is_free()
+        sweep: Callable = _sweep
         # With one dyad in a block, the steps are too small to be kernels of their own.
         if structure.tails.shape[1] == 1 and has_fast_scalar_loops():
-            return structure.to_adjacency(as_one_kernel(Scan._sweep, *arguments))
-        return structure.to_adjacency(Scan._sweep(*arguments))
+            sweep = functools.partial(as_one_kernel, _sweep)
+        ties = sweep(structure, is_free, key_words(keys), start, gibbs.Coefficients(*parts))
+        return structure.to_adjacency(ties)
 
-    def _sweep(
-        self, key: Words, start: gibbs.Graphs, columns: jax.Array, terms: jax.Array
-    ) -> jax.Array:
-        structure = self.structure
-        where_free = gibbs.where_free(structure)
-        coefficients = gibbs.Coefficients(columns, terms)
 
-        def rule(
-            step: jax.Array, dyad: Dyad, old: jax.Array, uniforms: jax.Array, tally: None
-        ) -> tuple[jax.Array, None]:
-            log_odds = gibbs.log_odds(structure, step, dyad, coefficients)
-            return where_free(step, gibbs.toggle(uniforms, log_odds, old, _BOLDNESS), old), None
+def _sweep(
+    structure: Structure,
+    is_free: jax.Array | None,
+    key: Words,
+    start: gibbs.Graphs,
+    coefficients: gibbs.Coefficients,
+) -> jax.Array:
+    def rule(
+        step: jax.Array, dyad: Dyad, old: jax.Array, uniforms: jax.Array, tally: None
+    ) -> tuple[jax.Array, None]:
+        log_odds = gibbs.log_odds(structure, step, dyad, coefficients)
+        new = gibbs.toggle(uniforms, log_odds, old, _BOLDNESS)
+        return new if is_free is None else jnp.where(is_free[step], new, old), None
 
-        return gibbs.run_sweeps(structure, key, 1, rule, start, None)[0]
+    return gibbs.run_sweeps(structure, key, 1, rule, start, None)[0]

@@ -27,7 +27,7 @@ class Births(NamedTuple):
     firsts: Any  # where each class begins in `nodes`
     sizes: Any
 
-    def draw(self, first: jax.Array, second: jax.Array, third: jax.Array) -> tuple:
+    def draw(self, first: jax.Array, second: jax.Array, third: jax.Array) -> tuple[Any, Any]:
         """A tail and a head, from three random words."""
         bits = len(self.kept).bit_length() - 1
         bucket = (third & (len(self.kept) - 1)).astype(jnp.int32)
@@ -35,10 +35,11 @@ class Births(NamedTuple):
         pair = jnp.where(is_kept, bucket, at(self.aliases, bucket))
         count = jnp.int32(len(self.sizes))
         classes = (jax.lax.div(pair, count), jax.lax.rem(pair, count))
-        return tuple(
+        tail, head = (
             at(self.nodes, at(self.firsts, own) + below(word, at(self.sizes, own)))
             for own, word in zip(classes, (first, second), strict=True)
         )
+        return tail, head
 
 
 def below(word: jax.Array, bound: jax.Array) -> jax.Array:
