@@ -71,7 +71,8 @@ CASES = {
     "mcmc": (florentine, {"method": "mcmc"}),
     "pools": (quartic(300), {}),
     "pools_nuts": (quartic(300), {"method": "nuts"}),
-    "wandering": (sparse, {"route": "pooled"}),
+    "scores": (sparse, {"route": "scored"}),
+    "scores_missing": (missing_ties("edges + gwdegree(0.5, TRUE)"), {"route": "scored"}),
     "bridges": (sparse, {"route": "bridged"}),
     "bridges_missing": (missing_ties("edges + gwdegree(0.5, TRUE)"), {"route": "bridged"}),
 }

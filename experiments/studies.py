@@ -34,12 +34,12 @@ LARGE = {
 class Case(NamedTuple):
     seeds: int = 5
     max_seconds: int = 600
-    has_peer: bool = False  # where R's defaults finish
+    seeds_in_r: int = 0  # none where its defaults do not finish
 
 
 CASES = {
-    "printers": Case(has_peer=True),
-    "mesa_sixteen": Case(has_peer=True),
+    "printers": Case(seeds_in_r=3),
+    "mesa_sixteen": Case(seeds_in_r=1),
     "climate": Case(),
     "dixon": Case(2, 1800),
     "large": Case(2, 1800),
@@ -74,7 +74,7 @@ def seconds_in_r(folder, truth, seed):
 
 
 def run_case(folder, name, truth, seeds):
-    case, rows, fits = CASES[name], [], []
+    case, rows, fits, in_r = CASES[name], [], [], []
     for seed in seeds:
         limits = ["--seed", seed, "--ess", 1000, "--max-seconds", case.max_seconds]
         with tempfile.TemporaryDirectory() as cache:
@@ -85,9 +85,8 @@ def run_case(folder, name, truth, seeds):
             row |= errors(posterior, truth)
         if "true" in truth:
             row["truth in sds"] = np.abs((posterior.mean - truth["true"]) / posterior.sd).max()
-        if case.has_peer and shutil.which("Rscript"):
-            row["R's seconds"] = seconds_in_r(folder, truth, seed)
-            row["times R's"] = seconds / row["R's seconds"]
+        if seed < case.seeds_in_r and shutil.which("Rscript"):
+            in_r.append(seconds_in_r(folder, truth, seed))
         rows, fits = [*rows, row], [*fits, posterior]
         cells = ", ".join(f"{key} {value:.4g}" for key, value in row.items())
         print(f"  {name}, seed {seed}: {cells}", posterior.log_evidence, flush=True)
@@ -95,6 +94,10 @@ def run_case(folder, name, truth, seeds):
     for key in rows[0]:
         low, median, high = np.quantile([float(row[key]) for row in rows], [0, 0.5, 1])
         print(f"{name}: {key}: median {median:.4g}, from {low:.4g} to {high:.4g}", flush=True)
+    if in_r:
+        ratios = np.array([row["seconds"] for row in rows]) / np.median(in_r)
+        print(f"{name}: R takes {np.round(in_r, 1)} s. Ours, over its median:", end=" ")
+        print(f"median {np.median(ratios):.2f}, worst {ratios.max():.2f}", flush=True)
     if len(fits) > 1:
         first, second = fits[:2]
         means = np.abs(first.mean - second.mean) / np.hypot(first.mcse, second.mcse)

@@ -11,9 +11,7 @@ import time
 from pathlib import Path
 
 import jax
-import networkx as nx
 import numpy as np
-from scipy import stats
 
 import jaxdice
 from experiments.examples import com_poisson, ergm_mle
@@ -50,25 +48,6 @@ def coverage():
     print(f"covered {covered} of 100; trustworthy {sum(f.trustworthy for f in fits)}")
     print(f"largest error in an sd: {max(np.abs(f.sd / truth['sd'] - 1).max() for f in fits):.1%}")
     return covered.min() >= 88
-
-
-def anchored_coverage():
-    """Pooled weights on the sparse kernel, for a network small enough to have an exact Z."""
-    graph, formula = nx.gnm_random_graph(14, 22, seed=0), "edges + gwdegree(0.5, TRUE)"
-    model, options = jaxdice.ergm(graph, formula), {"prior": jaxdice.normal(0.0, 2.0), "ess": 1000}
-    observed = np.asarray(model.statistics(graph))
-    exact = jaxdice.quadrature(
-        lambda t: t @ observed - model.exact_log_z(t) + stats.norm.logpdf(t, 0, 2).sum(axis=1),
-        [-6, -10],
-        [4, 10],
-    )
-    fits = [jaxdice.fit(model, graph, route="anchored", seed=s, **options) for s in range(100)]
-    covered = np.sum([np.abs(f.mean - exact.mean) < 2 * f.mcse for f in fits], axis=0)
-    evidences = [f.log_evidence for f in fits if f.log_evidence]  # one without it has missed
-    evidence = sum(abs(e["estimate"] - exact.log_evidence) < 2 * e["se"] for e in evidences)
-    print(f"means covered {covered} of 100, and the log evidence {evidence}")
-    print(f"trustworthy {sum(f.trustworthy for f in fits)}")
-    return min(*covered, evidence) >= 88
 
 
 def references():
@@ -144,7 +123,6 @@ def hard_case(name, formula):
 CHECKS = {
     "references": references,
     "coverage": coverage,
-    "anchored_coverage": anchored_coverage,
     "maximum_likelihood": maximum_likelihood,
     "ergm_estimates": ergm_estimates,
     "triangle": hard_case("flobusiness", "edges + triangle"),

@@ -40,7 +40,8 @@ def fit(
         method: "importance"; "nuts", for many parameters; "mcmc", a random walk that gives no
             evidence; or "auto" for the first that does well.
         route: to Z, for testing one against another. "estimated" ignores a known Z, "fresh"
-            anneals at each theta, and "anchored", "pooled" and "bridged" anneal once for many.
+            anneals at each theta, and "anchored", "pooled" and "scored" share the work among many.
+            "bridged" is the audit of "scored": it is slower, and rests on no burn-in.
         max_memory_gb: for the samples that one device draws at once. By default it is half the
             memory of an accelerator.
         progress: whether to show it. By default, only in a terminal or a notebook.

@@ -28,11 +28,12 @@ from jaxdice.fitting.weights.trunks import Trunks, ever_longer
 from jaxdice.fitting.weights.weights import LONGER
 from jaxdice.runs.budget import Budget
 
-_BRIDGE_NOISE = 0.16  # in the variance of a log-weight. RBBCE's own grows fast above this
+_LEAST_NOISE = 0.16  # in the variance of a bridge's log-weight: the best for the work
+_NOISE_TIMES_ESS = 12.0  # for each parameter, with which the fewest trials are about enough
 _HIDDEN_NOISE = 0.05  # of the missing part's weights, which are cheap
 _LEFT_BY_SCORES = 0.02  # of a trial's variance, in posterior variances
 _SHORTEST_SCORE = 8  # autocorrelation times
-_EVIDENCE_SHARE = 0.3  # of the trials' work
+_EVIDENCE_SHARE = 0.18  # of the trials' work
 _TRUNK_NOISES = (0.05, 0.5, 1.2)  # the least, the most for two batches of them, and the most
 
 
@@ -63,7 +64,9 @@ def with_trunks(located: Located, options: FitOptions, budget: Budget) -> Frozen
 
 def with_scores(located: Located, options: FitOptions, budget: Budget) -> Frozen:
     stand_in = fitted_stand_in(located, options, budget)
-    return _scored(stand_in, options, budget, _BRIDGE_NOISE, 1)
+    # With many parameters bridges take most of the time, and need be no better than the ESS asks.
+    noise = _NOISE_TIMES_ESS * len(located.spread.mean) / options.planned_ess
+    return _scored(stand_in, options, budget, float(np.clip(noise, _LEAST_NOISE, MOST_NOISE)), 1)
 
 
 def _scored(
@@ -76,7 +79,7 @@ def _scored(
     times, sweeps = _score_times(stand_in, whole, options.planned_ess)
     budget.require(0.7 * whole.pace * sweeps * FEWEST_TRIALS, "enough trials")
     seconds = whole.pace * sweeps
-    spare = budget.less(1.5 * seconds * FEWEST_TRIALS)
+    spare = budget.less(1.3 * seconds * FEWEST_TRIALS)
     share = _EVIDENCE_SHARE * sweeps * FEWEST_TRIALS
     trunks = [
         _trunks(x.chains, located.thetas, share, trunk_effort, spare) for x in (whole, *hidden)

@@ -4,7 +4,6 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxdice.core.distributions import Uniform
@@ -141,7 +140,7 @@ class PosteriorJob:
         problem = self.problem
         settings = self.config.chains
         journal.progress("starting")
-        starts = jax.vmap(problem.unravel)(np.tile(self.start, (settings.count, 1)))
+        starts = problem.as_trees(np.tile(self.start, (settings.count, 1)))
         states = first_states(self.algorithm, starts, journal)
         length = settings.iterations + settings.burn_in
         chains = Chains(self.algorithm, states, min(length, _BLOCK), length, settings.burn_in)
@@ -172,8 +171,8 @@ class PosteriorJob:
         if not model.fit_measures() or not posterior.draws.weights().sum() > 0:
             return posterior
         journal.progress("goodness of fit")
-        memory = posterior.details.get("autocorrelation_sweeps")
-        sweeps = int(8 * memory if memory else np.clip(2e8 / model.sweep_cost(), 10, 100))
+        time = posterior.details.get("autocorrelation_sweeps")
+        sweeps = int(8 * time if time else np.clip(2e8 / model.sweep_cost(), 10, 100))
         try:
             comparisons = compare_with_simulations(self.problem, posterior, sweeps)
         except RefusalError as refusal:  # the draws are worth keeping without it

@@ -47,11 +47,12 @@ def _on_all_weights(case: Case, name: str, check: Callable[[Case, Weights], Chec
     """A numerator's weights are held to the same."""
     if case.likelihood is None or case.why_no_weights or case.thetas is None:
         return Check(name, skipped=case.why_no_weights or "no draw has any weight")
-    checks = [check(case, weights) for weights in case.likelihood.all_weights]
-    for of_numerator in checks[1:]:
-        if of_numerator.fault:
-            checks[1] = of_numerator._replace(fault=f"For the missing part: {of_numerator.fault}")
-    return worst_of(checks)
+    of_whole = check(case, case.likelihood.denominator)
+    if case.likelihood.numerator is None:
+        return of_whole
+    of_part = check(case, case.likelihood.numerator)
+    fault = of_part.fault and f"For the missing part: {of_part.fault}"
+    return worst_of([of_whole, of_part._replace(fault=fault)])
 
 
 def _of_run(case: Case) -> list[Check]:

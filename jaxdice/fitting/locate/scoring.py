@@ -30,7 +30,7 @@ _STEPS_IN_A_FAR_PHASE = 8
 _FIRST_SWEEPS = 4
 _TELLING_SWEEPS = 64  # with fewer, the peak may seem to lie where a far phase takes over
 _MOST_SWEEPS = 8192
-_TIMES_IN_CHAIN = 8
+_TIMES_IN_CHAIN = 7
 _TIMES_IN_BURN_IN = 4
 _LEAST_TIMES = 4000  # in the rest of a fit
 _FIRST_REACH = 6.0  # of a step, in standard errors
@@ -117,7 +117,7 @@ def _step(
         reach = max(climb.reach / 4, _FIRST_REACH)
         return _Climb(theta + step, step, climb.sweeps, reach, climb.turns + 1), covariance
     wanted = _TIMES_IN_CHAIN * record["times"].max()
-    sweeps = int(np.clip(1.4 * wanted, 1.5 * climb.sweeps, 4 * climb.sweeps))
+    sweeps = int(np.clip(1.6 * wanted, 1.5 * climb.sweeps, 4 * climb.sweeps))
     return _Climb(theta + step, 0 * step, sweeps, is_done=climb.sweeps >= wanted), covariance
 
 

@@ -32,6 +32,7 @@ _THETAS_PER_DRAW = 1 / 40  # in a round, for each effective draw that is wanted
 _WIDEST = 1.5
 _SHORTEST_CHAIN = 8  # autocorrelation times
 _GOOD_MISFIT = 0.2
+_MISFIT_OF_PARAMETER = 0.018  # short chains understate their noise, which then passes for misfit
 _AT_ONCE = 1024
 
 
@@ -64,6 +65,7 @@ def fitted_stand_in(located: Located, options: FitOptions, budget: Budget) -> St
 def refined(stand_in: StandIn, options: FitOptions, budget: Budget) -> StandIn:
     """Until it predicts new slopes well, or stops getting better."""
     journal = budget.journal
+    tolerance = max(_GOOD_MISFIT, min(len(stand_in.ridges.centre), 32) * _MISFIT_OF_PARAMETER)
     for done in range(_MOST_ROUNDS):
         journal.progress("fitting the stand-in", done)
         located = stand_in.located
@@ -79,7 +81,7 @@ def refined(stand_in: StandIn, options: FitOptions, budget: Budget) -> StandIn:
         ridges = from_record(record, stand_in.ridges)
         stand_in = _explored(stand_in._replace(ridges=ridges), options.method, budget)
         has_stayed = stand_in.located.spread.is_near(located.spread)
-        if done + 1 >= _FEWEST_ROUNDS and has_stayed and (error < _GOOD_MISFIT or has_stalled):
+        if done + 1 >= _FEWEST_ROUNDS and has_stayed and (error < tolerance or has_stalled):
             break
     return stand_in
 

@@ -12,6 +12,7 @@ from jaxdice.annealing.runner import WALKERS, ChainRunner
 from jaxdice.annealing.schedule import Schedule
 from jaxdice.core.sharding import in_parts
 from jaxdice.draws.verdict import MIN_TRIALS, WANTED_EFFECTIVE_TRIALS
+from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.weights.bridges import SHORTEST_BRIDGE, Bridges
 from jaxdice.fitting.weights.roulette import MOST_NOISE, second_moment
 from jaxdice.fitting.weights.trunks import SHORTEST_TRUNK, Trunks
@@ -29,7 +30,7 @@ class AnchoredWeights(Weights):
     stage = ANCHORED_TRIALS
 
     @property
-    def problem(self) -> Any:  # type: ignore[override]
+    def problem(self) -> Problem:  # type: ignore[override]
         return self.trunks.problem
 
     @property

@@ -93,7 +93,7 @@ def pilot_bridges(chains: Chains, ridges: Ridges, thetas: np.ndarray, journal: J
     """From the mean of these thetas, with their work measured on pairs of short bridges."""
     anchor = thetas.mean(axis=0)
     typical = float(_divergences(ridges, anchor, thetas).mean())
-    tested = Bridges(chains, anchor, ridges, typical, 0).with_length(chains.sweeps(len(anchor) / 2))
+    tested = Bridges(chains, anchor, ridges, typical, 0).with_length(chains.sweeps(len(anchor) / 3))
 
     def compute(rng: np.random.Generator) -> dict:
         return {"log_weight": tested.from_chains(rng, thetas[:WALKERS], np.full(WALKERS, 2))[0]}

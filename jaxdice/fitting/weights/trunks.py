@@ -14,7 +14,7 @@ from jaxdice.annealing.runner import WALKERS, ChainRunner
 from jaxdice.annealing.schedule import Schedule, schedule
 from jaxdice.core.sharding import in_parts
 from jaxdice.core.signed import host_log_mean_exp
-from jaxdice.fitting.problem import UnsuitableError
+from jaxdice.fitting.problem import Problem, UnsuitableError
 from jaxdice.fitting.scores import Chains
 from jaxdice.fitting.weights.weights import LONGER, Weights
 from jaxdice.runs.budget import Budget
@@ -39,7 +39,7 @@ class Trunks(Weights):
     pace: float = np.inf  # seconds for each sweep, on all devices together
 
     @property
-    def problem(self) -> Any:  # type: ignore[override]
+    def problem(self) -> Problem:  # type: ignore[override]
         return self.source.problem
 
     @property
