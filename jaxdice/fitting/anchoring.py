@@ -48,17 +48,12 @@ def with_trunks(located: Located, options: FitOptions, budget: Budget) -> Frozen
                 budget.require(0.7 * trunks.pace * needed, "the trunks alone")
         parts.append((trunks, bridges))
     whole = cheapest(*parts[0], options.planned_ess)
-    hidden = [
-        AnchoredWeights(
-            dataclasses.replace(
-                trunks, sweeps=max(int(trunks.work / _HIDDEN_NOISE), trunks.sweeps)
-            ),
-            bridges.with_noise(_HIDDEN_NOISE),
-            whole.count,
-        )
-        for trunks, bridges in parts[1:]
-    ]
-    likelihood = Likelihood(whole, *hidden)
+    likelihood = Likelihood(whole)
+    for trunks, bridges in parts[1:]:  # of a missing part
+        sweeps = max(int(trunks.work / _HIDDEN_NOISE), trunks.sweeps)
+        trunks = dataclasses.replace(trunks, sweeps=sweeps)
+        hidden = AnchoredWeights(trunks, bridges.with_noise(_HIDDEN_NOISE), whole.count)
+        likelihood = Likelihood(whole, hidden)
     return Frozen(likelihood, StudentT(likelihood, located.mixture), modes=stand_in.modes)
 
 
@@ -138,8 +133,8 @@ def _trunks(chains: Chains, thetas: np.ndarray, share: float, effort: int, spare
     trunks = next(pilots)
     least, middling, most = _TRUNK_NOISES
     with contextlib.suppress(RefusalError):
-        for trunks in pilots:  # noqa: B007
-            pass
+        for longer in pilots:
+            trunks = longer
         count = 2 * WALKERS if 2 * WALKERS * trunks.work < middling * share else WALKERS
         sweeps = effort * trunks.work / np.clip(count * trunks.work / share, least, most)
         if sweeps > 1.5 * trunks.sweeps or count > WALKERS:

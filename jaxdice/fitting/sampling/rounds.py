@@ -93,11 +93,12 @@ def _surface(located: Located, ridges: Ridges) -> Surface:
 
 def _explored(stand_in: StandIn, method: str, budget: Budget) -> StandIn:
     located = stand_in.located
-    if isinstance(chains := stand_in.proposal, Nuts):
-        proposal, visited = chains.adapted(stand_in.surface, budget)
+    proposal = stand_in.proposal
+    if isinstance(proposal, Nuts):
+        proposal, visited = proposal.adapted(stand_in.surface, budget)
     else:
         method = "importance" if len(located.spreads) > 1 else method  # NUTS keeps to one mode
-        proposal, visited = explore(stand_in.surface, located, method, budget)  # type: ignore[assignment]
+        proposal, visited = explore(stand_in.surface, located, method, budget)
     spreads = [proposal.metric] if isinstance(proposal, Nuts) else list(proposal.parts)
     thetas = np.random.default_rng(0).permutation(visited)
     require_one_phase(located.chains[0], thetas[:256])
@@ -119,7 +120,8 @@ def _measure(stand_in: StandIn, ess: float, rng: np.random.Generator) -> dict:
         return Slopes.of(thetas, data_slopes(located.problem, thetas), traces)
 
     size = located.thetas.shape[1]
-    count = WALKERS * int(np.ceil(max(2 * size + 16, _THETAS_PER_DRAW * ess) / WALKERS))
+    wanted = max(2 * size + 16, min(_THETAS_PER_DRAW * ess, len(located.thetas)))
+    count = WALKERS * int(np.ceil(wanted / WALKERS))
     thetas = np.resize(located.thetas, (count, size))
     # The tails need slopes too, or one trial there will outweigh hundreds.
     stretch = np.maximum(rng.uniform(-1, 1, (count, 1)), 0) * _WIDEST / np.sqrt(size + 3)

@@ -40,9 +40,9 @@ class Scored(Sampler):
     edges: np.ndarray  # of the prior
     score_times: float  # the autocorrelation times that a chain stays for
     length: int  # of each chain of the stand-in's draws, in a step
-    log_anchors: tuple[float, ...] = ()  # log Z of each part at the anchor
-    anchor_se: float = np.nan
-    trial_seconds: float = 0.0
+    log_anchors: tuple[float, ...]  # log Z of each part at the anchor
+    anchor_se: float  # NaN if the trunks are too noisy for the evidence
+    trial_seconds: float
     method = "importance"
     stage = SCORED_TRIALS
     fewest_steps = FEWEST_TRIALS // WALKERS
@@ -58,10 +58,9 @@ class Scored(Sampler):
         thetas = draws[chain, place]
         estimates, log_weights, measured = self._run(rng, thetas)
         record |= weighted_record(thetas, record["heights"][chain, place], estimates)
+        scores = self.surface.slopes(np.concatenate(draws)).reshape(draws.shape)
         return record | {
-            "scores": self.surface.slopes(np.concatenate(draws))
-            .astype(np.float32)
-            .reshape(draws.shape),
+            "scores": scores.astype(np.float32),
             "length": [draws.shape[1]],
             "places": np.column_stack([chain, place]),
             "slopes": measured.slopes,
@@ -70,7 +69,9 @@ class Scored(Sampler):
             "log_bridges": log_weights,
         }
 
-    def _run(self, rng: np.random.Generator, thetas: np.ndarray) -> tuple[Estimates, Any, Slopes]:
+    def _run(
+        self, rng: np.random.Generator, thetas: np.ndarray
+    ) -> tuple[Estimates, np.ndarray, Slopes]:
         """Estimates but for Z at the anchor, each part's first log-weight, and the slopes."""
         problem = self.bridges[0].chains.problem
         counts = 1 + roulette.stopping_times(rng, len(thetas), roulette.MOST_CHANCE)

@@ -88,9 +88,10 @@ def cheapest(trunks: Trunks, bridges: Bridges, ess: float) -> AnchoredWeights:
         np.ceil(np.geomspace(16, 1024, 25)),
     )
     noise = trunks.work / of_trunk + bridges.work / of_bridge
-    trials = second_moment(noise) * np.maximum(
-        ess / (_EFFECTIVE_SHARE * count), WANTED_EFFECTIVE_TRIALS
-    )
+    # A trunk's last state tilts all of its bridges alike, until they forget it.
+    shared = ((trunks.source.autocorrelation_time + 1) / (2 * of_bridge)) ** 2
+    variance = shared + 1 / (_EFFECTIVE_SHARE * count)  # of a trial's mean, in posterior variances
+    trials = second_moment(noise) * np.maximum(ess * variance, WANTED_EFFECTIVE_TRIALS)
     work = np.maximum(trials, MIN_TRIALS) * (of_trunk + count * of_bridge)
     best = np.where(noise <= MOST_NOISE, work, np.inf).argmin()
     trunks = dataclasses.replace(trunks, sweeps=int(np.ceil(of_trunk.flat[best])))

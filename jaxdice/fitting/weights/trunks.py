@@ -35,6 +35,7 @@ class Trunks(Weights):
     sweeps: int
     at_anchor: np.ndarray  # log-weights, at the length that was last measured
     end_scores: np.ndarray  # of chains that went on from each of those
+    path: int = 1  # its number in the journal
     work: float = np.nan
     pace: float = np.inf  # seconds for each sweep, on all devices together
 
@@ -106,7 +107,9 @@ class Trunks(Weights):
             return {"log_weight": log_weights, "scores": trace[:, trace.shape[1] // 2 :].mean(1)}
 
         journal.progress("trunks")
-        records = [journal.step(_TRUNKS, compute) for _ in range(count // WALKERS)]
+        # The clock may end these steps early, so those of a later path must not take their place.
+        stage = _TRUNKS if self.path == 1 else Stage(f"{_TRUNKS.name} {self.path}", _TRUNKS.version)
+        records = [journal.step(stage, compute) for _ in range(count // WALKERS)]
         at_anchor = np.concatenate([record["log_weight"] for record in records])
         if not np.isfinite(at_anchor).all():
             raise UnsuitableError("some of its trunks have a weight that is zero or not finite")
@@ -127,7 +130,9 @@ def ever_longer(chains: Chains, thetas: np.ndarray, budget: Budget) -> Iterator[
         runner.fit_trunks, thetas=thetas[:WALKERS], autocorrelation_time=chains.autocorrelation_time
     )
     chains = dataclasses.replace(chains, runner=runner.with_trunks(budget.journal.step(_PATH, fit)))
-    trunks = Trunks(chains, thetas.mean(axis=0), 0, np.zeros(0), np.zeros(0))
+    trunks = Trunks(
+        chains, thetas.mean(axis=0), 0, np.zeros(0), np.zeros(0), budget.journal.count(_PATH)
+    )
     sweeps: float = chains.sweeps(_FIRST_TRUNK)
     noises: list[float] = []
     while True:

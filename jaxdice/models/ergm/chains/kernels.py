@@ -18,7 +18,7 @@ from jaxdice.models.ergm.sparse.graph import ends_of
 from jaxdice.models.ergm.sparse.room import Room
 from jaxdice.models.ergm.statistics import Statistics, Ties, adjacency_of, ties_of
 
-# A sweep of the dense kernel forgets as much as this many nanoseconds of the sparse one, per tie.
+# For each tie, the nanoseconds in which the sparse kernel forgets as much as a dense sweep does.
 _SPARSE_COST_OF_TIE = 1000
 
 

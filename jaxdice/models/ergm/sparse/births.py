@@ -13,7 +13,8 @@ from scipy.special import expit
 from jaxdice.core.pytrees import at
 from jaxdice.models.ergm.statistics import Statistics, Ties
 
-_SHARES = (0.05, 0.25, 0.7)  # an even one, so that every dyad is tried at any theta, comes first
+# Of births: even, so that every dyad is tried at any theta; like the model; and like the data.
+_SHARES = (0.05, 0.25, 0.7)
 _RAKINGS = 8
 
 
