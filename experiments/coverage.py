@@ -99,7 +99,7 @@ def summaries(posterior):
 
 def main(first=0, last=99):
     jaxdice.setup()
-    truth = summaries(exact(400_000))
+    truth = summaries(exact(200_000))
     scores, flagged = {name: [] for name in truth}, 0
     for seed in range(first, last + 1):
         posterior = fit(seed)
