@@ -43,7 +43,7 @@ for index, (axes, limits) in enumerate(zip(grid.flat, [(-4.2, 0), (-0.4, 0.5)], 
     )
     axes.set_xlim(limits)
 grid[0, 0].legend(frameon=False)
-Path("docs/images/florentine.png").write_bytes(canvas.as_png(figure))
+Path("docs/images/florentine.png").write_bytes(canvas.rendered(figure))
 
 for name, mean, sd in [
     ("exact", exact.mean, exact.sd),

@@ -40,13 +40,12 @@ from .fits.ready_made import fit_ising as fit_ising
 from .fits.ready_made import fit_ising_network as fit_ising_network
 from .fitting.optimise import maximum_a_posteriori as maximum_a_posteriori
 from .fitting.optimise import maximum_likelihood as maximum_likelihood
-from .fitting.reports.predictive import goodness_of_fit as goodness_of_fit
 from .fitting.tuning import tune as tune
 from .gradients.log_z import grad_log_z as grad_log_z
 from .gradients.log_z import log_z as log_z
 from .gradients.pseudo_likelihood import maximum_pseudo_likelihood as maximum_pseudo_likelihood
 from .models.custom import custom_model as custom_model
-from .models.ergm.model import ergm as ergm
+from .models.ergm.building import ergm as ergm
 from .models.ergm.networks.conversion import as_network as as_network
 from .models.ergm.networks.datasets import florentine_business as florentine_business
 from .models.ergm.networks.network import Network as Network
@@ -62,6 +61,10 @@ from .posterior.compare import compare as compare
 from .posterior.quadrature import quadrature as quadrature
 from .posterior.result import Posterior as Posterior
 from .posterior.result import summarise as summarise
+from .predictive.goodness import goodness_of_fit as goodness_of_fit
+from .predictive.simulate import simulate as simulate
+from .predictive.ties import marginal_effects as marginal_effects
+from .predictive.ties import tie_probabilities as tie_probabilities
 from .readers.lattices import read_lattice as read_lattice
 from .readers.networks import read_network as read_network
 from .roulette.finite import debias as debias
@@ -75,6 +78,7 @@ from .samplers.target import unbiased_posterior as unbiased_posterior
 from .storage.results import load_posterior as load_posterior
 from .storage.results import load_results as load_results
 from .storage.results import save_posterior as save_posterior
+from .studies.paper_table import table as table
 from .studies.runner import run_config as run_config
 from .studies.variance import variance_study as variance_study
 

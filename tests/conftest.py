@@ -103,7 +103,13 @@ def public_network(shared):
     def read(name):
         edges, nodes = (shared / "data" / f"{name}_{part}.csv" for part in ("edges", "nodes"))
         directed, modes = name.startswith(("sampl", "faux_dixon")), {"davis": "mode"}.get(name)
-        return jaxdice.read_network(edges, nodes=nodes, directed=directed, bipartite=modes)
+        nodes = nodes.with_name("samplk3_nodes.csv") if name == "samplk_waves" else nodes
+        design = {"households": {"by": "household"}, "samplk_waves": {"waves": "wave"}}.get(
+            name, {}
+        )
+        return jaxdice.read_network(
+            edges, nodes=nodes, directed=directed, bipartite=modes, **design
+        )
 
     return read
 

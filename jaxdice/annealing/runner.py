@@ -5,6 +5,7 @@ stays so under any chain that leaves the model at that theta invariant.
 """
 
 import abc
+import math
 from typing import Any, Self
 
 import jax
@@ -36,7 +37,7 @@ class ChainRunner(abc.ABC):
         """Roughly the nanoseconds that one walker's sweep takes."""
 
     def parameters(self, thetas: np.ndarray) -> np.ndarray:
-        """The chain's own, which are linear in theta."""
+        """The chain's own. Unless they are linear in theta, override `scores` too."""
         return thetas
 
     @abc.abstractmethod
@@ -105,6 +106,23 @@ class ChainRunner(abc.ABC):
         """Legs of this many sweeps, each walker at its own theta."""
         stops = np.repeat(self.parameters(thetas)[:, None], legs + 1, axis=1)
         return self.travel(rng, walkers, stops, sweeps, exact=exact)
+
+    def trace(
+        self,
+        rng: np.random.Generator,
+        walkers: PyTree,
+        thetas: np.ndarray,
+        sweeps: int,
+        exact: bool = True,
+    ) -> tuple[np.ndarray, PyTree]:
+        """Evenly spaced scores (walkers, legs, size) over at least this many sweeps, and the
+        walkers at the end."""
+        spacing = math.ceil(sweeps / LEGS)
+        legs = 2 * math.ceil(sweeps / spacing / 2)
+        journey = self.run(rng, walkers, thetas, spacing, legs, exact=exact)
+        summaries = jax.tree.map(np.concatenate, journey.summaries)
+        scores = self.scores(np.repeat(thetas, legs, axis=0), summaries)
+        return scores.reshape(len(thetas), legs, -1), journey.walkers
 
     def travel(
         self,

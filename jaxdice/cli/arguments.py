@@ -46,6 +46,13 @@ def build_parser() -> argparse.ArgumentParser:
 
     report = commands.add_parser("report", help="redraw the summary and figures of saved results")
     report.add_argument("folder", type=Path, metavar="DIR")
+    _add_figures(report)
+    _add_table(commands.add_parser("table", help="print the table for a paper"))
+    _add_simulate(commands.add_parser("simulate", help="simulate data from a saved fit"))
+    _add_gof(commands.add_parser("gof", help="goodness of fit of a saved fit, as tables"))
+    margins = commands.add_parser("margins", help="tie probabilities and average marginal effects")
+    _add_level(margins)
+    _add_saved_fit(margins, 1000)
 
     debias = commands.add_parser("debias", help="estimate 1/Z from a file of log-weights")
     debias.add_argument("file", type=Path, help="text or .npy, in the order drawn")
@@ -64,13 +71,76 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_table(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folders", nargs="+", type=Path, metavar="DIR")
+    parser.add_argument("--format", default="markdown", choices=["markdown", "latex", "csv"])
+    parser.add_argument("--titles", nargs="+", metavar="TITLE", help="one for each fit")
+    parser.add_argument("--digits", type=int, default=2, metavar="N", help="(default: 2)")
+    _add_level(parser)
+
+
+def _add_simulate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--theta", nargs="+", type=float, metavar="VALUE", help="in place of the posterior's draws"
+    )
+    parser.add_argument(
+        "--output",
+        default="data",
+        choices=["data", "statistics"],
+        help="data come with their statistics",
+    )
+    _add_saved_fit(parser, 100)
+
+
+def _add_gof(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--statistics", metavar="FORMULA", help='such as "degree + triadcensus + kstar(3)"'
+    )
+    _add_figures(parser)
+    _add_saved_fit(parser, 256)
+
+
+def _add_saved_fit(parser: argparse.ArgumentParser, draws: int) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR")
+    parser.add_argument(
+        "--num-draws", type=int, default=draws, metavar="N", help=f"(default: {draws})"
+    )
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="(default: 0)")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="(default: the fit's folder)")
+    parser.add_argument(
+        "--inputs",
+        type=Path,
+        default=Path(),
+        metavar="DIR",
+        help="where the config's relative paths start",
+    )
+
+
+def _add_figures(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--figures", default="png", choices=["png", "pdf", "svg"])
+
+
+def _add_level(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--level", type=float, default=0.95, help="of intervals (default: 0.95)")
+
+
 def _add_ergm(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "data", metavar="EDGES", help="a list of ties, a matrix, a workbook, or a graph file"
+        "data",
+        metavar="EDGES",
+        help="a list of ties, a matrix, a workbook, a graph file or an R file",
     )
     parser.add_argument("--formula", required=True, help='such as "edges + kstar(2)"')
     parser.add_argument("--nodes", metavar="FILE", help="a table of all nodes and their attributes")
     parser.add_argument("--directed", action="store_true", help="ties have a direction")
+    parser.add_argument("--by", metavar="COLUMN", help="it tells independent networks apart")
+    parser.add_argument("--waves", metavar="COLUMN", help="it tells the waves of a panel apart")
+    parser.add_argument(
+        "--panel",
+        action="store_true",
+        help="the networks of a list in R, or the sheets of a workbook, are waves",
+    )
+    parser.add_argument("--constraints", metavar="TEXT", help='such as "bd(maxout=4)"')
     parser.add_argument(
         "--edgecov", action="append", default=[], metavar="NAME=FILE", help="values for edgecov"
     )

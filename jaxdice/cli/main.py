@@ -25,7 +25,11 @@ _MODULE_OF = {
     "fit": "running",
     "report": "reading",
     "compare": "reading",
+    "table": "reading",
     "debias": "reading",
+    "simulate": "fitted",
+    "gof": "fitted",
+    "margins": "fitted",
     "configs": "configs",
 }
 

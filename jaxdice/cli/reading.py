@@ -1,4 +1,4 @@
-"""The commands that read what is already there: `report`, `compare` and `debias`."""
+"""The commands that read what is already there: `report`, `compare`, `table` and `debias`."""
 
 import argparse
 import json
@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxdice.cli.wording import for_terminal, respelt
-from jaxdice.core.errors import StorageError
-from jaxdice.core.text import table
+from jaxdice.core.errors import InputError, StorageError
+from jaxdice.core.text import table as aligned
 from jaxdice.draws.series import pareto_k, pareto_limit
 from jaxdice.draws.verdict import MAX_NEGATIVE_MASS
 from jaxdice.estimators.catalogue import ESTIMATORS
@@ -17,6 +17,7 @@ from jaxdice.readers.weights import read_log_weights
 from jaxdice.roulette.finite import debias as debias_weights
 from jaxdice.runs.journal import checked_seed
 from jaxdice.storage.results import as_folder, load_posterior, load_results
+from jaxdice.studies import paper_table
 from jaxdice.studies.report import describe, redraw
 
 
@@ -24,7 +25,7 @@ def report(arguments: argparse.Namespace) -> bool:
     folder = as_folder(arguments.folder)
     print(respelt(describe(folder), "report"))
     try:
-        redraw(folder)
+        redraw(folder, arguments.figures)
     except StorageError as error:
         reason = str(error).partition(". ")[0]
         print(f"warning: The figures were not redrawn. {for_terminal(reason, 'report')}.")
@@ -34,11 +35,22 @@ def report(arguments: argparse.Namespace) -> bool:
 def compare(arguments: argparse.Namespace) -> bool:
     fits = {str(folder): load_posterior(folder) for folder in arguments.folders}
     rows = bayes_factors(fits)
-    print(table([row | {"formula": fits[row["fit"]].details.get("formula")} for row in rows]))
+    print(aligned([row | {"formula": fits[row["fit"]].details.get("formula")} for row in rows]))
     print("\nBayes factors are against the best fit. They depend on the width of the priors.")
     if doubtful := sum(not row["trustworthy"] for row in rows):
         print(f"warning: {doubtful} of the fits are not trustworthy, and nor is their evidence.")
     return not doubtful
+
+
+def table(arguments: argparse.Namespace) -> bool:
+    titles = arguments.titles or [str(as_folder(folder)) for folder in arguments.folders]
+    if len(set(titles)) != len(arguments.folders):
+        raise InputError("Give each fit once, and with --titles a title of its own for each.")
+    fits = dict(zip(titles, map(load_posterior, arguments.folders), strict=True))
+    options = {name: getattr(arguments, name) for name in ("format", "level", "digits")}
+    is_titled = arguments.titles or len(fits) > 1
+    print(paper_table.table(fits if is_titled else fits[titles[0]], **options), end="")
+    return all(fit.trustworthy for fit in fits.values())
 
 
 def debias(arguments: argparse.Namespace) -> bool:

@@ -67,9 +67,12 @@ def fit(arguments: argparse.Namespace) -> bool:
                 "offset",
                 "ends",
                 "min_weight",
+                "by",
+                "waves",
+                "constraints",
             )
         }
-        model["drop_loops"] = arguments.drop_loops or None
+        model |= {name: getattr(arguments, name) or None for name in ("drop_loops", "panel")}
         for name in ("nodes", "missing", "fixed"):
             model[name] = getattr(arguments, name) and _absolute(getattr(arguments, name))
         model["tie_covariates"] = dict(map(_named_file, arguments.edgecov))

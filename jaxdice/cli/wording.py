@@ -12,7 +12,7 @@ _ALWAYS = {
     'details["pairs"]': "pairs.csv",
     "to_pandas()": "summary.json",
 }
-_NAMED = ("nodes", "missing", "fixed", "bipartite", "relation", "offset", "ends")
+_NAMED = ("nodes", "missing", "fixed", "bipartite", "relation", "offset", "ends", "by", "waves")
 _FORMATS = ("edges", "nominations", "matrix", "two-mode", "grid", "long")
 _FLAGS = {
     "max_seconds=": "--max-seconds",
@@ -21,6 +21,8 @@ _FLAGS = {
     "directed=True": "--directed",
     "min_weight=": "--min-weight",
     "drop_loops=True": "--drop-loops",
+    "panel=True": "--panel",
+    "constraints=": "--constraints",
     "missing_codes=[]": "--no-missing-codes",
     "missing_codes=": "--missing-code",
     'relation="': '--relation "',
@@ -38,6 +40,8 @@ _CONFIG_KEYS = {
     "directed=True": "model.directed = true",
     "min_weight=": "model.min_weight",
     "drop_loops=True": "model.drop_loops = true",
+    "panel=True": "model.panel = true",
+    "constraints=": "model.constraints",
     "missing_codes=[]": "model.missing_codes = []",
     "missing_codes=": "model.missing_codes",
     'relation="': 'model.relation = "',

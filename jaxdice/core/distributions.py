@@ -59,6 +59,14 @@ class Uniform:
 
 
 @pytree
+class Exponential:
+    """With rate 1."""
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        return jnp.where(value >= 0, -value, -jnp.inf)
+
+
+@pytree
 class Categorical:
     logits: jax.Array
     values: jax.Array

@@ -1,7 +1,7 @@
 """Priors: a function, one distribution, or a pytree of distributions, as one log density."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxdice.core.distributions import Normal, Uniform, normal, total_log_prob
+from jaxdice.core.distributions import Exponential, Normal, Uniform, normal, total_log_prob
 from jaxdice.core.errors import InputError
 from jaxdice.core.named_priors import ByEntry
 from jaxdice.core.pytrees import PyTree, full_precision, pytree, static
@@ -79,7 +79,9 @@ def describe_prior(prior: Any) -> str:
         arguments = ", ".join(map(_numbers, jax.tree.leaves(prior)))
         return f"{type(prior).__name__.lower()}({arguments})"
     if isinstance(prior, ByEntry):
-        return ", ".join(map(describe_prior, prior.parts))
+        return ", ".join(_runs(map(describe_prior, prior.parts)))
+    if isinstance(prior, Exponential):
+        return "exponential(1)"
     if _is_distribution(prior):
         names = getattr(prior, "arg_constraints", ())
         arguments = ", ".join(_numbers(getattr(prior, name)) for name in names)
@@ -93,12 +95,17 @@ def describe_prior(prior: Any) -> str:
 
 
 def _numbers(values: Any) -> str:
-    """A long run of one number is counted."""
-    runs = [(f"{x:.4g}", len(list(run))) for x, run in itertools.groupby(np.ravel(values).tolist())]
-    if len(runs) == 1:
-        return runs[0][0]
-    texts = [f"{x} x {count}" if count > 3 else ", ".join([x] * count) for x, count in runs]
+    numbers = [f"{x:.4g}" for x in np.ravel(values).tolist()]
+    if len(set(numbers)) == 1:
+        return numbers[0]
+    texts = _runs(numbers)
     return f"[{', '.join(texts[:_MOST_SHOWN])}{', ...' if len(texts) > _MOST_SHOWN else ''}]"
+
+
+def _runs(texts: Iterable[str]) -> list[str]:
+    """A long run of one text is counted."""
+    runs = [(text, len(list(run))) for text, run in itertools.groupby(texts)]
+    return [f"{text} x {count}" if count > 3 else ", ".join([text] * count) for text, count in runs]
 
 
 def order_cautions(prior: Any, theta: PyTree) -> list[str]:
@@ -150,6 +157,8 @@ def _draws(distribution: Any, part: PyTree, rng: np.random.Generator, count: int
         draws = rng.normal(distribution.mean, distribution.sd, (count, *shape))
     elif isinstance(distribution, Uniform):
         draws = rng.uniform(distribution.low, distribution.high, (count, *shape))
+    elif isinstance(distribution, Exponential):
+        draws = rng.exponential(1, (count, *shape))
     elif isinstance(distribution, ByEntry):
         draws = np.hstack([_draws(own, 0.0, rng, count) for own in distribution.parts])
     else:

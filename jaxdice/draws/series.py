@@ -19,6 +19,22 @@ def long_run_variance(chains: np.ndarray) -> float:
     return float(np.maximum(2 * kept.sum() - covariance[0], covariance[0]))
 
 
+def longest_time(trace: np.ndarray) -> float:
+    """The longest autocorrelation time in (walkers, legs, series), of any series that varies in
+    most walkers. That of a rare count is chance."""
+    is_common = (np.ptp(trace, axis=1) > 0).mean(axis=0) > 0.5
+    each = np.moveaxis(trace[..., is_common], -1, 0)
+    return max([long_run_variance(series) / series.var() for series in each], default=1.0)
+
+
+def transient(trace: np.ndarray) -> int:
+    """The legs until the walkers' mean stays within one sd of where it ends."""
+    late = trace[:, trace.shape[1] // 2 :]
+    gaps = np.abs(trace.mean(axis=0) - late.mean(axis=(0, 1)))
+    is_off = (gaps > late.std(axis=(0, 1))) & (np.ptp(late, axis=1) > 0).all(axis=0)
+    return int(np.flatnonzero(np.append(True, is_off.any(axis=1))).max())
+
+
 def split_r_hat(chains: np.ndarray) -> float:
     half = chains.shape[1] // 2
     if half < 2:

@@ -14,9 +14,9 @@ from jaxdice.fits.call import Call
 from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS, FitOptions
 from jaxdice.fitting.problem import make_problem
 from jaxdice.fitting.reports.item_networks import network_arguments
+from jaxdice.models.ergm.building import ergm
 from jaxdice.models.ergm.formulas.expansion import UserTerms
-from jaxdice.models.ergm.model import ergm
-from jaxdice.models.ergm.networks.conversion import as_network
+from jaxdice.models.ergm.networks.stacks import as_stack
 from jaxdice.models.ising.build import ising_graph, ising_lattice
 from jaxdice.models.ising.responses import as_responses
 from jaxdice.models.model import Model
@@ -37,6 +37,8 @@ def fit_ergm(
     offset: Any = None,
     terms: UserTerms | None = None,
     single_base: bool = False,
+    panel: bool = False,
+    constraints: str | None = None,
     prior: Any = None,
     seed: int = 0,
     ess: float = DEFAULT_ESS,
@@ -48,7 +50,7 @@ def fit_ergm(
     out: PathLike | None = None,
     overwrite: bool = False,
 ) -> Posterior:
-    """Fit a formula to a NetworkX graph, an adjacency matrix or a `Network`.
+    """Fit a formula to a NetworkX graph, an adjacency matrix, a `Network`, or a list of those.
 
     The options are those of `as_network`, `ergm` and `fit`.
 
@@ -60,8 +62,9 @@ def fit_ergm(
     call = Call(
         FitOptions(ess, max_seconds, method, route, max_memory_gb), seed, progress, out, overwrite
     )
-    network = as_network(
+    network = as_stack(
         network,
+        panel=panel,
         directed=directed,
         attributes=attributes,
         tie_covariates=tie_covariates,
@@ -69,7 +72,14 @@ def fit_ergm(
         fixed=fixed,
         bipartite=bipartite,
     )
-    model = ergm(network, formula, terms=terms, single_base=single_base, offset=offset)
+    model = ergm(
+        network,
+        formula,
+        terms=terms,
+        single_base=single_base,
+        offset=offset,
+        constraints=constraints,
+    )
     return call.run(
         functools.partial(make_problem, model, network, prior),
         lambda posterior, _: posterior.with_details(*network.notes, formula=formula),

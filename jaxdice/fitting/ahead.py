@@ -16,7 +16,7 @@ _MOST_PARAMETERS = 200  # beyond which compiling is little of a fit, and its mem
 
 def compile_ahead(problem: Problem, facts: Facts) -> None:
     """For the plan's first route, in the order in which it needs them."""
-    if facts.size > _MOST_PARAMETERS:
+    if facts.size > _MOST_PARAMETERS or facts.has_only_chains:
         return
     rng = np.random.default_rng(0)
     thetas = np.tile(problem.start, (BATCH, 1))

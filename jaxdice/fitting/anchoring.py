@@ -19,7 +19,6 @@ from jaxdice.fitting.sampling.nuts import NUTS_CHAINS
 from jaxdice.fitting.sampling.rounds import StandIn, fitted_stand_in, refined
 from jaxdice.fitting.sampling.scored import FEWEST_TRIALS, Scored
 from jaxdice.fitting.sampling.student import StudentT
-from jaxdice.fitting.scores import Chains
 from jaxdice.fitting.weights.anchored import AnchoredWeights, cheapest
 from jaxdice.fitting.weights.bridges import SPACING, Bridges, pilot_bridges
 from jaxdice.fitting.weights.likelihood import Likelihood
@@ -42,7 +41,7 @@ def with_trunks(located: Located, options: FitOptions, budget: Budget) -> Frozen
     located = stand_in.located
     parts: list[tuple[Trunks, Bridges]] = []
     for bridges in _bridges(stand_in, budget):
-        for trunks in ever_longer(bridges.chains, located.thetas, budget):
+        for trunks in ever_longer(bridges.chains, bridges.anchor, located.thetas, budget):
             if not parts and trunks.seconds * WALKERS > 1:
                 needed = MIN_TRIALS * WEIGHTS_PER_TRIAL * trunks.work / MOST_NOISE
                 budget.require(0.7 * trunks.pace * needed, "the trunks alone")
@@ -76,9 +75,7 @@ def _scored(
     seconds = whole.pace * sweeps
     spare = budget.less(1.3 * seconds * FEWEST_TRIALS)
     share = _EVIDENCE_SHARE * sweeps * FEWEST_TRIALS
-    trunks = [
-        _trunks(x.chains, located.thetas, share, trunk_effort, spare) for x in (whole, *hidden)
-    ]
+    trunks = [_trunks(x, located.thetas, share, trunk_effort, spare) for x in (whole, *hidden)]
     log_anchors, errors = zip(*(own.log_z() for own in trunks), strict=True)
     sampler = Scored(
         bridges=(whole, *hidden),
@@ -104,8 +101,8 @@ def _scored(
 
 def _bridges(stand_in: StandIn, budget: Budget) -> list[Bridges]:
     thetas = stand_in.located.thetas
-    aimed = [chains.near(thetas.mean(axis=0)) for chains in stand_in.located.chains]
-    return [pilot_bridges(chains, stand_in.ridges, thetas, budget.journal) for chains in aimed]
+    parts = stand_in.located.chains
+    return [pilot_bridges(chains, stand_in.ridges, thetas, budget.journal) for chains in parts]
 
 
 def _score_times(stand_in: StandIn, bridges: Bridges, ess: float) -> tuple[float, float]:
@@ -127,9 +124,11 @@ def _score_times(stand_in: StandIn, bridges: Bridges, ess: float) -> tuple[float
     return times, others + chains.sweeps(times)
 
 
-def _trunks(chains: Chains, thetas: np.ndarray, share: float, effort: int, spare: Budget) -> Trunks:
+def _trunks(
+    bridges: Bridges, thetas: np.ndarray, share: float, effort: int, spare: Budget
+) -> Trunks:
     """For the evidence, with about `share` sweeps in all, or as many as there is time for."""
-    pilots = ever_longer(chains, thetas, spare)
+    pilots = ever_longer(bridges.chains, bridges.anchor, thetas, spare)
     trunks = next(pilots)
     least, middling, most = _TRUNK_NOISES
     with contextlib.suppress(RefusalError):

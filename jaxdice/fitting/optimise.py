@@ -1,14 +1,14 @@
 """Maximum likelihood and MAP, with standard errors, on the routes and the checks of a fit."""
 
 import dataclasses
+import functools
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.flatten_util import ravel_pytree
 
 from jaxdice.core.distributions import normal
 from jaxdice.core.errors import InputError, listed
@@ -19,11 +19,13 @@ from jaxdice.fitting.checks.identification import find_unbounded, null_space
 from jaxdice.fitting.checks.judge import judge
 from jaxdice.fitting.checks.model import checked_model
 from jaxdice.fitting.locate.located import Located
+from jaxdice.fitting.maximised import log_likelihood_at, sample_size
 from jaxdice.fitting.options import FitOptions
 from jaxdice.fitting.problem import Problem, make_problem
 from jaxdice.fitting.routes import Route, on_first_route
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.models.model import Model
+from jaxdice.posterior.optimum import Optimum
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal
 from jaxdice.runs.progress import Display
@@ -31,21 +33,6 @@ from jaxdice.runs.progress import Display
 _LEAST_KEPT = 0.7  # of the information at the peak that Newton's method first found
 _FLAT = 1e-6  # in whitened information
 _LEAST_VARIANCE = 0.1  # of a count whose coefficient has a finite estimate
-
-
-class Optimum(NamedTuple):
-    theta: PyTree
-    se: PyTree  # from the observed information
-    mcse: PyTree  # what the noise of the gradients leaves in theta
-    covariance: np.ndarray
-    names: tuple[str, ...]
-    converged: bool
-
-    @property
-    def infinite(self) -> tuple[str, ...]:
-        """The parameters along which the likelihood rises without end."""
-        values = np.asarray(ravel_pytree(self.theta)[0])
-        return tuple(name for name, x in zip(self.names, values, strict=True) if np.isinf(x))
 
 
 def maximum_likelihood(
@@ -62,6 +49,7 @@ def maximum_likelihood(
     By default, Newton's method serves a known Z, many observations and many parameters.
     A fault that `check_model` finds at the estimate gives a warning, and `converged` is false.
     So does an estimate that is infinite, which `infinite` names. The others keep their errors.
+    The result also has `log_likelihood`, `aic` and `bic`.
 
     Examples:
         >>> network = jaxdice.florentine_business()
@@ -73,8 +61,7 @@ def maximum_likelihood(
     problem = make_problem(model, data, normal(0.0, 100.0), initial_theta)
     problem = dataclasses.replace(problem, has_prior=False)
     with Display(progress) as display:
-        optimum = _optimise(problem, optimiser, num_steps, Journal(seed, display))
-    return _like(initial_theta, optimum)
+        return _optimise(problem, initial_theta, optimiser, num_steps, Journal(seed, display))
 
 
 def maximum_a_posteriori(
@@ -99,12 +86,12 @@ def maximum_a_posteriori(
     """
     problem = make_problem(model, data, prior, initial_theta)
     with Display(progress) as display:
-        optimum = _optimise(problem, optimiser, num_steps, Journal(seed, display))
-    return _like(initial_theta, optimum)
+        return _optimise(problem, initial_theta, optimiser, num_steps, Journal(seed, display))
 
 
 def _optimise(
     problem: Problem,
+    initial_theta: PyTree,
     optimiser: optax.GradientTransformation | None,
     num_steps: int,
     journal: Journal,
@@ -115,15 +102,15 @@ def _optimise(
         warnings.warn(caution, stacklevel=3)
     budget = Budget.of(journal, np.inf)
 
-    def climb(route: Route, located: Located) -> tuple[Summit, Likelihood | None]:
+    def climb(route: Route, located: Located) -> tuple[Summit, Likelihood | None, Located]:
         assert route.slopes is not None
         objective = route.slopes(located, budget)
         summit = ascend(objective, located, optimiser, num_steps, journal)
-        return summit, objective.likelihood_at(summit.theta)
+        return summit, objective.likelihood_at(summit.theta), located
 
     with checked_model(problem, FitOptions(seeks_peak=True), budget) as (problem, facts, modes):
         highest = dataclasses.replace(problem, peaks=problem.peaks[:1])
-        summit, likelihood = on_first_route(highest, facts, budget, climb)
+        summit, likelihood, located = on_first_route(highest, facts, budget, climb)
     optimum = _optimum(problem, summit)
     checks = judge(Case(problem, likelihood, summit.theta[None], modes, journal))
     faults = [check.fault for check in checks if check.fault]
@@ -134,7 +121,10 @@ def _optimise(
         )
     for fault in faults:
         warnings.warn(fault, stacklevel=3)
-    return optimum._replace(converged=optimum.converged and not faults)
+    optimum = _like(initial_theta, optimum._replace(converged=optimum.converged and not faults))
+    measure = functools.partial(log_likelihood_at, summit.theta, located, likelihood, journal.seed)
+    is_of_network = "dyad_fingerprints" in problem.record()
+    return optimum.with_likelihood(measure, sample_size(problem), is_of_network)
 
 
 def _require_first_order(optimiser: optax.GradientTransformation | None) -> None:

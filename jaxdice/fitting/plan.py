@@ -35,6 +35,7 @@ class Facts(NamedTuple):
     has_known_z: bool = False
     is_linear: bool = False
     has_faster_chains: bool = False
+    has_only_chains: bool = False
     has_missing_part: bool = False  # whose Z has to be estimated
     has_bad_kernel: bool = False
     support_moves: bool = False
@@ -75,6 +76,7 @@ def facts_of(
         has_known_z=problem.known_log_z is not None,
         is_linear=problem.model.is_linear(),
         has_faster_chains=problem.has_faster_chains,
+        has_only_chains=problem.has_only_chains,
         has_missing_part=problem.hidden is not None,
         has_bad_kernel=has_bad_kernel,
         support_moves=problem.support_moves,
@@ -130,6 +132,7 @@ class _Row(NamedTuple):
 
 
 _FREE = ("auto", "estimated")
+_ON_THE_MODELS_WEIGHTS = ("pools", "quick AIS", "fresh AIS")
 _OF_KNOWN_Z = (
     _Row("known Z, smooth", ("nuts", "peak"), ROUTES, _suits_surface),
     _Row("known Z", ("mcmc",), ROUTES),
@@ -154,4 +157,5 @@ def plan(facts: Facts) -> list[Candidate]:
         if facts.method in ("auto", "importance", *row.methods)
         and facts.route in row.routes
         and row.suits(facts)
+        and not (facts.has_only_chains and row.route in _ON_THE_MODELS_WEIGHTS)
     ]

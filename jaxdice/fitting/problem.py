@@ -11,12 +11,14 @@ from jax.flatten_util import ravel_pytree
 
 from jaxdice.annealing.runner import ChainRunner
 from jaxdice.checking.inspection import Inspector
+from jaxdice.core.decay_priors import require_no_negative_decay, with_decays
 from jaxdice.core.distributions import Normal, Uniform
 from jaxdice.core.errors import InputError
 from jaxdice.core.fingerprints import fingerprint, values_fingerprint
 from jaxdice.core.labels import is_series, labels_of
+from jaxdice.core.lifts import Lift
 from jaxdice.core.named_priors import prior_by_name
-from jaxdice.core.priors import Prior, as_prior, describe_prior, order_cautions
+from jaxdice.core.priors import Prior, as_prior, describe_prior, order_cautions, prior_draws
 from jaxdice.core.pytrees import PyTree, as_arrays, full_precision, pytree, static
 from jaxdice.core.sharding import map_batches, row_seeds, seed_keys
 from jaxdice.models.chains import ModelRunner
@@ -29,6 +31,7 @@ from jaxdice.models.model import (
     observed_design,
     read_data,
     require_model,
+    weight_source,
 )
 from jaxdice.models.parts.observations import Group, MissingPart
 from jaxdice.samplers.likelihood import LogDensity
@@ -77,6 +80,7 @@ class Problem:
     missing: MissingPart | None
     hidden: Model | None  # of the missing part, if its Z has to be estimated
     design: Callable[[], tuple | None]  # of the pseudo-likelihood
+    lift: Lift  # from theta to the features that its rows are for
     given_prior: Any
     cautions: list[str]
     details: dict[str, Any]  # for the result
@@ -108,10 +112,15 @@ class Problem:
             self.model, self.data, self.start, self.unravel, self.max_memory_gb
         )
 
+    @functools.cached_property
+    def has_only_chains(self) -> bool:
+        """And no weights for fresh AIS or pools."""
+        return weight_source(self.model) is None
+
     @property
     def has_faster_chains(self) -> bool:
         """Than `simulate`, which is as good on a very small model."""
-        is_small = self.model.sweep_cost() < _CHEAP_SWEEP
+        is_small = self.model.sweep_cost() < _CHEAP_SWEEP and not self.has_only_chains
         return not is_small and self.model.chain_runner(self.data) is not None
 
     @property
@@ -122,6 +131,14 @@ class Problem:
     @property
     def inspector(self) -> Inspector:
         return Inspector(self.model, self.data, self.unravel, self.names)
+
+    def linear_design(self) -> tuple[tuple, np.ndarray] | None:
+        """With any decays held at the start, and the entries of theta that its columns are for."""
+        design = self.design()
+        if design is None or design[0].shape[1] != len(self.lift(self.start)):
+            return None
+        rows, places = self.lift.with_decays_held(design[0], self.start)
+        return (rows, *design[1:]), places
 
     def starting_at(self, theta: np.ndarray) -> "Problem":
         return dataclasses.replace(self, start=theta, is_start_given=True)
@@ -203,12 +220,14 @@ def make_problem(
     flat, unravel = ravel_pytree(theta)
     names = names_of(model, theta)
     is_labelled = isinstance(prior, Normal | Uniform) and prior.labels is not None
+    data = frame_as_data(model, theta, data)
+    state, missing = read_data(model, data)
+    lift = model.feature_lift(state)
+    prior = with_decays(prior, names, lift.decays)
     if model.parameter_names() == names or isinstance(theta, dict):
         prior = prior_by_name(prior, names, ordered_theta)
     else:
         prior = prior_by_name(prior, labels_of(given_theta))
-    data = frame_as_data(model, theta, data)
-    state, missing = read_data(model, data)
     log_prior = as_prior(prior)
     given_model = model
     model = model.without_labels()
@@ -226,6 +245,11 @@ def make_problem(
             f"The prior does not fit theta, which has {flat.size} entries "
             f"({', '.join(names[:20])}): {error}"
         ) from error
+    if lift.decays:
+        drawn = prior_draws(prior, theta, np.random.default_rng(0), 1)
+        require_no_negative_decay(
+            log_prior, np.asarray(flat[None] if drawn is None else drawn), names, lift.decays
+        )
     is_start_given = initial_theta is not None
     cautions = model.cautions()
     if is_start_given and not is_labelled:
@@ -244,6 +268,7 @@ def make_problem(
         missing=missing,
         hidden=hidden,
         design=functools.cache(lambda: observed_design(model, state, missing)),
+        lift=lift,
         given_prior=prior,
         cautions=cautions,
         details={"prior": describe_prior(prior)},

@@ -48,6 +48,8 @@ def on_first_route(
     """Locate the posterior and `prepare`, on each route in turn until no pilot passes one over."""
     locate = functools.cache(lambda way: way(problem, budget))  # routes may share theirs
     reason = ""
+    if not plan(facts):
+        raise InputError("This model has only its own chains. Leave route and method unset.")
     for candidate in plan(facts):
         route = route_of(candidate, facts)
         try:

@@ -4,10 +4,8 @@ import dataclasses
 import math
 from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 
-from jaxdice.annealing.chain import LEGS
 from jaxdice.annealing.runner import ChainRunner
 from jaxdice.core.pytrees import PyTree
 from jaxdice.fitting.problem import Problem
@@ -36,23 +34,6 @@ class Chains:
     def burnt_in(self, rng: np.random.Generator, thetas: np.ndarray) -> PyTree:
         walkers = self.runner.at_data(len(thetas))
         return self.runner.run(rng, walkers, thetas, self.burn_in).walkers
-
-    def trace(
-        self,
-        rng: np.random.Generator,
-        walkers: PyTree,
-        thetas: np.ndarray,
-        sweeps: int,
-        exact: bool = True,
-    ) -> tuple[np.ndarray, PyTree]:
-        """Evenly spaced scores (walkers, legs, size) over at least this many sweeps, and the
-        walkers at the end."""
-        spacing = math.ceil(sweeps / LEGS)
-        legs = 2 * math.ceil(sweeps / spacing / 2)
-        journey = self.runner.run(rng, walkers, thetas, spacing, legs, exact=exact)
-        summaries = jax.tree.map(np.concatenate, journey.summaries)
-        scores = self.runner.scores(np.repeat(thetas, legs, axis=0), summaries)
-        return scores.reshape(len(thetas), legs, -1), journey.walkers
 
 
 class Slopes(NamedTuple):

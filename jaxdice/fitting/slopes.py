@@ -30,6 +30,7 @@ _WANTED_ERROR = 0.05  # in standard errors
 _CHECKED_ESS = 100  # that pools are sized for, when they are checked
 _LEAST_BATCH = 16
 _CURVATURE_BATCH = 512
+_NUDGE = 1e-4
 
 
 class Measured(NamedTuple):
@@ -135,29 +136,38 @@ class _Persistent(Term):
 
     def step(self, rng: np.random.Generator, theta: np.ndarray) -> tuple[np.ndarray, Self]:
         term = self._burnt_in(rng, theta) if self.walkers is None else self
-        scores, term = term._scores(rng, theta, 1)
-        return self.sign * scores.mean(axis=(0, 1)), term
+        summaries, term = term._advanced(rng, theta, 1)
+        return self.sign * self._scores(theta, summaries).mean(axis=(0, 1)), term
 
     def measure(self, rng: np.random.Generator, theta: np.ndarray, steps: int) -> Measured:
         term = self._burnt_in(rng, theta)  # the chains lag behind the optimiser
         parts = []
         for done in range(0, steps, LEGS):
-            scores, term = term._scores(rng, theta, min(steps - done, LEGS))
-            parts.append(scores)
-        trace = np.concatenate(parts, axis=1)
-        covariance = np.atleast_2d(np.cov(np.concatenate(trace).T))
-        return Measured.of(self.sign * trace.mean(axis=1), -self.sign * covariance)
+            summaries, term = term._advanced(rng, theta, min(steps - done, LEGS))
+            parts.append(summaries)
+        summaries = np.concatenate(parts, axis=1, dtype=float)
+        trace = self._scores(theta, summaries)
+        curvature = np.atleast_2d(np.cov(np.concatenate(trace).T))
+        # In a curved family, the scores of the same states also change with theta.
+        mean = summaries.mean(axis=(0, 1), keepdims=True)
+        for place, nudge in enumerate(_NUDGE * np.eye(len(theta))):
+            change = self._scores(theta + nudge, mean) - self._scores(theta - nudge, mean)
+            curvature[place] += change.ravel() / (2 * _NUDGE)
+        return Measured.of(self.sign * trace.mean(axis=1), -self.sign * curvature)
 
     def _burnt_in(self, rng: np.random.Generator, theta: np.ndarray) -> Self:
-        return self._scores(rng, theta, 8)[1]
+        return self._advanced(rng, theta, 8)[1]
 
-    def _scores(
+    def _scores(self, theta: np.ndarray, summaries: np.ndarray) -> np.ndarray:
+        return self.runner.scores(np.tile(theta, (len(summaries), 1)), summaries)
+
+    def _advanced(
         self, rng: np.random.Generator, theta: np.ndarray, legs: int
     ) -> tuple[np.ndarray, Self]:
         thetas = np.tile(theta, (WALKERS, 1))
         walkers = self.runner.at_data(WALKERS) if self.walkers is None else self.walkers
         walkers, _, summaries = self.runner.run(rng, walkers, thetas, self.sweeps, legs)
-        return self.runner.scores(thetas, summaries), dataclasses.replace(self, walkers=walkers)
+        return summaries, dataclasses.replace(self, walkers=walkers)
 
 
 def of_surface(located: Located, budget: Budget) -> Objective:

@@ -19,7 +19,8 @@ def maximum_pseudo_likelihood(model: Model, data: Any) -> Float[np.ndarray, " pa
         >>> jaxdice.maximum_pseudo_likelihood(jaxdice.ergm(network, "edges"), network).round(2)
         array([-1.95])
     """
-    design = observed_design(model, *read_data(model, data))
-    if design is None:
+    state, missing = read_data(model, data)
+    design = observed_design(model, state, missing)
+    if design is None or model.feature_lift(state).decays:
         raise InputError("This model defines no pseudo-likelihood. Use maximum_likelihood.")
     return logistic_fit(*design, precision=1e-10)[0]

@@ -15,6 +15,7 @@ from jaxdice.models.parts.family import Family
 from jaxdice.models.parts.normaliser import LogZ, Normaliser
 from jaxdice.models.parts.observations import MissingPart, Observations
 from jaxdice.models.parts.report import Report
+from jaxdice.roulette.source import WeightSource
 
 
 class Model(Normaliser, Annealing, Family, Observations, Report):
@@ -73,12 +74,17 @@ def _takes_a_vector(model: Model) -> bool:
         return False
 
 
+def weight_source(model: Model) -> WeightSource | None:
+    """`None` for a model that has nothing but its own chains, as a very large network has."""
+    try:
+        return model.sampler(0)
+    except InputError:
+        return None
+
+
 def annealing_path(model: Model) -> Path | None:
     """The density, base and kernel, if the model's weights come from `jaxdice.ais`."""
-    try:
-        source = model.sampler(0)
-    except InputError:  # too large for anything but its own chains
-        return None
+    source = weight_source(model)
     return source.path if isinstance(source, Ais) else None
 
 

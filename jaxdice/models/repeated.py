@@ -18,6 +18,7 @@ from jaxdice.core.labels import (
     matching_order,
     on_common_rows,
 )
+from jaxdice.core.lifts import Lift
 from jaxdice.core.pytrees import (
     PyTree,
     Scalar,
@@ -90,6 +91,20 @@ class Repeated(Model):
         filled = [(*design, *(1.0, 0.0)[len(design) - 2 :]) for design in designs]
         columns = [(rows, *np.broadcast_arrays(*others)) for rows, *others in filled]
         return tuple(map(np.concatenate, zip(*columns, strict=True)))
+
+    def feature_lift(self, state: PyTree) -> Lift:
+        if self._inner_has("feature_lift") and self.inner.feature_lift(take(state, 0)).decays:
+            raise InputError("To estimate a decay from several networks, pass their list to ergm.")
+        return Lift()
+
+    def start_state(self) -> PyTree | None:
+        return repeat(self.inner.start_state(), self.factors.count)
+
+    def as_data(self, state: PyTree) -> Any:
+        if not self._inner_has("as_data"):
+            return state
+        each = state if isinstance(state, tuple) else self._observations(state)
+        return list(map(self.inner.as_data, each))
 
     def probe_states(self) -> Iterable[PyTree]:
         return (repeat(state, self.factors.count) for state in self.inner.probe_states())

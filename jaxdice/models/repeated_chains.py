@@ -32,6 +32,9 @@ class RepeatedRunner(ChainRunner):
     def parameters(self, thetas: np.ndarray) -> np.ndarray:
         return self.inner.parameters(thetas)
 
+    def scores(self, thetas: np.ndarray, summaries: PyTree) -> np.ndarray:
+        return self.inner.scores(thetas, summaries)
+
     def at_data(self, count: int) -> list:
         return [self.inner.at_data(count)] * self.count
 

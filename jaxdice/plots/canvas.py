@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import matplotlib
 from matplotlib.figure import Figure
 
 from jaxdice.core.labels import repeats
@@ -14,13 +15,14 @@ from jaxdice.core.text import plain
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#777777", "#000000")
 ALERT = "#D55E00"
+_NO_STAMP = {"png": {"Software": None}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
 
 class NotebookFigure(Figure):
     """A notebook shows it even if pyplot was never loaded."""
 
     def _repr_png_(self) -> bytes:
-        return as_png(self)
+        return rendered(self)
 
 
 def panels(rows: int, columns: int, width: float = 3.6, height: float = 2.8) -> tuple[Figure, Any]:
@@ -65,8 +67,12 @@ def _cut(text: str, width: int) -> str:
     return text if len(text) <= width else text[: width - 3] + "..."
 
 
-def as_png(figure: Figure) -> bytes:
+def rendered(figure: Figure, format: str = "png") -> bytes:
+    """As PNG, PDF or SVG. It has no date or random id, so the same figure gives the same bytes."""
     buffer = io.BytesIO()
-    with warnings.catch_warnings(action="ignore"):  # such as a glyph that the font lacks
-        figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    with (
+        warnings.catch_warnings(action="ignore"),  # such as a glyph that the font lacks
+        matplotlib.rc_context({"svg.hashsalt": "jaxdice", "pdf.fonttype": 42}),
+    ):
+        figure.savefig(buffer, format=format, dpi=110, metadata=_NO_STAMP[format])
     return buffer.getvalue()

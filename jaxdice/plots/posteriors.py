@@ -13,6 +13,7 @@ _MOST_FOR_PAIRS = 5
 _MOST_FOR_HISTOGRAMS = 20
 _ROWS = 60  # of intervals in one panel, while there is room
 _MOST_PANELS = 8
+_COLUMNS = 4  # of goodness of fit
 
 
 def marginal(axes: Any, posterior: Shown, index: int) -> None:
@@ -36,7 +37,7 @@ def intervals(posterior: Shown) -> tuple[Figure, Any]:
     short = dict(zip(posterior.names, labels(posterior.names), strict=True))
     columns = min(-(-len(rows) // _ROWS), _MOST_PANELS)
     height = -(-len(rows) // columns)
-    figure, grid = panels(1, columns, 3.6, 0.6 + 0.15 * height)
+    figure, grid = panels(1, columns, 3.6 if columns > 1 else 6, 0.9 + 0.15 * height)
     for number, axes in enumerate(grid.flat):
         own = rows[number * height : (number + 1) * height]
         low, median, high = (
@@ -48,6 +49,10 @@ def intervals(posterior: Shown) -> tuple[Figure, Any]:
         axes.set_yticks(range(len(own)), [short[name] for name, _ in own], size=7)
         axes.set(ylim=(height, -1), xlabel="median and 95% interval")
     return figure, grid
+
+
+def coefficients(posterior: Shown) -> Figure:
+    return _with_verdict(intervals(posterior)[0], posterior)
 
 
 def figure_of(posterior: Shown) -> Figure:
@@ -76,25 +81,53 @@ def corner(posterior: Shown) -> Figure:
                 axes.remove()
     if "exact" in posterior.details:
         grid[0, 0].legend(frameon=False)
+    return _with_verdict(figure, posterior)
+
+
+def _with_verdict(figure: Figure, posterior: Shown) -> Figure:
     if not posterior.trustworthy:
         figure.suptitle("Not trustworthy: see the warnings", color=ALERT)
     return figure
 
 
 def goodness_of_fit(comparisons: dict[str, Any]) -> Figure:
-    figure, grid = panels(1, len(comparisons))
-    for axes, (name, comparison) in zip(grid.flat, comparisons.items(), strict=True):
-        observed = np.array(comparison["observed"])
-        quantiles = np.array(comparison["quantiles"])
-        shown = np.flatnonzero((observed > 0) | (quantiles[-1] > 0))
-        places = np.arange(len(shown))
-        lowest, low, median, high, highest = quantiles[:, shown]
-        axes.vlines(places, lowest, highest, color=colour(0), linewidth=1, label="simulated: 95%")
-        axes.vlines(places, low, high, color=colour(0), linewidth=5, alpha=0.5, label="50%")
-        axes.plot(places, median, "_", color=colour(0))
-        axes.plot(places, observed[shown], "o-", color="black", ms=3, linewidth=1, label="observed")
-        ticks = places[:: -(len(places) // 12 + 1)]
-        axes.set_xticks(ticks, [comparison["labels"][k] for k in shown[ticks]])
-        axes.set(xlabel=name, ylabel="count")
+    columns = min(len(comparisons), _COLUMNS)
+    figure, grid = panels(-(-len(comparisons) // columns), columns)
+    for axes in grid.flat[len(comparisons) :]:
+        axes.remove()
+    for axes, (name, comparison) in zip(grid.flat, comparisons.items(), strict=False):
+        is_tally = all(label.isdigit() or label == "inf" for label in comparison["labels"])
+        (_tally if is_tally else _statistics)(axes, comparison)
+        axes.set(xlabel=name)
     grid[0, 0].legend(frameon=False)
     return figure
+
+
+def _tally(axes: Any, comparison: dict[str, Any]) -> None:
+    observed = np.array(comparison["observed"])
+    quantiles = np.array(comparison["quantiles"])
+    shown = np.flatnonzero((observed > 0) | (quantiles[-1] > 0))
+    _boxes(axes, observed[shown], quantiles[:, shown], "o-")
+    ticks = np.arange(len(shown))[:: -(len(shown) // 12 + 1)]
+    axes.set_xticks(ticks, [comparison["labels"][k] for k in shown[ticks]])
+    axes.set(ylabel="count")
+
+
+def _statistics(axes: Any, comparison: dict[str, Any]) -> None:
+    """Each has a scale of its own."""
+    quantiles = np.array(comparison["quantiles"])
+    spread = (quantiles[-1] - quantiles[0]) / 4
+    spread = np.where(spread > 0, spread, 1)
+    observed = (np.array(comparison["observed"]) - quantiles[2]) / spread
+    _boxes(axes, observed, (quantiles - quantiles[2]) / spread, "o")
+    axes.set_xticks(range(len(observed)), labels(comparison["labels"], 24), rotation=90, size=7)
+    axes.set(ylabel="standardised")
+
+
+def _boxes(axes: Any, observed: np.ndarray, quantiles: np.ndarray, style: str) -> None:
+    places = np.arange(len(observed))
+    lowest, low, median, high, highest = quantiles
+    axes.vlines(places, lowest, highest, color=colour(0), linewidth=1, label="simulated: 95%")
+    axes.vlines(places, low, high, color=colour(0), linewidth=5, alpha=0.5, label="50%")
+    axes.plot(places, median, "_", color=colour(0))
+    axes.plot(places, observed, style, color="black", ms=3, linewidth=1, label="observed")

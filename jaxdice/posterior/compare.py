@@ -33,7 +33,7 @@ def compare(fits: Mapping[str, Posterior]) -> list[dict[str, Any]]:
         evidence[name] = fit.log_evidence
     best = max(evidence, key=lambda name: evidence[name]["estimate"])
     for name, fit in fits.items():
-        if not _have_same_data(fit, fits[best]):
+        if not have_same_data(fit, fits[best]):
             raise InputError(
                 f"{shown(name)} and {shown(best)} were fitted to different data, so they have no "
                 "Bayes factor. Fit both to the same data: for a network, the same nodes and ties, "
@@ -56,7 +56,7 @@ def compare(fits: Mapping[str, Posterior]) -> list[dict[str, Any]]:
     ]
 
 
-def _have_same_data(first: Posterior, second: Posterior) -> bool:
+def have_same_data(first: Posterior, second: Posterior) -> bool:
     # Results that were saved by 0.3.0 or earlier have none of their dyads.
     ours, theirs = (set(fit.details.get("dyad_fingerprints", ())) for fit in (first, second))
     if ours and theirs and not ours & theirs:

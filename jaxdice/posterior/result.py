@@ -150,6 +150,12 @@ class Posterior:
 
         return figure_of(self)
 
+    def plot_coefficients(self) -> Any:
+        """A matplotlib figure of each parameter's median and 95% interval."""
+        from jaxdice.plots.posteriors import coefficients
+
+        return coefficients(self)
+
     def __repr__(self) -> str:
         exact = self.details.get("exact")
         rows: list[dict] = [
@@ -176,7 +182,8 @@ class Posterior:
             )
         if reason := self.details.get("no_evidence"):
             lines.append(f"log evidence: none. {plain(reason)}")
-        lines.append(f"positive estimates: {self.draws.positive_fraction():.2%}")
+        negative = 1 - self.draws.positive_fraction() if self.draws.sign.any() else 0
+        lines.append(f"estimates of 1/Z with a negative sign: {negative:.2%}")
         if route := self.details.get("route"):
             kernel = self.details.get("kernel")
             lines.append(f"route to Z: {plain(route)}" + f", {plain(kernel)} kernel" * bool(kernel))

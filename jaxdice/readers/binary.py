@@ -99,8 +99,8 @@ def _require_no_sum(ties: list[Tie], binary: list[Tie], least: float) -> None:
     totals: dict[tuple[str, ...], float] = collections.defaultdict(float)
     for tie, new in zip(ties, binary, strict=True):
         if new.weight == 0 and tie.tail != tie.head:
-            totals[tie.ends] += tie.weight
-            if totals[tie.ends] >= least:
+            totals[tie.part, *tie.ends] += tie.weight
+            if totals[tie.part, *tie.ends] >= least:
                 raise InputError(
                     f"{tie.place}: {shown(tie.tail)} and {shown(tie.head)} are listed more than "
                     f"once, and reach {least:g} only in sum. Give each pair one weight."
@@ -108,4 +108,4 @@ def _require_no_sum(ties: list[Tie], binary: list[Tie], least: float) -> None:
 
 
 def _dyad(tie: Tie, directed: bool) -> tuple[str, ...]:
-    return tie.ends if directed else tuple(sorted(tie.ends))
+    return (tie.part, *(tie.ends if directed else sorted(tie.ends)))

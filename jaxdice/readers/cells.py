@@ -50,6 +50,13 @@ def node_id(cell: object) -> str:
     return re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", str(cell).strip())
 
 
+def part_name(cell: str, place: str) -> str:
+    """From the column that tells networks or waves apart."""
+    if is_missing(cell) or BROKEN_CELL.fullmatch(cell):
+        raise InputError(f"{place}: it does not say which network or wave it is in. Fill that in.")
+    return node_id(cell)
+
+
 def loose_spelling(text: str) -> str:
     """Texts that share it may be slips for one another."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")

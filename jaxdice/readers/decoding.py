@@ -1,18 +1,27 @@
 """From a file to text, in whatever encoding it was saved."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import math
 import os
 import re
+import sys
 import unicodedata
 import zlib
+from typing import Any
 
 import numpy as np
 
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError, shown
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 PathLike = str | os.PathLike
 
@@ -22,6 +31,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PACKED: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip,
+    rb"BZh\d1AY": bz2,
+    rb"\xfd7zXZ": lzma,
+    rb"\x28\xb5\x2f\xfd": zstd,
+}
 NPY = b"\x93NUMPY"
 WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # Formats that are not read, by their first bytes, each with a way to CSV.
@@ -29,30 +44,35 @@ _FOREIGN = (
     (rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01", "a Stata file", "Stata's export delimited"),
     (rb"\$FL[23]@", "an SPSS file", "SPSS's Save As"),
     (rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*", "a SAS file", "SAS's PROC EXPORT"),
-    (rb"RD[XAB][23]\n|X\n\x00\x00\x00[\x02\x03]", "one of R's own files", "R's write.csv"),
     (rb"MATLAB \d\.\d MAT", "a MATLAB file", "MATLAB's writematrix"),
     (rb"PAR1\x15", "a Parquet file", "pandas"),
     (rb"ARROW1\x00", "a Feather file", "pandas"),
     (rb"\x89HDF", "an HDF5 file", "the program that wrote it"),
     (rb"SQLite format 3\x00", "an SQLite database", "sqlite3"),
     (rb"\x80[\x02-\x05]", "a Python pickle", "the program that wrote it"),
-    (rb"BZh\d1AY|\xfd7zXZ", "compressed by bzip2 or xz", "the program that wrote it"),
 )
 
 
 def read_bytes(path: PathLike, limit: int = limits.FILE_BYTES) -> bytes:
-    """The contents, unzipped if they are gzip."""
+    """The contents, unpacked if they are compressed by gzip, bzip2, xz or zstd."""
     fix = "Check that this is the right file, or cut it down."
     try:
         limits.check_limit(f"Bytes in {path}", os.stat(path).st_size, limit, fix)
         with open(path, "rb") as file:
             data = file.read(limit + 1)
-        if data.startswith(b"\x1f\x8b"):
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit + 1)
-    except (OSError, EOFError, zlib.error) as error:
+        data = _unpacked(data, limit + 1)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zstd.ZstdError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot read {path}: {reason}. Check the path and the file.") from None
     limits.check_limit(f"Bytes in {path}", len(data), limit, fix)
+    return data
+
+
+def _unpacked(data: bytes, most: int) -> bytes:
+    for mark, library in _PACKED.items():
+        if re.match(mark, data):
+            with library.open(io.BytesIO(data)) as file:
+                return file.read(most)
     return data
 
 

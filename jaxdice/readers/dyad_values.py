@@ -1,36 +1,72 @@
 """A value for each dyad of a known network, from a matrix or from a list of dyads."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from jaxdice.core.errors import InputError, shown
 from jaxdice.core.missing_codes import MissingCodes
-from jaxdice.models.ergm.networks.network import ROUNDING, Network
+from jaxdice.models.ergm.networks.network import ROUNDING, TIE_ATTRIBUTE, Network
 from jaxdice.readers import matrices
 from jaxdice.readers.cells import as_number, as_weight, require_clear_numbers, require_values
 from jaxdice.readers.decoding import PathLike
-from jaxdice.readers.edge_columns import find_header, split_edge_list
+from jaxdice.readers.edge_columns import EdgeList, find_header, split_edge_list
 from jaxdice.readers.request import Request
-from jaxdice.readers.tables import Table, read_table
-from jaxdice.readers.ties import require_known
+from jaxdice.readers.tables import Table
+from jaxdice.readers.ties import Tie, require_known
+
+Values = dict[str, np.ndarray]  # under "", or else under "$" and the name of an attribute of ties
 
 
 def read_dyad_values(
-    path: PathLike, network: Network, codes: MissingCodes, *, is_covariate: bool
-) -> tuple[np.ndarray, list[str]]:
-    """The matrix, and notes. A list of a covariate has a third column, and gives 0 to the dyads
-    that it leaves out. Any other list marks its dyads with 1."""
-    table = read_table(path)
+    table: Table, network: Network, request: Request, *, is_covariate: bool
+) -> tuple[Values, list[str]]:
+    """With notes. A list of a covariate has columns of values, and gives 0 to the dyads that it
+    leaves out. Any other list marks its dyads with 1."""
     if _is_matrix(table, network):
-        values = _from_matrix(table, network, codes)
+        values = {"": _from_matrix(table, network, request.codes)}
         notes = table.notes
     else:
-        values, notes = _from_list(table, network, codes, is_covariate)
-    if is_covariate and np.isin(values, (-1, 0, 1)).all():  # a signed relation, such as allies
-        return values, notes + list(filter(None, [codes.doubt(values, str(path))]))
-    return values, notes + (codes.settle(values, str(path)) if is_covariate else [])
+        listed = split_edge_list(table, request, set(network.labels))
+        values = values_of_list(listed, network, request, is_covariate=is_covariate)
+        notes = listed.notes
+    return values, notes + (code_notes(values.values(), request) if is_covariate else [])
+
+
+def code_notes(covariates: Iterable[np.ndarray], request: Request) -> list[str]:
+    notes: list[str] = []
+    for values in covariates:
+        if np.isin(values, (-1, 0, 1)).all():  # a signed relation, such as allies
+            notes += filter(None, [request.codes.doubt(values, str(request.path))])
+        else:
+            notes += request.codes.settle(values, str(request.path))
+    return notes
+
+
+def values_of_list(
+    listed: EdgeList, network: Network, request: Request, *, is_covariate: bool
+) -> Values:
+    ties, columns, separator, _ = listed
+    require_known(ties, network.labels)
+    if len(columns) > 1 and not is_covariate:
+        raise InputError(
+            f"{request.path} has {len(columns)} columns besides its two of nodes. Give it none, "
+            "or one of 0 and 1."
+        )
+    # Several columns are the attributes of another network's ties.
+    named = {TIE_ATTRIBUTE + name: cells for name, cells in columns.items()} if is_covariate else {}
+    if len(columns) > 1:
+        named = {name: x for name, x in named.items() if not _is_text(x)} or named
+    else:
+        named[""] = next(iter(columns.values()), ["1"] * len(ties))
+    for cells in named.values():
+        require_values(cells, request.codes, request.path)
+        require_clear_numbers(cells, separator, request.path)
+    kind = float if is_covariate else np.float32
+    return {
+        name: _filled(ties, cells, network, request.codes, kind) for name, cells in named.items()
+    }
 
 
 def _is_matrix(table: Table, network: Network) -> bool:
@@ -45,23 +81,12 @@ def _is_matrix(table: Table, network: Network) -> bool:
     return table.width > 3 or (is_wide and is_short and _has_no_ids(table, network))
 
 
-def _from_list(
-    table: Table, network: Network, codes: MissingCodes, is_covariate: bool
-) -> tuple[np.ndarray, list[str]]:
-    path = table.path
+def _filled(
+    ties: list[Tie], cells: list[str], network: Network, codes: MissingCodes, kind: type
+) -> np.ndarray:
     labels = network.labels
-    ties, columns, _, notes = split_edge_list(table, Request(path, codes=codes), set(labels))
-    require_known(ties, labels)
-    if len(columns) > 1 or (is_covariate and not columns):
-        raise InputError(
-            f"{path} has {len(columns)} columns besides its two of nodes. Give it "
-            f"{'one, of values' if is_covariate else 'none, or one of 0 and 1'}."
-        )
-    cells = next(iter(columns.values()), ["1"] * len(ties))
-    require_values(cells, codes, path)
-    require_clear_numbers(cells, table.separator, path)
     place = {label: number for number, label in enumerate(labels)}
-    values = np.zeros((len(labels),) * 2, float if is_covariate else np.float32)
+    values: np.ndarray = np.zeros((len(labels),) * 2, kind)
     earlier: dict[tuple[str, str], float] = {}
     for tie, cell in zip(ties, cells, strict=True):
         if (value := as_weight(cell, codes)) is None:
@@ -73,7 +98,7 @@ def _from_list(
             if str(first) != str(value) and not math.isclose(first, value, rel_tol=ROUNDING):
                 raise InputError(f"{tie.place}: this dyad already has another value. Keep one.")
             values[place[tail], place[head]] = first
-    return values, notes
+    return values
 
 
 def positions(own: Sequence[str], wanted: Sequence[str], path: PathLike) -> list[int]:
@@ -83,6 +108,10 @@ def positions(own: Sequence[str], wanted: Sequence[str], path: PathLike) -> list
             f"The id {shown(label)} is unknown in {path}. Use the same ids in all files."
         )
     return [place[label] for label in wanted]
+
+
+def _is_text(cells: list[str]) -> bool:
+    return bool(cells) and all(as_weight(cell) is None for cell in cells)
 
 
 def _has_no_ids(table: Table, network: Network) -> bool:

@@ -12,6 +12,7 @@ from jaxdice.readers.cells import (
     header_key,
     is_missing,
     node_id,
+    part_name,
     require_values,
 )
 from jaxdice.readers.request import Request
@@ -63,18 +64,24 @@ def split_edge_list(table: Table, request: Request, known_ids: Collection[str]) 
         rows = [_with_networkx_weight(row) for row in rows]
         headings = ["", "", ""]
     cells = [[] for _ in headings] if not rows else _columns(table, rows, len(headings))
+    parts = request.part_column(headings)
+    others = [column for column in range(len(headings)) if column != parts]
     if ends is None:
-        ends = _first_two(table, headings, cells)
+        tail, head = _first_two(table, [headings[k] for k in others], [cells[k] for k in others])
+        ends = (others[tail], others[head])
     ties = [
         Tie(node_id(tail), node_id(head), f"{table.path}, line {row.line}")
         for row, tail, head in zip(rows, cells[ends[0]], cells[ends[1]], strict=True)
     ]
+    if parts is not None:
+        named = zip(ties, cells[parts], strict=True)
+        ties = [tie._replace(part=part_name(cell, tie.place)) for tie, cell in named]
     _require_ends(ties, request, known_ids)
     has_row_names = any(headings) and not headings[0]
     columns = {}
     for column in range(has_row_names, len(headings)):
         is_row_number = column < min(ends) and counts_rows(cells[column])
-        if column not in ends and not is_row_number:
+        if column not in (*ends, parts) and not is_row_number:
             heading = headings[column]
             is_usable = heading and heading not in columns
             columns[heading if is_usable else nameless(column)] = cells[column]
@@ -106,11 +113,12 @@ def _under_header(
     table, found = _from_its_header(table, names, may_have_one=request.header is not False)
     first = table.rows[0]
     width = max(table.width, len(first.cells)) if found else table.width
-    if width < 2:
+    has_parts = request.header is not False and request.part_column(first.cells) is not None
+    if width < 2 + has_parts:
         raise table.fault(first, "an edge list needs two columns, split by commas, tabs or spaces.")
-    is_headed = bool(found or request.header)
+    is_headed = bool(found or request.header or has_parts)
     notes: list[str] = []
-    if request.header is None and not found:
+    if request.header is None and not is_headed:
         is_headed, notes = _is_header(table, known_ids)
     unheaded = max(width - len(first.cells), 0) if is_headed else width  # R's row names have none
     headings = [""] * unheaded + first.cells[: width - unheaded]

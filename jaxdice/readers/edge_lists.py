@@ -7,7 +7,7 @@ from jaxdice.readers.edge_columns import split_edge_list
 from jaxdice.readers.request import Request
 from jaxdice.readers.tables import Table
 from jaxdice.readers.tie_columns import choose_ties, lists_every_pair
-from jaxdice.readers.ties import Listing, ids_of, natural_order
+from jaxdice.readers.ties import Listing, ids_by_part, ids_of, natural_order
 
 _DIRECTIONS = {"directed", "undirected", "mutual"}  # as Gephi writes them
 
@@ -30,6 +30,10 @@ def read_edge_list(table: Table, request: Request, known_ids: Collection[str]) -
     if not known_ids:
         numbers = [number for number in map(as_number, ids) if number is not None]
         notes += request.codes.settle(numbers, f"the ids of {request.path}")
+    if any(tie.part for tie in ties):
+        parts = ids_by_part(kept if chosen.group else ties)
+        notes += chosen.notes
+        return Listing(kept, directed, notes=notes, is_open=True, group=chosen.group, parts=parts)
     if absent := ids - ids_of(kept):
         notes.append(
             f"{len(absent)} nodes of {request.path} have no row in the chosen network, and count "

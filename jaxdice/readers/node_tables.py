@@ -5,25 +5,36 @@ from typing import NamedTuple
 
 from jaxdice.core.errors import InputError, shown
 from jaxdice.core.labels import repeats
-from jaxdice.core.missing_codes import MissingCodes
 from jaxdice.models.ergm.networks.network import check_nodes
 from jaxdice.readers.cells import (
     as_number,
     counts_rows,
     header_key,
     node_id,
+    part_name,
     require_values,
 )
+from jaxdice.readers.decoding import PathLike
 from jaxdice.readers.node_attributes import Attributes, typed_attributes
+from jaxdice.readers.request import Request
 from jaxdice.readers.tables import Row, Table
 
 _ID_HEADINGS = ("id", "nodeid", "node", "name", "vertexnames", "vertex", "label", "actor", "ego")
 
 
 class Nodes(NamedTuple):
+    path: PathLike
     ids: list[str]
     attributes: Attributes
     notes: list[str]
+    parts: list[str] | None  # of each, if a column tells networks or waves apart
+
+    def only(self, rows: Sequence[int]) -> "Nodes":
+        values = {name: [own[k] for k in rows] for name, own in self.attributes.values.items()}
+        ids = [self.ids[k] for k in rows]
+        return self._replace(
+            ids=ids, attributes=self.attributes._replace(values=values), parts=None
+        )
 
 
 def without_titles(table: Table) -> Table:
@@ -38,7 +49,7 @@ def without_titles(table: Table) -> Table:
 
 
 def read_nodes(
-    table: Table, tied_ids: Collection[str], group: Mapping[str, str], codes: MissingCodes
+    table: Table, tied_ids: Collection[str], group: Mapping[str, str], request: Request
 ) -> Nodes:
     """`group` is the one that was chosen in the file of ties. This table may list others too."""
     if not _has_header(table, tied_ids):
@@ -49,20 +60,28 @@ def read_nodes(
     if not rows:
         raise InputError(f"{table.path} lists no nodes. Give one row for each, isolates included.")
     columns = list(zip(*(row.cells for row in rows), strict=True))
-    chosen = id_column(table, headings, columns, tied_ids)
+    parted = request.part_column(headings)
+    parts = None
+    if parted is not None and len(columns) > 1:
+        parts = [part_name(row.cells[parted], f"{table.path}, line {row.line}") for row in rows]
+    others = [k for k in range(len(columns)) if parts is None or k != parted]
+    chosen = others[
+        id_column(table, [headings[k] for k in others], [columns[k] for k in others], tied_ids)
+    ]
+    codes = request.codes
     require_values(columns[chosen], codes, table.path)
     ids = [node_id(cell) for cell in columns[chosen]]
-    seen: set[str] = set()
-    for row, label in zip(rows, ids, strict=True):
-        if not label or label in seen:
+    seen: set[tuple[str, str]] = set()
+    for row, label, part in zip(rows, ids, parts or [""] * len(ids), strict=True):
+        if not label or (part, label) in seen:
             problem = f"the id {shown(label)} appears twice" if label else "the id is missing"
             raise table.fault(row, f"{problem}. Give each node one row, with its own id.")
-        seen.add(label)
+        seen.add((part, label))
     named = {name: column for name, column in zip(headings, columns, strict=True) if name}
     attributes = typed_attributes(
         named, table.path, codes, separator=table.separator, ids=headings[chosen]
     )
-    return Nodes(ids, attributes, [*table.notes, *notes])
+    return Nodes(table.path, ids, attributes, [*table.notes, *notes], parts)
 
 
 def id_column(

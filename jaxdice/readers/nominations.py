@@ -2,16 +2,24 @@
 
 import collections
 import fnmatch
+import itertools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxdice.core.errors import listed, shown
-from jaxdice.readers.cells import as_number, header_key, is_missing, node_id, require_values
+from jaxdice.readers.cells import (
+    as_number,
+    header_key,
+    is_missing,
+    node_id,
+    part_name,
+    require_values,
+)
 from jaxdice.readers.node_tables import id_column
 from jaxdice.readers.request import EVERY_RELATION, Request
 from jaxdice.readers.tables import Row, Table
-from jaxdice.readers.tie_columns import kind_of_heading
+from jaxdice.readers.tie_columns import describes_parts, kind_of_heading
 from jaxdice.readers.ties import Listing, Tie
 
 _LAST_NUMBER = re.compile(r"\d+(?=\D*$)")
@@ -22,6 +30,7 @@ class _Respondent(NamedTuple):
     row: Row
     ego: str
     named: list[str]
+    part: str = ""  # as a tie has it
 
 
 def nomination_sets(headings: Sequence[str]) -> dict[str, list[int]]:
@@ -66,14 +75,21 @@ def read_nominations(table: Table, request: Request) -> Listing:
         notes = []
     egos = _distinct_egos(table, respondents, request)
     ties, more_notes = _ties(table, respondents, request)
-    nodes = list(dict.fromkeys([*egos, *(tie.head for tie in ties)]))
-    if silent := nodes[len(egos) :]:
+    nodes = list(dict.fromkeys([*egos, *((tie.part, tie.head) for tie in ties)]))
+    if silent := [label for _, label in nodes[len(egos) :]]:
         notes.append(
             f"{len(silent)} nominees, such as {shown(silent[0])}, have no row in {table.path}, and "
             "count as naming nobody. If they did not answer, list their dyads in missing=."
         )
     notes = [*table.notes, *notes, *more_notes]
-    return Listing(ties, request.directed, nodes, notes=notes, is_open=True, group=group)
+    parts: dict[str, list[str]] = {}
+    for part, label in nodes:
+        parts.setdefault(part, []).append(label)
+    labels = list(dict.fromkeys(label for _, label in nodes))
+    parts.pop("", None)
+    return Listing(
+        ties, request.directed, labels, notes=notes, is_open=True, group=group, parts=parts
+    )
 
 
 def _from_header(table: Table) -> Table:
@@ -96,20 +112,41 @@ def _under_headings(
     rows = table.rows[1:]
     cells = [table.padded(row, width) for row in rows]
     sets = nomination_sets(headings)
-    chosen, request = _chosen_set(headings, sets, request)
-    others = [k for k in range(width) if not any(k in columns for columns in sets.values())]
+    parts = request.part_column(headings)
+    if not (chosen := _sets_as_parts(sets, request) if parts is None else {}):
+        chosen[""], request = _chosen_set(headings, sets, request)
+    in_sets = {column for columns in sets.values() for column in columns}
+    others = [k for k in range(width) if k not in in_sets and k != parts]
     columns = {k: [own[k] for own in cells] for k in others}
-    named = {node_id(own[k]) for own in cells for k in chosen if not is_missing(own[k])}
+    named = {
+        node_id(own[k])
+        for own in cells
+        for k in itertools.chain(*chosen.values())
+        if not is_missing(own[k])
+    }
     ego = others[id_column(table, [headings[k] for k in others], list(columns.values()), named)]
     respondents = [
-        _Respondent(row, node_id(own[ego]), [own[k] for k in chosen])
+        _Respondent(
+            row,
+            node_id(own[ego]),
+            [own[k] for k in answers],
+            name if parts is None else part_name(own[parts], f"{table.path}, line {row.line}"),
+        )
+        for name, answers in chosen.items()
         for row, own in zip(rows, cells, strict=True)
     ]
-    facts = {headings[k]: columns[k] for k in others if k != ego and headings[k]}
+    facts = {headings[k]: columns[k] * len(chosen) for k in others if k != ego and headings[k]}
     respondents, group, request = _chosen_group(respondents, facts, request)
     ignored = [heading for heading in facts if heading not in group]
     notes = [f"In {table.path}, these are ignored: {listed(ignored, 10)}."] if ignored else []
     return respondents, group, request, notes
+
+
+def _sets_as_parts(sets: dict[str, list[int]], request: Request) -> dict[str, list[int]]:
+    """In a wide table, "friend" names the waves friend1 and friend2."""
+    stem = header_key(request.parted_by or "")
+    alike = {name.removeprefix(stem): own for name, own in sets.items() if name.startswith(stem)}
+    return alike if stem and len(alike) > 1 and all(alike) else {}
 
 
 def _chosen_set(
@@ -144,6 +181,8 @@ def _chosen_group(
         if level is not None:
             kept = [k for k in kept if facts[heading][k] == level]
             group[heading] = level
+        elif describes_parts(heading, levels, [respondents[k].part for k in kept]):
+            continue
         elif not request.merges:
             what = f"{kind_of_heading(heading) or 'groups'} under {shown(heading)}"
             raise request.question(what, dict.fromkeys(levels), can_merge=False)
@@ -153,27 +192,31 @@ def _chosen_group(
 def _parts_the_rows(heading: str, levels: list[str], respondents: list[_Respondent]) -> bool:
     if not 1 < len(set(levels)) < len(levels):
         return False
-    level_of: dict[str, str] = {}
+    level_of: dict[tuple[str, str], str] = {}
     for respondent, level in zip(respondents, levels, strict=True):
-        if level_of.setdefault(respondent.ego, level) != level:
+        if level_of.setdefault((respondent.part, respondent.ego), level) != level:
             return True
     return kind_of_heading(heading) == "groups" and all(
-        level_of.get(node_id(alter), level) == level
+        level_of.get((respondent.part, node_id(alter)), level) == level
         for respondent, level in zip(respondents, levels, strict=True)
         for alter in respondent.named
     )
 
 
-def _distinct_egos(table: Table, respondents: list[_Respondent], request: Request) -> list[str]:
-    lines: dict[str, int] = {}
-    for row, ego, _ in respondents:
+def _distinct_egos(
+    table: Table, respondents: list[_Respondent], request: Request
+) -> list[tuple[str, str]]:
+    """Each with its part."""
+    lines: dict[tuple[str, str], int] = {}
+    for row, ego, _, part in respondents:
         if is_missing(ego):
             raise table.fault(row, "it does not say who nominates. Fill that in.")
-        if lines.setdefault(ego, row.line) != row.line and not request.merges:
+        if lines.setdefault((part, ego), row.line) != row.line and not request.merges:
             raise table.fault(
                 row,
-                f"the id {shown(ego)} is also on line {lines[ego]}. Give each respondent an id of "
-                f'their own, or pass relation="{EVERY_RELATION}" if both rows are one person\'s.',
+                f"the id {shown(ego)} is also on line {lines[part, ego]}. Give each respondent "
+                f'an id of their own, or pass relation="{EVERY_RELATION}" if both rows are one '
+                "person's.",
             )
     return list(lines)
 
@@ -186,13 +229,13 @@ def _ties(
     cells = [cell for respondent in respondents for cell in (respondent.ego, *respondent.named)]
     require_values(cells, codes, table.path)
     ties = []
-    for row, ego, named in respondents:
+    for row, ego, named, part in respondents:
         for alter in map(node_id, named):
             if alter in codes and alter in egos:
                 problem = f"{shown(alter)} is both an id and one of missing_codes=. Change one."
                 raise table.fault(row, problem)
             if not is_missing(alter, codes):
-                ties.append(Tie(ego, alter, f"{table.path}, line {row.line}"))
+                ties.append(Tie(ego, alter, f"{table.path}, line {row.line}", part=part))
     notes = []
     if "0" not in egos and any(tie.head == "0" for tie in ties):
         ties = [tie for tie in ties if tie.head != "0"]

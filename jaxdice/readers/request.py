@@ -1,10 +1,11 @@
 """What the user said of a network's file."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 from jaxdice.core.errors import InputError, listed, shown
 from jaxdice.core.missing_codes import MissingCodes
+from jaxdice.readers.cells import header_key
 from jaxdice.readers.decoding import PathLike
 
 T = TypeVar("T")
@@ -23,10 +24,19 @@ class Request(NamedTuple):
     drop_loops: bool = False
     codes: MissingCodes = MissingCodes()
     answered: tuple[str, ...] = ()  # the parts of `relation` that were used
+    parted_by: str | None = None  # the heading of a column that tells networks or waves apart
 
     @property
     def merges(self) -> bool:
         return self.relation == EVERY_RELATION
+
+    def part_column(self, headings: Sequence[str]) -> int | None:
+        if self.parted_by is None:
+            return None
+        if self.parted_by in headings:
+            return headings.index(self.parted_by)
+        keys = list(map(header_key, headings))
+        return keys.index(key) if (key := header_key(self.parted_by)) and key in keys else None
 
     def answers(self) -> list[str]:
         """What the next answer may be, the longest first, since a name may have a slash in it."""
@@ -59,9 +69,12 @@ class Request(NamedTuple):
         example = shown("/".join([*self.answered, *list(names)[:1]]))
         everything = "/".join([*self.answered, EVERY_RELATION])
         merge = f', or merge them with relation="{everything}"' if can_merge else ""
+        together = " To model them all, name the column with by= or waves=." * (
+            what.startswith(("groups under", "times under")) and self.parted_by is None
+        )
         return InputError(
             f"{self.path} holds {len(names)} {what}: {listed(names, 20)}{lack}. Choose one with "
-            f"relation=, such as {example}{merge}."
+            f"relation=, such as {example}{merge}.{together}"
         )
 
     def direction(self, is_directed: bool) -> tuple[bool, list[str]]:

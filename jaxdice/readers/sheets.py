@@ -1,4 +1,4 @@
-"""A file as sheets of text. An array, or a sheet of a workbook, comes with tabs between its cells.
+"""A file as sheets of text. Arrays, workbooks and R's tables come with tabs between their cells.
 
 A workbook shows no value for an error, for a formula that was never calculated, or for the rest of
 a merged cell. Each is spelt out with its address, so that none passes for an empty cell.
@@ -11,7 +11,7 @@ import posixpath
 import re
 import unicodedata
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 from xml.etree import ElementTree
 
@@ -19,16 +19,18 @@ import numpy as np
 
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError, listed, shown, suggestion
+from jaxdice.readers import r_files
 from jaxdice.readers.decoding import NPY, WORKBOOKS, PathLike, decode, read_bytes, read_npy
 
 # The first group is the spelling that a user may declare as a code.
 BROKEN_CELL = re.compile(r"(#[A-Z][A-Z/0]+[!?]|Err:\d+)(?: in cell [A-Z]+\d+)?")
 SHEET = "\0"  # starts the text of a sheet, as it can start no text file
+Source = str | r_files.RValue
 Place = tuple[int, int]  # row and column, from 0
 
 
-def read_sheets(path: PathLike) -> dict[str, str]:
-    """The text of a file, or of each sheet of a workbook. "book.xlsx:Ties" names one sheet."""
+def read_sources(path: PathLike) -> dict[str, Source]:
+    """A file's text, the sheets of a workbook, or R's objects. "book.xlsx:Ties" names one."""
     file, colon, wanted = str(path).rpartition(":")
     is_named = bool(colon) and not os.path.exists(path) and os.path.isfile(file)
     data = read_bytes(file if is_named else path)
@@ -38,22 +40,62 @@ def read_sheets(path: PathLike) -> dict[str, str]:
         if array.ndim > 2:
             raise InputError(f"{path} has {array.ndim} axes. Save one matrix.")
         return {"": _as_text(np.atleast_2d(array).tolist())}
-    if not data.startswith(WORKBOOKS):
+    sources: dict[str, Source]
+    if r_files.MARK.match(data):
+        sources = dict(r_files.read_objects(data, path))
+    elif data.startswith(WORKBOOKS):
+        sources = dict(_workbook(data, path))
+    else:
         return {"": decode(data, path)}
-    sheets = _workbook(data, path)
-    if is_named and wanted not in sheets:
-        raise InputError(f"{file} has no sheet {shown(wanted)}. {suggestion(wanted, sheets)}")
-    return {wanted: sheets[wanted]} if is_named else sheets
+    if not is_named:
+        return sources
+    if wanted not in (known := _with_members(sources)):
+        what = "sheet" if data.startswith(WORKBOOKS) else "object"
+        raise InputError(f"{file} has no {what} {shown(wanted)}. {suggestion(wanted, known)}")
+    return {wanted: known[wanted]}
 
 
 def read_sheet(path: PathLike) -> str:
-    sheets = read_sheets(path)
-    if len(sheets) > 1:
+    sources = _with_members(read_sources(path))
+    sheets = {
+        name: x
+        for name, x in sources.items()
+        if isinstance(x, str) or not (x.is_network or x.members())
+    }
+    if not sheets:
+        raise InputError(f"{path} holds a network, where a table is needed. Save a data frame.")
+    return as_text(the_only(sheets, path))
+
+
+def the_only(sources: Mapping[str, Source], path: PathLike) -> Source:
+    if len(sources) > 1:
         raise InputError(
-            f"{path} has the sheets {listed(sheets, 20)}. Name one after a colon, as in "
-            f"{shown(f'{path}:{next(iter(sheets))}', 200)}."
+            f"{path} has the {kind_of(sources)} {listed(sources, 20)}. Name one after a colon, as "
+            f"in {shown(f'{path}:{next(iter(sources))}', 200)}."
         )
-    return next(iter(sheets.values()))
+    return next(iter(sources.values()))
+
+
+def kind_of(sources: Mapping[str, Source]) -> str:
+    return "sheets" if isinstance(next(iter(sources.values())), str) else "objects"
+
+
+def members_of(source: Source) -> dict[str, Source]:
+    """If it is a list in R."""
+    return {} if isinstance(source, str) else dict(source.members())
+
+
+def as_text(source: Source) -> str:
+    return source if isinstance(source, str) else _as_text(source.as_rows())
+
+
+def _with_members(sources: dict[str, Source]) -> dict[str, Source]:
+    """Those of a list go by R's names for them, such as study$nodes."""
+    known = dict(sources)
+    for name, source in sources.items():
+        members = _with_members(members_of(source))
+        known |= {f"{name}${own}".removeprefix("$"): x for own, x in members.items()}
+    return known
 
 
 def _workbook(data: bytes, path: PathLike) -> dict[str, str]:

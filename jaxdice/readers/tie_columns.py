@@ -16,7 +16,7 @@ from jaxdice.readers.cells import (
     require_values,
 )
 from jaxdice.readers.request import EVERY_RELATION, Request
-from jaxdice.readers.ties import Tie
+from jaxdice.readers.ties import Tie, ids_by_part
 
 Columns = Mapping[str, Sequence[str]]  # by heading, a cell for each tie
 
@@ -25,7 +25,7 @@ _KINDS = {
     "interaction category",
     "times": "wave time timestamp t year date datetime period month week day round session "
     "phase semester season onset terminus",
-    "groups": "group school class classroom village household team cohort site community",
+    "groups": "group school class classroom village household team cohort site community draw",
 }
 _KIND_OF_WORD = {word: kind for kind, words in _KINDS.items() for word in words.split()}
 _FILLERS = {"id", "no", "nr", "number", "name", "code"}
@@ -55,6 +55,13 @@ def kind_of_heading(heading: str) -> str | None:
     return _KIND_OF_WORD.get(words[-1]) or _KIND_OF_WORD.get(words[-1].removesuffix("id"))
 
 
+def describes_parts(heading: str, cells: Sequence[str], parts: Sequence[str]) -> bool:
+    """Whether it has one value throughout each network, as a classroom's school does."""
+    if not any(parts) or _names_weights(heading) or kind_of_heading(heading) == "relations":
+        return False
+    return len(set(zip(parts, cells, strict=True))) == len(set(parts))
+
+
 def choose_ties(
     ties: list[Tie], columns: Columns, request: Request, *, separator: str | None = None
 ) -> Chosen:
@@ -68,11 +75,16 @@ def choose_ties(
     }
     group = {h: level for h, level in picks.items() if _kind(h, columns[h], ties) == "groups"}
     ties = [ties[row] for row in rows]
+    parts = [tie.part for tie in ties]
+    of_parts = [
+        h for h, cells in others.items() if h != weight and describes_parts(h, cells, parts)
+    ]
+    others = {heading: cells for heading, cells in others.items() if heading not in of_parts}
     weight = weight or _weight_column(ties, others, request, is_table=separator is not None)
     cells = others.pop(weight) if weight else []
     notes = _require_one_network(ties, others, request)
-    if separator is not None and others:
-        notes.append(f"In {request.path}, these are ignored: {listed(others, 10)}.")
+    if separator is not None and (ignored := [*others, *of_parts]):
+        notes.append(f"In {request.path}, these are ignored: {listed(ignored, 10)}.")
     if weight:
         cells = cells if separator else [cell or "1" for cell in cells]
         ties = _weighed(ties, cells, request, separator or ";")
@@ -133,9 +145,10 @@ def _kind(heading: str, cells: Sequence[str], ties: list[Tie]) -> str | None:
         return "times"
     if len(set(cells)) < len(cells) and _splits_the_nodes(cells, ties):
         return "groups"
-    levels_of: dict[tuple[str, str], str] = {}
+    levels_of: dict[tuple[str, ...], str] = {}
     repeats_a_pair = any(
-        levels_of.setdefault(tie.ends, cell) != cell for tie, cell in zip(ties, cells, strict=True)
+        levels_of.setdefault((tie.part, *tie.ends), cell) != cell
+        for tie, cell in zip(ties, cells, strict=True)
     )
     if _NAMELESS.fullmatch(heading) or (repeats_a_pair and len(set(cells)) < len(cells)):
         return "values, which may be relations or times,"
@@ -143,9 +156,9 @@ def _kind(heading: str, cells: Sequence[str], ties: list[Tie]) -> str | None:
 
 
 def _splits_the_nodes(cells: Sequence[str], ties: list[Tie]) -> bool:
-    level_of: dict[str, str] = {}
+    level_of: dict[tuple[str, str], str] = {}
     return all(
-        level_of.setdefault(end, cell) == cell
+        level_of.setdefault((tie.part, end), cell) == cell
         for tie, cell in zip(ties, cells, strict=True)
         for end in tie.ends
     )
@@ -201,9 +214,9 @@ def _is_row_id(heading: str, cells: Sequence[str]) -> bool:
 
 
 def lists_every_pair(ties: list[Tie]) -> bool:
-    pairs = {frozenset(tie.ends) for tie in ties if tie.tail != tie.head}
-    size = len({end for pair in pairs for end in pair})
-    return len(pairs) == math.comb(size, 2) > 1
+    ties = [tie for tie in ties if tie.tail != tie.head]
+    pairs = {(tie.part, frozenset(tie.ends)) for tie in ties}
+    return len(pairs) == sum(math.comb(len(ids), 2) for ids in ids_by_part(ties).values()) > 1
 
 
 def _weighed(ties: list[Tie], cells: Sequence[str], request: Request, separator: str) -> list[Tie]:

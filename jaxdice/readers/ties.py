@@ -1,7 +1,7 @@
 """Ties as a file lists them, before they are matched to a set of nodes."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -20,6 +20,7 @@ class Tie(NamedTuple):
     head: str
     place: str
     weight: float = 1.0  # 0 for no tie, and NaN for a missing dyad
+    part: str = ""  # the network or wave that it is in, if a column tells several apart
 
     @property
     def ends(self) -> tuple[str, str]:
@@ -41,6 +42,9 @@ class Listing(NamedTuple):
     group: Mapping[str, str] = {}  # the one that was chosen, under its column's heading
     doubts: Mapping[str, str] = {}  # as `Network` has them
     is_binary: bool = False  # whether weights and loops have been dealt with
+    parts: Mapping[str, Collection[str]] = {}  # the ids in each, if a column tells several apart
+    tie_covariates: Mapping[str, np.ndarray] = {}  # in the order of `nodes`
+    network_attributes: Mapping[str, Any] = {}
 
     def noting(self, *notes: str) -> "Listing":
         return self._replace(notes=[*self.notes, *notes])
@@ -74,6 +78,13 @@ def natural_order(label: str) -> tuple[int, str]:
 
 def ids_of(ties: list[Tie]) -> set[str]:
     return {end for tie in ties for end in tie.ends}
+
+
+def ids_by_part(ties: list[Tie]) -> dict[str, set[str]]:
+    ids: dict[str, set[str]] = {}
+    for tie in ties:
+        ids.setdefault(tie.part, set()).update(tie.ends)
+    return ids
 
 
 def doubtful_ids(labels: list[str], tied: set[str]) -> list[str]:

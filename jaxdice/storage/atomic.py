@@ -85,8 +85,8 @@ def check_version(path: Path, version: Any, newest: int) -> None:
         )
 
 
-def as_csv(rows: Sequence[Mapping[str, Any]]) -> bytes:
-    columns = list(dict.fromkeys(column for row in rows for column in row))
+def as_csv(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = ()) -> bytes:
+    columns = list(columns or dict.fromkeys(column for row in rows for column in row))
     text = io.StringIO()
     lines: list[list] = [columns, *([row.get(column) for column in columns] for row in rows)]
     csv.writer(text, lineterminator="\n").writerows([map(_inert, line) for line in lines])

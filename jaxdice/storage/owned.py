@@ -39,12 +39,12 @@ def require_room(folder: Path, names: Collection[str] = FIXED_NAMES) -> None:
             )
 
 
-def write_own(folder: Path, name: str, content: bytes) -> None:
+def write_own(folder: Path, name: str, content: bytes) -> Path:
     """If a user's file has that name, as "pairs.csv", ours becomes "pairs.jaxdice.csv"."""
     if name in FIXED_NAMES:
         require_room(folder, [name])
         write_bytes(folder / name, content)
-        return
+        return folder / name
     manifest = _manifest(folder)
     while _is_taken(folder / name) and _hash(folder / name) not in manifest.get(name, ()):
         name = _beside(name)
@@ -52,6 +52,7 @@ def write_own(folder: Path, name: str, content: bytes) -> None:
     hashes = [hashlib.sha256(content).hexdigest(), *filter(None, [_hash(folder / name)])]
     _write_manifest(folder, manifest | {name: hashes})
     write_bytes(folder / name, content)
+    return folder / name
 
 
 def find_own(folder: Path, name: str) -> Path | None:

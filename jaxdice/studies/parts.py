@@ -15,8 +15,9 @@ from jaxdice.core.errors import InputError, shown
 from jaxdice.estimators.base import Estimator, as_estimator
 from jaxdice.estimators.catalogue import ESTIMATORS
 from jaxdice.fitting.reports.item_networks import network_arguments
-from jaxdice.models.ergm.model import ergm
+from jaxdice.models.ergm.building import ergm
 from jaxdice.models.ergm.networks.datasets import florentine_business
+from jaxdice.models.ergm.networks.stacks import as_stack
 from jaxdice.models.ising.build import ising_lattice
 from jaxdice.models.model import Model, require_model
 from jaxdice.readers.lattices import Lattice, load_lattice
@@ -63,6 +64,9 @@ def build_subject(config: schema.PosteriorStudy, folder: Path) -> Subject:
     )
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(theta))
     values = config.prior.model_dump(exclude={"kind"})
+    # The decays keep their own prior, unless each parameter is given one.
+    if all(np.size(value) < size for value in values.values()):
+        size -= len(subject.model.decays())
     numbers = [per_parameter(f"The prior's {name}", value, size) for name, value in values.items()]
     make = distributions.normal if config.prior.kind == "normal" else distributions.uniform
     return dataclasses.replace(subject, prior=make(*numbers))
@@ -130,8 +134,9 @@ def call_import(section: schema.Imported, folder: Path) -> Any:
 
 def _network_subject(section: schema.ErgmModel, folder: Path) -> Subject:
     if section.data == "florentine_business" and not (folder / section.data).exists():
-        if section.missing or section.fixed or section.bipartite or section.relation:
-            raise InputError("The bundled network takes no missing, fixed, bipartite or relation.")
+        for key in ("missing", "fixed", "bipartite", "relation", "by", "waves", "panel"):
+            if getattr(section, key):
+                raise InputError(f"The bundled network takes no {key}. Remove that key.")
         network = florentine_business()
     else:
         network = read_network(
@@ -149,9 +154,21 @@ def _network_subject(section: schema.ErgmModel, folder: Path) -> Subject:
             min_weight=section.min_weight,
             drop_loops=bool(section.drop_loops),
             missing_codes=section.missing_codes,
+            by=section.by,
+            waves=section.waves,
+            panel=bool(section.panel),
         )
-    model = ergm(network, section.formula, single_base=section.single_base, offset=section.offset)
+    network = as_stack(network)
+    model = ergm(
+        network,
+        section.formula,
+        single_base=section.single_base,
+        offset=section.offset,
+        constraints=section.constraints,
+    )
     details = {"formula": section.formula, "data": network.describe()}
+    if section.constraints:
+        details["constraints"] = section.constraints
     return Subject(model, network, details=details, notes=network.notes)
 
 

@@ -1,6 +1,7 @@
 """One posterior, by the method that the config names."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,6 @@ from jaxdice.fitting.driver import run_fit
 from jaxdice.fitting.locate import modes
 from jaxdice.fitting.options import AUTOMATIC_METHODS, FitOptions
 from jaxdice.fitting.problem import make_problem
-from jaxdice.fitting.reports.predictive import compare_with_simulations
 from jaxdice.fitting.sampling.chains import Chains, first_states
 from jaxdice.fitting.sampling.trials import estimate, run_trials
 from jaxdice.fitting.weights.effort import Effort
@@ -23,6 +23,7 @@ from jaxdice.fitting.weights.fresh import FreshWeights
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.posterior.quadrature import MAX_GRID, quadrature
 from jaxdice.posterior.result import Posterior, judged
+from jaxdice.predictive.goodness import goodness_of_fit
 from jaxdice.roulette.source import lanes_in_memory
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal
@@ -167,26 +168,18 @@ class PosteriorJob:
         )
 
     def _with_goodness_of_fit(self, posterior: Posterior, journal: Journal) -> Posterior:
-        model = self.problem.model
+        model = self.subject.model
         if not model.fit_measures() or not posterior.draws.weights().sum() > 0:
             return posterior
         journal.progress("goodness of fit")
-        time = posterior.details.get("autocorrelation_sweeps")
-        sweeps = int(8 * time if time else np.clip(2e8 / model.sweep_cost(), 10, 100))
+        is_measured = posterior.details.get("autocorrelation_sweeps")
+        sweeps = 1 if is_measured else int(np.clip(2e8 / model.sweep_cost(), 10, 100))
         try:
-            comparisons = compare_with_simulations(self.problem, posterior, sweeps)
+            with warnings.catch_warnings(action="ignore"):  # the result has its own verdict
+                checks = goodness_of_fit(model, self.subject.data, posterior, sweeps=sweeps)
         except RefusalError as refusal:  # the draws are worth keeping without it
             return posterior.with_details(f"Goodness of fit is left out. {refusal}")
-        levels = [0.025, 0.25, 0.5, 0.75, 0.975]
-        record = {
-            name: {
-                "labels": labels,
-                "observed": observed.tolist(),
-                "quantiles": np.quantile(simulated, levels, axis=0).tolist(),
-            }
-            for name, (labels, observed, simulated) in comparisons.items()
-        }
-        return posterior.with_details(goodness_of_fit=record)
+        return posterior.with_details(goodness_of_fit=checks.record())
 
     def _exact(self, posterior: Posterior, points: int) -> dict[str, Any]:
         problem = self.problem

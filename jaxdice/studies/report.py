@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxdice.core.text import plain, table
 from jaxdice.posterior.result import Posterior
+from jaxdice.predictive.goodness import rows_of
 from jaxdice.storage.atomic import as_csv
 from jaxdice.storage.owned import write_own
 from jaxdice.storage.results import load_posterior, load_results
@@ -15,54 +16,62 @@ from jaxdice.studies.variance import describe_rows
 Files = dict[str, bytes]  # by name
 
 
-def posterior_files(posterior: Posterior) -> Files:
+def posterior_files(posterior: Posterior, format: str = "png") -> Files:
     from jaxdice.plots import chains, networks, posteriors  # matplotlib is slow to import
-    from jaxdice.plots.canvas import as_png
 
+    details = posterior.details
+    figures = {}
     files = {}
     if posterior.draws.weights().sum() > 0:
-        files["posterior.png"] = as_png(posteriors.corner(posterior))
+        figures["posterior"] = posteriors.corner(posterior)
+        if "formula" in details:
+            figures["coefficients"] = posteriors.coefficients(posterior)
     if posterior.draws.log_weight is None:
-        runs = {posterior.details.get("method", "chain"): posterior}
-        files["traces.png"] = as_png(chains.traces(runs))
-    if ties := posterior.details.get("missing_ties"):
+        figures["traces"] = chains.traces({details.get("method", "chain"): posterior})
+    if ties := details.get("missing_ties"):
         files["missing_ties.csv"] = as_csv(ties)
-    if pairs := posterior.details.get("pairs"):
+    if pairs := details.get("pairs"):
         files["pairs.csv"] = as_csv(pairs)
-        files["network.png"] = as_png(networks.network(posterior))
-    if comparisons := posterior.details.get("goodness_of_fit"):
-        files["fit.png"] = as_png(posteriors.goodness_of_fit(comparisons))
-    return files
+        figures["network"] = networks.network(posterior)
+    if comparisons := details.get("goodness_of_fit"):
+        files["fit.csv"] = as_csv(rows_of(comparisons))
+        figures["fit"] = posteriors.goodness_of_fit(comparisons)
+    return files | _as_files(figures, format)
 
 
-def table_files(summary: dict[str, Any], folder: Path) -> Files:
+def table_files(summary: dict[str, Any], folder: Path, format: str = "png") -> Files:
     """For a variance study, or for a sweep whose members are in `folder`."""
     from jaxdice.plots import chains, studies
-    from jaxdice.plots.canvas import as_png
 
     rows = summary["table"]
-    level = summary.get("level_name")
-    files = {"table.csv": as_csv(rows)}
+    figures = {}
     if summary["kind"] == "variance":
-        files["error.png"] = as_png(studies.error_panels(rows, summary["level_name"]))
-        files["efficiency.png"] = as_png(studies.efficiency_panels(rows, summary["level_name"]))
-        return files
-    files["sweep.png"] = as_png(studies.sweep_panels(rows, summary["swept"], level))
-    with_chains = {
-        studies.run_label(row, summary["swept"]): row["run"] for row in rows if "r_hat" in row
-    }
-    if 0 < len(with_chains) <= 6:
-        runs = {label: load_posterior(folder / RUNS / run) for label, run in with_chains.items()}
-        files["traces.png"] = as_png(chains.traces(runs))
-    return files
+        figures["error"] = studies.error_panels(rows, summary["level_name"])
+        figures["efficiency"] = studies.efficiency_panels(rows, summary["level_name"])
+    else:
+        swept = summary["swept"]
+        figures["sweep"] = studies.sweep_panels(rows, swept, summary.get("level_name"))
+        with_chains = {studies.run_label(row, swept): row["run"] for row in rows if "r_hat" in row}
+        if 0 < len(with_chains) <= 6:
+            runs = {
+                label: load_posterior(folder / RUNS / run) for label, run in with_chains.items()
+            }
+            figures["traces"] = chains.traces(runs)
+    return {"table.csv": as_csv(rows)} | _as_files(figures, format)
 
 
-def redraw(folder: Path) -> None:
+def _as_files(figures: dict[str, Any], format: str) -> Files:
+    from jaxdice.plots.canvas import rendered
+
+    return {f"{name}.{format}": rendered(figure, format) for name, figure in figures.items()}
+
+
+def redraw(folder: Path, format: str = "png") -> None:
     summary = load_results(folder)
-    is_posterior = summary.get("kind") == "posterior"
-    files = (
-        posterior_files(load_posterior(folder)) if is_posterior else table_files(summary, folder)
-    )
+    if summary.get("kind") == "posterior":
+        files = posterior_files(load_posterior(folder), format)
+    else:
+        files = table_files(summary, folder, format)
     for name, content in files.items():
         write_own(folder, name, content)
 

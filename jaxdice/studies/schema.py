@@ -91,6 +91,10 @@ class ErgmModel(Section):
     ends: Annotated[list[str | int], Field(min_length=2, max_length=2)] | None = None
     min_weight: float | None = None
     drop_loops: bool | None = None
+    by: str | None = None
+    waves: str | None = None
+    panel: bool | None = None
+    constraints: str | None = None
     missing_codes: Codes | None = None
 
     @field_validator("offset", mode="before")

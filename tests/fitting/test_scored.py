@@ -86,7 +86,7 @@ def test_a_slow_chain_gets_a_burn_in_to_match():
 
 
 def test_chains_that_are_slower_than_was_measured_show_a_drift(monkeypatch):
-    monkeypatch.setattr(scoring, "_autocorrelation_time", lambda trace: 1.0)
+    monkeypatch.setattr(scoring, "longest_time", lambda trace: 1.0)
     monkeypatch.setattr(driver, "_ATTEMPTS", 1)
     assert "still drift" in fit_planted("scored", memory=0.97).warnings[0]
 

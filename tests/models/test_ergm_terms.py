@@ -161,7 +161,6 @@ def test_coefficients_have_statnets_names():
     [
         ("edges + trianlge", "nearest is 'triangle'"),
         ("edges + mutual", "directed=True"),
-        ("gwesp(0.5)", "fixed=TRUE"),
         ("kstar", "arguments are: k"),
         ("kstar(2.5)", "whole numbers"),
         ("nodecov('X2')", "nearest is 'x'"),
@@ -173,8 +172,8 @@ def test_coefficients_have_statnets_names():
         ("nodecov(~" + "(" * 2000, "nested"),
         ("nodecov(~system('true'))", "no function 'system'"),
         ("nodecov(~log(x - 2))", "missing for node"),
-        ("absdiffcat('x')", "statnet term that jaxdice lacks"),
-        ("kstar(2, attr='g')", "option attr is one that jaxdice lacks"),
+        ("balance", "statnet term that jaxdice lacks"),
+        ("threetrail(levels=1)", "option levels is one that jaxdice lacks"),
         ("b1star(2)", "bipartite="),
         ("edges:triangle", "dyad-independent"),
         ("edges + offset(triangle)", "offset="),

@@ -68,7 +68,7 @@ def test_a_newer_or_damaged_result_is_named(posterior, tmp_path):
 def test_names_stay_plain_text_everywhere(posterior):
     assert "\x1b" not in repr(posterior)
     figure = posteriors.corner(posterior)
-    canvas.as_png(figure)  # the first name is not valid mathematics
+    canvas.rendered(figure)  # the first name is not valid mathematics
     assert figure.axes[0].get_xlabel() == r"a/b \$x^\$"
     lines = atomic.as_csv([{"name": ODD_NAMES[1], "mean": -1.5}]).decode().splitlines()
     assert list(csv.reader(lines))[1] == ["'=cmd()\\x1b[2J", "-1.5"]

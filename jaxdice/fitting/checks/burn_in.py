@@ -55,7 +55,7 @@ def _of_part(case: Case, bridges: Bridges, trunks: Trunks) -> str | None:
         anchors = np.tile(bridges.anchor, (WALKERS, 1))
         thetas = case.spread(WALKERS)
         walkers = chains.burnt_in(rng, anchors)
-        scores = chains.trace(rng, walkers, anchors, chains.sweeps(1))[0].mean(axis=1)
+        scores = chains.runner.trace(rng, walkers, anchors, chains.sweeps(1))[0].mean(axis=1)
         there, walkers = bridges.cross(rng, walkers, thetas)
         return {
             "scores": scores,

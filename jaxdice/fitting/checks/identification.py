@@ -26,14 +26,20 @@ def require_identified(problem: Problem) -> None:
     names = model.parameter_names()
     if design is None or names is None:
         return
-    rows = design[0]
-    gram = rows.T @ rows
+    # Any coefficient but zero shows whether its decay matters.
+    theta = np.where(np.isin(np.arange(len(names)), problem.lift.decays), problem.start + 0.1, 1)
+
+    def gram_of(rows: np.ndarray) -> np.ndarray:
+        rows = problem.lift.pulled_back(theta, rows)
+        return rows.T @ rows
+
+    gram = gram_of(design[0])
     # Terms may be collinear near the data alone, so other networks get a say before a refusal.
     for probe in model.probe_states() if _collinear(gram).any() else []:
         if not _collinear(gram).any():
             break
         more = model.conditional_design(probe)
-        gram = gram if more is None else gram + more[0].T @ more[0]
+        gram = gram if more is None else gram + gram_of(more[0])
     involved = [shown(name) for name, flag in zip(names, _collinear(gram), strict=True) if flag]
     if len(involved) == 1:
         raise InputError(
@@ -49,15 +55,16 @@ def require_identified(problem: Problem) -> None:
 
 def find_unbounded(problem: Problem) -> Unbounded:
     """Entries that some direction predicts without error leave only the others to bound theta."""
-    design = problem.design()
+    linear = problem.linear_design()
     size = len(problem.start)
-    if design is None or problem.model.parameter_names() is None:
+    if linear is None or problem.model.parameter_names() is None:
         return Unbounded(np.zeros((size, 0)), np.zeros(size, bool), [])
-    rows, outcomes, *others = design
+    (rows, outcomes, *others), places = linear
+    names = [problem.names[place] for place in places]
     scales = np.maximum(np.abs(rows).max(axis=0), 1e-300)
     rows = rows / scales
     theta, _ = logistic_fit(rows, outcomes, *others, precision=1e-12)
-    is_certain = np.where(outcomes, 1, -1) * (rows @ theta) > _CERTAIN
+    is_certain = np.where(outcomes, 1, -1) * (rows @ theta + sum(others[1:])) > _CERTAIN
     is_on = np.asarray(outcomes, bool)[:, None]
     is_positive = rows > 1e-9
     is_negative = rows < -1e-9
@@ -71,17 +78,16 @@ def find_unbounded(problem: Problem) -> Unbounded:
     is_moved = np.linalg.norm(flat, axis=1) > 1e-3
     is_extreme = ~(can_fall & can_rise)
     warnings = [
-        f"The statistic {shown(problem.names[k])} is at its "
+        f"The statistic {shown(names[k])} is at its "
         f"{'maximum' if can_fall[k] else 'minimum'}: no single change to the data would "
         f"{'raise' if can_fall[k] else 'lower'} it. Its coefficient may be bounded only by the "
         "prior. Remove the term, or choose an informative prior."
         for k in np.flatnonzero(is_extreme)
     ]
-    warnings += _combination(
-        problem, [problem.names[k] for k in np.flatnonzero(is_moved & ~is_extreme)]
-    )
+    warnings += _combination(problem, [names[k] for k in np.flatnonzero(is_moved & ~is_extreme)])
     directions = flat / np.abs(rows @ flat).max(axis=0) / scales[:, None]
-    return Unbounded(directions, is_moved | is_extreme, warnings)
+    to_theta = np.eye(size)[:, places]
+    return Unbounded(to_theta @ directions, to_theta @ (is_moved | is_extreme) > 0, warnings)
 
 
 def _combination(problem: Problem, together: list[str]) -> list[str]:

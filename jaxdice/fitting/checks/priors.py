@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from jaxdice.core.distributions import Normal
+from jaxdice.core.decay_priors import with_decays
+from jaxdice.core.distributions import normal
 from jaxdice.core.errors import listed, shown
-from jaxdice.core.priors import DEFAULT_PRIOR_SD, Prior, prior_draws
+from jaxdice.core.priors import DEFAULT_PRIOR_SD, Prior, describe_prior, prior_draws
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.reports.item_networks import default_prior_sds
 from jaxdice.posterior.result import Posterior
@@ -36,23 +37,21 @@ def with_prior_checks(posterior: Posterior, problem: Problem, unbounded: set[str
         most = _MOST_PULL_ON_ITEMS if has_pairs else _MOST_PULL
         notes += _overruled(posterior, covariance, sds, most, unbounded)
     if not notes and len(covariance) <= _MOST_PARAMETERS:
-        is_wide = sds is not None and not has_pairs
+        is_wide = sds is not None and not has_pairs and not problem.lift.decays
         most = _MOST_KEPT_OF_DEFAULT if is_wide else _MOST_KEPT
         notes += _uninformed(posterior, problem, covariance, most, unbounded)
     return posterior.with_details(*notes)
 
 
 def _default_sds(problem: Problem) -> np.ndarray | None:
-    """`None` if the prior is not the default."""
-    prior = problem.prior.distribution
+    """`None` if the prior is not the default. That of a decay counts as flat."""
     size = len(problem.start)
     pairs = len(problem.model.pairs())
     sds = default_prior_sds(size - pairs) if pairs else np.full(size, DEFAULT_PRIOR_SD)
-    if not isinstance(prior, Normal) or np.shape(sds) != (size,):
+    default = with_decays(normal(0.0, sds[0]), problem.names, problem.lift.decays)
+    if problem.details["prior"] != describe_prior(normal(0.0, sds) if pairs else default):
         return None
-    return (
-        sds if not np.any(np.asarray(prior.mean)) and np.all(np.asarray(prior.sd) == sds) else None
-    )
+    return np.where(np.isin(np.arange(size), problem.lift.decays), np.inf, sds)
 
 
 def _overruled(

@@ -76,9 +76,11 @@ def first_ensemble(problem: Problem, rng: np.random.Generator) -> dict:
     """Thetas about the given start, or else about the pseudo-likelihood estimate."""
     start = problem.start
     spread = Proposal(start, np.diag((0.03 * np.maximum(np.abs(start), 1)) ** 2))
-    design = problem.design()
-    if design is not None and design[0].shape[1] == len(start):
-        estimate, covariance = logistic_fit(*design, precision=0.1)
+    if (linear := problem.linear_design()) is not None:
+        design, places = linear
+        estimate = start.copy()
+        covariance = spread.covariance.copy()
+        estimate[places], covariance[np.ix_(places, places)] = logistic_fit(*design, precision=0.1)
         spread = Proposal(start if problem.is_start_given else estimate, covariance)
 
     def candidates(attempt: int) -> np.ndarray:

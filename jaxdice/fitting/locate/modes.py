@@ -34,15 +34,19 @@ TOO_MANY = (
 )
 _SEARCH = Stage("search for modes", 1)
 _SEARCH_WITH_GAPS = Stage("search for modes, with missing data", 1)
-PRIOR_NOT_SEARCHED = "the likelihood has one, and those of this prior were not sought"
+LEFT_TO_A_STAND_IN = (
+    "the likelihood has one, and those of this prior were not sought",
+    "only a stand-in could be searched, and there is none",
+)
 _SKIPPED = (
     None,
-    PRIOR_NOT_SEARCHED,
+    LEFT_TO_A_STAND_IN[0],
     "the model is too costly for cheap estimates",
     "the base is too far from the model for cheap estimates",
     "the density has no gradient in theta",
+    LEFT_TO_A_STAND_IN[1],
 )
-_RAN, _ONLY_THE_PRIOR, _TOO_COSTLY, _TOO_NOISY, _NOT_SMOOTH = range(5)
+_RAN, _ONLY_THE_PRIOR, _TOO_COSTLY, _TOO_NOISY, _NOT_SMOOTH, _CURVED = range(6)
 _MOST_OWN = 64  # observations with parameters of their own
 _MOST_SHARED = 1024
 _OWN_SAMPLES = 32
@@ -86,8 +90,8 @@ def _search(problem: Problem, rng: np.random.Generator) -> dict:
     hidden = problem.of_missing_part
     groups = problem.groups + ([] if hidden is None else hidden.groups)
     is_costly = max(group.model.sweep_cost() for group in groups) > COSTLY_OBSERVATION
-    if problem.known_log_z is None and is_costly:
-        return {"outcome": _TOO_COSTLY}
+    if problem.known_log_z is None and (is_costly or problem.has_only_chains):
+        return {"outcome": _CURVED if problem.lift.decays else _TOO_COSTLY}
     terms = _Terms(
         prior=problem.prior,
         log_data=problem.log_data,

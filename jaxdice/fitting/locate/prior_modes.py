@@ -1,4 +1,4 @@
-"""What a prior does to a log-concave likelihood: the modes that it makes, and its edges."""
+"""The modes that a prior or a decay gives to a posterior, sought on its stand-in, and the edges."""
 
 import numpy as np
 
@@ -22,7 +22,8 @@ def with_modes_of_prior(
     located: Located, surface: Surface, journal: Journal
 ) -> tuple[Located, Check | None]:
     """With a spread for each peak of the stand-in's posterior, and the verdict on that search."""
-    if isinstance(located.problem.prior.distribution, Normal | Uniform):
+    problem = located.problem
+    if isinstance(problem.prior.distribution, Normal | Uniform) and not problem.lift.decays:
         return located, None
     peaks = journal.step(_SEARCH, lambda rng: {"peaks": _peaks(located, surface, rng)})["peaks"]
     verdict = Check(NAME, TOO_MANY.format(len(peaks)) if len(peaks) > MOST_MODES else None)

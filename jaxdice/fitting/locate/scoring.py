@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdice.annealing.runner import WALKERS
-from jaxdice.draws.series import long_run_variance
+from jaxdice.draws.series import longest_time, transient
 from jaxdice.fitting.locate.located import Located, first_ensemble, locate_each
 from jaxdice.fitting.locate.phases import has_far_phase, require_one_phase
 from jaxdice.fitting.problem import Problem, UnsuitableError
@@ -34,6 +34,8 @@ _TIMES_IN_CHAIN = 7
 _TIMES_IN_BURN_IN = 4
 _LEAST_TIMES = 4000  # in the rest of a fit
 _FIRST_REACH = 6.0  # of a step, in standard errors
+_LEAST_DECAY = 0.05
+_LONGEST_DECAY_STEP = 0.25
 _LENGTHS = np.append(0.7 ** np.arange(20), 0)
 
 
@@ -90,9 +92,9 @@ def _climb(problem: Problem, budget: Budget) -> Located:
 
 def _pseudo_likelihood(problem: Problem, centre: np.ndarray) -> Ridges | None:
     design = problem.design()
-    if design is None or design[0].shape[1] != len(centre):
+    if design is None or design[0].shape[1] != len(problem.lift(centre)):
         return None
-    return of_design(design, centre, np.random.default_rng(0))
+    return of_design(design, centre, problem.lift, np.random.default_rng(0))
 
 
 def _step(
@@ -101,9 +103,11 @@ def _step(
     """Newton's, as far as its reach and the prior allow. Also the covariance at the peak."""
     theta = climb.theta
     slope, curvature = Surface(problem.prior, None, None, problem.unravel).derivatives(theta)
+    decays = problem.lift.decays
+    curvature[decays, decays] += 1  # the data say nothing of a decay whose coefficient is zero
     covariance = positive_inverse(record["information"] + curvature)
     precision = np.linalg.inv(covariance)
-    step = covariance @ (slope + record["slope"])
+    step = _with_decays_in_reach(covariance @ (slope + record["slope"]), covariance, theta, decays)
     # Chains that are stuck in another phase show no information, and would leap anywhere.
     metric = precision if pseudo is None else precision + pseudo.curvature(pseudo.centre)
     shrink = min(1, climb.reach / np.sqrt(step @ metric @ step + 1e-300))
@@ -119,6 +123,15 @@ def _step(
     wanted = _TIMES_IN_CHAIN * record["times"].max()
     sweeps = int(np.clip(1.6 * wanted, 1.5 * climb.sweeps, 4 * climb.sweeps))
     return _Climb(theta + step, 0 * step, sweeps, is_done=climb.sweeps >= wanted), covariance
+
+
+def _with_decays_in_reach(
+    step: np.ndarray, covariance: np.ndarray, theta: np.ndarray, decays: list[int]
+) -> np.ndarray:
+    """They keep away from zero and move little, and the others make up for that."""
+    allowed = np.clip(step[decays], (_LEAST_DECAY - theta[decays]) / 2, _LONGEST_DECAY_STEP)
+    cut = np.linalg.solve(covariance[np.ix_(decays, decays)], allowed - step[decays])
+    return step + covariance[:, decays] @ cut
 
 
 def _located(
@@ -149,10 +162,9 @@ def _measure(
     traces: list[np.ndarray] = []
     imputed = None
     for part in reversed(parts):  # the whole starts from what the missing part imputes
-        aimed = part.near(theta)
-        runner = aimed.runner
+        runner = part.runner.near(theta)
         walkers = runner.at_data(WALKERS) if imputed is None else runner.at_states(imputed)
-        trace, walkers = aimed.trace(rng, walkers, thetas, sweeps, exact=False)
+        trace, walkers = runner.trace(rng, walkers, thetas, sweeps, exact=False)
         imputed = None if part is parts[0] else runner.states(walkers)
         traces.insert(0, trace)
     late = [trace[:, trace.shape[1] // 4 :] for trace in traces]
@@ -162,8 +174,8 @@ def _measure(
     spacing = np.ceil(sweeps / traces[0].shape[1])
     # Each score counts, and so does its effect on each posterior mean.
     directions = np.hstack([np.eye(len(theta)), positive_inverse(whole + guess)])
-    times = spacing * np.array([_autocorrelation_time(trace @ directions) for trace in late])
-    transients = spacing * np.array(list(map(_transient, traces)))
+    times = spacing * np.array([longest_time(trace @ directions) for trace in late])
+    transients = spacing * np.array(list(map(transient, traces)))
     count = WALKERS * max(0.75 * sweeps / times[0], 1)
     trust = count / (count + len(theta) + 4)
     return {
@@ -178,19 +190,3 @@ def _covariance_across_walkers(trace: np.ndarray) -> np.ndarray:
     """Without the drift that they share."""
     centred = np.concatenate(trace - trace.mean(axis=0))
     return centred.T @ centred / (len(centred) - trace.shape[1])
-
-
-def _autocorrelation_time(trace: np.ndarray) -> float:
-    """In legs: the longest of any series that varies in most walkers. That of a rare count is
-    chance."""
-    is_common = (np.ptp(trace, axis=1) > 0).mean(axis=0) > 0.5
-    each = np.moveaxis(trace[..., is_common], -1, 0)
-    return max([long_run_variance(series) / series.var() for series in each], default=1.0)
-
-
-def _transient(trace: np.ndarray) -> int:
-    """The legs until the walkers' mean stays within one sd of where it ends."""
-    late = trace[:, trace.shape[1] // 2 :]
-    gaps = np.abs(trace.mean(axis=0) - late.mean(axis=(0, 1)))
-    is_off = (gaps > late.std(axis=(0, 1))) & (np.ptp(late, axis=1) > 0).all(axis=0)
-    return int(np.flatnonzero(np.append(True, is_off.any(axis=1))).max())

@@ -33,6 +33,8 @@ def with_chances(posterior: Posterior, problem: Problem, journal: Journal) -> Po
             if runner is not None:
                 walkers = runner.run(rng, runner.at_data(WALKERS), thetas, sweeps).walkers
                 states = runner.states(walkers)
+            else:
+                states = missing.model.direct_draws(rng, thetas) or states
             for state, theta in zip(states, thetas, strict=True):
                 sums += expit(missing.log_odds(theta, state)) ** np.array([[1], [2]])
         mean, square = sums / len(batches)

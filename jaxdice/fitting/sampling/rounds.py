@@ -114,9 +114,9 @@ def _measure(stand_in: StandIn, ess: float, rng: np.random.Generator) -> dict:
         for chains in located.chains:
             # Half of the burn-in leaves far less bias than the stand-in has anyway.
             walkers = chains.runner.at_data(len(thetas))
-            walkers = chains.trace(rng, walkers, thetas, chains.burn_in // 2, exact=False)[1]
+            walkers = chains.runner.trace(rng, walkers, thetas, chains.burn_in // 2, exact=False)[1]
             sweeps = chains.sweeps(stand_in.chain_times)
-            traces.append(chains.trace(rng, walkers, thetas, sweeps, exact=False)[0])
+            traces.append(chains.runner.trace(rng, walkers, thetas, sweeps, exact=False)[0])
         return Slopes.of(thetas, data_slopes(located.problem, thetas), traces)
 
     size = located.thetas.shape[1]

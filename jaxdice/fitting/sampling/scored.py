@@ -82,7 +82,9 @@ class Scored(Sampler):
             chains = bridges.chains
             # A bridge leaves its walker a little behind its theta.
             walkers = chains.runner.run(rng, walkers, thetas, chains.sweeps(1)).walkers
-            traces.append(chains.trace(rng, walkers, thetas, chains.sweeps(self.score_times))[0])
+            traces.append(
+                chains.runner.trace(rng, walkers, thetas, chains.sweeps(self.score_times))[0]
+            )
             crossed.append(log_weights[:, None])
         whole, *hidden = crossed
         reciprocals = roulette.reciprocals(whole, counts, roulette.MOST_CHANCE)

@@ -36,6 +36,7 @@ class _Loss:
     start: Ridges  # whitened, like the points and the targets
     points: np.ndarray
     targets: np.ndarray
+    jacobians: np.ndarray | None  # of the features at each point, unless they are theta itself
     noise: float
     sds: _Changes
 
@@ -50,18 +51,23 @@ class _Loss:
         return Ridges(start.centre, linear, sizes, offsets, rows)
 
     def with_gradient(self, flat: np.ndarray) -> tuple[float, np.ndarray]:
-        size = self.points.shape[1]
+        size = self.targets.shape[1]
         ridges = self.ridges(flat)
         sizes = ridges.sizes
         offsets = ridges.offsets
         rows = ridges.rows
         chances = (1 + np.tanh((offsets + self.points @ rows.T) / 2)) / 2  # quicker than expit
-        residuals = ridges.linear + (sizes * chances) @ rows - self.targets
+        slopes = ridges.linear + (sizes * chances) @ rows
+        if self.jacobians is not None:
+            slopes = np.einsum("nf,nft->nt", slopes, self.jacobians)
+        residuals = slopes - self.targets
         # Thetas of an early round may lie far from where the posterior turned out to be.
         relevance = 1 / (1 + ((self.points**2).sum(axis=1) / (3 * size + 12)) ** 2)
         roots = np.sqrt(1 + 2 * (residuals**2).mean(axis=1) / (_OUTLYING * self.noise))
         value = _OUTLYING * size * relevance @ (roots - 1) + flat @ flat
         pulls = residuals * (relevance / roots / self.noise)[:, None]
+        if self.jacobians is not None:
+            pulls = np.einsum("nt,nft->nf", pulls, self.jacobians)
         central = expit(offsets)
         rises = sizes * (chances - central)
         along = pulls @ rows.T
@@ -83,17 +89,20 @@ def fitted(start: Ridges, measured: Slopes, spread: Proposal) -> Ridges:
     from scipy.optimize import minimize
     from threadpoolctl import threadpool_limits
 
-    factor = spread.factor
-    loss = _loss(_mapped(start.about(spread.mean), factor, 0 * spread.mean), measured, spread)
+    start = start.about(spread.mean)
+    factor = start.feature_scale() if start.lift.decays else spread.factor
+    loss = _loss(start, factor, measured, spread)
     zeros = np.zeros(sum(sd.size for sd in loss.sds))
     options = {"maxiter": _ITERATIONS}
     with threadpool_limits(1):  # NumPy's threads and SciPy's would wait for each other
         best = minimize(loss.with_gradient, zeros, jac=True, method="L-BFGS-B", options=options)
-    return _mapped(loss.ridges(best.x), np.linalg.inv(factor), spread.mean)
+    ridges = _mapped(loss.ridges(best.x), np.linalg.inv(factor))
+    return dataclasses.replace(ridges, centre=start.centre, lift=start.lift)
 
 
-def _loss(start: Ridges, measured: Slopes, spread: Proposal) -> _Loss:
+def _loss(ridges: Ridges, factor: np.ndarray, measured: Slopes, spread: Proposal) -> _Loss:
     """The sds predicted new slopes best on three published studies."""
+    start = _mapped(ridges, factor)
     count, size = start.rows.shape
     lengths = np.linalg.norm(start.rows, axis=1, keepdims=True)
     sds = _Changes(
@@ -104,15 +113,18 @@ def _loss(start: Ridges, measured: Slopes, spread: Proposal) -> _Loss:
         rows=np.tile(1.5 * lengths / np.sqrt(size), size),
     )
     noise = np.median(((measured.drifts @ spread.factor) ** 2).mean(axis=1)) + _MISFIT
-    return _Loss(
-        start, spread.whiten(measured.thetas), -measured.slopes @ spread.factor, noise, sds
-    )
+    white = np.linalg.inv(factor)
+    points = ridges.features(measured.thetas) @ white.T
+    jacobians = None
+    if ridges.lift.decays:
+        jacobians = white @ ridges.lift.jacobian(measured.thetas) @ spread.factor
+    return _Loss(start, points, -measured.slopes @ spread.factor, jacobians, noise, sds)
 
 
-def _mapped(ridges: Ridges, matrix: np.ndarray, centre: np.ndarray) -> Ridges:
-    return Ridges(
-        centre, ridges.linear @ matrix, ridges.sizes, ridges.offsets, ridges.rows @ matrix
-    )
+def _mapped(ridges: Ridges, matrix: np.ndarray) -> Ridges:
+    """As a function of other features, about zero."""
+    linear = ridges.linear @ matrix
+    return Ridges(0 * linear, linear, ridges.sizes, ridges.offsets, ridges.rows @ matrix)
 
 
 def misfit(ridges: Ridges, measured: Slopes, spread: Proposal) -> float:

@@ -1,7 +1,8 @@
 """A stand-in for minus the log-likelihood: b.x + sum_k a_k softplus(o_k + u_k.x), about a centre.
 
 The pseudo-likelihood has this form, and is where it starts. Like the log Z of an exponential
-family it is convex, and it flattens where a count runs out.
+family it is convex, and it flattens where a count runs out. Here x is theta, or for a curved family
+its features.
 """
 
 import dataclasses
@@ -12,6 +13,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from scipy.special import expit
 
+from jaxdice.core.lifts import Lift
 from jaxdice.core.logistic import distinct_rows
 from jaxdice.core.pytrees import PyTree, pytree
 from jaxdice.draws.resample import systematic
@@ -26,28 +28,46 @@ _WIDTH = 2.0  # of a ridge that follows no design, in standard errors
 
 @pytree
 class Ridges:
-    centre: Any
+    centre: Any  # a theta
     linear: Any  # b
     sizes: Any  # a
     offsets: Any  # o
     rows: Any  # u
+    lift: Lift = dataclasses.field(default_factory=Lift)
 
     def __call__(self, theta: PyTree) -> jax.Array:
-        x = ravel_pytree(theta)[0] - self.centre
+        x = self.features(ravel_pytree(theta)[0])
         rises = jax.nn.softplus(self.offsets + self.rows @ x) - jax.nn.softplus(self.offsets)
         return self.linear @ x + self.sizes @ rises
 
+    def features(self, thetas: Any) -> Any:
+        return self.lift(thetas) - self.lift(self.centre)
+
     def slopes(self, thetas: np.ndarray) -> np.ndarray:
-        chances = expit(self.offsets + (thetas - self.centre) @ self.rows.T)
-        return self.linear + (self.sizes * chances) @ self.rows
+        return self.lift.pulled_back(thetas, self._feature_slopes(thetas))
 
     def curvature(self, theta: np.ndarray) -> np.ndarray:
-        chances = expit(self.offsets + self.rows @ (theta - self.centre))
-        return (self.rows.T * (self.sizes * chances * (1 - chances))) @ self.rows
+        """Without the part that the bending of the features adds, so that it is never negative."""
+        jacobian = self.lift.jacobian(theta)
+        return jacobian.T @ self._feature_curvature(theta) @ jacobian
+
+    def feature_scale(self) -> np.ndarray:
+        """From whitened features, in which its curvature at the centre is about 1."""
+        return inverse_root(self._feature_precision())
+
+    def divergences(self, anchor: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+        """Jeffreys's, which is the variance of the log density ratio along the line."""
+        rises = self._feature_slopes(thetas) - self._feature_slopes(anchor)
+        return (rises * (self.lift(thetas) - self.lift(anchor))).sum(axis=1)
+
+    def middle(self, thetas: np.ndarray) -> np.ndarray:
+        """Their mean, or one that diverges less from them, as where they lie along a curve."""
+        candidates = [thetas.mean(axis=0), *(thetas[:128] if self.lift.decays else [])]
+        return min(candidates, key=lambda theta: self.divergences(theta, thetas[:128]).mean())
 
     def about(self, centre: np.ndarray) -> Self:
         """The same, but for a constant."""
-        offsets = self.offsets + self.rows @ (centre - self.centre)
+        offsets = self.offsets + self.rows @ self.features(centre)
         return dataclasses.replace(self, centre=centre, offsets=offsets)
 
     def matched(self, slope: np.ndarray, information: np.ndarray) -> Self:
@@ -57,23 +77,37 @@ class Ridges:
         root = inverse_root(own + floor)
         ratios, axes = np.linalg.eigh(root.T @ (information + floor) @ root)
         stretch = (axes * np.sqrt(np.maximum(ratios, _LEAST_CURVATURE))) @ axes.T
-        rows = self.rows @ root @ stretch @ np.linalg.inv(root)
-        linear = -slope - (self.sizes * expit(self.offsets)) @ rows
+        change = root @ stretch @ np.linalg.inv(root) - np.eye(len(root))
+        jacobian = self.lift.jacobian(self.centre)
+        white = np.linalg.inv(self.feature_scale())
+        to_theta = np.linalg.pinv(white @ jacobian) @ white  # the nearest, for a step in features
+        rows = self.rows + self.rows @ jacobian @ change @ to_theta
+        linear = -slope @ to_theta - (self.sizes * expit(self.offsets)) @ rows
         return dataclasses.replace(self, rows=rows, linear=linear)
 
+    def _feature_slopes(self, thetas: np.ndarray) -> np.ndarray:
+        chances = expit(self.offsets + self.features(thetas) @ self.rows.T)
+        return self.linear + (self.sizes * chances) @ self.rows
 
-def of_design(design: tuple, centre: np.ndarray, rng: np.random.Generator) -> Ridges:
+    def _feature_curvature(self, theta: np.ndarray) -> np.ndarray:
+        chances = expit(self.offsets + self.rows @ self.features(theta))
+        return (self.rows.T * (self.sizes * chances * (1 - chances))) @ self.rows
+
+    def _feature_precision(self) -> np.ndarray:
+        return self._feature_curvature(self.centre) + _LEAST_PRECISION * np.eye(len(self.linear))
+
+
+def of_design(design: tuple, centre: np.ndarray, lift: Lift, rng: np.random.Generator) -> Ridges:
     """The pseudo-likelihood's normaliser. Its rows are thinned by their leverage at `centre`."""
     rows, _, counts, offsets = distinct_rows(design[0], 0 * design[1], *design[2:])
-    whole = Ridges(centre, 0 * centre, counts, offsets + rows @ centre, rows)
-    root = inverse_root(whole.curvature(centre) + _LEAST_PRECISION * np.eye(len(centre)))
-    reach = np.linalg.norm(rows @ root, axis=1)  # of a row's log-odds, across the posterior
+    whole = Ridges(centre, 0 * rows[0], counts, offsets + rows @ lift(centre), rows, lift)
+    reach = np.linalg.norm(rows @ whole.feature_scale(), axis=1)  # of log-odds, in the posterior
     nearest = np.maximum(np.abs(whole.offsets) - reach, 0)
     leverages = counts * expit(nearest) * expit(-nearest) * reach**2 + 1e-300
     count = _count(centre)
     kept = systematic(leverages, count, rng)
     sizes = counts[kept] * leverages.sum() / (count * leverages[kept])
-    return Ridges(centre, 0 * centre, sizes, whole.offsets[kept], rows[kept])
+    return dataclasses.replace(whole, sizes=sizes, offsets=whole.offsets[kept], rows=rows[kept])
 
 
 def of_information(information: np.ndarray, centre: np.ndarray, rng: np.random.Generator) -> Ridges:

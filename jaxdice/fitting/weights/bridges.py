@@ -40,7 +40,7 @@ class Bridges:
 
     def sweeps(self, thetas: np.ndarray) -> np.ndarray:
         """Noise grows as the divergence, so the length does too."""
-        shares = _divergences(self.ridges, self.anchor, thetas) / self.typical
+        shares = self.ridges.divergences(self.anchor, thetas) / self.typical
         return np.ceil(self.length * np.clip(shares, _NEAREST, _FARTHEST))
 
     def cross(
@@ -90,9 +90,10 @@ class Bridges:
 
 
 def pilot_bridges(chains: Chains, ridges: Ridges, thetas: np.ndarray, journal: Journal) -> Bridges:
-    """From the mean of these thetas, with their work measured on pairs of short bridges."""
-    anchor = thetas.mean(axis=0)
-    typical = float(_divergences(ridges, anchor, thetas).mean())
+    """From the middle of these thetas, with their work measured on pairs of short bridges."""
+    anchor = ridges.middle(thetas)
+    chains = chains.near(anchor)
+    typical = float(ridges.divergences(anchor, thetas).mean())
     tested = Bridges(chains, anchor, ridges, typical, 0).with_length(chains.sweeps(len(anchor) / 3))
 
     def compute(rng: np.random.Generator) -> dict:
@@ -108,8 +109,3 @@ def pilot_bridges(chains: Chains, ridges: Ridges, thetas: np.ndarray, journal: J
     sweeps = 2 * tested.sweeps(thetas[:WALKERS]).mean() + chains.burn_in + chains.sweeps(SPACING)
     pace = journal.last_duration / (WALKERS * sweeps)
     return dataclasses.replace(tested, work=noise * tested.length, pace=pace)
-
-
-def _divergences(ridges: Ridges, anchor: np.ndarray, thetas: np.ndarray) -> np.ndarray:
-    """Jeffreys's, which is the variance of the log density ratio along the line."""
-    return ((ridges.slopes(thetas) - ridges.slopes(anchor)) * (thetas - anchor)).sum(axis=1)

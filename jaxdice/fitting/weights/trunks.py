@@ -103,7 +103,7 @@ class Trunks(Weights):
         def compute(rng: np.random.Generator) -> dict:
             anchors = np.tile(self.anchor, (WALKERS, 1))
             log_weights, walkers = chains.runner.trunks(rng, anchors, sweeps)
-            trace = chains.trace(rng, walkers, anchors, chains.sweeps(2))[0]
+            trace = chains.runner.trace(rng, walkers, anchors, chains.sweeps(2))[0]
             return {"log_weight": log_weights, "scores": trace[:, trace.shape[1] // 2 :].mean(1)}
 
         journal.progress("trunks")
@@ -123,16 +123,16 @@ class Trunks(Weights):
         )
 
 
-def ever_longer(chains: Chains, thetas: np.ndarray, budget: Budget) -> Iterator[Trunks]:
-    """Trunks to the mean of these thetas, until their work is known."""
+def ever_longer(
+    chains: Chains, anchor: np.ndarray, thetas: np.ndarray, budget: Budget
+) -> Iterator[Trunks]:
+    """Trunks to an anchor among these thetas, until their work is known."""
     runner = chains.runner
     fit = functools.partial(
         runner.fit_trunks, thetas=thetas[:WALKERS], autocorrelation_time=chains.autocorrelation_time
     )
     chains = dataclasses.replace(chains, runner=runner.with_trunks(budget.journal.step(_PATH, fit)))
-    trunks = Trunks(
-        chains, thetas.mean(axis=0), 0, np.zeros(0), np.zeros(0), budget.journal.count(_PATH)
-    )
+    trunks = Trunks(chains, anchor, 0, np.zeros(0), np.zeros(0), budget.journal.count(_PATH))
     sweeps: float = chains.sweeps(_FIRST_TRUNK)
     noises: list[float] = []
     while True:

@@ -6,14 +6,14 @@ from jaxdice.models.ergm.statistics import Statistics
 
 
 def phase_advice(summary: Statistics) -> str:
-    names = [term.name for term in summary.terms]
+    names = [term.name for term in summary.terms if term not in summary.bounds]
     is_two_mode = summary.second_mode is not None
     changes = [
         f"use {milder} in place of {name}"
         for name in names
-        if (milder := _milder_term(name, is_two_mode))
+        if (milder := _milder_term(name.rpartition("~")[2], is_two_mode))
     ]
-    changes += [f"give {name} a smaller decay" for name in names if name.startswith("gw")]
+    changes += [f"give {name} a smaller decay" for name in names if re.search(r"(^|~)gw", name)]
     prior = f"choose a prior that keeps the coefficients of {', '.join(names[:8])} nearer zero"
     advice = "; or ".join([*changes[:6], prior])
     return f"{advice[0].upper()}{advice[1:]}."

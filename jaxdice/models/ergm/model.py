@@ -14,35 +14,41 @@ from jaxdice.annealing.schedule import as_schedule
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError
 from jaxdice.core.labels import is_frame
+from jaxdice.core.lifts import Lift
 from jaxdice.core.pytrees import PyTree, Scalar, full_precision, pytree, static
-from jaxdice.core.random_bits import key_words
 from jaxdice.models.ergm import exact
 from jaxdice.models.ergm.advice import phase_advice
 from jaxdice.models.ergm.chains.kernels import network_runner
 from jaxdice.models.ergm.chains.runner import NetworkRunner
-from jaxdice.models.ergm.dense import gibbs
+from jaxdice.models.ergm.conditionals import (
+    Conditionals,
+    dense_changes,
+    dense_conditionals,
+    sparse_conditionals,
+)
 from jaxdice.models.ergm.dense.ais import ErgmAis
 from jaxdice.models.ergm.dense.bases import Bases, initial_bases
 from jaxdice.models.ergm.dense.structure import Structure, build_structure
-from jaxdice.models.ergm.formulas.expansion import UserTerms, expand_formula
+from jaxdice.models.ergm.dense.whole import gibbs_chains, summed_log_z
 from jaxdice.models.ergm.freedom import Freedom
-from jaxdice.models.ergm.measures import network_measures
+from jaxdice.models.ergm.measures import chosen_measures, network_measures
+from jaxdice.models.ergm.naturals import Naturals, checked_vector
 from jaxdice.models.ergm.networks.attributes import Caution, Reference
-from jaxdice.models.ergm.networks.conversion import as_network
 from jaxdice.models.ergm.networks.network import Network
-from jaxdice.models.ergm.networks.node_set import UNLABELLED, NodeSet, Watched
-from jaxdice.models.ergm.sparse.design import MOST_DYADS, changes_at, sparse_design
-from jaxdice.models.ergm.statistics import Statistics, checked_vector, collect_statistics, ties_of
-from jaxdice.models.ergm.terms.dyads import Dyad, Reach, num_words
+from jaxdice.models.ergm.networks.node_set import UNLABELLED, NodeSet
+from jaxdice.models.ergm.networks.stacks import as_stack, is_several, unstacked
+from jaxdice.models.ergm.sparse.design import MOST_DYADS, sparse_design
+from jaxdice.models.ergm.statistics import Statistics, ties_of
+from jaxdice.models.ergm.sums import Sums, exact_networks, sums_of
+from jaxdice.models.ergm.terms.dyads import Reach, num_words
 from jaxdice.models.ergm.terms.local_terms import DegreeTerm, LocalTerm
 from jaxdice.models.model import Model, by_name
 from jaxdice.models.parts.normaliser import LogZ
 from jaxdice.models.parts.observations import MissingPart
+from jaxdice.models.parts.report import Dyads, Labelled, Measure
 
 _MOST_PROBE_DEGREE = 64
-_MOST_SUMMED_ENTRIES = 2**21  # in the adjacency matrices of all networks
 _PROBE_DENSITIES = (0.03, 0.15, 0.5, 0.9)
-_change_statistics = jax.jit(gibbs.change_statistics)
 
 
 @pytree
@@ -54,6 +60,7 @@ class Ergm(Model):
     names: tuple[str, ...] = static()
     remarks: tuple[Caution | Reference, ...] = static()
     nodes: NodeSet = static()
+    sums: Sums | None = None  # for a design that the dense kernel lacks, if they are cheap
 
     @property
     def structure(self) -> Structure:
@@ -65,30 +72,50 @@ class Ergm(Model):
 
     def statistics(self, network: Any) -> jax.Array:
         """s(y), in the order of `parameter_names`. As in statnet, a missing tie counts as
-        absent."""
+        absent. A term with an estimated decay gives its value at the starting decay, and then the
+        slope of that value."""
         state = network if isinstance(network, jax.Array) else self._state(self._network(network))
+        if self.summary.curves:
+            return jax.device_put(self._statistics_on_host(np.asarray(state)))
         return self._with_offset(state)[: len(self.names)]
 
     def log_density_of(self, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        if self.summary.curves:
+            raw = self.summary.raw(np.asarray(state))
+            return jax.tree_util.Partial(_curved, *jax.device_put((self.summary.naturals, raw)))
         linear = _linear_with_offset if self.summary.has_offset else _linear
         return jax.tree_util.Partial(linear, self._with_offset(state))
 
     def known_log_z(self, theta: jax.Array) -> jax.Array | None:
+        if self.sums is not None:
+            return self.sums(self.summary.naturals(by_name(self, theta)))
         return None if self.summary.terms else self.summary.independent_log_z(by_name(self, theta))
 
     def summed_log_z(self, theta: PyTree, most_terms: int) -> LogZ | None:
         if self.dense is None or not self.bases.phases:  # one base asks for the paper's AIS
             return None
-        structure = self.structure
-        if structure.num_dyads > np.log2(_MOST_SUMMED_ENTRIES / structure.num_nodes**2):
+        return summed_log_z(self.structure, most_terms)
+
+    def direct_draws(self, rng: np.random.Generator, thetas: np.ndarray) -> list | None:
+        if self.sums is None and self.summary.terms:
             return None
-        rows, counts = np.unique(_all_statistics(structure), axis=0, return_counts=True)
-        if len(rows) > most_terms:
-            return None
-        return jax.tree_util.Partial(_summed_log_z, structure, rows, np.log(counts))
+        return exact_networks(self.summary, rng, self.summary.naturals.at(thetas))
 
     def is_linear(self) -> bool:
-        return True
+        return not self.summary.curves
+
+    def feature_lift(self, state: jax.Array) -> Lift:
+        return self._lifted(state)[0]
+
+    def decays(self) -> list[int]:
+        return [curve.place + 1 for curve in self.summary.curves]
+
+    def start_state(self) -> jax.Array | None:
+        return None if self.nodes.origin is None else self._state(self.nodes.origin)
+
+    def as_data(self, state: Any) -> Any:
+        adjacency = (state.toarray() if hasattr(state, "toarray") else np.asarray(state)) > 0
+        return adjacency if self.nodes.origin is None else unstacked(self.nodes.origin, adjacency)
 
     def chain_runner(self, state: jax.Array) -> NetworkRunner | None:
         # One base asks for the paper's AIS, and its failures with it.
@@ -100,7 +127,9 @@ class Ergm(Model):
         return network_runner(self.summary, structure, np.asarray(state), self.sweep_cost())
 
     def log_density(self, theta: jax.Array, state: jax.Array) -> jax.Array:
-        state = self.as_state(state) if is_frame(state) else jnp.asarray(state)
+        state = self.as_state(state) if is_frame(state) or is_several(state) else jnp.asarray(state)
+        if self.dense is None and self._reads_sparsely(state):
+            return self.log_density_of(state)(by_name(self, theta))
         return (
             self.structure.vector(by_name(self, theta)) * self.structure.statistics(state)
         ).sum()
@@ -115,13 +144,13 @@ class Ergm(Model):
     def simulate(
         self, keys: jax.Array, thetas: jax.Array, states: jax.Array, sweeps: Scalar
     ) -> jax.Array:
-        return self._gibbs(keys, thetas, states, sweeps)[0]
+        return gibbs_chains(self.structure, keys, thetas, states, sweeps)[0]
 
     def log_z_witness(
         self, keys: jax.Array, thetas: jax.Array, states: jax.Array, schedule: Any
     ) -> jax.Array:
         # A Gibbs sweep is an importance sampler whose probability is known.
-        moved, log_probability = self._gibbs(keys, thetas, states, 1)
+        moved, log_probability = gibbs_chains(self.structure, keys, thetas, states, 1)
         return (jax.vmap(self.log_density)(thetas, moved) - log_probability)[:, None]
 
     def exact_log_z(self, thetas: Any) -> np.ndarray:
@@ -148,9 +177,7 @@ class Ergm(Model):
                 degrees / 2,
                 *(term.of_degree(jnp.asarray(degrees)) for term in terms),
             ]
-        weights = (
-            np.vstack([structure.to_columns, structure.to_terms]) @ self.summary.extended(rows).T
-        )
+        weights = self.summary.naturals.at(rows).T
         values = exact.log_z_by_degrees(np.column_stack(per_node) @ weights)
         return values if np.ndim(thetas) == 2 else values[0]
 
@@ -171,8 +198,7 @@ class Ergm(Model):
         if (missing := network.missing) is None:
             return None
         state = self._state(network)
-        free = ~np.eye(summary.num_nodes, dtype=bool)
-        free = free if summary.freedom is None else summary.freedom.matrix()
+        free = summary.free_matrix()
         hidden, observed = (
             summary.with_freedom(Freedom.of(free & own, network.adjacency, summary.directed))
             for own in (missing, ~missing)
@@ -184,13 +210,15 @@ class Ergm(Model):
         ends: tuple = (
             ties_of(summary, free & missing) if hidden.dyads.sum() <= MOST_DYADS else ([], [])
         )
-        model = _assembled(hidden, self.names, (), UNLABELLED, True)
+        model = assembled(hidden, self.names, (), UNLABELLED, True)
 
         @functools.cache
-        def changes() -> Callable[[Any], np.ndarray]:
-            if summary.is_local:
-                return changes_at(hidden, ends[0], ends[1], network.adjacency | missing)
-            return model._dense_changes
+        def conditionals() -> Conditionals:
+            return model._conditionals(ends, network.adjacency | missing)
+
+        def log_odds(theta: np.ndarray, ties: Any) -> np.ndarray:
+            changes, naturals = conditionals()
+            return changes(ties) @ naturals(theta[None])[0]
 
         return MissingPart(
             state,
@@ -199,10 +227,8 @@ class Ergm(Model):
                 (network.labels[tail], network.labels[head])
                 for tail, head in zip(*ends, strict=True)
             ],
-            lambda theta, ties: changes()(ties) @ summary.extended(theta),
-            lambda: _assembled(observed, self.names, (), UNLABELLED, None).conditional_design(
-                state
-            ),
+            log_odds,
+            lambda: assembled(observed, self.names, (), UNLABELLED, None).conditional_design(state),
             lambda ties: ties * ~missing,
         )
 
@@ -217,18 +243,20 @@ class Ergm(Model):
         return {term: list(levels) for term, levels in references if levels}
 
     def initial_theta(self) -> jax.Array:
-        return jnp.zeros(len(self.names))
+        return jnp.asarray(self.summary.naturals.start())
 
     def parameter_names(self) -> tuple[str, ...]:
         return self.names
 
     def conditional_design(self, state: jax.Array) -> tuple:
         if self._reads_sparsely(state):
-            rows, outcomes, counts = sparse_design(self.summary, np.asarray(state))
+            rows, outcomes, counts = sparse_design(
+                self.summary, np.asarray(state), self._lifted(state)[1]
+            )
         else:
             structure = self.structure
             ties = np.asarray(structure.of_free(state[structure.tails, structure.heads]))
-            rows = self._dense_changes(state)
+            rows = dense_changes(structure, state)
             outcomes = ties > 0
             counts = 1.0
         if self.summary.has_offset:
@@ -249,7 +277,7 @@ class Ergm(Model):
         size = self.summary.num_nodes
         if not self.summary.terms:
             return
-        scale = min(_MOST_PROBE_DEGREE / size, 1)
+        scale = min(_MOST_PROBE_DEGREE / max(map(len, self.summary.blocks())), 1)
         graphs = (rng.random((size, size), np.float32) < scale * d for d in _PROBE_DENSITIES)
         # This one has a node of nearly every degree, for terms that count rare degrees.
         nested = np.add.outer(*[np.arange(size, dtype=np.int16)] * 2) < min(
@@ -260,14 +288,40 @@ class Ergm(Model):
             lower = np.tril(graph, -1) if self.summary.directed else upper.T
             yield self.summary.constrained((upper | lower).astype(np.int8))
 
-    def fit_measures(self) -> dict[str, Callable[[Any], np.ndarray]]:
-        return network_measures(self.summary.directed, self.summary.second_mode)
+    def fit_measures(self) -> dict[str, Measure]:
+        measures = network_measures(self.summary)
+        if self.summary.block_of_node is None:
+            return measures
+        measures["model statistics"] = self.statistics_measure()
+        return measures
+
+    def statistics_measure(self) -> Labelled:
+        return Labelled(self.names, self._statistics_on_host)
+
+    def chosen_measures(self, choice: str) -> dict[str, Measure]:
+        return chosen_measures(choice, self.summary, self.nodes.origin, self.statistics_measure())
+
+    def dyads(self, data: Any) -> Dyads:
+        network = self._network(data)
+        count = int(self.summary.dyads.sum())
+        limits.check_limit("Free dyads", count, MOST_DYADS, "Take a part of the network.")
+        ends = ties_of(self.summary, self.summary.free_matrix())
+        missing = np.zeros_like(network.adjacency) if network.missing is None else network.missing
+        labels = np.array(network.labels, object)
+        ties = np.where(missing[ends], np.nan, network.adjacency[ends])
+        conditionals = self._conditionals(ends, network.adjacency | missing)
+        return Dyads(labels[ends[0]], labels[ends[1]], ties, *conditionals)
 
     def defining_arrays(self) -> list[Any]:
-        return jax.tree.leaves(self.summary if self.dense is None else self.structure.spelt_out())
+        summary = self.summary
+        arrays = jax.tree.leaves(summary if self.dense is None else self.structure.spelt_out())
+        second = summary.second_mode
+        modes = [] if second is None else [second, ~second]  # which released runs did not hash
+        of_terms = (array for term in summary.local_terms for array in term.defining_arrays())
+        return arrays + [x for x in of_terms if not any(np.array_equal(x, own) for own in modes)]
 
     def unordered_fingerprint(self, data: Any) -> str:
-        return as_network(data, directed=self.summary.directed).fingerprint()
+        return self._stack(data).fingerprint()
 
     def dyad_fingerprints(self, data: Any) -> list[str]:
         return self.nodes.fingerprints(None if data is None else self._network(data))
@@ -278,10 +332,16 @@ class Ergm(Model):
         per_tie = {Reach.DEGREES: 8, Reach.NEIGHBOURS: 8 + 4 * words, Reach.ALL: 70 + 20 * words}
         reach = max((term.reach for term in summary.terms), default=Reach.DEGREES)
         custom = sum(not isinstance(term, LocalTerm) for term in summary.terms)
-        return summary.num_dyads * (per_tie[reach] + custom * 3.0 * summary.num_nodes**2)
+        dyads = summary.num_dyads if summary.block_of_node is None else summary.dyads.sum()
+        return dyads * (per_tie[reach] + custom * 3.0 * summary.num_nodes**2)
+
+    def _stack(self, data: Any) -> Network:
+        blocks = None if self.nodes.origin is None else self.nodes.origin.blocks
+        is_panel = blocks is not None and blocks.previous is not None and is_several(data)
+        return as_stack(data, panel=is_panel, directed=self.summary.directed)
 
     def _network(self, data: Any) -> Network:
-        network = as_network(data, directed=self.summary.directed)
+        network = self._stack(data)
         if network.num_nodes != self.summary.num_nodes:
             raise InputError(
                 f"The network has {network.num_nodes} nodes, and the model "
@@ -304,6 +364,8 @@ class Ergm(Model):
                 "These data have fixed dyads or two modes that the model lacks. Build the model "
                 "from these data."
             )
+        for bounds in self.summary.bounds:
+            bounds.require_kept(network)
         return jax.device_put(network.adjacency.astype(np.int8))
 
     def _with_offset(self, state: jax.Array) -> jax.Array:
@@ -312,10 +374,33 @@ class Ergm(Model):
             return self.structure.statistics(state)
         return jax.device_put(self.summary.raw(np.asarray(state)) @ self.summary.to_raw)
 
-    def _dense_changes(self, state: jax.Array) -> np.ndarray:
-        return self.structure.of_free(np.asarray(_change_statistics(self.structure, state), float))
+    def _statistics_on_host(self, adjacency: Any) -> np.ndarray:
+        if not self.summary.is_local:
+            dense = adjacency.toarray() if hasattr(adjacency, "toarray") else adjacency
+            return np.asarray(self.statistics(jnp.asarray(dense)), float)
+        naturals = self.summary.naturals
+        theta = naturals.start()
+        theta[[curve.place for curve in naturals.curves]] = 1
+        return naturals.scores(theta, self.summary.raw(adjacency))
+
+    def _lifted(self, state: jax.Array) -> tuple[Lift, np.ndarray]:
+        """Also the matrix from its features, and any offset, to the natural parameters."""
+        if not self.summary.curves:
+            return Lift(), self.summary.to_raw
+        return self.summary.naturals.lifted(self.summary.raw(np.asarray(state)))
+
+    def _conditionals(self, ends: Any, fullest: np.ndarray) -> Conditionals:
+        """Of all the free dyads, whose ends these are."""
+        if self.summary.is_local:
+            return sparse_conditionals(self.summary, ends, fullest)
+        return dense_conditionals(self.structure)
 
     def _dense(self) -> tuple[Structure, Bases]:
+        if self.summary.has_only_chains:
+            raise InputError(
+                "This needs the dense kernel, which lacks several networks, panels, estimated "
+                "decays and bounds on degrees. Those work in fit, maximum_likelihood and simulate."
+            )
         if self.dense is None:
             raise InputError(
                 f"This needs the dense kernel, which takes at most {limits.DENSE_NODES:,} nodes. "
@@ -328,45 +413,10 @@ class Ergm(Model):
         is_traced = any(isinstance(x, jax.core.Tracer) for x in (state, self.summary.features))
         return self.summary.is_local and not is_traced
 
-    @full_precision
-    def _gibbs(
-        self, keys: jax.Array, thetas: jax.Array, states: jax.Array, sweeps: Scalar
-    ) -> tuple[jax.Array, jax.Array]:
-        """The final states, and the log probability of the moves that led there."""
-        structure = self.structure
-        where_free = gibbs.where_free(self.structure)
-        coefficients = jax.vmap(gibbs.split_theta, (None, 0), -1)(structure, thetas)
 
-        def rule(
-            step: jax.Array, dyad: Dyad, old: jax.Array, uniforms: jax.Array, tally: jax.Array
-        ) -> tuple[jax.Array, jax.Array]:
-            log_odds = gibbs.log_odds(structure, step, dyad, coefficients)
-            new = gibbs.flip(uniforms, log_odds)
-            log_chance = jax.nn.log_sigmoid(jnp.where(new, log_odds, -log_odds))
-            return where_free(step, new, old), tally + where_free(step, log_chance, 0)
-
-        start = gibbs.from_adjacency(structure, states)
-        zeros = jnp.zeros(start.ties.shape[1:])
-        ties, tally = gibbs.run_sweeps(structure, key_words(keys), sweeps, rule, start, zeros)
-        return structure.to_adjacency(ties), tally.sum(axis=0)
-
-
-@jax.jit
-def _all_statistics(structure: Structure) -> jax.Array:
-    """Of every network that the free dyads allow."""
-    size = structure.num_dyads
-    ties = (jnp.arange(2**size)[:, None] >> jnp.arange(size) & 1).astype(jnp.int8)
-    tails = structure.of_free(structure.tails)
-    heads = structure.of_free(structure.heads)
-    free = jnp.zeros((2**size, *structure.sparsest().shape), jnp.int8).at[:, tails, heads].set(ties)
-    networks = structure.sparsest() + (free if structure.directed else free + free.mT)
-    return jax.vmap(structure.statistics)(networks)
-
-
-def _summed_log_z(
-    structure: Structure, rows: jax.Array, log_counts: jax.Array, theta: jax.Array
-) -> jax.Array:
-    return jax.nn.logsumexp((rows * structure.vector(theta)).sum(axis=1) + log_counts)
+@full_precision
+def _curved(naturals: Naturals, raw: jax.Array, theta: jax.Array) -> jax.Array:
+    return naturals(theta) @ raw
 
 
 def _linear(statistics: jax.Array, theta: jax.Array) -> jax.Array:
@@ -377,49 +427,15 @@ def _linear_with_offset(statistics: jax.Array, theta: jax.Array) -> jax.Array:
     return _linear(statistics[:-1], theta) + statistics[-1]
 
 
-def ergm(
-    network: Any,
-    formula: str,
-    *,
-    terms: UserTerms | None = None,
-    single_base: bool = False,
-    offset: Any = None,
-) -> Ergm:
-    """An ERGM on the nodes of `network`: anything that `as_network` accepts.
-
-    Data are matched to these nodes by label. Data with other attributes are refused.
-
-    Args:
-        formula: in statnet's spelling, such as "edges + gwesp(0.5, fixed=TRUE)".
-        terms: your own, by the name that the formula uses. Each is an `ergm_term`, or a function
-            of the network and the formula's arguments that returns one or several.
-        single_base: anneal from one sparse base, as the paper does. This misses a dense phase.
-        offset: the coefficient of each statistic in an `offset()`. -inf forbids its ties.
-
-    Examples:
-        >>> network = jaxdice.florentine_business()
-        >>> model = jaxdice.ergm(network, "edges + kstar(2)")
-        >>> model.parameter_names(), model.statistics(network).tolist()
-        (('edges', 'kstar2'), [15.0, 36.0])
-    """
-    network = as_network(network)
-    attributes = Watched(network.attributes)
-    covariates = Watched(network.tie_covariates)
-    watched = dataclasses.replace(network, attributes=attributes, tie_covariates=covariates)
-    statistics, remarks = expand_formula(watched, formula, terms or {}, offset)
-    nodes = NodeSet.of(network, attributes, covariates)
-    names = tuple(statistic.name for statistic in statistics if statistic.offset is None)
-    return _assembled(
-        collect_statistics(network, statistics), names, tuple(remarks), nodes, not single_base
-    )
-
-
-def _assembled(
+def assembled(
     summary: Statistics, names: tuple, remarks: tuple, nodes: NodeSet, phases: bool | None
 ) -> Ergm:
     """With `phases` of `None`, the model will not be annealed."""
     values = (summary.num_columns - 1) * summary.num_nodes**2
     is_large = summary.num_nodes > limits.DENSE_NODES or values > limits.DYAD_COVARIATE_VALUES
+    if summary.has_only_chains:
+        sums = None if phases is None else sums_of(summary)
+        return Ergm(summary, None, names, remarks, nodes, sums)
     if is_large or (phases is None and summary.is_local):
         return Ergm(summary, None, names, remarks, nodes)
     structure = build_structure(summary)

@@ -165,6 +165,10 @@ class Ising(Model):
             )
         return jax.device_put((np.where(values == 1, 1, -1) * present).astype(np.int8))
 
+    def as_data(self, state: Any) -> np.ndarray:
+        present = self._present()
+        return np.asarray(state) if present.all() else np.where(present, state, np.nan)
+
     def without_labels(self) -> Self:
         return dataclasses.replace(self, labels=())
 

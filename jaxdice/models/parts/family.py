@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 import jax
 
 from jaxdice.annealing.runner import ChainRunner
+from jaxdice.core.lifts import Lift
 from jaxdice.core.pytrees import PyTree
 from jaxdice.models.parts.core import Core
 
@@ -17,6 +18,19 @@ class Family(Core):
     def log_density_of(self, state: PyTree) -> Callable[[PyTree], jax.Array]:
         """`log_density` of one state as a function of theta, in the form of a pytree."""
         return jax.tree_util.Partial(_log_density, self, state)
+
+    def feature_lift(self, state: PyTree) -> Lift:
+        """Features of theta in which `log_density` is nearly linear, if it is not in theta itself.
+        The rows of `conditional_design` are then for those."""
+        return Lift()
+
+    def decays(self) -> list[int]:
+        """The entries of theta that are estimated decays, which have a prior of their own."""
+        return []
+
+    def start_state(self) -> PyTree | None:
+        """Where a simulation starts. By default it starts from a state that the weights drew."""
+        return None
 
     def chain_runner(self, state: PyTree) -> ChainRunner | None:
         """Chains and trunks that beat those made from `simulate` and `sampler`, for large data."""

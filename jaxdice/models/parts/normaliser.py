@@ -33,3 +33,7 @@ class Normaliser(Core):
             "This model has no exact_samples. Use a pseudo-marginal sampler, or "
             "approximate_exchange."
         )
+
+    def direct_draws(self, rng: np.random.Generator, thetas: np.ndarray) -> list | None:
+        """An exact state for each flat theta, on the host, if that is cheaper than a chain."""
+        return None

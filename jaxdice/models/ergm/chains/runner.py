@@ -22,7 +22,11 @@ class NetworkRunner(ChainRunner):
     path: dict[str, np.ndarray] | None = None  # of trunks, from `fit_path`
 
     def parameters(self, thetas: np.ndarray) -> np.ndarray:
-        return self.statistics.extended(thetas) @ self.statistics.to_raw.T
+        return self.statistics.naturals.at(thetas)
+
+    def scores(self, thetas: np.ndarray, summaries: np.ndarray) -> np.ndarray:
+        thetas = thetas[:, None] if summaries.ndim == 3 else thetas
+        return self.statistics.naturals.scores(thetas, summaries)
 
     def at_data(self, count: int) -> PyTree:
         one = self.at_states([adjacency_of(self.statistics, self.data)])

@@ -5,12 +5,16 @@ coefficients along a path on which the other statistics keep their means. Each s
 proportion to its length under the friction of Sivak & Crooks (2012), which minimises the noise.
 """
 
+import itertools
+
 import numpy as np
 
 from jaxdice.annealing.runner import WALKERS, ChainRunner
 from jaxdice.models.ergm.statistics import Statistics, Ties
+from jaxdice.models.ergm.terms.bounds import PENALTY
 
 _KNOTS = 8
+_PENALTIES = (25, 12, 8, 6, 4.5, 3.2, 2.2, 1.4, 0.65, 0)  # for breaking a bound on degrees
 
 
 def fit_path(
@@ -23,31 +27,41 @@ def fit_path(
     """Walk down from the target, correcting the columns' coefficients by Newton steps."""
     point = runner.parameters(thetas).mean(axis=0)
     columns = statistics.num_columns
-    levels = 1 - np.linspace(0, 1, _KNOTS + 1) ** 1.5
-    terms = point[columns:]
+    knots = _knots(point[columns:], len(statistics.bounds))
     # One tie's worth, so that a rare level's coefficient cannot run away.
     ridge = np.diag(np.abs(statistics.features).max(axis=(0, 1)) ** 2 + 1e-9)
     walkers = runner.at_data(WALKERS // 2)
     path = []
-    frictions = []
+    batch_means = []
     means = []
-    for level, following in zip(levels, [*levels[1:], 0], strict=True):
+    for (level, terms), (_, following) in zip(knots, [*knots[1:], knots[-1]], strict=True):
         stops = np.broadcast_to(point, (WALKERS // 2, 31, len(point)))
         sweeps = np.ceil(autocorrelation_time * max(level**2, 0.25) / 3)  # weak dependence is fast
         walkers, _, summaries = runner.travel(rng, walkers, stops, sweeps)
         trace = np.concatenate(summaries[:, 6:], dtype=float)
-        batches = trace.reshape(-1, 8, len(point)).mean(axis=1)
         path.append(point)
-        frictions.append(np.cov(batches.T) * sweeps)
+        batch_means.append(trace.reshape(-1, 8, len(point)).mean(axis=1) * np.sqrt(sweeps))
         means.append(trace.mean(axis=0)[:columns])
-        covariance = np.cov(trace.T)
-        gap = means[0] - means[-1] - covariance[:columns, columns:] @ ((following - level) * terms)
-        shift = np.linalg.solve(covariance[:columns, :columns] + ridge, gap)
-        point = np.append(point[:columns] + shift, following * terms)
-    steps = np.diff(path, axis=0)
-    friction = np.add(frictions[1:], frictions[:-1])
-    lengths = np.sqrt(np.einsum("ki,kij,kj->k", steps, friction, steps)) + 1e-9
+        covariance = np.cov(trace[:, :columns].T, trace[:, columns:] @ (following - terms))
+        gap = means[0] - means[-1] - covariance[:-1, -1]
+        point = np.append(
+            point[:columns] + np.linalg.solve(covariance[:-1, :-1] + ridge, gap), following
+        )
+    stretches = zip(np.diff(path, axis=0), itertools.pairwise(batch_means), strict=True)
+    lengths = np.sqrt([sum((own @ step).var() for own in ends) for step, ends in stretches]) + 1e-9
     return {"path": np.array(path[::-1]), "shares": lengths[::-1] / lengths.sum()}
+
+
+def _knots(terms: np.ndarray, num_bounds: int) -> list[tuple[float, np.ndarray]]:
+    """From the target down: the share of the dependence, and the terms' coefficients."""
+    levels = 1 - np.linspace(0, 1, _KNOTS + 1) ** 1.5
+    if not num_bounds:
+        return [(level, level * terms) for level in levels]
+    levels = np.append([1, 1], levels)
+    return [
+        (level, np.append(level * terms[:-num_bounds], [-penalty] * num_bounds))
+        for level, penalty in zip(levels, (PENALTY, *_PENALTIES), strict=True)
+    ]
 
 
 def independent_ties(statistics: Statistics, rng: np.random.Generator, rates: np.ndarray) -> Ties:
@@ -56,7 +70,7 @@ def independent_ties(statistics: Statistics, rng: np.random.Generator, rates: np
     sizes = np.bincount(statistics.class_of_node)
     nodes = np.argsort(statistics.class_of_node)
     firsts = np.cumsum(sizes) - sizes
-    means = np.outer(sizes, sizes) * rates / (2 - statistics.directed)
+    means = np.outer(sizes, sizes) * (statistics.dyads > 0) * rates / (2 - statistics.directed)
     pairs = rng.choice(means.size, rng.poisson(means.sum()), p=means.ravel() / means.sum())
     tails, heads = (
         nodes[firsts[classes] + rng.integers(sizes[classes])]

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdice.core.pytrees import PyTree, full_precision, pytree, static
-from jaxdice.models.ergm.statistics import Statistics, checked_vector
+from jaxdice.models.ergm.naturals import checked_vector
+from jaxdice.models.ergm.statistics import Statistics
 from jaxdice.models.ergm.terms.dyads import Reach, dyad_blocks
 from jaxdice.models.ergm.terms.term import Term
 

@@ -1,12 +1,12 @@
 """The terms that a formula may name, by the kind of network that each is for."""
 
 import difflib
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxdice.core.errors import InputError, suggestion
-from jaxdice.models.ergm.formulas import covariates, dependence
+from jaxdice.models.ergm.formulas import covariates, dependence, dyadic, mixing
+from jaxdice.models.ergm.formulas.dependence import Degrees, Partners
 from jaxdice.models.ergm.networks.network import Network
 from jaxdice.models.ergm.terms.counts import Between, Power
 
@@ -14,39 +14,47 @@ Builders = dict[str, Callable[..., Any]]
 
 
 def _by_side(letter: str, side: str) -> Builders:
+    degrees = Degrees(letter, side)
     return {
         f"node{letter}cov": covariates.node_sum(f"node{letter}cov", side),
         f"node{letter}factor": covariates.node_factor(f"node{letter}factor", side),
-        f"{letter}degree1.5": dependence.of_degree(f"{letter}degree1.5", side, Power(1.5)),
-        **_of_degrees(letter, side, None),
+        f"{letter}degree1.5": degrees.plain("degree1.5", Power(1.5)),
+        **_of_degrees(degrees),
     }
 
 
 def _by_mode(mode: int) -> Builders:
     b = f"b{mode}"
+    degrees = Degrees(b, "total", mode)
     return {
         f"{b}cov": covariates.node_sum(f"{b}cov", "total", mode),
         f"{b}factor": covariates.node_factor(f"{b}factor", "total", mode),
-        f"{b}concurrent": dependence.of_degree(f"{b}concurrent", "total", _SEVERAL, mode),
-        f"{b}dsp": dependence.partner_counts(f"{b}dsp", False, mode),
-        f"gw{b}dsp": dependence.weighted_partners(f"gw{b}dsp", False, mode),
-        **_of_degrees(b, "total", mode),
+        f"{b}sociality": covariates.mode_sociality(mode),
+        f"{b}nodematch": dependence.matched_paths(mode),
+        f"{b}concurrent": degrees.concurrent,
+        **_of_partners(Partners(f"{b}dsp", mode)),
+        **_of_degrees(degrees),
     }
 
 
-def _of_degrees(prefix: str, side: str, mode: int | None) -> Builders:
+def _of_degrees(degrees: Degrees) -> Builders:
+    prefix = degrees.prefix
     return {
-        f"{prefix or 'k'}star": dependence.stars(f"{prefix or 'k'}star", side, mode),
-        f"{prefix}degree": dependence.degree_counts(f"{prefix}degree", side, mode),
-        f"{prefix}degrange": dependence.degree_ranges(f"{prefix}deg", side, mode),
-        f"gw{prefix}degree": dependence.weighted_degree(f"gw{prefix}deg", side, mode),
+        f"{prefix or 'k'}star": degrees.stars,
+        f"{prefix}degree": degrees.counts,
+        f"{prefix}degrange": degrees.ranges,
+        f"gw{prefix}degree": degrees.weighted,
     }
 
 
-_SEVERAL = Between(2, math.inf)
+def _of_partners(partners: Partners) -> Builders:
+    return {partners.name: partners.counts, f"gw{partners.name}": partners.weighted}
+
+
 _UNDIRECTED: Builders = {
     **_by_side("", "total"),
-    "concurrent": dependence.of_degree("concurrent", "total", _SEVERAL),
+    "concurrent": Degrees("", "total").concurrent,
+    "altkstar": dependence.altkstar,
     "sociality": covariates.sociality,
 }
 _EITHER: Builders = {
@@ -54,19 +62,24 @@ _EITHER: Builders = {
     "nodecov": _UNDIRECTED.pop("nodecov"),
     "nodefactor": _UNDIRECTED.pop("nodefactor"),
     "nodematch": covariates.nodematch,
-    "nodemix": covariates.nodemix,
+    "nodemix": mixing.nodemix,
+    "mm": mixing.mm,
     "absdiff": covariates.absdiff,
+    "absdiffcat": covariates.absdiffcat,
     "diff": covariates.diff,
-    "edgecov": covariates.edgecov,
-    "isolates": dependence.isolates,
+    "edgecov": dyadic.edgecov,
+    "dyadcov": dyadic.dyadcov,
+    "memory": dyadic.memory,
+    "delrecip": dyadic.delrecip,
+    "timecov": dyadic.timecov,
+    "isolates": Degrees("", "total").plain("isolates", Between(0, 1)),
     "triangle": dependence.triangles("triangle", True, True),
     "twopath": dependence.two_paths("twopath"),
     "threetrail": dependence.threetrail,
     "cycle": dependence.cycle,
-    "esp": dependence.partner_counts("esp", edgewise=True),
-    "dsp": dependence.partner_counts("dsp", edgewise=False),
-    "gwesp": dependence.weighted_partners("gwesp", edgewise=True),
-    "gwdsp": dependence.weighted_partners("gwdsp", edgewise=False),
+    **_of_partners(Partners("esp")),
+    **_of_partners(Partners("dsp")),
+    **_of_partners(Partners("nsp")),
     "transitiveties": dependence.closed_ties("transitiveties", "OTP"),
     "cyclicalties": dependence.closed_ties("cyclicalties", "ITP"),
 }
@@ -77,6 +90,7 @@ _DIRECTED: Builders = {
     "receiver": covariates.node_effects("receiver", "in"),
     "mutual": dependence.mutual,
     "asymmetric": dependence.asymmetric,
+    "transitive": dependence.transitive,
     "m2star": dependence.two_paths("m2star"),
     "ttriple": dependence.triangles("ttriple", True, False),
     "ctriple": dependence.triangles("ctriple", False, True),
@@ -89,18 +103,16 @@ _ALIASES = {
     "threepath": "threetrail",
     "ttriad": "ttriple",
     "ctriad": "ctriple",
-    **{f"d{name}": name for name in ("esp", "dsp", "gwesp", "gwdsp")},
+    **{f"d{name}": name for name in ("esp", "dsp", "nsp", "gwesp", "gwdsp", "gwnsp")},
 }
 # The other terms and operators of ergm 4.12.
 _LACKING = """
-    absdiffcat altkstar attrcov b1covrange b1factordistinct b1mindegree b1nodematch b1sociality
-    b1starmix b1twostar b2covrange b2factordistinct b2mindegree b2nodematch b2sociality b2starmix
-    b2twostar balance coincidence concurrentties Curve degcor degcrossprod density dgwnsp dnsp
-    dyadcov Exp F For gwnsp hamming I intransitive isolatededges Label localtriangle Log meandeg mm
+    attrcov b1covrange b1factordistinct b1mindegree b1starmix b1twostar b2covrange b2factordistinct
+    b2mindegree b2starmix b2twostar balance coincidence concurrentties Curve degcor degcrossprod
+    density Exp For hamming I intransitive isolatededges Label localtriangle Log meandeg
     nearsimmelian nodecovrange nodefactordistinct nodeicovrange nodeifactordistinct NodematchFilter
-    nodeocovrange nodeofactordistinct nsp Offset opentriad Parametrise Parametrize Passthrough Prod
-    Proj1 Proj2 Project S simmelian simmelianties smalldiff Sum Symmetrize transitive triadcensus
-    tripercent
+    nodeocovrange nodeofactordistinct Offset opentriad Parametrise Parametrize Passthrough Prod
+    Proj1 Proj2 Project S simmelian simmelianties smalldiff Sum Symmetrize triadcensus tripercent
 """
 
 

@@ -3,29 +3,32 @@
 Arguments have statnet's names, order and defaults.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdice.core.errors import InputError, shown, suggestion
+from jaxdice.core.errors import InputError, shown
 from jaxdice.models.ergm.formulas import options
 from jaxdice.models.ergm.formulas.options import UNSET, mode_members
 from jaxdice.models.ergm.networks.attributes import (
     Caution,
     Reference,
+    columns_of_numbers,
     factor,
     numbers,
     pick,
     within,
 )
-from jaxdice.models.ergm.networks.network import ROUNDING, Network
+from jaxdice.models.ergm.networks.network import Network
 
 
 class Covariate(NamedTuple):
     name: str
     of_dyads: Callable[[np.ndarray, np.ndarray], Any]  # from tails and heads, which broadcast
     traits: np.ndarray | None  # nodes with equal rows here are alike; `None` if all are
+    held: np.ndarray | None = None  # by node: what the statistic has when there are no ties
 
 
 Covariates = Iterator[Covariate | Caution | Reference]
@@ -50,6 +53,8 @@ def of_traits(name: str, traits: np.ndarray, combine: Combine) -> Covariate:
 
 
 def interaction(first: Covariate, second: Covariate) -> Covariate:
+    if first.held is not None or second.held is not None:
+        raise InputError("Write the interaction inside the operator, as in Form(~a:b).")
     traits = [own.traits for own in (first, second) if own.traits is not None]
     return Covariate(
         f"{first.name}:{second.name}",
@@ -65,38 +70,50 @@ def edges(network: Network) -> Covariates:
 def node_sum(term: str, side: str, mode: int | None = None) -> Callable[..., Covariates]:
     def build(network: Network, attr: Any) -> Covariates:
         members = mode_members(network, mode)
-        name, values = numbers(network, within(network, members, attr))
-        yield of_traits(
-            f"{term}.{name}", values * (1 if members is None else members), _SIDES[side]
-        )
+        for name, values in columns_of_numbers(network, within(network, members, attr)):
+            own = values * (1 if members is None else members)
+            yield of_traits(f"{term}.{name}", own, _SIDES[side])
 
     return build
 
 
 def node_factor(term: str, side: str, mode: int | None = None) -> Callable[..., Covariates]:
     def build(network: Network, attr: Any, base: Any = UNSET, levels: Any = UNSET) -> Covariates:
-        members = mode_members(network, mode)
-        own = factor(network, attr, members)
-        selection = _selection(base, levels)
+        own = factor(network, attr, mode_members(network, mode))
+        selection = selection_of(base, levels)
         chosen = own.chosen(selection)
         yield from own.cautions(selection)
         yield Reference(f"{term}.{own.name}", tuple(x for x in own.levels if x not in chosen))
         for level in chosen:
-            has_it = (own.of_node == level) & (True if members is None else members)
-            yield of_traits(f"{term}.{own.name}.{level}", 1.0 * has_it, _SIDES[side])
+            yield of_traits(f"{term}.{own.name}.{level}", 1.0 * own.has(level), _SIDES[side])
 
     return build
 
 
-def node_effects(term: str, side: str) -> Callable[..., Covariates]:
+def node_effects(term: str, side: str, mode: int | None = None) -> Callable[..., Covariates]:
+    """Nodes are numbered from 1. In a panel or among several networks, that would mean nothing."""
+
     def build(network: Network, base: Any = UNSET, nodes: Any = UNSET) -> Covariates:
-        selection = _selection(base, nodes)
-        places = range(1, network.num_nodes + 1)
-        chosen = pick(list(map(str, places)), selection, "node numbers")
-        left_out = set(places) - set(map(int, chosen))
-        yield Reference(term, tuple(network.labels[place - 1] for place in sorted(left_out)))
-        for place in chosen:
-            yield of_traits(term + place, 1.0 * (np.array(places) == int(place)), _SIDES[side])
+        if network.blocks is not None:
+            raise InputError("It is for one network. Use nodefactor on an attribute of ids.")
+        members = mode_members(network, mode)
+        places = np.arange(network.num_nodes) if members is None else np.flatnonzero(members)
+        # statnet numbers the first mode first.
+        first = 1 + (network.num_nodes - len(places)) * (mode == 2)
+        place_of = {str(first + k): place for k, place in enumerate(places.tolist())}
+        chosen = pick(list(place_of), selection_of(base, nodes), "node numbers")
+        left_out = (place for number, place in place_of.items() if number not in chosen)
+        yield Reference(term, tuple(network.labels[place] for place in left_out))
+        for number in chosen:
+            is_it = np.arange(network.num_nodes) == place_of[number]
+            yield of_traits(term + number, 1.0 * is_it, _SIDES[side])
+
+    return build
+
+
+def mode_sociality(mode: int) -> Callable[..., Covariates]:
+    def build(network: Network, nodes: Any = -1) -> Covariates:
+        return node_effects(f"b{mode}sociality", "total", mode)(network, nodes=nodes)
 
     return build
 
@@ -113,6 +130,21 @@ def absdiff(network: Network, attr: Any, pow: Any = 1) -> Covariates:
     pow = options.power(pow, 1e-300)
     label = f"absdiff.{name}" if pow == 1 else f"absdiff{pow:g}.{name}"
     yield of_traits(label, values, lambda tail, head: np.abs(tail - head) ** pow)
+
+
+def absdiffcat(network: Network, attr: Any, base: Any = None, levels: Any = UNSET) -> Covariates:
+    name, values = numbers(network, attr)
+    distinct = np.unique(values)
+    gaps = {f"{gap:.15g}" for gap in np.unique(np.abs(np.subtract.outer(distinct, distinct)))[1:]}
+    ordered = sorted(gaps, key=float)
+    chosen = pick(ordered, selection_of(base, levels), f"differences in {shown(name)}")
+    yield Reference(f"absdiff.{name}", tuple(gap for gap in ordered if gap not in chosen))
+
+    def differ_by(gap: float, tail: np.ndarray, head: np.ndarray) -> np.ndarray:
+        return np.isclose(np.abs(tail - head), gap, rtol=1e-14, atol=0)
+
+    for gap in chosen:
+        yield of_traits(f"absdiff.{name}.{gap}", values, functools.partial(differ_by, float(gap)))
 
 
 def diff(
@@ -151,80 +183,10 @@ def nodematch(
         for level in chosen:
             yield of_traits(f"{name}.{level}", own.of_node == level, np.logical_and)
     else:
-        place = {level: number for number, level in enumerate(chosen, 1)}
-        group = np.array([place.get(level, 0) for level in own.of_node.tolist()])
-        yield of_traits(name, group, lambda tail, head: (tail == head) & (tail > 0))
+        yield of_traits(name, own.groups(chosen), lambda tail, head: (tail == head) & (tail > 0))
 
 
-def nodemix(
-    network: Network,
-    attr: Any,
-    base: Any = None,
-    b1levels: Any = None,
-    b2levels: Any = None,
-    levels: Any = None,
-    levels2: Any = UNSET,
-) -> Covariates:
-    is_two_mode = network.second_mode is not None
-    modes = [mode_members(network, mode) for mode in (1, 2)]
-    factors = [factor(network, attr, members) for members in modes]
-    selections = (b1levels, b2levels) if is_two_mode else (levels, levels)
-    rows, columns = (own.chosen(x) for own, x in zip(factors, selections, strict=True))
-    if len(rows) * len(columns) > 10_000:
-        raise InputError("There are too many pairs of levels. Choose some with levels=.")
-    is_ordered = network.directed or is_two_mode
-    name = f"mix.{factors[0].name}"
-    cells = {
-        f"{row}.{column}": (row, column)
-        for place, column in enumerate(columns)
-        for row in (rows if is_ordered else rows[: place + 1])
-    }
-    chosen = pick(list(cells), _selection(UNSET if base is None else base, levels2), "pairs")
-    yield Reference(name, tuple(cell for cell in cells if cell not in chosen))
-    if any(own.levels != own.in_r for own in factors):
-        yield Caution(
-            f"R in an English locale sorts the levels of {shown(factors[0].name)} otherwise, so "
-            "statnet's pairs and reference may differ. To match it, name them in levels=."
-        )
-
-    def of_cell(tail: np.ndarray, head: np.ndarray) -> np.ndarray:
-        forward = tail[..., 0] & head[..., 1]
-        return forward if network.directed else forward | (tail[..., 1] & head[..., 0])
-
-    for cell in chosen:
-        ends = zip(factors, cells[cell], modes, strict=True)
-        has_it = [(own.of_node == level) & (True if x is None else x) for own, level, x in ends]
-        yield of_traits(f"{name}.{cell}", np.column_stack(has_it), of_cell)
-
-
-def edgecov(network: Network, x: Any, attrname: Any = None) -> Covariates:
-    options.require_unset(attrname=attrname)
-    if not isinstance(x, str) or x not in network.tie_covariates:
-        raise InputError(
-            f"There is no tie covariate {shown(x)}. Supply it with tie_covariates=. "
-            f"{suggestion(str(x), network.tie_covariates)}"
-        )
-    values = np.array(network.tie_covariates[x])
-    if values.shape != network.adjacency.shape or values.dtype.kind not in "biuf":
-        raise InputError(f"{shown(x)} must be a matrix of numbers, {network.adjacency.shape}.")
-    np.fill_diagonal(values, 0)
-    if (second := network.second_mode) is not None:
-        values[second[:, None] == second] = 0
-    if not network.directed and values.dtype.kind == "f":
-        is_rounded = np.isclose(values, values.T, rtol=ROUNDING, atol=0)
-        values = np.where(is_rounded, (values + values.T) / 2, values)
-    for faults, problem in (
-        (~np.isfinite(values), "is missing. Fill it in."),
-        ((values != values.T) & (not network.directed), "is asymmetric, unlike the network."),
-    ):
-        if faults.any():
-            raise InputError(f"The value of {shown(x)} for {network.name_dyad(faults)} {problem}")
-    yield Covariate(
-        f"edgecov.{x}", lambda tails, heads: values[tails, heads], np.arange(len(values))
-    )
-
-
-def _selection(base: Any, levels: Any) -> Any:
+def selection_of(base: Any, levels: Any) -> Any:
     """statnet's older `base` holds the positions to leave out, and `levels` overrides it."""
     if levels is not UNSET or base is UNSET:
         return -1 if levels is UNSET else levels

@@ -2,62 +2,125 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxdice.core.errors import InputError
 from jaxdice.models.ergm.formulas import options
-from jaxdice.models.ergm.formulas.options import UNSET, fixed_decay, require_unset, whole_numbers
-from jaxdice.models.ergm.networks.attributes import factor
+from jaxdice.models.ergm.formulas.options import UNSET, mode_members, require_unset, whole_numbers
+from jaxdice.models.ergm.networks.attributes import Factor, factor
 from jaxdice.models.ergm.networks.network import Network
 from jaxdice.models.ergm.terms import local_terms
-from jaxdice.models.ergm.terms.counts import Between, Choose, Geometric, OfCount
-from jaxdice.models.ergm.terms.local_terms import ByNode, DegreeTerm, Triangles
+from jaxdice.models.ergm.terms.composed import Sum, on_layer
+from jaxdice.models.ergm.terms.counts import (
+    Alternating,
+    AtLeast,
+    Between,
+    Choose,
+    Geometric,
+    OfCount,
+)
+from jaxdice.models.ergm.terms.layers import Layer
+from jaxdice.models.ergm.terms.local_terms import ByNode, DegreeTerm, LocalTerm, Triangles
 from jaxdice.models.ergm.terms.shared_partners import TYPES, SharedPartners
-from jaxdice.models.ergm.terms.term import Term
-
-Terms = Iterator[Term]
-Builder = Callable[..., Terms]
 
 _LARGEST_STAR = 20
+_FIRST_DECAY = 0.5
 
 
-def _counted(network: Network, mode: int | None) -> ByNode | None:
-    members = options.mode_members(network, mode)
-    return None if members is None else tuple(members.astype(int).tolist())
+class Curved(NamedTuple):
+    """A term whose decay is estimated. Its statistics tally the counts."""
+
+    term: LocalTerm
+    start: float  # of the decay
+
+    @property
+    def name(self) -> str:
+        return self.term.name
 
 
-def of_degree(name: str, side: str, function: OfCount, mode: int | None = None) -> Builder:
-    def build(network: Network, by: Any = None, levels: Any = None) -> Terms:
-        require_unset(by=by, levels=levels)
-        yield DegreeTerm(name, network.directed, side, function, _counted(network, mode))
-
-    return build
+Terms = Iterator[LocalTerm | Curved]
+Builder = Callable[..., Terms]
 
 
-def stars(name: str, side: str, mode: int | None = None) -> Builder:
-    def build(network: Network, k: Any, attr: Any = None, levels: Any = None) -> Terms:
-        require_unset(attr=attr, levels=levels)
+def _by_node(values: np.ndarray | None) -> ByNode | None:
+    return None if values is None else tuple(values.astype(int).tolist())
+
+
+def _within(network: Network, term: LocalTerm, groups: np.ndarray) -> LocalTerm:
+    """On the ties within each group. Group 0 is left out."""
+    kept = (groups[:, None] == groups) & (groups > 0)
+    return on_layer(term, Layer.of(kept, None, network.directed))
+
+
+def _matching(
+    network: Network, name: str, make: Callable, attr: Any, levels: Any, diff: Any = False
+) -> Terms:
+    """`make(name)`, among nodes that agree on any attribute. With `diff`, level by level."""
+    if attr is None:
+        yield make(name)
+        return
+    own = factor(network, attr)
+    for label, chosen in _sets_of_levels(f"{name}.{own.name}", own.chosen(levels), diff):
+        yield _within(network, make(label), own.groups(chosen))
+
+
+def _sets_of_levels(name: str, levels: list[str], diff: Any) -> list[tuple[str, list[str]]]:
+    if options.logical("diff", diff):
+        return [(f"{name}.{level}", [level]) for level in levels]
+    return [(name, levels)]
+
+
+def _weighted(
+    network: Network, make: Callable, names: tuple[str, str], decay: Any, fixed: Any
+) -> LocalTerm | Curved:
+    """`make(name, function)`. `names` are for an estimated decay, and for a fixed one in "{}"."""
+    if not options.is_decay_estimated(decay, fixed):
+        return make(names[1].replace("{}", f"{decay:.15g}", 1), Geometric(decay))
+    size = network.num_nodes if network.blocks is None else network.blocks.largest
+    return Curved(make(names[0], AtLeast(size - 1)), _FIRST_DECAY if decay is None else decay)
+
+
+class Degrees(NamedTuple):
+    """The builders of the terms of one kind of degree."""
+
+    prefix: str  # of their names: "", "i", "o", "b1" or "b2"
+    side: str
+    mode: int | None = None
+
+    def term(
+        self, network: Network, name: str, function: OfCount, counted: np.ndarray | None = None
+    ) -> DegreeTerm:
+        counted = mode_members(network, self.mode) if counted is None else counted
+        return DegreeTerm(name, network.directed, self.side, function, _by_node(counted))
+
+    def plain(self, name: str, function: OfCount) -> Builder:
+        def build(network: Network) -> Terms:
+            yield self.term(network, self.prefix + name, function)
+
+        return build
+
+    def stars(self, network: Network, k: Any, attr: Any = None, levels: Any = None) -> Terms:
+        if self.mode is not None:
+            require_unset(attr=attr, levels=levels)
         for size in whole_numbers(k, 1, _LARGEST_STAR):
-            yield from of_degree(f"{name}{size}", side, Choose(size), mode)(network)
 
-    return build
+            def make(name: str, size: int = size) -> LocalTerm:
+                return self.term(network, name, Choose(size))
 
+            yield from _matching(network, f"{self.prefix or 'k'}star{size}", make, attr, levels)
 
-def degree_counts(name: str, side: str, mode: int | None = None) -> Builder:
-    def build(
-        network: Network, d: Any, by: Any = None, homophily: Any = False, levels: Any = None
+    def counts(
+        self, network: Network, d: Any, by: Any = None, homophily: Any = False, levels: Any = None
     ) -> Terms:
-        require_unset(by=by, homophily=homophily, levels=levels)
-        for degree in whole_numbers(d, 0, network.num_nodes - 1):
-            yield from of_degree(f"{name}{degree}", side, Between(degree, degree + 1), mode)(
-                network
-            )
+        stem = f"{self.prefix}degree" if by is None else f"{self.prefix}deg"
+        degrees = whole_numbers(d, 0, network.num_nodes - 1)
+        ranges = [(f"{stem}{degree}", Between(degree, degree + 1)) for degree in degrees]
+        yield from self._by_level(network, ranges, by, homophily, levels, ".")
 
-    return build
-
-
-def degree_ranges(name: str, side: str, mode: int | None = None) -> Builder:
-    def build(
+    def ranges(
+        self,
         network: Network,
         from_: Any,
         to: Any = math.inf,
@@ -65,36 +128,113 @@ def degree_ranges(name: str, side: str, mode: int | None = None) -> Builder:
         homophily: Any = False,
         levels: Any = None,
     ) -> Terms:
-        require_unset(by=by, homophily=homophily, levels=levels)
         lows = whole_numbers(from_, 0, 10**6)
         highs = to if isinstance(to, tuple) else (to,)
         whole_numbers(tuple(high for high in highs if high != math.inf), 1, 10**6)
         count = max(len(lows), len(highs))
         if {len(lows), len(highs)} - {1, count}:
             raise InputError("from and to must have one length, or one of them a single value.")
+        ranges = []
         for low, high in zip((lows * count)[:count], (highs * count)[:count], strict=True):
             if low >= high:
                 raise InputError("from must be below to, which is not part of the range.")
-            label = f"{name}{low}+" if high == math.inf else f"{name}{low}to{high}"
-            yield from of_degree(label, side, Between(low, high), mode)(network)
+            span = f"{low}+" if high == math.inf else f"{low}to{high}"
+            ranges.append((f"{self.prefix}deg{span}", Between(low, high)))
+        yield from self._by_level(network, ranges, by, homophily, levels, "")
 
-    return build
+    def concurrent(self, network: Network, by: Any = None, levels: Any = None) -> Terms:
+        ranges = [(f"{self.prefix}concurrent", Between(2, math.inf))]
+        yield from self._by_level(network, ranges, by, False, levels, "")
 
-
-def weighted_degree(name: str, side: str, mode: int | None = None) -> Builder:
-    def build(
+    def weighted(
+        self,
         network: Network,
         decay: Any = None,
         fixed: Any = False,
         attr: Any = None,
-        cutoff: Any = 30,  # in statnet it matters only if the decay is estimated
+        cutoff: Any = 30,  # statnet's limit on a count, for which there is no need here
         levels: Any = None,
     ) -> Terms:
-        require_unset(attr=attr, levels=levels)
-        label = f"{name}.fixed.{fixed_decay(decay, fixed)}"
-        yield from of_degree(label, side, Geometric(decay), mode)(network)
+        name = f"gw{self.prefix}deg"
+        if attr is None:
+            names = (f"{name}ree", name + ".fixed.{}")
+            yield _weighted(network, lambda *parts: self.term(network, *parts), names, decay, fixed)
+            return
+        if options.is_decay_estimated(decay, fixed):
+            raise InputError("As in statnet, attr needs a decay, and fixed=TRUE.")
+        functions = [(f"{name}{decay:.15g}", Geometric(decay))]
+        yield from self._by_level(network, functions, attr, False, levels, ".")
 
-    return build
+    def _by_level(
+        self, network: Network, functions: list, by: Any, homophily: Any, levels: Any, mark: str
+    ) -> Terms:
+        """`mark` stands between the attribute and its level, in a name."""
+        if by is None:
+            yield from (self.term(network, *named) for named in functions)
+            return
+        own = factor(network, by, mode_members(network, self.mode))
+        chosen = own.chosen(levels)
+        if options.logical("homophily", homophily):
+            yield from self._among_alike(network, functions, own, own.groups(chosen))
+            return
+        for level in chosen:
+            for name, function in functions:
+                yield self.term(
+                    network, f"{name}.{own.name}{mark}{level}", function, own.has(level)
+                )
+
+    def _among_alike(
+        self, network: Network, functions: list, own: Factor, groups: np.ndarray
+    ) -> Terms:
+        if self.mode is not None or not groups.all():
+            raise InputError("jaxdice lacks homophily for two modes, and for only some levels.")
+        for name, function in functions:
+            term = self.term(network, f"{name}.homophily.{own.name}", function)
+            yield _within(network, term, groups)
+
+
+def altkstar(network: Network, lambda_: Any = None, fixed: Any = False) -> Terms:
+    if fixed is not True or type(lambda_) not in (int, float) or not 0.5 <= lambda_ <= 100:
+        raise InputError(
+            "Give a lambda from 0.5 to 100, and fixed=TRUE. To estimate it, use gwdegree, which "
+            "gives the same model beside edges."
+        )
+    yield DegreeTerm(f"altkstar.{lambda_:.15g}", False, "total", Alternating(lambda_))
+
+
+class Partners(NamedTuple):
+    """The builders of the terms of shared partners."""
+
+    name: str  # it ends in "esp" for ties, "dsp" for all pairs, or "nsp" for those with no tie
+    mode: int | None = None
+
+    def counts(self, network: Network, d: Any, type: Any = "OTP") -> Terms:
+        kind, part = _partner_type(network, type)
+        for count in whole_numbers(d, 0, network.num_nodes - 2):
+            yield self._term(network, kind, f"{self.name}{part}{count}", Between(count, count + 1))
+
+    def weighted(
+        self,
+        network: Network,
+        decay: Any = None,
+        fixed: Any = False,
+        cutoff: Any = 30,
+        type: Any = "OTP",
+    ) -> Terms:
+        # Release 0.2.0 had the type in third place.
+        kind, part = _partner_type(network, cutoff if isinstance(cutoff, str) else type)
+        name = f"gw{self.name}{part}"
+        names = (name, name + ".fixed.{}")
+        yield _weighted(network, lambda *x: self._term(network, kind, *x), names, decay, fixed)
+
+    def _term(self, network: Network, kind: str, name: str, function: OfCount) -> LocalTerm:
+        counted = _by_node(mode_members(network, self.mode))
+        of_pairs, of_ties = (
+            SharedPartners(name, network.directed, function, edgewise, kind, counted)
+            for edgewise in (False, True)
+        )
+        of_others = Sum(name, network.directed, (of_pairs, of_ties), (1, -1))
+        return {"dsp": of_pairs, "esp": of_ties, "nsp": of_others}[self.name[-3:]]
 
 
 def _partner_type(network: Network, type: Any) -> tuple[str, str]:
@@ -103,49 +243,58 @@ def _partner_type(network: Network, type: Any) -> tuple[str, str]:
     return (type, f".{type}") if network.directed else ("OTP", "")
 
 
-def weighted_partners(name: str, edgewise: bool, mode: int | None = None) -> Builder:
+def matched_paths(mode: int) -> Builder:
+    """Two-paths whose ends are of this mode, and agree on an attribute."""
+
     def build(
-        network: Network, decay: Any = None, fixed: Any = False, cutoff: Any = 30, type: Any = "OTP"
+        network: Network,
+        attr: Any,
+        diff: Any = False,
+        keep: Any = None,
+        beta: Any = 1,
+        alpha: Any = 1,
+        byb1attr: Any = None,
+        byb2attr: Any = None,
+        levels: Any = UNSET,
     ) -> Terms:
-        # Release 0.2.0 had the type in third place.
-        kind, part = _partner_type(network, cutoff if isinstance(cutoff, str) else type)
-        label = f"{name}{part}.fixed.{fixed_decay(decay, fixed)}"
-        counted = _counted(network, mode)
-        yield SharedPartners(label, network.directed, Geometric(decay), edgewise, kind, counted)
+        require_unset(byb1attr=byb1attr, byb2attr=byb2attr, alpha=alpha != 1, beta=beta != 1)
+        own = factor(network, attr, mode_members(network, mode))
+        stars = Degrees("", "total", 3 - mode).term(network, "", Choose(2))
 
-    return build
+        def of_level(level: str) -> LocalTerm:
+            has_it = own.has(level)
+            return on_layer(stars, Layer.of(has_it[:, None] | has_it, None, False))
 
-
-def partner_counts(name: str, edgewise: bool, mode: int | None = None) -> Builder:
-    def build(network: Network, d: Any, type: Any = "OTP") -> Terms:
-        kind, part = _partner_type(network, type)
-        counted = _counted(network, mode)
-        for count in whole_numbers(d, 0, network.num_nodes - 2):
-            label = f"{name}{part}{count}"
-            function = Between(count, count + 1)
-            yield SharedPartners(label, network.directed, function, edgewise, kind, counted)
+        chosen = own.chosen(keep if levels is UNSET else levels)
+        for name, members in _sets_of_levels(f"b{mode}nodematch.{own.name}", chosen, diff):
+            yield Sum(name, False, tuple(map(of_level, members)), (1,) * len(members))
 
     return build
 
 
 def closed_ties(name: str, type: str) -> Builder:
-    def build(network: Network, attr: Any = None, levels: Any = None) -> Terms:
-        require_unset(attr=attr, levels=levels)
-        yield SharedPartners(name, network.directed, Geometric(0), True, type)
+    def build(network: Network, attr: Any = None, diff: Any = False, levels: Any = None) -> Terms:
+        def make(name: str) -> LocalTerm:
+            return SharedPartners(name, network.directed, Geometric(0), True, type)
+
+        yield from _matching(network, name, make, attr, levels, diff)
 
     return build
 
 
 def triangles(name: str, transitive: bool, cyclic: bool) -> Builder:
     def build(network: Network, attr: Any = None, diff: Any = False, levels: Any = None) -> Terms:
-        require_unset(attr=attr, diff=diff, levels=levels)
-        yield Triangles(name, network.directed, transitive, cyclic)
+        def make(name: str) -> LocalTerm:
+            return Triangles(name, network.directed, transitive, cyclic)
+
+        yield from _matching(network, name, make, attr, levels, diff)
 
     return build
 
 
-def isolates(network: Network) -> Terms:
-    yield from of_degree("isolates", "total", Between(0, 1))(network)
+def transitive(network: Network) -> Terms:
+    """ergm counts transitive triples under this name, though its manual speaks of triads."""
+    yield Triangles("transitive", True, True, False)
 
 
 def mutual(
@@ -156,25 +305,32 @@ def mutual(
     keep: Any = None,
     levels: Any = UNSET,
 ) -> Terms:
-    require_unset(by=by)
-    if same is None:
+    if same is None and by is None:
         yield local_terms.Mutual("mutual", True)
         return
-    own = factor(network, same)
+    if same is not None and by is not None:
+        raise InputError("Give same or by, and not both.")
+    own = factor(network, by if same is None else same)
     chosen = own.chosen(keep if levels is UNSET else levels)
-    sets = {f"mutual.{own.name}": chosen}
-    if options.logical("diff", diff):
-        sets = {f"mutual.same.{own.name}.{level}": [level] for level in chosen}
-    for name, members in sets.items():
-        place = {level: number for number, level in enumerate(members, 1)}
-        yield local_terms.Mutual(name, True, tuple(place.get(x, 0) for x in own.of_node.tolist()))
+    if same is None:
+        for level in chosen:
+            counted: Any = _by_node(own.has(level))
+            yield local_terms.MutualAtNodes(f"mutual.by.{own.name}.{level}", True, counted)
+        return
+    stem = f"mutual.same.{own.name}" if diff else f"mutual.{own.name}"
+    for name, members in _sets_of_levels(stem, chosen, diff):
+        yield local_terms.Mutual(name, True, _by_node(own.groups(members)))
 
 
 def asymmetric(
-    network: Network, attr: Any = None, diff: Any = False, keep: Any = None, levels: Any = None
+    network: Network, attr: Any = None, diff: Any = False, keep: Any = None, levels: Any = UNSET
 ) -> Terms:
-    require_unset(attr=attr, diff=diff, keep=keep, levels=levels)
-    yield local_terms.Asymmetric("asymmetric", True)
+    def make(name: str) -> LocalTerm:
+        return local_terms.Asymmetric(name, True)
+
+    yield from _matching(
+        network, "asymmetric", make, attr, keep if levels is UNSET else levels, diff
+    )
 
 
 def two_paths(name: str) -> Builder:

@@ -5,6 +5,8 @@ sum     = product {"+" product}
 product = pairing {"*" pairing}
 pairing = term {":" term}
 term    = ("(" sum ")" | "offset(" sum ")" | name ["(" arguments ")"]) ["/" number]
+
+An operator, such as Form or N, takes a sum for its first argument.
 """
 
 import math
@@ -17,7 +19,7 @@ from jaxdice.core.errors import InputError, shown
 _TOKEN = re.compile(
     r"""\s*(?:
         (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)L?
-      | (?P<name>[^\W\d][\w.]*|`[^`]*`)
+      | (?P<name>(?:[^\W\d]|\.)[\w.]*|`[^`]*`)
       | (?P<string>'[^']*'|"[^"]*"|‘[^’]*’|“[^”]*”)
       | (?P<mark>[<>=!]=|%in%|\S)
     )""",
@@ -30,8 +32,13 @@ _CONSTANTS = {
     "Inf": math.inf,
 }
 _BINARY = {"|": 1, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, "%in%": 7, ":": 8, "^": 10}
-_BINARY |= dict.fromkeys(("<", ">", "<=", ">=", "==", "!="), 4)
+COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
+_BINARY |= dict.fromkeys(COMPARISONS, 4)
 _UNARY = {"!": 3, "-": 9, "+": 9}
+_UNSPACED = ("^", "/", ":")  # as R prints them
+# For each operator, those of its first arguments that are not plain values.
+_OPERATORS = {"F": ("formula", "filter")}
+_OPERATORS |= dict.fromkeys(("N", "Form", "Persist", "Diss", "Cross", "Change"), ("formula", "lm"))
 
 
 class Name(NamedTuple):
@@ -43,6 +50,7 @@ class Applied(NamedTuple):
 
     function: str
     operands: tuple
+    keywords: tuple[tuple[str, Any], ...] = ()
 
 
 class Argument(NamedTuple):
@@ -63,6 +71,21 @@ class Entry(NamedTuple):
     factors: tuple[Call, ...]
     divisor: float = 1
     is_offset: bool = False
+
+
+class Filter(NamedTuple):
+    """The dyads for which a term's value compares so with a number."""
+
+    call: Call
+    comparison: str = "!="
+    number: float = 0
+
+
+class LinearModel(NamedTuple):
+    """Each term is an interaction of one or more factors, whose texts are spaced as R has them."""
+
+    terms: tuple[tuple[Argument, ...], ...] = ()
+    has_intercept: bool = True
 
 
 class _Token(NamedTuple):
@@ -142,28 +165,80 @@ class _Parser:
     def call(self) -> Call:
         start = self.peek().start
         name = self.expect("name", "a term, such as edges")
-        args: list[Argument] = []
-        keywords: dict[str, Argument] = {}
-        if self.accept("(") and not self.accept(")"):
-            self.argument(args, keywords)
-            while self.accept(","):
-                self.argument(args, keywords)
-            self.close()
+        args, keywords = self.arguments(name) if self.accept("(") else ([], {})
         return Call(name, tuple(args), keywords, self.since(start))
 
-    def argument(self, args: list, keywords: dict[str, Argument]) -> None:
+    def arguments(self, function: str) -> tuple[list[Argument], dict[str, Argument]]:
+        args: list[Argument] = []
+        keywords: dict[str, Argument] = {}
+        if not self.accept(")"):
+            self.argument(function, args, keywords)
+            while self.accept(","):
+                self.argument(function, args, keywords)
+            self.close()
+        return args, keywords
+
+    def argument(self, function: str, args: list, keywords: dict[str, Argument]) -> None:
         name = self.peek().text if self.peek().kind == "name" and self.peek(1).text == "=" else None
         if name in keywords:
             self.fail("each argument once")
         self.place += 2 * (name is not None)
         self.accept("~")
         first = self.place
-        tree = self.expression()
+        roles = _OPERATORS.get(function, ())
+        unnamed = [role for role in roles if role not in keywords][len(args) :]
+        role = name if name in roles else unnamed[0] if unnamed and not name else ""
+        special = {"formula": self.sum, "filter": self.filter, "lm": self.linear_model}
+        tree = special.get(role or "", self.sides)()
         value = Argument(tree, "".join(map(_spelt, self.tokens[first : self.place])))
         if name is None:
             args.append(value)
         else:
             keywords[name] = value
+
+    def filter(self) -> Filter:
+        if self.accept("!"):
+            return Filter(self.call(), "==")
+        call = self.call()
+        if (comparison := self.peek().text) not in COMPARISONS:
+            return Filter(call)
+        self.place += 1
+        return Filter(call, comparison, -self.number() if self.accept("-") else self.number())
+
+    def linear_model(self) -> LinearModel:
+        terms: list[tuple[Argument, ...]] = []
+        has_intercept = True
+        is_added = not self.accept("-")
+        while True:
+            if self.peek().text in ("0", "1"):
+                has_intercept = (self.number() == 1) == is_added
+            elif is_added:
+                terms += self.linear_terms()
+            else:
+                self.fail("1 after '-'")
+            is_added = self.accept("+")
+            if not is_added and not self.accept("-"):
+                return LinearModel(tuple(sorted(dict.fromkeys(terms), key=len)), has_intercept)
+
+    def linear_terms(self) -> list[tuple[Argument, ...]]:
+        factors = [self.linear_factor()]
+        while self.accept(":"):
+            factors.append(self.linear_factor())
+        if not self.accept("*"):
+            return [tuple(factors)]
+        others = self.linear_terms()
+        limits.check_limit("Interactions", len(others), limits.COEFFICIENTS, "Use fewer.")
+        return [tuple(factors), *others, *((*factors, *other) for other in others)]
+
+    def linear_factor(self) -> Argument:
+        first = self.place
+        tree = self.operand()
+        return Argument(tree, _spaced(self.tokens[first : self.place]))
+
+    def sides(self) -> Any:
+        """An expression, or one on each side of a tilde."""
+        tree = self.expression()
+        return Applied("~", (tree, self.expression())) if self.accept("~") else tree
 
     def expression(self, least: int = 1) -> Any:
         """With the operators that bind at least this tightly."""
@@ -191,11 +266,13 @@ class _Parser:
             return token.text[1:-1]
         if not self.accept("("):
             return _CONSTANTS.get(token.text, Name(token.text.strip("`")))
-        operands = [self.expression()]
-        while self.accept(","):
-            operands.append(self.expression())
-        self.close()
-        return Applied(token.text, tuple(operands))
+        if token.text == "function":
+            variable = Name(self.expect("name", "the function's one argument"))
+            self.close()
+            return Applied("function", (variable, self.expression()))
+        args, keywords = self.arguments("")
+        named = tuple((name, argument.tree) for name, argument in keywords.items())
+        return Applied(token.text, tuple(argument.tree for argument in args), named)
 
     def number(self) -> float:
         if self.peek().kind == "number" and not math.isfinite(float(self.peek().text)):
@@ -250,3 +327,13 @@ def _spelt(token: _Token) -> str:
     if token.kind == "number":
         return f"{float(token.text):.15g}"
     return f'"{token.text[1:-1]}"' if token.kind == "string" else token.text
+
+
+def _spaced(tokens: list[_Token]) -> str:
+    text = ""
+    for before, token in zip([None, *tokens], tokens, strict=False):
+        follows_operand = before is not None and (before.kind != "mark" or before.text == ")")
+        is_spaced = token.text in (*_BINARY, "=") and token.text not in _UNSPACED
+        spelt = _spelt(token) + " " * (token.text == ",")
+        text += f" {spelt} " if is_spaced and follows_operand else spelt
+    return text

@@ -45,15 +45,14 @@ def whole_numbers(value: Any, least: int, most: int) -> tuple[int, ...]:
     return numbers
 
 
-def fixed_decay(decay: Any, fixed: Any) -> str:
-    """As a coefficient's name spells it."""
-    if fixed is not True:
-        raise InputError(
-            "statnet can estimate the decay, which jaxdice lacks. Give the decay, and fixed=TRUE."
-        )
+def is_decay_estimated(decay: Any, fixed: Any) -> bool:
+    """If so, the decay may be absent, and otherwise says where the search starts."""
+    is_estimated = not logical("fixed", fixed)
+    if decay is None and is_estimated:
+        return True
     if type(decay) not in (int, float) or not 0 <= decay <= _LARGEST_DECAY:
         raise InputError(f"The decay must be a number from 0 to {_LARGEST_DECAY}.")
-    return f"{decay:.15g}"
+    return is_estimated
 
 
 def mode_members(network: Network, mode: int | None) -> np.ndarray | None:

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,24 @@ class Reference(NamedTuple):
 
     term: str
     levels: tuple[str, ...]
+
+
+class Ranked(NamedTuple):
+    """A choice of the commonest levels, or of the rarest."""
+
+    is_largest: bool
+    number: int = 1
+    is_left_out: bool = False
+
+    def positions(self, sizes: np.ndarray) -> tuple[int, ...]:
+        order = np.argsort(-sizes if self.is_largest else sizes, kind="stable")
+        return tuple((-1 if self.is_left_out else 1) * (int(k) + 1) for k in order[: self.number])
+
+
+def table_of(columns: Mapping[str, Sequence], size: int, labels: Sequence[str] = ()) -> Network:
+    """For arithmetic on any columns: nodes that have them for attributes, and no ties."""
+    names = tuple(labels) or tuple(map(str, range(1, size + 1)))
+    return Network(np.zeros((0, 0), bool), False, names, columns)
 
 
 def attribute(network: Network, attr: Any) -> Attribute:
@@ -88,12 +106,8 @@ def one_mode(network: Network, members: np.ndarray, names: Iterable[str]) -> Net
     """Its nodes with these attributes, and no ties."""
     nodes = np.flatnonzero(members).tolist()
     columns = {name: _column(network, name) for name in names}
-    return Network(
-        np.zeros((0, 0), bool),
-        network.directed,
-        tuple(network.labels[node] for node in nodes),
-        {name: [column[node] for node in nodes] for name, column in columns.items()},
-    )
+    own = {name: [column[node] for node in nodes] for name, column in columns.items()}
+    return table_of(own, len(nodes), [network.labels[node] for node in nodes])
 
 
 def lent_to_all(own: Attribute, members: np.ndarray) -> Attribute:
@@ -127,18 +141,40 @@ def numbers(network: Network, attr: Any) -> tuple[str, np.ndarray]:
     return name, np.array(values, float)
 
 
+def columns_of_numbers(network: Network, attr: Any) -> list[tuple[str, np.ndarray]]:
+    """Several, if the attribute is a matrix, as from `poly`."""
+    name, values = attribute(network, attr)
+    if not isinstance(values[0], list):
+        return [numbers(network, Attribute(name, values))]
+    columns = enumerate(zip(*values, strict=True), 1)
+    return [numbers(network, Attribute(f"{name}.{k}", list(column))) for k, column in columns]
+
+
 class Factor(NamedTuple):
     name: str
     of_node: np.ndarray  # the name of each node's level
     levels: list[str]
     in_r: list[str]  # as R sorts them in an English locale
+    members: np.ndarray | None = None  # the nodes that it is about, if not all
 
     def chosen(self, selection: Any) -> list[str]:
+        if isinstance(selection, Ranked):
+            sizes = [np.sum(self.has(level)) for level in self.levels]
+            selection = selection.positions(np.array(sizes))
         return pick(self.levels, selection, f"levels of {shown(self.name)}")
+
+    def has(self, level: str) -> np.ndarray:
+        return (self.of_node == level) & (True if self.members is None else self.members)
+
+    def groups(self, chosen: list[str]) -> np.ndarray:
+        """Each node's place among these levels, from 1. It is 0 for any other."""
+        place = {level: number for number, level in enumerate(chosen, 1)}
+        groups = np.array([place.get(level, 0) for level in self.of_node.tolist()])
+        return groups * (True if self.members is None else self.members)
 
     def cautions(self, selection: Any) -> list[Caution]:
         ours = self.chosen(selection)
-        theirs = pick(self.in_r, selection, "levels")
+        theirs = self._replace(levels=self.in_r).chosen(selection)
         if set(ours) == set(theirs):
             return []
         return [
@@ -156,9 +192,9 @@ def factor(network: Network, attr: Any, members: np.ndarray | None = None) -> Fa
     kept = [value for node, value in enumerate(values) if members is None or members[node]]
     if all(isinstance(value, int | float) for value in kept):
         levels = list(dict.fromkeys(map(level_name, sorted(kept))))
-        return Factor(name, names, levels, levels)
+        return Factor(name, names, levels, levels, members)
     levels = sorted(set(map(level_name, kept)), key=lambda text: (text.casefold(), text.swapcase()))
-    return Factor(name, names, levels, sorted(levels, key=_collated))
+    return Factor(name, names, levels, sorted(levels, key=_collated), members)
 
 
 def pick(levels: Sequence[str], selection: Any, what: str) -> list[str]:

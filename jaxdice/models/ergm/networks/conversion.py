@@ -1,6 +1,7 @@
 """A `Network` from the objects of NetworkX, igraph, pandas, SciPy and NumPy."""
 
 import dataclasses
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxdice.core.labels import (
     require_one_order,
 )
 from jaxdice.models.ergm.networks.network import (
+    TIE_ATTRIBUTE,
     Network,
     check_nodes,
     from_matrix,
@@ -45,7 +47,8 @@ def as_network(
     Args:
         directed: by default, that of the graph; a matrix is undirected.
         attributes: more node attributes, each with a value for each node.
-        tie_covariates: matrices for `edgecov`. Those in `graph.graph` are found too.
+        tie_covariates: for `edgecov`: matrices, or other networks, whose ties may have attributes.
+            Matrices in `graph.graph` are found too.
         missing: the dyads that were not observed: a matrix, or a list of pairs of nodes.
         fixed: likewise, those that the model holds as they are, such as structural zeros.
         bipartite: the attribute that gives each node's mode.
@@ -73,7 +76,7 @@ def as_network(
     attributes = {
         str(name): x for name, x in dict({} if attributes is None else attributes).items()
     }
-    tie_covariates = dict(tie_covariates or {})
+    tie_covariates = as_matrices(tie_covariates or {})
     if counts_from_zero(network.labels):
         _require_one_order(network, attributes | tie_covariates)
     by_node = {name: _by_node(values, network, name) for name, values in attributes.items()}
@@ -86,6 +89,49 @@ def as_network(
     by_dyad = {name: _by_dyad(values, network, name) for name, values in tie_covariates.items()}
     network = dataclasses.replace(network, tie_covariates={**network.tie_covariates, **by_dyad})
     return with_dyads(network, _dyads(missing, network, "missing"), _dyads(fixed, network, "fixed"))
+
+
+def as_matrices(covariates: Mapping[str, Any]) -> dict[str, Any]:
+    """Another network gives a matrix of its ties, and one for each attribute of its ties."""
+    matrices = {}
+    for name, given in covariates.items():
+        if not isinstance(given, Network) and not hasattr(given, "is_directed"):
+            matrices[name] = given
+            continue
+        other = given if isinstance(given, Network) else _with_tie_attributes(given)
+        ties = (
+            other.adjacency
+            if other.missing is None
+            else np.where(other.missing, np.nan, other.adjacency)
+        )
+        own = {key: x for key, x in other.tie_covariates.items() if key.startswith(TIE_ATTRIBUTE)}
+        matrices |= {name + key: _labelled(x, other) for key, x in ({"": ties} | own).items()}
+    return matrices
+
+
+def _labelled(matrix: np.ndarray, network: Network) -> Any:
+    import pandas
+
+    labels = list(network.labels)
+    return pandas.DataFrame(matrix, labels, labels) if network.has_labels else matrix
+
+
+def _with_tie_attributes(graph: Any) -> Network:
+    """Its ties may have any weights, unlike those of a network that is modelled."""
+    import networkx as nx
+
+    if hasattr(graph, "vs"):
+        names = graph.vs["name"] if "name" in graph.vs.attributes() else range(graph.vcount())
+        graph = nx.relabel_nodes(graph.to_networkx(), dict(enumerate(names)))
+    check_nodes(len(graph))
+    data = [own for *_, own in graph.edges(data=True)]
+    matrices = {
+        f"{TIE_ATTRIBUTE}{name}": nx.to_numpy_array(graph, weight=name)
+        for name in {name for own in data for name in own}
+        if all(isinstance(own.get(name), numbers.Real) for own in data)
+    }
+    ties = nx.to_numpy_array(graph, weight=None) > 0
+    return Network(ties, graph.is_directed(), tuple(map(str, graph)), tie_covariates=matrices)
 
 
 def _as_matrix(source: Any) -> np.ndarray:
@@ -222,7 +268,19 @@ def _from_igraph(graph: Any) -> Network:
     names = tuple(map(str, attributes.get("name", ())))
     has_labels = len(set(names)) == network.num_nodes
     labels = names if has_labels else network.labels
-    return dataclasses.replace(network, labels=labels, attributes=attributes, has_labels=has_labels)
+    return dataclasses.replace(
+        network,
+        labels=labels,
+        attributes=attributes,
+        has_labels=has_labels,
+        network_attributes=_plain_entries({name: graph[name] for name in graph.attributes()}),
+    )
+
+
+def _plain_entries(entries: Mapping[Any, Any]) -> dict[str, Any]:
+    return {
+        str(name): x for name, x in entries.items() if isinstance(x, str | numbers.Real | np.bool_)
+    }
 
 
 def _from_graph(graph: Any) -> Network:
@@ -251,4 +309,5 @@ def _from_graph(graph: Any) -> Network:
         for name, values in graph.graph.items()
         if getattr(values, "shape", None) == matrix.shape
     }
-    return dataclasses.replace(network, tie_covariates=covariates)
+    whole = _plain_entries(graph.graph)
+    return dataclasses.replace(network, tie_covariates=covariates, network_attributes=whole)

@@ -12,6 +12,25 @@ from jaxdice.core.fingerprints import fingerprint
 from jaxdice.core.pytrees import with_nan_for_masked
 
 ROUNDING = 1e-6  # relative: a covariate may differ by this much between a dyad's two orders
+TIE_ATTRIBUTE = "$"  # joins the names of a network and of its ties' attribute, for edgecov
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Blocks:
+    """The networks that lie side by side in a stack. In a panel, each is a wave after the first."""
+
+    networks: tuple["Network", ...]  # each with a name
+    of_node: np.ndarray
+    attributes: Mapping[str, Sequence]  # by name, a value for each network
+    previous: np.ndarray | None = None  # in a panel: the stack of the waves before
+
+    @property
+    def names(self) -> list[str]:
+        return [str(network.name) for network in self.networks]
+
+    @property
+    def largest(self) -> int:
+        return max(network.num_nodes for network in self.networks)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,6 +45,11 @@ class Network:
         second_mode: in a two-mode network, true for each node of the second mode.
         doubts: by attribute, the question that a formula raises if it uses that attribute.
         has_labels: false if the nodes are known only by their order, as in a bare matrix.
+        name: among several networks, or waves.
+        network_attributes: by name, a value for the whole network.
+        is_wave: true if it was read as a wave, so that a list of such is a panel.
+        constraints: those that a model of it takes by default.
+        blocks: if it stands for several networks, side by side.
     """
 
     adjacency: np.ndarray
@@ -39,6 +63,11 @@ class Network:
     second_mode: np.ndarray | None = None
     doubts: Mapping[str, str] = dataclasses.field(default_factory=dict)
     has_labels: bool = True
+    name: str | None = None
+    network_attributes: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    is_wave: bool = False
+    constraints: str | None = None
+    blocks: Blocks | None = None
 
     @property
     def num_nodes(self) -> int:
@@ -50,11 +79,13 @@ class Network:
 
     def free_dyads(self) -> np.ndarray | None:
         """Those that a model may change, or `None` if it may change all."""
-        if self.fixed is None and self.second_mode is None:
+        if self.fixed is None and self.second_mode is None and self.blocks is None:
             return None
         free = ~np.eye(self.num_nodes, dtype=bool)
         if self.second_mode is not None:
             free &= self.second_mode[:, None] != self.second_mode
+        if self.blocks is not None:
+            free &= self.blocks.of_node[:, None] == self.blocks.of_node
         return free if self.fixed is None else free & ~self.fixed
 
     def describe(self) -> str:
@@ -65,11 +96,18 @@ class Network:
         parts = [f"{self.num_nodes} nodes", f"{self.num_ties} ties", f"{isolates} isolates", kind]
         for name, dyads in (("missing", self.missing), ("fixed", self.fixed)):
             parts += [] if dyads is None else [f"{self._count(dyads)} dyads {name}"]
-        return ", ".join(parts)
+        if self.blocks is None:
+            return ", ".join(parts)
+        count = len(self.blocks.networks)
+        if self.blocks.previous is None:
+            return f"{count} networks, with {', '.join(parts)}"
+        return f"{count + 1} waves. Those after the first have {', '.join(parts)}"
 
     def fingerprint(self) -> str:
         """The same for the same ties among the same nodes, in whatever order they were listed."""
         matrices = [self.adjacency, *(m for m in (self.missing, self.fixed) if m is not None)]
+        if self.blocks is not None:
+            matrices += [x for x in (self.free_dyads(), self.blocks.previous) if x is not None]
         parts = []
         for matrix in matrices:
             involved = np.flatnonzero(matrix.any(axis=0) | matrix.any(axis=1))
@@ -153,14 +191,18 @@ def from_two_mode_matrix(values: Any, *, directed: bool, labels: Sequence[str] |
 
 
 def reordered(network: Network, order: Sequence[int]) -> Network:
-    """With its nodes in this order."""
+    """With these of its nodes, in this order."""
 
     def by_dyad(matrix: Any) -> Any:
         return None if matrix is None else np.asarray(matrix)[np.ix_(order, order)]
 
     second = network.second_mode
+    if (blocks := network.blocks) is not None:
+        of_node = blocks.of_node[list(order)]
+        blocks = dataclasses.replace(blocks, of_node=of_node, previous=by_dyad(blocks.previous))
     return dataclasses.replace(
         network,
+        blocks=blocks,
         adjacency=by_dyad(network.adjacency),
         labels=tuple(network.labels[node] for node in order),
         attributes={name: [x[node] for node in order] for name, x in network.attributes.items()},

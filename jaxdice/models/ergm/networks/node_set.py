@@ -14,7 +14,7 @@ from jaxdice.models.ergm.networks.network import ROUNDING, Network, reordered
 
 _ADVICE = (
     "A model keeps the attributes of the network that it was built from, so build it from these "
-    "data. For several networks, give each its own model, as a site in fit_numpyro."
+    "data. For several networks, pass their list to ergm or fit_ergm."
 )
 
 
@@ -47,6 +47,8 @@ class NodeSet:
     tie_covariates: Mapping[str, np.ndarray]  # likewise
     fixed: np.ndarray  # (2, dyads)
     second_mode: tuple[bool, ...] | None
+    layout: str = ""  # a fingerprint of a stack's networks, and of a panel's earlier waves
+    origin: Network | None = None  # from which simulations start. It is not compared
 
     @classmethod
     def of(cls, network: Network, attributes: Watched, covariates: Watched) -> "NodeSet":
@@ -56,6 +58,8 @@ class NodeSet:
             {name: _off_diagonal(values) for name, values in covariates.read.items()},
             _ends(network.fixed),
             None if network.second_mode is None else tuple(network.second_mode.tolist()),
+            _layout(network),
+            network,
         )
 
     def matched(self, network: Network, *, are_alike: bool) -> Network:
@@ -65,6 +69,11 @@ class NodeSet:
         if must_match and network.has_labels and self.labels and given != self.labels:
             order = matching_order(given, self.labels, "the network", "the model's nodes")
             network = reordered(network, order)
+        if self is not UNLABELLED and _layout(network) != self.layout:
+            raise InputError(
+                "These data and the model differ in their networks, or in the waves before. Build "
+                "the model from these data."
+            )
         self._require_same_attributes(network)
         self._require_same_covariates(network)
         return network
@@ -112,7 +121,7 @@ class NodeSet:
             return self is other
         return (
             (self.labels, self.attributes) == (other.labels, other.attributes)
-            and self.second_mode == other.second_mode
+            and (self.second_mode, self.layout) == (other.second_mode, other.layout)
             and np.array_equal(self.fixed, other.fixed)
             and self.tie_covariates.keys() == other.tie_covariates.keys()
             and all(
@@ -120,6 +129,13 @@ class NodeSet:
                 for name, values in self.tie_covariates.items()
             )
         )
+
+
+def _layout(network: Network) -> str:
+    if (blocks := network.blocks) is None:
+        return ""
+    starts = np.flatnonzero(np.diff(blocks.of_node))
+    return fingerprint(starts.tobytes(), _ends(blocks.previous).tobytes())
 
 
 def _levels(values: Any) -> tuple[str | None, ...]:

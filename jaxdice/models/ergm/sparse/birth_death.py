@@ -9,6 +9,7 @@ A birth that finds no room is never rejected. The walker stops and says so, and 
 the same random numbers with more room.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -25,8 +26,10 @@ from jaxdice.models.ergm.sparse import graph as sparse_graph
 from jaxdice.models.ergm.sparse.births import Births, below, births_for
 from jaxdice.models.ergm.sparse.dyad import SparseDyad
 from jaxdice.models.ergm.sparse.graph import Edit, Graph, Layout, ends_of, has_member, member
-from jaxdice.models.ergm.statistics import Statistics
-from jaxdice.models.ergm.terms.term import Term
+from jaxdice.models.ergm.sparse.rows import Rows
+from jaxdice.models.ergm.statistics import Statistics, Ties
+from jaxdice.models.ergm.terms.counts import AtLeast
+from jaxdice.models.ergm.terms.local_terms import LocalTerm, shape_of
 
 # Of births, in eighths: from the dyad-independent part, closing a two-path, returning an arc.
 _EIGHTHS = {"undirected": (4, 4, 0), "directed": (3, 3, 2), "two-mode": (8, 0, 0)}
@@ -59,7 +62,7 @@ class BirthDeath(Chain):
     features: jax.Array  # (classes * classes, columns)
     freedom: Freedom | None
     kind: str = static()  # of network
-    terms: tuple[Term, ...] = static()
+    terms: tuple[LocalTerm, ...] = static()
     proposals: int = static()  # in a sweep
     is_scalar: bool = static()  # one walker at a time; otherwise many in step, as on a GPU
 
@@ -76,14 +79,42 @@ class BirthDeath(Chain):
         return jax.vmap(self._sweep)(*lanes)
 
     def change(self, dyad: SparseDyad) -> jax.Array:
-        """In the raw statistics, when the dyad gains its tie."""
-        terms = [term.change(dyad).astype(jnp.float32)[None] for term in self.terms]
-        return jnp.concatenate([at(self.features, self._pair(*dyad.ends)), *terms])
+        """In the raw statistics at `places`, when the dyad gains its tie."""
+        return jnp.hstack([at(self.features, self._pair(*dyad.ends)), *self._changes(dyad)])
+
+    def places(self) -> np.ndarray:
+        """Of the raw statistics that can change while the network fits its layout."""
+        columns = self.features.shape[1]
+        sizes = [math.prod(shape_of(term)) for term in self.terms]
+        each = zip(columns + np.cumsum([0, *sizes]), self._narrowed(), strict=False)
+        of_terms = [start + np.arange(math.prod(shape_of(term))) for start, term in each]
+        return np.concatenate([np.arange(columns), *of_terms])
+
+    def _narrowed(self) -> list[LocalTerm]:
+        """No count can exceed the longest row, so a term need not tally any higher."""
+
+        def narrowed(term: LocalTerm) -> LocalTerm:
+            if not isinstance(term.function, AtLeast):
+                return term
+            size = min(term.function.size, self.layout.longest_row + term.most_gained)
+            return term.with_function(AtLeast(size))
+
+        return list(map(narrowed, self.terms))
+
+    def _changes(self, dyad: SparseDyad) -> list[jax.Array]:
+        views: list[Any] = [dyad.with_shape(shape_of(term)) for term in self._narrowed()]
+        pairs = zip(self._narrowed(), views, strict=True)
+        return [term.change(view).astype(jnp.float32) for term, view in pairs]
 
     def _sweep(self, key: Words, walker: Walker, coefficients: jax.Array) -> Walker:
         numbers = self._random_numbers(key)
-        of_columns, of_terms = jnp.split(coefficients, [self.features.shape[1]])
-        no_changes = [jnp.float32(0)] * len(self.terms)
+        places = self.places()
+        is_narrowed = len(places) < len(coefficients)
+        no_changes = [jnp.zeros(shape_of(term), jnp.float32) for term in self._narrowed()]
+        ends = np.cumsum([self.features.shape[1], *(zeros.size for zeros in no_changes)])
+        used = coefficients[places] if is_narrowed else coefficients
+        of_columns, *of_terms = jnp.split(used, ends[:-1])
+        of_terms = [x.reshape(zeros.shape) for x, zeros in zip(of_terms, no_changes, strict=True)]
 
         def stay(graph: Graph, is_dying: jax.Array, is_stopped: Any) -> _Move:
             edit = sparse_graph.no_edit(self.layout, graph)
@@ -96,11 +127,11 @@ class BirthDeath(Chain):
             pair = self._pair(tail, head)
 
             def weigh() -> tuple[jax.Array, list[jax.Array]]:
-                dyad = SparseDyad(self.layout, graph, tail, head, is_dying.astype(jnp.int32))
+                dyad = SparseDyad(Rows(self.layout, graph), tail, head, is_dying.astype(jnp.int32))
                 odds_of_return = self._birth_over_death(dyad, graph.size - is_dying)
-                changes = [term.change(dyad).astype(jnp.float32) for term in self.terms]
+                changes = self._changes(dyad)
                 log_ratio = (at(self.features, pair) * of_columns).sum() - jnp.log(odds_of_return)
-                log_ratio += sum(of_terms[k] * change for k, change in enumerate(changes))
+                log_ratio += sum((x * y).sum() for x, y in zip(of_terms, changes, strict=True))
                 return log_uniform < jnp.where(is_dying, -log_ratio, log_ratio), changes
 
             is_accepted, changes = jax.lax.cond(
@@ -132,7 +163,10 @@ class BirthDeath(Chain):
         first = stay(walker.graph, threefry(key, 0, 3)[0] & 1 == 0, walker.is_stopped)
         start = (walker.graph, first, jnp.zeros_like(of_columns), no_changes)
         graph, last, columns, terms = sparse_graph.loop(jnp.int32(self.proposals), advance, start)
-        owed = jnp.append(columns, jnp.array(terms, jnp.float32)) + walker.lost
+        gained = jnp.hstack([columns, *terms])
+        if is_narrowed:
+            gained = jnp.zeros_like(coefficients).at[places].set(gained)
+        owed = gained + walker.lost
         statistics = walker.statistics + owed
         lost = owed - (statistics - walker.statistics)
         return Walker(sparse_graph.edited(graph, last.edit), statistics, lost, last.is_stopped)
@@ -212,7 +246,7 @@ class BirthDeath(Chain):
         independent, closing, returning = (eighths / 8 for eighths in _EIGHTHS[self.kind])
 
         def onward(middle: jax.Array) -> jax.Array:
-            ways = jnp.maximum(self._total_degree(dyad.graph, middle) - 1, 1)
+            ways = jnp.maximum(self._total_degree(dyad.rows.graph, middle) - 1, 1)
             return 1 / ways.astype(jnp.float32)
 
         paths = dyad.sum_over_paths(onward) if closing else 0
@@ -231,19 +265,26 @@ class BirthDeath(Chain):
         return at(self.class_of_node, tail) * len(self.births.sizes) + at(self.class_of_node, head)
 
 
+def layout_for(statistics: Statistics, ties: Ties, growth: int = 1) -> Layout:
+    """A term with an estimated decay takes time in proportion to the room, so it gets less."""
+    size = statistics.num_nodes
+    is_tight = bool(statistics.curves)
+    return sparse_graph.lay_out(size, statistics.directed, *ties, growth, is_tight=is_tight)
+
+
 def birth_death(statistics: Statistics, tails: np.ndarray, heads: np.ndarray) -> BirthDeath:
     """A chain with room for networks like this one."""
     freedom = statistics.freedom
     kind = "directed" if statistics.directed else "undirected"
     births = births_for(statistics, np.zeros(statistics.num_columns), (tails, heads))
     return BirthDeath(
-        layout=sparse_graph.lay_out(statistics.num_nodes, statistics.directed, tails, heads),
+        layout=layout_for(statistics, (tails, heads)),
         births=jax.device_put(births),
         class_of_node=jax.device_put(statistics.class_of_node),
         features=jax.device_put(statistics.features.reshape(-1, statistics.num_columns)),
         freedom=freedom and jax.device_put(Freedom(freedom.bits, None)),
         kind=kind if statistics.second_mode is None else "two-mode",
-        terms=statistics.terms,
+        terms=statistics.local_terms,
         proposals=int(np.clip(1 << int(1.5 * len(tails)).bit_length(), 64, 2**14)),
         is_scalar=has_fast_scalar_loops(),
     )

@@ -12,6 +12,7 @@ from jaxdice.core.scalar_loops import as_one_kernel
 from jaxdice.models.ergm.sparse.birth_death import BirthDeath, birth_death
 from jaxdice.models.ergm.sparse.dyad import SparseDyad
 from jaxdice.models.ergm.sparse.graph import Graph, has_member
+from jaxdice.models.ergm.sparse.rows import Rows
 from jaxdice.models.ergm.statistics import Statistics, ties_of
 
 MOST_DYADS = 4_000_000
@@ -21,28 +22,27 @@ _AT_ONCE = 2**16
 _IN_STEP = 512
 
 
-def sparse_design(statistics: Statistics, adjacency: np.ndarray) -> tuple:
-    """Rows, outcomes and counts, for the free dyads in row-major order.
+def sparse_design(statistics: Statistics, adjacency: np.ndarray, matrix: np.ndarray) -> tuple:
+    """Raw changes times `matrix`, outcomes and counts, for the free dyads in row-major order.
 
     Among very many, those that are neither tied nor two steps apart are sampled, and each stands
     for several. If dyads are independent, two rows stand for each pair of classes.
     """
     freedom = statistics.freedom
     if not statistics.terms and statistics.dyads.sum() > max(_FEW_DYADS, 2 * statistics.dyads.size):
-        return _by_class(statistics, adjacency)
+        return _by_class(statistics, adjacency, matrix)
     if statistics.dyads.sum() <= MOST_DYADS:
-        free = ~np.eye(len(adjacency), dtype=bool) if freedom is None else freedom.matrix()
-        tails, heads = ties_of(statistics, free)
+        tails, heads = ties_of(statistics, statistics.free_matrix())
         counts = 1.0
     else:
         sampled = _sampled_dyads(statistics, adjacency)
         is_free = slice(None) if freedom is None else freedom.allows(*sampled[:2])
         tails, heads, counts = (values[is_free] for values in sampled)
-    rows = changes_at(statistics, tails, heads, adjacency)(adjacency)
+    rows = changes_at(statistics, tails, heads, adjacency)(adjacency, matrix)
     return rows, adjacency[tails, heads] > 0, counts
 
 
-def _by_class(statistics: Statistics, adjacency: np.ndarray) -> tuple:
+def _by_class(statistics: Statistics, adjacency: np.ndarray, matrix: np.ndarray) -> tuple:
     tails, heads = ties_of(statistics, adjacency)
     is_free = slice(None) if statistics.freedom is None else statistics.freedom.allows(tails, heads)
     ties = np.zeros(statistics.dyads.shape)
@@ -51,25 +51,27 @@ def _by_class(statistics: Statistics, adjacency: np.ndarray) -> tuple:
     if not statistics.directed:
         counts = np.triu(counts) + np.tril(counts, -1).mT
     is_tie, *classes = np.nonzero(counts)
-    return statistics.features[*classes] @ statistics.to_raw, is_tie > 0, counts[counts != 0]
+    return statistics.features[*classes] @ matrix, is_tie > 0, counts[counts != 0]
 
 
 def changes_at(
     statistics: Statistics, tails: np.ndarray, heads: np.ndarray, fullest: np.ndarray
-) -> Callable[[Any], np.ndarray]:
-    """From any network with no tie beyond `fullest`, to the change statistics of these dyads."""
+) -> Callable[[Any, np.ndarray], np.ndarray]:
+    """From any network with no tie beyond `fullest` and a matrix, to the raw change statistics of
+    these dyads times that matrix."""
     if not statistics.terms:
-        raw = statistics.features[statistics.class_of_node[tails], statistics.class_of_node[heads]]
-        rows = raw @ statistics.to_raw
-        return lambda adjacency: rows
+        raw = statistics.features_of(tails, heads)
+        return lambda adjacency, matrix: raw @ matrix
     chain = birth_death(statistics, *ties_of(statistics, fullest))
     width = min(_AT_ONCE, 1 << (len(tails) - 1).bit_length())
-    batches = np.resize(np.column_stack([tails, heads]), (-(-len(tails) // width), width, 2))
+    dyads = np.column_stack([tails, heads]).astype(np.int32)
+    batches = np.resize(dyads, (-(-len(tails) // width), width, 2))
 
-    def of_network(adjacency: Any) -> np.ndarray:
+    def of_network(adjacency: Any, matrix: np.ndarray) -> np.ndarray:
         graph = jax.device_put(chain.layout.graph(*ties_of(statistics, adjacency)))
-        raw = np.concatenate([changes(chain, graph, batch.astype(np.int32)) for batch in batches])
-        return raw[: len(tails)] @ statistics.to_raw
+        used = matrix[chain.places()]
+        rows = [np.asarray(changes(chain, graph, batch)) @ used for batch in batches]
+        return np.concatenate(rows)[: len(tails)]
 
     return of_network
 
@@ -99,6 +101,6 @@ def changes(chain: BirthDeath, graph: Graph, dyads: jax.Array) -> jax.Array:
 def _changes(chain: BirthDeath, graph: Graph, dyads: jax.Array) -> jax.Array:
     def change(ends: jax.Array) -> jax.Array:
         is_tied = has_member(chain.layout, graph, ends[0], ends[1]).astype(jnp.int32)
-        return chain.change(SparseDyad(chain.layout, graph, ends[0], ends[1], is_tied))
+        return chain.change(SparseDyad(Rows(chain.layout, graph), ends[0], ends[1], is_tied))
 
     return jax.lax.map(change, dyads, batch_size=None if chain.is_scalar else _IN_STEP)

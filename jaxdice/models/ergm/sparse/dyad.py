@@ -1,5 +1,6 @@
 """What a change statistic may look at in a sparse network. Its time follows the degrees."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdice.core.pytrees import at
-from jaxdice.models.ergm.sparse.graph import Graph, Layout, has_member, loop, member
+from jaxdice.models.ergm.sparse.graph import loop
+from jaxdice.models.ergm.sparse.rows import LayerRows, Rows, count_bits
 from jaxdice.models.ergm.terms.dyads import Node
+from jaxdice.models.ergm.terms.layers import Layer
 
 
 class Neighbours(NamedTuple):
@@ -21,50 +24,68 @@ class Neighbours(NamedTuple):
 class SparseDyad:
     """One dyad, seen with its own tie absent. It serves the terms as `dyads.Dyad` does."""
 
-    def __init__(
-        self, layout: Layout, graph: Graph, tail: jax.Array, head: jax.Array, is_tied: jax.Array
-    ) -> None:
+    def __init__(self, rows: Rows, tail: jax.Array, head: jax.Array, is_tied: jax.Array) -> None:
+        layout = rows.layout
         self.layout = layout
-        self.graph = graph
+        self.rows = rows
         self.ends = (tail, head)
+        self.shape: tuple[int, ...] = ()  # of a change
         self._counts: dict[frozenset, jax.Array] = {}
         targets = Neighbours(tail, head)
         sources = Neighbours(layout.sources_row(head), tail)
-        out_degree, in_degree = (self.degree(own.row) - is_tied for own in (targets, sources))
+        out_degree, in_degree = (rows.degree(own.row) - is_tied for own in (targets, sources))
         if layout.directed:
             back = Neighbours(layout.sources_row(tail))
             onward = Neighbours(head)
-            self.tail = Node(out_degree, self.degree(back.row), targets, back)
-            self.head = Node(self.degree(head), in_degree, onward, sources)
-            self.reverse = has_member(layout, graph, head, tail).astype(jnp.float32)
+            self.tail = Node(out_degree, rows.degree(back.row), targets, back)
+            self.head = Node(rows.degree(head), in_degree, onward, sources)
+            self.reverse = rows.has(head, tail).astype(jnp.float32)
         else:
             self.tail = Node(out_degree, out_degree, targets, targets)
             self.head = Node(in_degree, in_degree, sources, sources)
 
-    def degree(self, row: jax.Array) -> jax.Array:
-        return at(self.graph.degrees, row)
+    def with_shape(self, shape: tuple[int, ...]) -> "SparseDyad":
+        """For a term whose change is a vector."""
+        dyad = copy.copy(self)
+        dyad.shape = shape
+        return dyad
+
+    def through(self, layer: Layer, change: Callable[..., jax.Array]) -> jax.Array:
+        """The change in a term of the layer."""
+        rows = LayerRows(self.layout, self.rows.graph, layer)
+
+        def of_layer() -> jax.Array:
+            dyad = SparseDyad(rows, *self.ends, rows.has(*self.ends).astype(jnp.int32))
+            gain = change(dyad.with_shape(self.shape)).astype(jnp.float32)
+            return jnp.where(rows.is_flipped(*self.ends), -gain, gain)
+
+        return jax.lax.cond(rows.is_kept(*self.ends), of_layer, self._zero)
 
     def size(self, nodes: Neighbours) -> jax.Array:
         """Of a third node's set."""
-        return self.degree(nodes.row)
+        return self.rows.degree(nodes.row)
 
     def both(self, first: Neighbours, second: Neighbours) -> Neighbours:
         absent = second.absent if first.absent is None else first.absent
         return Neighbours(first.row, absent, second.row)
 
-    def at_ends(self, by_node: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
+    def at_ends(self, by_node: tuple[float, ...]) -> tuple[jax.Array, jax.Array]:
         values = jnp.asarray(np.array(by_node, np.float32))
         return at(values, self.ends[0]), at(values, self.ends[1])
 
+    def at_dyad(self, matrix: np.ndarray) -> jax.Array:
+        values = jnp.asarray(matrix.ravel(), jnp.float32)
+        return at(values, self.ends[0] * len(matrix) + self.ends[1])
+
     def of_count(self, function: Callable[[Any], Any], count: jax.Array) -> jax.Array:
-        values = function(np.arange(self.layout.longest_row * (1 + self.layout.directed) + 1.0))
-        return at(jnp.asarray(values, jnp.float32), count)
+        values = function(np.arange(self.rows.longest * (1 + self.layout.directed) + 1.0))
+        return at(jnp.asarray(values.T, jnp.float32), count)
 
     def count_shared(self, first: Neighbours, second: Neighbours) -> jax.Array:
         if (known := self._counts.get(frozenset(map(id, (first, second))))) is not None:
             return known
         if self.layout.counts_bits:
-            return _count_bits(self._shared_words(first, second))
+            return count_bits(self._shared_words(first, second))
         length, candidate = self._candidates(first, second)
         return loop(length, lambda place, count: count + candidate(place)[1], jnp.int32(0))
 
@@ -80,13 +101,14 @@ class SparseDyad:
 
         def times_ways(node: jax.Array) -> jax.Array:
             ways = [
-                sum(has_member(layout, self.graph, own.row, node).astype(jnp.int32) for own in sets)
+                sum(self.rows.has(own.row, node).astype(jnp.int32) for own in sets)
                 for sets in sides
             ]
             return value(node) * (ways[0] * ways[1] if layout.directed else 1)
 
-        of_tail, of_head = (self._words(sets[0].row) | self._words(sets[-1].row) for sets in sides)
-        return _sum_over_bits(of_tail & of_head, times_ways)
+        words = self.rows.words
+        of_tail, of_head = (words(sets[0].row) | words(sets[-1].row) for sets in sides)
+        return _sum_over_bits(of_tail & of_head, times_ways, jnp.float32(0))
 
     def _tally(self, first: Neighbours, second: Neighbours, value: Callable) -> jax.Array:
         """It also remembers how many nodes the sets share."""
@@ -102,9 +124,8 @@ class SparseDyad:
 
     def sum_over_shared(self, first: Neighbours, second: Neighbours, value: Callable) -> jax.Array:
         if self.layout.counts_bits:
-            return _sum_over_bits(
-                self._shared_words(first, second), lambda node: self._value_at(value, node)
-            )
+            words = self._shared_words(first, second)
+            return _sum_over_bits(words, lambda node: self._value_at(value, node), self._zero())
         length, candidate = self._candidates(first, second)
 
         def visit(_: jax.Array, carry: tuple) -> tuple:
@@ -114,17 +135,20 @@ class SparseDyad:
             )
             return place + 1, carry[1] + self._value_at(value, candidate(place)[0])
 
-        return loop(self.count_shared(first, second), visit, (jnp.int32(0), jnp.float32(0)))[1]
+        return loop(self.count_shared(first, second), visit, (jnp.int32(0), self._zero()))[1]
 
     def sum_over_others(self, nodes: Neighbours, value: Callable) -> jax.Array:
         def visit(place: jax.Array, total: jax.Array) -> jax.Array:
-            node = member(self.layout, self.graph, nodes.row, place)
-            is_other = (node != self.ends[0]) & (node != self.ends[1])
+            node, is_member = self.rows.entry(nodes.row, place)
+            is_other = (node != self.ends[0]) & (node != self.ends[1]) & is_member
             if nodes.also is not None:
-                is_other &= has_member(self.layout, self.graph, nodes.also, node)
+                is_other &= self.rows.has(nodes.also, node)
             return total + jnp.where(is_other, self._value_at(value, node), 0)
 
-        return loop(self.degree(nodes.row), visit, jnp.float32(0))
+        return loop(self.rows.length(nodes.row), visit, self._zero())
+
+    def _zero(self) -> jax.Array:
+        return jnp.zeros(self.shape, jnp.float32)
 
     def _value_at(self, value: Callable, node: jax.Array) -> jax.Array:
         sets = Neighbours(node), Neighbours(self.layout.sources_row(node))
@@ -133,46 +157,36 @@ class SparseDyad:
     def _candidates(self, first: Neighbours, second: Neighbours) -> tuple[jax.Array, Callable]:
         """The length of the shorter row, and from a place in it to a node and whether it is in
         both sets. So a hub costs no more than the node that it is compared with."""
-        sizes = self.degree(first.row), self.degree(second.row)
+        sizes = self.rows.length(first.row), self.rows.length(second.row)
         short = jnp.where(sizes[0] <= sizes[1], first.row, second.row)
         long = first.row + second.row - short
 
         def candidate(place: jax.Array) -> tuple[jax.Array, jax.Array]:
-            node = member(self.layout, self.graph, short, place)
-            is_shared = has_member(self.layout, self.graph, long, node)
+            node, is_member = self.rows.entry(short, place)
+            is_shared = self.rows.has(long, node) & is_member
             for absent in (own.absent for own in (first, second) if own.absent is not None):
                 is_shared &= node != absent
             for row in (own.also for own in (first, second) if own.also is not None):
-                is_shared &= has_member(self.layout, self.graph, row, node)
+                is_shared &= self.rows.has(row, node)
             return node, is_shared
 
         return jnp.minimum(*sizes), candidate
 
-    def _words(self, row: jax.Array) -> jax.Array:
-        size = self.layout.words
-        return jax.lax.dynamic_slice(
-            self.graph.bits, (row * size,), (size,), allow_negative_indices=False
-        )
-
     def _shared_words(self, first: Neighbours, second: Neighbours) -> jax.Array:
-        words = self._words(first.row) & self._words(second.row)
+        words = self.rows.words(first.row) & self.rows.words(second.row)
         for row in (own.also for own in (first, second) if own.also is not None):
-            words &= self._words(row)
+            words &= self.rows.words(row)
         for absent in (own.absent for own in (first, second) if own.absent is not None):
             bit = jnp.uint32(1) << (absent & 31).astype(jnp.uint32)
             words = jnp.where(jnp.arange(len(words)) == absent >> 5, words & ~bit, words)
         return words
 
 
-def _count_bits(words: jax.Array) -> jax.Array:
-    return jax.lax.population_count(words).sum(dtype=jnp.uint32).astype(jnp.int32)
-
-
 def _lowest_bit(word: jax.Array) -> jax.Array:
     return jax.lax.population_count(~word & (word - 1)).astype(jnp.int32)
 
 
-def _sum_over_bits(words: jax.Array, value: Callable) -> jax.Array:
+def _sum_over_bits(words: jax.Array, value: Callable, zero: jax.Array) -> jax.Array:
     """The loop carries the word that it is in, and a bit for each later word that is not empty."""
 
     def visit(carry: tuple) -> tuple:
@@ -185,5 +199,5 @@ def _sum_over_bits(words: jax.Array, value: Callable) -> jax.Array:
 
     flags = jnp.uint32(1) << jnp.arange(len(words), dtype=jnp.uint32)
     used = jnp.where(words != 0, flags, 0).sum(dtype=jnp.uint32)
-    start = (used, jnp.int32(0), jnp.uint32(0), jnp.float32(0))
+    start = (used, jnp.int32(0), jnp.uint32(0), zero)
     return jax.lax.while_loop(lambda carry: carry[0] | carry[2] != 0, visit, start)[3]

@@ -99,12 +99,19 @@ def ends_of(ties: Any) -> tuple[Any, Any]:
 
 
 def lay_out(
-    num_nodes: int, directed: bool, tails: np.ndarray, heads: np.ndarray, growth: int = 1
+    num_nodes: int,
+    directed: bool,
+    tails: np.ndarray,
+    heads: np.ndarray,
+    growth: int,
+    *,
+    is_tight: bool,
 ) -> Layout:
     """With room for networks like this one, and `growth` times the usual to spare."""
     words = -(-num_nodes // 32) if num_nodes <= _UNFOLDED_NODES else _FOLDED_WORDS
     counts_bits = words <= _MOST_COUNTED_WORDS and num_nodes <= _UNFOLDED_NODES
     spare = min(max(_SPARE_IN_ALL // num_nodes, _LEAST_SPARE), _MOST_SPARE)
+    spare = _LEAST_SPARE if is_tight else spare
     layout = Layout(None, num_nodes, directed, words, counts_bits, spare * growth, 0, 0)
     degrees = np.bincount(layout.rows_of(tails, heads)[0], minlength=layout.num_rows)
     room = np.minimum(2 * degrees + layout.spare, num_nodes - 1)

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, xlog1py, xlogy
+from scipy.special import bdtrc, gammaln, xlog1py, xlogy
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +20,9 @@ class OfCount(abc.ABC):
 
     def at_zero(self) -> float:
         return float(self(np.zeros(1))[0])
+
+    def total(self, counts: Any, weights: Any) -> Any:
+        return (self(counts) * weights).sum()
 
     def binomial_mean(self, trials: int, chances: np.ndarray) -> np.ndarray:
         k = np.arange(trials + 1.0)
@@ -75,3 +78,38 @@ class Geometric(OfCount):
     def _log_ratio(self) -> float:
         """Held finite, so that a count of zero gives a power of one."""
         return math.log1p(-math.exp(-self.decay)) if self.decay > 1e-15 else -1e3
+
+
+@dataclasses.dataclass(frozen=True)
+class Alternating(OfCount):
+    """Stars of two, less those of three over `ratio`, plus those of four over its square..."""
+
+    ratio: float
+
+    def __call__(self, count: Any) -> Any:
+        return self.ratio**2 * ((1 - 1 / self.ratio) ** count + count / self.ratio - 1)
+
+    def step(self, count: Any) -> Any:
+        return self.ratio * (1 - (1 - 1 / self.ratio) ** count)
+
+
+@dataclasses.dataclass(frozen=True)
+class AtLeast(OfCount):
+    """On a first axis, whether a count is at least 1, 2, ..., `size`. A term with an estimated
+    decay has these for its statistics. It takes NumPy arrays."""
+
+    size: int
+
+    def __call__(self, count: Any) -> Any:
+        return 1.0 * np.less.outer(np.arange(self.size), count)
+
+    def at_zero(self) -> float:
+        return 0.0
+
+    def total(self, counts: Any, weights: Any) -> np.ndarray:
+        weights = np.broadcast_to(weights, np.shape(counts))
+        tally = np.bincount(np.rint(counts).astype(int), weights, self.size + 1)
+        return np.cumsum(tally[::-1])[::-1][1 : self.size + 1]
+
+    def binomial_mean(self, trials: int, chances: np.ndarray) -> np.ndarray:
+        return bdtrc(np.minimum(np.arange(self.size), trials)[:, None], trials, chances)

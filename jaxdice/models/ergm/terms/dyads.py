@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdice.models.ergm.terms.layers import Layer
+
 _WORD = 32
 
 NodeSet = jax.Array | list[jax.Array]  # a bit-packed set of nodes, with words first
@@ -54,9 +56,31 @@ class Dyad(NamedTuple):
     def both(self, first: NodeSet, second: NodeSet) -> jax.Array:
         return jnp.stack([a & b for a, b in zip(first, second, strict=True)])
 
-    def at_ends(self, by_node: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
+    def at_ends(self, by_node: tuple[float, ...]) -> tuple[jax.Array, jax.Array]:
         values = jnp.asarray(np.array(by_node, np.float32))
         return values[self.tail_index, None], values[self.head_index, None]
+
+    def at_dyad(self, matrix: np.ndarray) -> jax.Array:
+        return jnp.asarray(matrix, jnp.float32)[self.tail_index, self.head_index, None]
+
+    def through(self, layer: Layer, change: Callable[["Dyad"], jax.Array]) -> jax.Array:
+        """The change in a term of the layer, for a block of one dyad."""
+        num_words, size, _ = self.all_targets.shape
+        kept, flipped = (own.values.T[..., None] for own in (layer.kept, layer.flipped))
+        targets = (self.all_targets & kept[:, :size]) ^ flipped[:, :size]
+        sources = (self.all_sources & kept[:, -size:]) ^ flipped[:, -size:]
+        of_tail, of_head = (bit_mask(own, num_words) for own in (self.tail_index, self.head_index))
+
+        def node(targets: jax.Array, sources: jax.Array) -> Node:
+            return Node(self.size(targets), self.size(sources), targets, sources)
+
+        sent = targets[:, self.tail_index] & ~of_head
+        received = sources[:, self.head_index] & ~of_tail
+        tail = node(sent, sources[:, self.tail_index] if layer.directed else sent)
+        head = node(targets[:, self.head_index] if layer.directed else received, received)
+        reverse = count_shared(head.targets, of_tail)
+        layered = Dyad(tail, head, reverse, self.tail_index, self.head_index, targets, sources)
+        return self.at_dyad(layer.signs(*np.ogrid[:size, :size])) * change(layered)
 
     def of_count(self, function: Callable[[Any], Any], count: jax.Array) -> jax.Array:
         """A function of a degree or of a number of shared neighbours."""

@@ -3,16 +3,23 @@
 import abc
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
+from scipy import sparse
 
-from jaxdice.models.ergm.terms.counts import OfCount
+from jaxdice.models.ergm.terms.counts import AtLeast, OfCount
 from jaxdice.models.ergm.terms.dyads import Dyad, Node, NodeSet, Reach
+from jaxdice.models.ergm.terms.layers import Constant
 from jaxdice.models.ergm.terms.term import Term
 
 ByNode = tuple[int, ...]  # a tuple, since terms are hashed
+
+
+def picked(by_node: Any, nodes: np.ndarray) -> Any:
+    """Of a tuple, or of `None`."""
+    return by_node and tuple(by_node[node] for node in nodes.tolist())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +37,33 @@ class LocalTerm(Term):
         """In a random graph on some of the nodes, with the others isolated, if that is known."""
         return None
 
+    @property
+    def function(self) -> OfCount | None:
+        """Of the degrees or the shared partners, if it sums one."""
+        return None
+
+    def with_function(self, function: OfCount) -> Self:
+        return self
+
+    @property
+    def most_gained(self) -> int:
+        """By how much a degree that it reads may exceed the network's own."""
+        return 0
+
+    def on_nodes(self, nodes: np.ndarray) -> Self:
+        """The same term, for a network of only these nodes."""
+        return self
+
+    def defining_arrays(self) -> list[np.ndarray]:
+        """What it took from the data, if that may differ under one formula."""
+        return []
+
+
+def shape_of(term: Term) -> tuple[int, ...]:
+    """Of its statistic, which is a vector if its decay is estimated."""
+    function = term.function if isinstance(term, LocalTerm) else None
+    return (function.size,) if isinstance(function, AtLeast) else ()
+
 
 @dataclasses.dataclass(frozen=True)
 class DegreeTerm(LocalTerm):
@@ -37,18 +71,20 @@ class DegreeTerm(LocalTerm):
 
     side: str
     of_degree: OfCount
-    counted: ByNode | None = None  # 1 for the nodes of one mode
+    counted: ByNode | None = None  # 1 for the nodes of one mode or level
 
     def statistic(self, adjacency: jax.Array) -> jax.Array:
         degrees = self._degree(Node(adjacency.sum(1), adjacency.sum(0), adjacency, adjacency))
-        return (self.of_degree(degrees) * np.array(self.counted or 1, np.int8)).sum()
+        return self.of_degree.total(degrees, np.array(self.counted or 1, np.int8))
 
     def change(self, dyad: Dyad) -> jax.Array:
         ends = {"out": [0], "in": [1], "total": [0, 1]}[self.side]
         nodes = [(dyad.tail, dyad.head)[end] for end in ends]
         steps = [dyad.of_count(self.of_degree.step, self._degree(node)) for node in nodes]
         if self.counted is not None:
-            steps = [a * b for a, b in zip(steps, dyad.at_ends(self.counted), strict=True)]
+            steps = [
+                dyad.at_ends(self.counted)[end] * x for end, x in zip(ends, steps, strict=True)
+            ]
         return sum(steps[1:], steps[0])
 
     def mean(self, members: int, nodes: int, densities: np.ndarray) -> np.ndarray | None:
@@ -56,6 +92,19 @@ class DegreeTerm(LocalTerm):
         isolated = (nodes - members) * self.of_degree.at_zero()
         total = members * self.of_degree.binomial_mean(chances, densities) + isolated
         return total if self.counted is None else None
+
+    @property
+    def function(self) -> OfCount:
+        return self.of_degree
+
+    def with_function(self, function: OfCount) -> Self:
+        return dataclasses.replace(self, of_degree=function)
+
+    def on_nodes(self, nodes: np.ndarray) -> Self:
+        return dataclasses.replace(self, counted=picked(self.counted, nodes))
+
+    def defining_arrays(self) -> list[np.ndarray]:
+        return [] if self.counted is None else [np.array(self.counted)]
 
     def _degree(self, node: Node) -> jax.Array:
         if self.side == "total" and self.directed:
@@ -82,6 +131,51 @@ class Mutual(LocalTerm):
 
     def mean(self, members: int, nodes: int, densities: np.ndarray) -> np.ndarray | None:
         return math.comb(members, 2) * densities**2 if self.groups is None else None
+
+    def on_nodes(self, nodes: np.ndarray) -> Self:
+        return dataclasses.replace(self, groups=picked(self.groups, nodes))
+
+
+@dataclasses.dataclass(frozen=True)
+class MutualAtNodes(LocalTerm):
+    """Each mutual pair counts once for each of its nodes that is counted."""
+
+    counted: ByNode
+
+    def statistic(self, adjacency: jax.Array) -> jax.Array:
+        return (adjacency * adjacency.T).sum(1) @ np.array(self.counted, np.int8)
+
+    def change(self, dyad: Dyad) -> jax.Array:
+        tail, head = dyad.at_ends(self.counted)
+        return dyad.reverse * (tail + head)
+
+    def on_nodes(self, nodes: np.ndarray) -> Self:
+        return dataclasses.replace(self, counted=picked(self.counted, nodes))
+
+    def defining_arrays(self) -> list[np.ndarray]:
+        return [np.array(self.counted)]
+
+
+@dataclasses.dataclass(frozen=True)
+class DyadStates(LocalTerm):
+    """A value for each arc, and a symmetric one more for each mutual pair."""
+
+    of_arcs: Constant
+    of_pairs: Constant
+
+    def statistic(self, adjacency: Any) -> jax.Array:
+        ties = adjacency.toarray() if sparse.issparse(adjacency) else adjacency
+        return (ties * (self.of_arcs.values + ties.T * self.of_pairs.values / 2)).sum()
+
+    def change(self, dyad: Dyad) -> jax.Array:
+        return dyad.at_dyad(self.of_arcs.values) + dyad.reverse * dyad.at_dyad(self.of_pairs.values)
+
+    def on_nodes(self, nodes: np.ndarray) -> Self:
+        arcs, pairs = (Constant(own[np.ix_(nodes, nodes)]) for own in self.defining_arrays())
+        return dataclasses.replace(self, of_arcs=arcs, of_pairs=pairs)
+
+    def defining_arrays(self) -> list[np.ndarray]:
+        return [self.of_arcs.values, self.of_pairs.values]
 
 
 class Asymmetric(LocalTerm):

@@ -9,15 +9,15 @@ In a directed network, k is a partner of (i, j) by one of statnet's five types:
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
 from scipy import sparse
 
-from jaxdice.models.ergm.terms.counts import OfCount
+from jaxdice.models.ergm.terms.counts import AtLeast, OfCount
 from jaxdice.models.ergm.terms.dyads import Dyad, NodeSet, Reach
-from jaxdice.models.ergm.terms.local_terms import ByNode, LocalTerm
+from jaxdice.models.ergm.terms.local_terms import ByNode, LocalTerm, picked
 
 TYPES = ("OTP", "ITP", "RTP", "OSP", "ISP")
 
@@ -34,6 +34,8 @@ class SharedPartners(LocalTerm):
         both = adjacency * adjacency.T if self.type == "RTP" else adjacency
         first = both.T if self.type in ("ITP", "ISP") else both
         values = first @ (both.T if self.type in ("ITP", "OSP") else both)
+        if isinstance(self.of_partners, AtLeast):
+            return self._tallied(sparse.csr_array(values), sparse.csr_array(adjacency))
         at_zero = self._at_zero
         if sparse.issparse(values):
             values.data = self.of_partners(values.data) - at_zero
@@ -83,6 +85,23 @@ class SharedPartners(LocalTerm):
         else:
             total = math.perm(members, 2) * (each - at_zero) + math.perm(nodes, 2) * at_zero
         return total / (1 if self.directed else 2) if self.counted is None else None
+
+    @property
+    def function(self) -> OfCount:
+        return self.of_partners
+
+    def with_function(self, function: OfCount) -> Self:
+        return dataclasses.replace(self, of_partners=function)
+
+    def on_nodes(self, nodes: np.ndarray) -> Self:
+        return dataclasses.replace(self, counted=picked(self.counted, nodes))
+
+    def _tallied(self, partners: sparse.csr_array, ties: sparse.csr_array) -> Any:
+        """On the host, for a function that is zero where a pair has no partner."""
+        pairs = (partners * ties if self.edgewise else partners).tocoo()
+        own = np.array(self.counted or (1,) * ties.shape[0])
+        weights = own[pairs.row] * own[pairs.col] * (pairs.row != pairs.col)
+        return self.of_partners.total(pairs.data, weights / (2 - self.directed))
 
     @property
     def _at_zero(self) -> float:

@@ -1,0 +1,142 @@
+"""The commands that ask a saved fit's model: `simulate`, `gof` and `margins`."""
+
+import argparse
+import contextlib
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from jaxdice.cli.wording import for_terminal
+from jaxdice.core.errors import InputError
+from jaxdice.core.pytrees import require_count
+from jaxdice.core.text import plain, table
+from jaxdice.fitting.problem import make_problem
+from jaxdice.posterior.result import Posterior
+from jaxdice.predictive.goodness import goodness_of_fit, rows_of
+from jaxdice.predictive.parameters import thetas_of
+from jaxdice.predictive.simulate import simulate_at, statistics_of
+from jaxdice.predictive.ties import marginal_effects, tie_probabilities
+from jaxdice.runs.journal import checked_seed
+from jaxdice.storage.atomic import as_csv
+from jaxdice.storage.owned import find_own, write_own
+from jaxdice.storage.results import as_folder, load_posterior
+from jaxdice.studies.config import load_config
+from jaxdice.studies.parts import Subject, build_subject
+from jaxdice.studies.schema import PosteriorStudy
+from jaxdice.studies.simulated_files import by_draw, data_files
+
+
+def simulate(arguments: argparse.Namespace) -> bool:
+    subject, posterior = _reopened(arguments)
+    model = subject.model
+    with _printed_warnings() as caught:
+        thetas = thetas_of(
+            model, posterior, arguments.num_draws, arguments.seed, subject.initial_theta
+        )
+        if arguments.theta is not None:
+            if len(arguments.theta) != len(thetas.names):
+                raise InputError(f"--theta needs a value for each of {', '.join(thetas.names)}.")
+            thetas = thetas_of(
+                model, thetas.unravel(np.array(arguments.theta)), arguments.num_draws, 0
+            )
+        simulation = simulate_at(model, thetas, arguments.seed, None)
+        for doubt in simulation.doubts:
+            warnings.warn(doubt, stacklevel=1)
+    files = {
+        "simulated_statistics.csv": by_draw(
+            thetas.names, statistics_of(model, thetas, simulation.states)
+        ),
+        "simulated_parameters.csv": by_draw(thetas.names, thetas.values),
+    }
+    if arguments.output == "data":
+        files = data_files(list(map(model.as_data, simulation.states))) | files
+    if simulation.sweeps:
+        print(
+            f"Each draw ends its own chain of {simulation.sweeps:,} sweeps. The autocorrelation "
+            f"time is {simulation.autocorrelation_time:.3g} sweeps."
+        )
+    else:
+        print("The draws are exact.")
+    _save(arguments, files)
+    return not caught
+
+
+def gof(arguments: argparse.Namespace) -> bool:
+    from jaxdice.plots.canvas import rendered  # matplotlib is slow to import
+
+    subject, posterior = _reopened(arguments)
+    with _printed_warnings() as caught:
+        checks = goodness_of_fit(
+            subject.model,
+            subject.data,
+            posterior,
+            seed=arguments.seed,
+            statistics=arguments.statistics,
+            num_draws=arguments.num_draws,
+        )
+    print(f"{checks}\n")
+    figure = {f"gof.{arguments.figures}": rendered(checks.plot(), arguments.figures)}
+    _save(arguments, {"gof.csv": as_csv(rows_of(checks.record()))} | figure)
+    return not caught
+
+
+def margins(arguments: argparse.Namespace) -> bool:
+    subject, posterior = _reopened(arguments)
+    given = (subject.model, subject.data, posterior)
+    options = {name: getattr(arguments, name) for name in ("level", "num_draws", "seed")}
+    with _printed_warnings() as caught:
+        effects = marginal_effects(*given, **options).reset_index().to_dict("records")
+        ties = tie_probabilities(*given, **options).to_dict("records")
+    print(f"{table(effects)}\n")
+    _save(
+        arguments, {"marginal_effects.csv": as_csv(effects), "tie_probabilities.csv": as_csv(ties)}
+    )
+    return not caught
+
+
+def _reopened(arguments: argparse.Namespace) -> tuple[Subject, Posterior]:
+    """Its model and data, from the files that its config names."""
+    require_count("--num-draws", arguments.num_draws)
+    checked_seed(arguments.seed)
+    folder = as_folder(arguments.folder)
+    posterior = load_posterior(folder)
+    path = find_own(folder, "config.toml")
+    if path is None or not isinstance(config := load_config(path), PosteriorStudy):
+        raise InputError(
+            f"{folder} holds no config as jaxdice wrote it, so its model is unknown. In Python, "
+            "give the model and jaxdice.load_posterior's result to the function of this name."
+        )
+    try:
+        subject = build_subject(config, arguments.inputs)
+    except InputError as error:
+        raise InputError(
+            f"The fit's data cannot be read again. {error} If its config has relative paths, name "
+            "that config's folder with --inputs."
+        ) from None
+    record = make_problem(subject.model, subject.data, None, subject.initial_theta).record()
+    stamps = {record[key] for key in ("data_fingerprint", "state_fingerprint")}
+    if posterior.details.get("data_fingerprint") not in stamps:
+        raise InputError(
+            f"The data have changed since {folder} was fitted. Restore them, or fit again."
+        )
+    return subject, posterior
+
+
+@contextlib.contextmanager
+def _printed_warnings() -> Iterator[list[str]]:
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        yield messages
+    messages += dict.fromkeys(
+        str(own.message) for own in caught or () if own.category is UserWarning
+    )
+    for message in messages:
+        print(f"warning: {for_terminal(message, 'fit')}")
+
+
+def _save(arguments: argparse.Namespace, files: dict[str, bytes]) -> None:
+    folder: Path = arguments.out or as_folder(arguments.folder)
+    for name, content in files.items():
+        print(f"Saved {plain(write_own(folder, name, content))}")

@@ -1,0 +1,72 @@
+"""statnet's constraints. `bd` bounds the degrees."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdice.core.errors import InputError, shown
+from jaxdice.models.ergm.formulas.arguments import value_of
+from jaxdice.models.ergm.formulas.formula import Call, parse_formula
+from jaxdice.models.ergm.networks.attributes import Attribute, numbers
+from jaxdice.models.ergm.networks.network import Network
+from jaxdice.models.ergm.terms.bounds import Bounds
+
+_OPTIONS = ("maxout", "maxin", "minout", "minin")
+
+
+def bounds_of(network: Network, constraints: str | None) -> list[Bounds]:
+    """The data must keep to them."""
+    if constraints is None or str(constraints).strip(" ~") in ("", "."):
+        return []
+    size = network.num_nodes
+    limits = {name: np.full(size, size if name.startswith("max") else 0) for name in _OPTIONS}
+    try:
+        for entry in parse_formula(constraints):
+            for name, values in _given(network, entry.factors[0]).items():
+                tighter = np.minimum if name.startswith("max") else np.maximum
+                limits[name] = tighter(limits[name], values)
+    except InputError as error:
+        raise InputError(f"In the constraints {shown(constraints)}: {error}") from None
+    terms = []
+    for way in ("out", "in"):
+        least, most = (tuple(limits[end + way].tolist()) for end in ("min", "max"))
+        if max(least) > 0 or min(most) < size:
+            side = way if network.directed else "total"
+            terms.append(Bounds(f"bd.{way}", network.directed, side, least, most))
+            terms[-1].require_kept(network)
+            _require_room(network, terms[-1])
+    return terms
+
+
+def _given(network: Network, call: Call) -> dict[str, np.ndarray]:
+    if call.name != "bd":
+        raise InputError(
+            f"jaxdice has the constraint bd, and lacks {shown(call.name)}. To hold some dyads as "
+            "they are, list them with fixed=."
+        )
+    if call.args or not call.keywords or not set(call.keywords) <= set(_OPTIONS):
+        raise InputError(f"Name one or more of {', '.join(_OPTIONS)}, as in bd(maxout=4).")
+    if not network.directed and {"maxin", "minin"} & set(call.keywords):
+        raise InputError("As in statnet, an undirected network takes only maxout and minout.")
+    return {
+        name: _by_node(network, name, value_of(x, network)) for name, x in call.keywords.items()
+    }
+
+
+def _by_node(network: Network, name: str, value: Any) -> np.ndarray:
+    size = network.num_nodes
+    values = numbers(network, value)[1] if isinstance(value, str | Attribute) else np.array(value)
+    is_whole = values.dtype.kind in "if" and np.all((values >= 0) & (values == np.floor(values)))
+    if not is_whole or values.shape not in ((), (size,)):
+        raise InputError(f"{name} must be a whole number, or one for each node, or an attribute.")
+    return np.minimum(values, size).astype(int)
+
+
+def _require_room(network: Network, bounds: Bounds) -> None:
+    """A chain changes one tie at a time, so it could not move a node whose degree is fixed."""
+    least, most = np.array([bounds.least, bounds.most])
+    for node in np.flatnonzero((least == most) & (most > 0)):
+        raise InputError(
+            f"The bounds fix the degree of node {shown(network.labels[node])} at {most[node]}, "
+            "which jaxdice lacks. Leave some room between the least and the most."
+        )

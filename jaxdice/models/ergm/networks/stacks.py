@@ -1,0 +1,248 @@
+"""Several networks, or the transitions of a panel, side by side as the blocks of one network.
+
+No tie may join two blocks. So one kernel serves them all, and a term's levels are those of all.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from jaxdice.core import limits
+from jaxdice.core.errors import InputError, listed, shown
+from jaxdice.core.labels import as_labels, is_frame, repeats
+from jaxdice.models.ergm.networks.attributes import is_absent
+from jaxdice.models.ergm.networks.conversion import as_network
+from jaxdice.models.ergm.networks.network import Blocks, Network, reordered, with_dyads
+
+_MOST_NOTES = 12
+
+
+def is_several(source: Any) -> bool:
+    """A list or a dict of networks, and not one matrix as a list of its rows."""
+    members = list(source.values()) if isinstance(source, Mapping) else source
+    if not isinstance(members, list | tuple) or not members:
+        return False
+    first = members[0]
+    return isinstance(first, Network) or hasattr(first, "is_directed") or _is_matrix(first)
+
+
+def as_stack(source: Any, *, panel: bool = False, **options: Any) -> Network:
+    """One network stays as it is. The options are those of `as_network`."""
+    if not is_several(source):
+        network = as_network(source, **options)
+        if panel and (network.blocks is None or network.blocks.previous is None):
+            raise InputError("A panel is a list of two or more networks, one for each wave.")
+        return network
+    networks = _named_networks(source, options)
+    _require_one_kind(networks)
+    if panel or all(network.is_wave for network in networks):
+        return _of_panel(networks)
+    kept = [network for network in networks if network.num_nodes > 1]
+    alone = [network.name for network in networks if network.num_nodes < 2]
+    notes = [f"{listed(alone)} have under two nodes, and so no dyads. They are left out."]
+    return _side_by_side(kept, _whole_attributes(kept), None, notes * bool(alone))
+
+
+def unstacked(stack: Network, adjacency: np.ndarray) -> Network | list[Network]:
+    """Like the data, but with these ties, and with none missing."""
+    if stack.blocks is None:
+        return dataclasses.replace(stack, adjacency=adjacency, missing=None, notes=())
+    of_node = stack.blocks.of_node
+    ties = (adjacency[of_node == k][:, of_node == k] for k in range(of_node.max() + 1))
+    return [
+        dataclasses.replace(network, adjacency=own, missing=None, notes=(), is_wave=False)
+        for network, own in zip(stack.blocks.networks, ties, strict=True)
+    ]
+
+
+def _is_matrix(value: Any) -> bool:
+    if hasattr(value, "shape"):
+        return len(value.shape) == 2
+    return isinstance(value, list | tuple) and bool(value) and np.ndim(value[0]) == 1
+
+
+def _named_networks(source: Any, options: dict[str, Any]) -> list[Network]:
+    members = list(source.values()) if isinstance(source, Mapping) else list(source)
+    keys = as_labels(source) if isinstance(source, Mapping) else None
+    networks = []
+    for place, member in enumerate(members):
+        name = keys[place] if keys else getattr(member, "name", None)
+        name = name if isinstance(member, Network) or keys else None
+        try:
+            own = _options_of(place, len(members), options)
+            is_alone = isinstance(member, Network) and member.num_nodes < 2
+            network = member if is_alone else as_network(member, **own)
+        except InputError as error:
+            raise InputError(f"In network {shown(name or place + 1)}: {error}") from None
+        networks.append(dataclasses.replace(network, name=name or str(place + 1)))
+    if repeats(str(network.name) for network in networks):
+        return [dataclasses.replace(x, name=str(place)) for place, x in enumerate(networks, 1)]
+    return networks
+
+
+def _options_of(place: int, count: int, options: dict[str, Any]) -> dict[str, Any]:
+    """A list with an entry for each network is shared out. Anything else serves them all."""
+
+    def own(given: Any, axes: int) -> Any:
+        is_listed = isinstance(given, list | tuple) and len(given) == count
+        return given[place] if is_listed and all(_has_axes(x, axes) for x in given) else given
+
+    chosen = dict(options)
+    for option, axes in (("attributes", 1), ("tie_covariates", 2)):
+        if (given := own(options.get(option), 3)) is not None:
+            chosen[option] = {name: own(values, axes) for name, values in given.items()}
+    return chosen | {
+        name: own(options[name], 2) for name in ("missing", "fixed") if name in options
+    }
+
+
+def _has_axes(value: Any, axes: int) -> bool:
+    """Three stands for a table of several such values."""
+    if axes == 3:
+        return isinstance(value, Mapping) or is_frame(value)
+    if axes == 1:
+        return hasattr(value, "__len__") and not isinstance(value, str)
+    return value is None or (isinstance(value, list) and not value) or is_several([value])
+
+
+def _require_one_kind(networks: list[Network]) -> None:
+    for network in networks:
+        if network.blocks is not None:
+            raise InputError("A list of networks cannot hold another list. Join them in one.")
+    for what, kinds in (
+        ("directed", [network.directed for network in networks]),
+        ("two-mode", [network.second_mode is not None for network in networks]),
+    ):
+        if len(set(kinds)) > 1:
+            yes, no = (shown(networks[kinds.index(kind)].name) for kind in (True, False))
+            raise InputError(f"Network {yes} is {what}, and {no} is not. Make them alike.")
+    if len({network.constraints for network in networks}) > 1:
+        raise InputError("The networks have different constraints. Give all of them the same.")
+
+
+def _of_panel(waves: list[Network]) -> Network:
+    if len(waves) < 2:
+        raise InputError("A panel is a list of two or more networks, one for each wave.")
+    pairs = [_on_common_nodes(*pair) for pair in itertools.pairwise(waves)]
+    before, after = (list(side) for side in zip(*pairs, strict=True))
+    notes = [
+        f"{wave.num_nodes - own.num_nodes} nodes of wave {shown(wave.name)} are not in the wave "
+        "before, so their ties at that wave are not modelled."
+        for wave, own in zip(waves[1:], after, strict=True)
+        if wave.num_nodes > own.num_nodes
+    ]
+    names = [str(wave.name) for wave in waves]
+    are_times = all(wave.is_wave for wave in waves) and all(map(_is_number, names))
+    times = np.array(names, float) if are_times else np.arange(len(waves), dtype=float)
+    attributes = _whole_attributes(after) | {
+        ".Time": times[1:].tolist(),
+        ".TimeID": list(range(1, len(waves))),
+        ".TimeDelta": np.diff(times).tolist(),
+    }
+    previous = block_diag(*(wave.adjacency for wave in before)).astype(bool)
+    return _side_by_side(after, attributes, previous, [*waves[0].notes, *notes])
+
+
+def _on_common_nodes(before: Network, after: Network) -> tuple[Network, Network]:
+    names = f"Waves {shown(before.name)} and {shown(after.name)}"
+    if before.has_labels and after.has_labels:
+        place = {label: k for k, label in enumerate(as_labels(before.labels))}
+        common = {k: place[x] for k, x in enumerate(as_labels(after.labels)) if x in place}
+        if len(common) < 2:
+            raise InputError(f"{names} share {len(common)} nodes. Give a node one id in all waves.")
+        before = reordered(before, list(common.values()))
+        after = reordered(after, list(common))
+    elif before.num_nodes != after.num_nodes:
+        raise InputError(f"{names} differ in size, and have no labels to match. Label the nodes.")
+    if before.missing is not None and before.missing.any():
+        raise InputError(
+            f"In wave {shown(before.name)}, the dyad of {before.name_dyad(before.missing)} is "
+            "missing, and the next wave is modelled given this one. Only the last wave may have "
+            "missing ties: fill them in, or leave those who did not answer out of that wave."
+        )
+    return before, after
+
+
+def _whole_attributes(networks: list[Network]) -> dict[str, Sequence]:
+    """Their own, and those of their nodes that are the same throughout each network."""
+    attributes: dict[str, Sequence] = {}
+    for name in dict.fromkeys(name for network in networks for name in network.attributes):
+        columns = [network.attributes.get(name, [None]) for network in networks]
+        if all(len(set(map(str, column))) == 1 for column in columns):
+            attributes[name] = [column[0] for column in columns]
+    for name in dict.fromkeys(name for network in networks for name in network.network_attributes):
+        attributes[name] = [network.network_attributes.get(name) for network in networks]
+    return attributes | {
+        "n": [network.num_nodes for network in networks],
+        ".NetworkID": list(range(1, len(networks) + 1)),
+        ".NetworkName": [network.name for network in networks],
+    }
+
+
+def _side_by_side(
+    networks: list[Network], whole: dict, previous: np.ndarray | None, notes: list[str]
+) -> Network:
+    if not networks:
+        raise InputError("No network has two nodes, so there is nothing to model.")
+    sizes = [network.num_nodes for network in networks]
+    limits.check_limit("Nodes in all networks", sum(sizes), limits.NODES, "Fit fewer of them.")
+    of_node = np.repeat(np.arange(len(networks)), sizes)
+    attributes = {name: [values[k] for k in of_node] for name, values in whole.items()}
+    for name in dict.fromkeys(name for network in networks for name in network.attributes):
+        attributes[name] = [x for network in networks for x in _values_of(network, name)]
+    modes: list = [network.second_mode for network in networks]
+    own_notes = dict.fromkeys(note for network in networks for note in network.notes)
+    stack = Network(
+        _diagonal(networks, [network.adjacency for network in networks], False),
+        networks[0].directed,
+        tuple(f"{network.name}/{label}" for network in networks for label in network.labels),
+        attributes,
+        _tie_covariates(networks),
+        tuple(dict.fromkeys([*list(own_notes)[:_MOST_NOTES], *notes])),
+        second_mode=None if modes[0] is None else np.concatenate(modes),
+        doubts={name: doubt for network in networks for name, doubt in network.doubts.items()},
+        has_labels=all(network.has_labels for network in networks),
+        constraints=networks[0].constraints,
+        blocks=Blocks(tuple(networks), of_node, whole, previous),
+    )
+    missing = _diagonal(networks, [network.missing for network in networks], False)
+    return with_dyads(stack, missing, _diagonal(networks, [x.fixed for x in networks], False))
+
+
+def _values_of(network: Network, name: str) -> list:
+    values = network.attributes.get(
+        name, [network.network_attributes.get(name)] * network.num_nodes
+    )
+    return [None if is_absent(value) else value for value in values]
+
+
+def _tie_covariates(networks: list[Network]) -> dict[str, np.ndarray]:
+    """One that a network lacks is missing there, which matters only if a term uses it."""
+    covariates = {}
+    for name in dict.fromkeys(name for network in networks for name in network.tie_covariates):
+        matrices = [network.tie_covariates.get(name) for network in networks]
+        for network, matrix in zip(networks, matrices, strict=True):
+            if matrix is not None and np.shape(matrix) != network.adjacency.shape:
+                raise InputError(
+                    f"The covariate {shown(name)} has shape {np.shape(matrix)}, and network "
+                    f"{shown(network.name)} has {network.num_nodes} nodes. Give each its own."
+                )
+        covariates[name] = _diagonal(networks, matrices, np.nan)
+    return covariates
+
+
+def _diagonal(networks: list[Network], matrices: list, otherwise: Any) -> np.ndarray:
+    pairs = zip(networks, matrices, strict=True)
+    blocks = [np.full(own.adjacency.shape, otherwise) if x is None else x for own, x in pairs]
+    return block_diag(*blocks).astype(type(otherwise))
+
+
+def _is_number(text: str) -> bool:
+    try:
+        return bool(np.isfinite(float(text)))
+    except ValueError:
+        return False

@@ -1,0 +1,240 @@
+"""Z as a sum over all networks, for a model whose blocks are small or whose dyads are independent.
+
+Each block is enumerated by doubling: every network without a dyad's tie, and then each of those
+with it, which adds that dyad's change statistics. Blocks that are alike are enumerated once.
+"""
+
+import collections
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+from scipy.special import softmax
+
+from jaxdice.core.logistic import distinct_rows
+from jaxdice.core.pytrees import full_precision, pytree
+from jaxdice.models.ergm.statistics import Statistics, ties_of
+from jaxdice.models.ergm.terms.counts import OfCount
+from jaxdice.models.ergm.terms.dyads import Node
+from jaxdice.models.ergm.terms.layers import Constant, Layer
+from jaxdice.models.ergm.terms.local_terms import LocalTerm
+
+_MOST_NODES = 32  # of a block, whose rows are single words
+_MOST_DYADS = 21
+_MOST_NETWORKS = 2**24  # over all kinds of block
+_MOST_ROWS = 2**17  # of distinct statistics, likewise
+
+
+@pytree
+class Sums:
+    """Kinds of block are grouped by their number of distinct statistics, which are padded."""
+
+    least: Any  # the raw statistics with no free tie
+    rows: list  # (kinds, rows, raw): what the free ties add
+    log_counts: list  # (kinds, rows): of the networks with each
+    blocks: list  # (kinds,): how many there are
+
+    @full_precision
+    def __call__(self, naturals: jax.Array) -> jax.Array:
+        total = self.least @ naturals
+        for rows, log_counts, blocks in zip(self.rows, self.log_counts, self.blocks, strict=True):
+            total += blocks @ jax.nn.logsumexp(rows @ naturals + log_counts, axis=1)
+        return jnp.asarray(total)
+
+
+class _Kind(NamedTuple):
+    """Of block. It is all that its networks' statistics depend on."""
+
+    dyads: Constant  # (2, free dyads)
+    features: Constant  # of each
+    held: Constant  # the adjacency matrix with no free tie
+    terms: tuple[LocalTerm, ...]
+    directed: bool
+
+
+class _Table(NamedTuple):
+    rows: np.ndarray
+    counts: np.ndarray
+    networks: np.ndarray  # in the order of their rows. Each is a number, with a bit for each dyad
+
+
+def sums_of(statistics: Statistics) -> Sums | None:
+    """`None` if they would take too long."""
+    least = statistics.raw(_sparsest(statistics))
+    if not statistics.terms:
+        is_used = statistics.dyads > 0
+        features = statistics.features[is_used]
+        rows, _, dyads, _ = distinct_rows(
+            features, np.zeros(len(features)), statistics.dyads[is_used]
+        )
+        either = np.stack([0 * rows, rows], axis=1).astype(float)
+        return Sums(least, [either], [np.zeros(either.shape[:2])], [dyads])
+    if (blocks := _blocks(statistics)) is None:
+        return None
+    groups = collections.defaultdict(list)
+    total = 0
+    for kind, count in collections.Counter(kind for kind, _ in blocks).items():
+        table = _table(kind)
+        if (total := total + len(table.rows)) > _MOST_ROWS:
+            return None
+        size = 1 << (len(table.rows) - 1).bit_length()
+        padding = [(0, size - len(table.rows))]
+        log_counts = np.pad(np.log(table.counts), padding, constant_values=-np.inf)
+        groups[size].append((np.pad(table.rows, [*padding, (0, 0)]), log_counts, float(count)))
+    stacked = [list(map(np.array, zip(*group, strict=True))) for group in groups.values()]
+    return Sums(least, *map(list, zip(*stacked, strict=True)))
+
+
+def exact_networks(
+    statistics: Statistics, rng: np.random.Generator, naturals: np.ndarray
+) -> list[sparse.csr_array]:
+    """An adjacency matrix for each row of natural parameters, of a model that has sums."""
+    if statistics.terms:
+        tails, heads, draws = _from_tables(statistics, rng, naturals)
+    else:
+        tails, heads = ties_of(statistics, statistics.free_matrix())
+        classes = statistics.class_of_node
+        log_odds = ((statistics.features @ own)[classes[tails], classes[heads]] for own in naturals)
+        draws = (rng.logistic(size=len(tails)) < own for own in log_odds)
+    held = sparse.csr_array(_sparsest(statistics))
+    networks = []
+    for is_tie in draws:
+        ends = (tails[is_tie], heads[is_tie])
+        ties = sparse.csr_array((np.ones(len(ends[0]), np.int8), ends), held.shape)
+        networks.append(held + (ties if statistics.directed else ties + ties.T))
+    return networks
+
+
+def _from_tables(
+    statistics: Statistics, rng: np.random.Generator, naturals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Iterable[np.ndarray]]:
+    """The ends of the free dyads, and for each draw which of those are ties."""
+    members = collections.defaultdict(list)
+    for kind, nodes in _blocks(statistics) or ():
+        members[kind].append(nodes)
+    ends = []
+    ties = []
+    for kind, blocks in members.items():
+        rows, counts, numbers = _table(kind)
+        chances = (softmax(rows @ own + np.log(counts)) for own in naturals)
+        picks = np.array([rng.choice(len(rows), len(blocks), p=own) for own in chances])
+        drawn = numbers[(np.cumsum(counts) - counts)[picks] + rng.integers(counts[picks])]
+        for nodes, own in zip(blocks, drawn.T, strict=True):
+            ends.append(nodes[kind.dyads.values])
+            ties.append((own[:, None] >> np.arange(ends[-1].shape[1]) & 1).astype(bool))
+    tails, heads = np.hstack(ends)
+    return tails, heads, np.hstack(ties)
+
+
+def _sparsest(statistics: Statistics) -> np.ndarray:
+    return statistics.constrained(np.zeros((statistics.num_nodes,) * 2, np.int8))
+
+
+def _blocks(statistics: Statistics) -> list[tuple[_Kind, np.ndarray]] | None:
+    """Each one that has a free dyad, with its nodes in the order of its kind."""
+    free = statistics.free_matrix()
+    held = _sparsest(statistics)
+    mixer = np.random.default_rng(0).standard_normal(statistics.num_columns)
+    blocks = []
+    for nodes in statistics.blocks():
+        count = free[np.ix_(nodes, nodes)].sum() / (2 - statistics.directed)
+        if count > _MOST_DYADS or (count and len(nodes) > _MOST_NODES):
+            return None
+        if not count:
+            continue
+        # Sorted by their features, the nodes of blocks that are alike come in one order.
+        values = (statistics.features_of(*np.ix_(nodes, nodes)) @ mixer).round(9)
+        nodes = nodes[np.lexsort([np.sort(values, 0).sum(0), np.sort(values, 1).sum(1)])]
+        dyads = np.array(ties_of(statistics, free[np.ix_(nodes, nodes)]))
+        features = Constant(statistics.features_of(*nodes[dyads]))
+        ties = Constant(held[np.ix_(nodes, nodes)])
+        terms = tuple(term.on_nodes(nodes) for term in statistics.local_terms)
+        blocks.append((_Kind(Constant(dyads), features, ties, terms, statistics.directed), nodes))
+    work = sum(2 ** kind.dyads.values.shape[1] for kind in dict(blocks))
+    return blocks if work <= _MOST_NETWORKS else None
+
+
+@functools.lru_cache(256)
+def _table(kind: _Kind) -> _Table:
+    held = kind.held.values.astype(np.uint32)
+    bits = np.uint32(1) << np.arange(len(held), dtype=np.uint32)
+    targets, sources = ((own @ bits)[:, None] for own in (held, held.T))
+    values = None  # (raw, networks)
+    for (tail, head), features in zip(
+        kind.dyads.values.T.tolist(), kind.features.values, strict=True
+    ):
+        dyad = _Dyad(targets, sources, tail, head, kind.directed)
+        lanes = targets.shape[1]
+        parts = [features[:, None], *(np.atleast_2d(term.change(dyad)) for term in kind.terms)]  # type: ignore[arg-type]
+        change = np.vstack([np.broadcast_to(part, (len(part), lanes)) for part in parts])
+        values = np.zeros(change.shape) if values is None else values
+        values = np.hstack([values, values + change])
+        targets, sources = (np.hstack([own, own]) for own in (targets, sources))
+        for start, end in [(tail, head)] if kind.directed else [(tail, head), (head, tail)]:
+            targets[start, lanes:] |= bits[end]
+            sources[end, lanes:] |= bits[start]
+    assert values is not None
+    # Sums of the same changes in another order differ in their last bits.
+    codes = (np.random.default_rng(0).standard_normal(len(values)) @ values).round(9)
+    order = np.argsort(codes).astype(np.int32)
+    firsts = np.flatnonzero(np.diff(codes[order], prepend=-np.inf))
+    return _Table(values.T[order[firsts]], np.diff(firsts, append=len(order)), order)
+
+
+class _Dyad:
+    """One dyad in many networks, none of which has its tie. A set of nodes is a word for each."""
+
+    def __init__(
+        self, targets: np.ndarray, sources: np.ndarray, tail: int, head: int, directed: bool
+    ) -> None:
+        self.targets = targets
+        self.sources = sources
+        self.ends = (tail, head)
+        self.directed = directed
+        self.tail, self.head = (
+            Node(self.size(targets[end]), self.size(sources[end]), targets[end], sources[end])
+            for end in self.ends
+        )
+        self.reverse = 1.0 * (targets[head] >> tail & 1)
+
+    def size(self, nodes: np.ndarray) -> Any:
+        return np.bitwise_count(nodes).astype(int)
+
+    def count_shared(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return self.size(first & second)
+
+    def both(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return first & second
+
+    def at_ends(self, by_node: tuple[float, ...]) -> list[float]:
+        return [by_node[end] for end in self.ends]
+
+    def at_dyad(self, matrix: np.ndarray) -> float:
+        return float(matrix[self.ends])
+
+    def of_count(self, function: OfCount, count: np.ndarray) -> np.ndarray:
+        return function(np.arange(2.0 * len(self.targets)))[..., count]
+
+    def sum_over_shared(self, first: np.ndarray, second: np.ndarray, value: Callable) -> Any:
+        return self.sum_over_others(first & second, value)
+
+    def sum_over_others(self, nodes: np.ndarray, value: Callable) -> Any:
+        return sum(
+            (nodes >> node & 1) * (node not in self.ends) * value(targets, sources)
+            for node, (targets, sources) in enumerate(zip(self.targets, self.sources, strict=True))
+        )
+
+    def through(self, layer: Layer, change: Callable) -> Any:
+        size = len(self.targets)
+        tail, head = self.ends
+        kept, flipped = (own.values for own in (layer.kept, layer.flipped))
+        targets = (self.targets & kept[:size]) ^ flipped[:size]
+        sources = (self.sources & kept[-size:]) ^ flipped[-size:]
+        for start, end in [(tail, head)] if self.directed else [(tail, head), (head, tail)]:
+            targets[start] &= ~np.uint32(1 << end)
+            sources[end] &= ~np.uint32(1 << start)
+        return layer.signs(tail, head) * change(_Dyad(targets, sources, tail, head, self.directed))

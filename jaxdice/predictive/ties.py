@@ -1,0 +1,125 @@
+"""Each tie's probability given the rest of the network, and how each term moves those."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from jaxdice.core.pytrees import require, require_count
+from jaxdice.models.model import Model, read_data
+from jaxdice.models.parts.report import Dyads
+from jaxdice.posterior.optimum import Optimum
+from jaxdice.predictive.chains import simulated
+from jaxdice.predictive.parameters import Thetas, thetas_of
+
+_VALUES_AT_ONCE = 2**23
+_MOST_IMPUTED = 2**26  # chances, over all dyads and draws
+_FEWEST_IMPUTATIONS = 100
+
+
+class _Chances(NamedTuple):
+    dyads: Dyads
+    thetas: Thetas
+    blocks: Iterator[np.ndarray]  # (dyads, draws), in the order of the dyads
+
+
+def tie_probabilities(
+    model: Model,
+    data: Any,
+    posterior: Any,
+    *,
+    level: float = 0.95,
+    num_draws: int = 1000,
+    seed: int = 0,
+) -> Any:
+    """A DataFrame with a row for each free dyad: its tie's probability given all other dyads.
+
+    `probability` is the posterior mean, and `low` and `high` bound its central interval. Where
+    ties are missing, each draw of theta imputes them anew.
+
+    Args:
+        posterior: or a point estimate, whose normal approximation then gives the intervals.
+
+    Examples:
+        >>> network = jaxdice.florentine_business()
+        >>> posterior = jaxdice.fit_ergm(network, "edges")
+        >>> ties = jaxdice.tie_probabilities(jaxdice.ergm(network, "edges"), network, posterior)
+        >>> len(ties), float(ties["probability"].mean().round(1))
+        (120, 0.1)
+    """
+    import pandas
+
+    dyads, _, blocks = _chances(model, data, posterior, level, num_draws, seed)
+    mean, low, high = np.hstack([_summary(block, level) for block in blocks])
+    columns = {"from": dyads.tails, "to": dyads.heads, "tie": dyads.ties}
+    return pandas.DataFrame(columns | {"probability": mean, "low": low, "high": high})
+
+
+def marginal_effects(
+    model: Model,
+    data: Any,
+    posterior: Any,
+    *,
+    level: float = 0.95,
+    num_draws: int = 1000,
+    seed: int = 0,
+) -> Any:
+    """A DataFrame of average marginal effects, with a row for each coefficient.
+
+    Each is the slope of a tie's probability, given the rest, in that term's change statistic,
+    averaged over the free dyads (Duxbury 2023). The arguments are those of `tie_probabilities`.
+
+    Examples:
+        >>> network = jaxdice.florentine_business()
+        >>> posterior = jaxdice.fit_ergm(network, "edges")
+        >>> effects = jaxdice.marginal_effects(jaxdice.ergm(network, "edges"), network, posterior)
+        >>> float(effects.loc["edges", "effect"].round(1))
+        -0.2
+    """
+    import pandas
+
+    dyads, thetas, blocks = _chances(model, data, posterior, level, num_draws, seed)
+    slopes = sum((block * (1 - block)).sum(axis=0) for block in blocks) / len(dyads.ties)
+    summary = _summary(thetas.values.T * slopes, level)
+    frame = pandas.DataFrame(
+        summary.T, pandas.Index(thetas.names, name="parameter"), ["effect", "low", "high"]
+    )
+    return frame.drop(frame.index[model.decays()])
+
+
+def _summary(values: np.ndarray, level: float) -> np.ndarray:
+    ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=1)
+    return np.vstack([values.mean(axis=1), ends])
+
+
+def _chances(model: Model, data: Any, given: Any, level: float, count: int, seed: int) -> _Chances:
+    require("level", level, lambda a: (a > 0) & (a < 1), "between 0 and 1, such as 0.95")
+    require_count("num_draws", count)
+    thetas = thetas_of(model, given, count, seed)
+    dyads = model.dyads(data)
+    rng = np.random.default_rng([seed, 1])
+    if isinstance(given, Optimum):
+        values = rng.multivariate_normal(thetas.values[0], given.covariance, count)
+        values[:, model.decays()] = np.maximum(values[:, model.decays()], 0)
+        thetas = thetas._replace(values=values)
+    state, missing = read_data(model, data)
+    if missing is None:
+        return _Chances(
+            dyads, thetas, _in_blocks(dyads.changes(state), dyads.naturals(thetas.values))
+        )
+    affordable = max(_MOST_IMPUTED // len(dyads.ties), _FEWEST_IMPUTATIONS)
+    thetas = thetas._replace(values=thetas.values[:affordable])
+    imputed = simulated(missing.model, thetas, rng, state)
+    for doubt in imputed.doubts:
+        warnings.warn(doubt, stacklevel=3)
+    pairs = zip(imputed.states, dyads.naturals(thetas.values), strict=True)
+    chances = np.column_stack([expit(dyads.changes(own) @ naturals) for own, naturals in pairs])
+    return _Chances(dyads, thetas, iter([chances]))
+
+
+def _in_blocks(changes: np.ndarray, naturals: np.ndarray) -> Iterator[np.ndarray]:
+    size = max(_VALUES_AT_ONCE // len(naturals), 1)
+    for start in range(0, len(changes), size):
+        yield expit(changes[start : start + size] @ naturals.T)
