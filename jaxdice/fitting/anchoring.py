@@ -23,7 +23,7 @@ from jaxdice.fitting.weights.anchored import AnchoredWeights, cheapest
 from jaxdice.fitting.weights.bridges import SPACING, Bridges, pilot_bridges
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.fitting.weights.roulette import MOST_NOISE, WEIGHTS_PER_TRIAL, second_moment
-from jaxdice.fitting.weights.trunks import Trunks, ever_longer
+from jaxdice.fitting.weights.trunks import NOISIEST_PLAN, Trunks, ever_longer
 from jaxdice.fitting.weights.weights import LONGER
 from jaxdice.runs.budget import Budget
 
@@ -33,7 +33,7 @@ _HIDDEN_NOISE = 0.05  # of the missing part's weights, which are cheap
 _LEFT_BY_SCORES = 0.02  # of a trial's variance, in posterior variances
 _SHORTEST_SCORE = 8  # autocorrelation times
 _EVIDENCE_SHARE = 0.18  # of the trials' work
-_TRUNK_NOISES = (0.05, 0.5, 1.2)  # the least, the most for two batches of them, and the most
+_TRUNK_NOISES = (0.05, 0.5, NOISIEST_PLAN)  # the least, the most for two batches, and the most
 
 
 def with_trunks(located: Located, options: FitOptions, budget: Budget) -> Frozen:

@@ -26,6 +26,7 @@ SHORTEST_TRUNK = 4  # autocorrelation times
 _FIRST_TRUNK = 8
 _NOISIEST_PILOT = 6.0  # whose noise can be extrapolated
 _NOISIEST_ESTIMATE = 2.5
+NOISIEST_PLAN = 1.2  # that an estimate aims for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,3 +146,7 @@ def ever_longer(
             raise UnsuitableError("longer trunks are no less noisy, as when it has several phases")
         sweeps *= np.clip(trunks.noise / 3, 2.5, 8)
         noises.append(trunks.noise)
+        if has_fallen and trunks.work / sweeps > _NOISIEST_ESTIMATE:
+            # The next pilot is of no use unless longer trunks can follow it.
+            needed = sweeps + trunks.work / NOISIEST_PLAN
+            budget.require(trunks.pace * needed * WALKERS, "the trunks")
