@@ -27,6 +27,9 @@ nav:
   - Fitting:
       - fitting.md
       - files.md
+      - designs.md
+      - after.md
+      - statnet.md
       - ising-networks.md
       - own-model.md
       - numpyro.md

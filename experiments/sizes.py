@@ -69,6 +69,13 @@ def network_files(folder, truth):
     return [folder / "data" / f"{truth['data']}_{part}.csv" for part in ("edges", "nodes")]
 
 
+def read_case(folder, truth):
+    edges, nodes = network_files(folder, truth)
+    files = {x: folder / "data" / f"{truth['data']}_{x}.csv" for x in truth.get("edgecov", [])}
+    directed = truth.get("directed", False)
+    return jaxdice.read_network(edges, nodes=nodes, directed=directed, tie_covariates=files)
+
+
 def fit_words(folder, truth):
     edges, nodes = network_files(folder, truth)
     words = ["fit", "ergm", edges, "--nodes", nodes, "--formula", truth["model"]]
@@ -109,8 +116,7 @@ def run_case(folder, name, truth, count):
         print(f"{name}: {key}: median {median:.4g}, from {low:.4g} to {high:.4g}", flush=True)
     rates = [row["ess"] / row["seconds"] for row in rows]
     for options in case.peers:
-        edges, nodes = network_files(folder, truth)
-        theirs = peer(jaxdice.read_network(edges, nodes=nodes), truth["model"], [0], **options)
+        theirs = peer(read_case(folder, truth), truth["model"], [0], **options)
         print(
             f"{name}: effective draws a second: median {np.median(rates):.1f}, worst "
             f"{min(rates):.1f}; ergmx.bergm({options}) {theirs:.2f}; ratio "
@@ -123,9 +129,8 @@ def proposals(folder, known, count=400_000, seeds=5):
     """The time of one proposal at the posterior mean, on one core. The networks take turns."""
     jaxdice.setup(cpu_devices=1)
     runs = {}
-    for name in ("mesa_three", "magnolia"):
-        edges, nodes = network_files(folder, known[name])
-        network, theta = jaxdice.read_network(edges, nodes=nodes), np.array([known[name]["mean"]])
+    for name in ("mesa_three", "magnolia", "printers", "climate"):
+        network, theta = read_case(folder, known[name]), np.array([known[name]["mean"]])
         model = jaxdice.ergm(network, known[name]["model"])
         runs[name] = model.chain_runner(model.as_state(network)).near(theta[0]), theta
     times = {name: [] for name in runs}

@@ -10,7 +10,14 @@ from jaxdice.cli.arguments import build_parser
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = ("own-model.md", "extending.md", "studies.md", "numpyro.md", "ising-networks.md")
+SLOW = (
+    "own-model.md",
+    "extending.md",
+    "studies.md",
+    "numpyro.md",
+    "ising-networks.md",
+    "statnet.md",
+)
 
 
 def blocks(page, language):

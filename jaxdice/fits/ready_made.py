@@ -80,9 +80,12 @@ def fit_ergm(
         offset=offset,
         constraints=constraints,
     )
+    details = {"formula": formula}
+    if bounds := network.constraints if constraints is None else constraints:
+        details["constraints"] = bounds
     return call.run(
         functools.partial(make_problem, model, network, prior),
-        lambda posterior, _: posterior.with_details(*network.notes, formula=formula),
+        lambda posterior, _: posterior.with_details(*network.notes, **details),
         must_be_identified=True,
     )
 

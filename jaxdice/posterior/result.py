@@ -170,8 +170,9 @@ class Posterior:
             "",
             *reference_lines(self.details.get("reference_levels", {})),
         ]
-        if prior := self.details.get("prior"):
-            lines.append(f"prior: {plain(prior)}")
+        for name in ("constraints", "prior"):
+            if given := self.details.get(name):
+                lines.append(f"{name}: {plain(given)}")
         if ties := self.details.get("missing_ties"):
             expected = sum(tie["probability"] for tie in ties)
             lines.append(f"missing dyads: {len(ties):,}, with {expected:.3g} ties expected")

@@ -38,7 +38,9 @@ def counted(networks, formula):
 def test_ids_may_repeat_and_a_network_may_have_no_tie(read):
     rooms = read(TIES, nodes=NODES, by="room")
     assert shapes(rooms) == [("A", 3, 1), ("B", 3, 2), ("C", 2, 0)]
-    assert counted(rooms, "edges + nodecov('age') + N(~edges, ~0 + I(n > 2))")[:2] == [3, 35]
+    assert counted(rooms, "edges + nodecov('age')") == [3, 35]
+    chosen = "N(~edges, subset=~.NetworkID > 1) + N(~nodecov('age'), weights=~n)"
+    assert counted(rooms, chosen) == [2, 3 * 35]
 
 
 @pytest.mark.parametrize(

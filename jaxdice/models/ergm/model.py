@@ -127,7 +127,8 @@ class Ergm(Model):
         return network_runner(self.summary, structure, np.asarray(state), self.sweep_cost())
 
     def log_density(self, theta: jax.Array, state: jax.Array) -> jax.Array:
-        state = self.as_state(state) if is_frame(state) or is_several(state) else jnp.asarray(state)
+        is_data = isinstance(state, Network) or is_frame(state) or is_several(state)
+        state = self.as_state(state) if is_data else jnp.asarray(state)
         if self.dense is None and self._reads_sparsely(state):
             return self.log_density_of(state)(by_name(self, theta))
         return (

@@ -13,7 +13,13 @@ from jaxdice.models.ergm.formulas.covariates import Covariate
 from jaxdice.models.ergm.formulas.dyadic import earlier_wave
 from jaxdice.models.ergm.formulas.formula import Applied, Argument, Filter, LinearModel
 from jaxdice.models.ergm.formulas.functions import FUNCTIONS
-from jaxdice.models.ergm.networks.attributes import attribute, columns_of_numbers, factor, table_of
+from jaxdice.models.ergm.networks.attributes import (
+    Attribute,
+    attribute,
+    columns_of_numbers,
+    factor,
+    table_of,
+)
 from jaxdice.models.ergm.networks.network import Network
 from jaxdice.models.ergm.terms.composed import by_network, on_layer
 from jaxdice.models.ergm.terms.layers import Layer
@@ -125,7 +131,7 @@ def _by_network(argument: Argument | None, table: Network) -> np.ndarray:
     value = True if argument is None else value_of(argument, table)
     if isinstance(value, bool | int | float):
         return np.full(table.num_nodes, float(value))
-    if isinstance(value, tuple) and not all(isinstance(entry, str) for entry in value):
+    if not isinstance(value, str | Attribute):
         raise InputError("Give subset and weights as arithmetic on attributes, as in ~n > 3.")
     return columns_of_numbers(table, value)[0][1]
 
@@ -154,7 +160,7 @@ def _is_factor(part: Argument, table: Network) -> bool:
 
 def _attribute(part: Argument, table: Network) -> Any:
     value = value_of(part, table)
-    if not hasattr(value, "values") and not isinstance(value, str):
+    if not isinstance(value, str | Attribute):
         raise InputError(f"{shown(part.text)} is no attribute of the networks.")
     return attribute(table, value)
 
