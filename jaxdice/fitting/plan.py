@@ -106,6 +106,8 @@ def _suits_pools(facts: Facts) -> bool:
 
 
 def _suits_trunks(facts: Facts) -> bool:
+    if facts.has_only_chains:
+        return True
     if facts.method == "peak":
         return facts.has_faster_chains
     is_in_one_piece = facts.modes == 1 and not facts.support_moves

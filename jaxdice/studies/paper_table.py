@@ -62,8 +62,8 @@ def table(
 
     Examples:
         >>> posterior = jaxdice.fit_ergm(jaxdice.florentine_business(), "edges")
-        >>> jaxdice.table(posterior, digits=1).splitlines()[2]
-        '| edges | -2.0 [-2.5, -1.5] | 0.1 [0.1, 0.2] | 0.00 |'
+        >>> jaxdice.table(posterior, level=0.5, digits=1, odds_ratios=False).splitlines()[2]
+        '| edges | -2.0 [-2.2, -1.8] | 0.00 |'
     """
     if format not in FORMATS:
         raise InputError(f"There is no format {shown(format)}. {suggestion(format, FORMATS)}")

@@ -181,6 +181,11 @@ def test_a_design_that_does_not_suit_the_data_says_why(formula, options, cause):
         jaxdice.ergm(network, formula, **options)
 
 
+def test_a_design_has_no_fresh_weights():
+    with pytest.raises(jaxdice.InputError, match="Leave route and method unset"):
+        jaxdice.fit_ergm(decay().data, "gwesp", route="fresh")
+
+
 def test_a_decay_follows_its_coefficient_and_is_never_negative():
     data = decay().data
     assert jaxdice.ergm(data, "gwesp + edges").parameter_names() == (

@@ -79,4 +79,6 @@ def test_every_valid_request_has_a_route_with_the_parts_that_it_needs(facts):
             assume(False)
     assume(not (facts.is_migrated and facts.is_forced))  # format 1 had no such option
     routes = [route_of(candidate, facts) for candidate in plan(facts)]
-    assert routes and (facts.method != "peak" or all(route.slopes for route in routes))
+    asks_for_weights = facts.route == "fresh" or facts.method in ("nuts", "mcmc")
+    assert routes or (facts.has_only_chains and asks_for_weights)  # which is refused by name
+    assert facts.method != "peak" or all(route.slopes for route in routes)

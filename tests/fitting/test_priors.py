@@ -163,5 +163,5 @@ def test_advice_on_a_far_phase_fits_the_formula(formula, wanted):
 
 def test_an_unknown_term_leads_only_to_terms_that_we_have():
     with pytest.raises(jaxdice.InputError, match="most like one that jaxdice lacks") as error:
-        jaxdice.ergm(nx.path_graph(4), "edges + gwnspp")
-    assert not {"gwnsp,", "mutual,"} & set(str(error.value).split())
+        jaxdice.ergm(nx.path_graph(4), "edges + balancee")
+    assert not {"balance,", "mutual,"} & set(str(error.value).split())

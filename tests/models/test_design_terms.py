@@ -58,7 +58,9 @@ def random_state(model, density, seed):
     return summary.free_matrix() & (ties if summary.directed else np.triu(ties) | np.triu(ties).T)
 
 
-@pytest.mark.parametrize("kind", CASES)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(x, marks=[pytest.mark.slow] * (x == "several")) for x in CASES]
+)
 @settings(max_examples=6)
 @given(density=st.floats(0.1, 0.9), seed=st.integers(0, 10**6))
 def test_the_sparse_kernels_changes(float64, kind, density, seed):

@@ -12,7 +12,6 @@ from scipy.special import logsumexp, softmax
 import jaxdice
 from jaxdice.core.pytrees import repeat
 from jaxdice.models.ergm.dense import gibbs
-from jaxdice.models.ergm.measures import network_measures
 from tests.models.drawing import relative_weights
 from tests.support import z_score
 
@@ -171,5 +170,7 @@ def test_geodesic_distances_are_those_of_networkx(size, degree, directed):
     lengths = [x for _, row in nx.shortest_path_length(graph) for x in row.values() if x]
     counts = np.bincount(np.array(lengths, int), minlength=size)
     wanted = np.append(counts, size * (size - 1) - len(lengths)) // (2 - directed)
-    found = network_measures(directed, None)["geodesic distance"](nx.to_numpy_array(graph))
+    found = jaxdice.ergm(graph, "edges").fit_measures()["geodesic distance"](
+        nx.to_numpy_array(graph)
+    )
     np.testing.assert_array_equal(found, wanted)

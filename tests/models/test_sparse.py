@@ -118,7 +118,7 @@ def test_trunks_are_unbiased_for_z(kernel):
     runner, theta, statistics = small("undirected", kernel)
     rng, thetas = np.random.default_rng(1), np.tile(theta, (WALKERS, 1))
     runner = runner.with_trunks(runner.fit_trunks(rng, thetas, 2.0))
-    log_weights = np.concatenate([runner.trunks(rng, thetas + 0.1, 8)[0] for _ in range(30)])
+    log_weights = np.concatenate([runner.trunks(rng, thetas + 0.1, 8)[0] for _ in range(150)])
     weights = np.exp(log_weights - logsumexp(statistics @ (theta + 0.1)))
     assert abs(z_score(weights, 1)) < 4 and weights.std() < 1
 

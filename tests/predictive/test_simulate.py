@@ -61,6 +61,7 @@ def test_chains_from_the_data_reach_a_theta_that_is_far_from_it():
     assert np.all(np.abs(z_score(found, softmax(rows @ [1.5, -0.2]) @ rows)) < 4)
 
 
+@pytest.mark.slow
 def test_a_lattice_keeps_its_mask():
     mask = np.array([[0, 0, 0], [0, 0, 1]], bool)
     model = jaxdice.ising_lattice((2, 3), mask=mask)

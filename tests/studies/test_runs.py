@@ -250,6 +250,7 @@ def test_bundled_configs_are_listed_and_written_without_overwriting(cli, tmp_pat
     assert (tmp_path / "figure1.toml").read_text() == "edited"
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_while_sampling(tmp_path):
     class Watched(StudentT):
         def _estimate(self, rng, thetas):
