@@ -10,12 +10,12 @@ import numpy as np
 
 from jaxdice.annealing.runner import WALKERS
 from jaxdice.core.errors import RefusalError
-from jaxdice.draws.verdict import BURN_IN, LONGER_ANNEALING, MIN_TRIALS
+from jaxdice.draws.verdict import BURN_IN, DIVERGENCES, LONGER_ANNEALING, MIN_TRIALS
 from jaxdice.fitting.freezing import Frozen
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.locate.prior_modes import edges_of_prior
 from jaxdice.fitting.options import FitOptions
-from jaxdice.fitting.sampling.nuts import NUTS_CHAINS
+from jaxdice.fitting.sampling.nuts import NUTS_CHAINS, Nuts
 from jaxdice.fitting.sampling.rounds import StandIn, fitted_stand_in, refined
 from jaxdice.fitting.sampling.scored import FEWEST_TRIALS, Scored
 from jaxdice.fitting.sampling.student import StudentT
@@ -32,6 +32,7 @@ _NOISE_TIMES_ESS = 12.0  # for each parameter, with which the fewest trials are 
 _HIDDEN_NOISE = 0.05  # of the missing part's weights, which are cheap
 _LEFT_BY_SCORES = 0.02  # of a trial's variance, in posterior variances
 _SHORTEST_SCORE = 8  # autocorrelation times
+_SHORTER_STEP = 0.3
 _EVIDENCE_SHARE = 0.18  # of the trials' work
 _TRUNK_NOISES = (0.05, 0.5, NOISIEST_PLAN)  # the least, the most for two batches, and the most
 
@@ -60,13 +61,25 @@ def with_scores(located: Located, options: FitOptions, budget: Budget) -> Frozen
     stand_in = fitted_stand_in(located, options, budget)
     # With many parameters bridges take most of the time, and need be no better than the ESS asks.
     noise = _NOISE_TIMES_ESS * len(located.spread.mean) / options.planned_ess
-    return _scored(stand_in, options, budget, float(np.clip(noise, _LEAST_NOISE, MOST_NOISE)), 1)
+    noise = float(np.clip(noise, _LEAST_NOISE, MOST_NOISE))
+    # A decay and its coefficient lie along a curved ridge, which narrows in the tails.
+    stride = _SHORTER_STEP if located.problem.lift.decays else 1.0
+    return _scored(stand_in, options, budget, noise, 1, stride)
 
 
 def _scored(
-    stand_in: StandIn, options: FitOptions, budget: Budget, noise: float, trunk_effort: int
+    stand_in: StandIn,
+    options: FitOptions,
+    budget: Budget,
+    noise: float,
+    trunk_effort: int,
+    stride: float,
 ) -> Frozen:
+    """`stride` scales the step size that NUTS was adapted to."""
     located = stand_in.located
+    proposal = stand_in.proposal
+    if isinstance(proposal, Nuts):
+        proposal = dataclasses.replace(proposal, step_size=stride * proposal.step_size)
     whole, *hidden = _bridges(stand_in, budget)
     whole = whole.with_noise(noise)
     hidden = [own.with_length(min(own.work / _HIDDEN_NOISE, whole.length)) for own in hidden]
@@ -80,7 +93,7 @@ def _scored(
     sampler = Scored(
         bridges=(whole, *hidden),
         surface=stand_in.surface,
-        proposal=stand_in.proposal,
+        proposal=proposal,
         edges=edges_of_prior(located),
         score_times=times,
         length=int(np.clip(options.planned_ess / NUTS_CHAINS, 64, 256)) // 64 * 64,
@@ -94,7 +107,8 @@ def _scored(
         slower = stand_in._replace(located=located._replace(chains=chains), misfit=np.inf)
         better = refined(slower, options, budget)
         effort = trunk_effort * (LONGER if LONGER_ANNEALING in failed else 1)
-        return _scored(better, options, budget, noise / 2, effort)
+        shorter = stride * (_SHORTER_STEP if DIVERGENCES in failed else 1)
+        return _scored(better, options, budget, noise / 2, effort, shorter)
 
     return Frozen(Likelihood(*trunks), sampler, stand_in.surface, stand_in.modes, again)
 
