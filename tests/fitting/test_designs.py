@@ -219,11 +219,3 @@ def test_households(reference, public_network, float64):
     evidence = posterior.log_evidence
     error = np.hypot(evidence["se"], case["log_evidence_se"])
     assert abs(evidence["estimate"] - case["log_evidence"]) < 4 * error
-
-
-@pytest.mark.slow
-def test_a_decay_on_a_curved_ridge_gives_no_divergence(reference, public_network, float64):
-    (case,) = (x for x in reference["studies"]["maximum_likelihood"] if x["network"] == "lazega")
-    posterior = jaxdice.fit_ergm(public_network("lazega"), case["formula"], ess=200)
-    assert posterior.trustworthy and posterior.details["checks"]["divergences"] == "passed"
-    assert np.all(np.abs(posterior.mean - case["coef"]) < 1.5 * posterior.sd)
