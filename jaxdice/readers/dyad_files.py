@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxdice.core.errors import InputError, shown
-from jaxdice.models.ergm.networks.conversion import as_network
-from jaxdice.models.ergm.networks.network import TIE_ATTRIBUTE, Network
+from jaxdice.models.ergm.networks.conversion import as_network, tie_values
+from jaxdice.models.ergm.networks.network import Network
 from jaxdice.readers.assembly import network_of
 from jaxdice.readers.decoding import PathLike
 from jaxdice.readers.dyad_values import (
@@ -114,14 +114,8 @@ def _of_source(
         table = parse_table(as_text(source), request.path)
         return read_dyad_values(table, network, request, is_covariate=is_covariate)
     other = network_of(read_listing(source, request._replace(drop_loops=True), "auto", None))
-    ties = (
-        other.adjacency
-        if other.missing is None
-        else np.where(other.missing, np.nan, other.adjacency)
-    )
-    own = {key: x for key, x in other.tie_covariates.items() if key.startswith(TIE_ATTRIBUTE)}
     order = positions(other.labels, network.labels, request.path)
-    return {key: x[np.ix_(order, order)] for key, x in ({"": ties} | own).items()}, []
+    return {key: x[np.ix_(order, order)] for key, x in tie_values(other).items()}, []
 
 
 def _of_parts(table: Table, networks: list[Network], request: Request, is_covariate: bool) -> Read:

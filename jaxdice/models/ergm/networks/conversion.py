@@ -99,14 +99,17 @@ def as_matrices(covariates: Mapping[str, Any]) -> dict[str, Any]:
             matrices[name] = given
             continue
         other = given if isinstance(given, Network) else _with_tie_attributes(given)
-        ties = (
-            other.adjacency
-            if other.missing is None
-            else np.where(other.missing, np.nan, other.adjacency)
-        )
-        own = {key: x for key, x in other.tie_covariates.items() if key.startswith(TIE_ATTRIBUTE)}
-        matrices |= {name + key: _labelled(x, other) for key, x in ({"": ties} | own).items()}
+        matrices |= {name + key: _labelled(x, other) for key, x in tie_values(other).items()}
     return matrices
+
+
+def tie_values(network: Network) -> dict[str, np.ndarray]:
+    """Its ties under "", with NaN where they are missing, and each attribute of its ties."""
+    ties = network.adjacency
+    if network.missing is not None:
+        ties = np.where(network.missing, np.nan, ties)
+    covariates = network.tie_covariates.items()
+    return {"": ties} | {key: x for key, x in covariates if key.startswith(TIE_ATTRIBUTE)}
 
 
 def _labelled(matrix: np.ndarray, network: Network) -> Any:
