@@ -1,7 +1,7 @@
 """Published studies as whole commands, beside R's ergm at its defaults.
 
     micromamba install r-ergm        # the peer; without Rscript on the path, it is left out
-    python -m experiments.studies DIR [CASE[:SEEDS] ...]
+    python -m experiments.studies DIR [CASE[:SEED,SEED...] ...]
 
 DIR holds reference.json and the public networks in data/. Every command starts from an empty
 compilation cache. The results are in docs/speed.md and docs/accuracy.md.
@@ -109,8 +109,8 @@ def main(folder, *chosen):
     folder = Path(folder)
     known = references(folder)
     for request in chosen or CASES:
-        name, _, count = request.partition(":")
-        seeds = range(int(count or CASES[name].seeds))
+        name, _, listed = request.partition(":")
+        seeds = [int(seed) for seed in listed.split(",")] if listed else range(CASES[name].seeds)
         if name != "large":
             run_case(folder, name, known[name], seeds)
             continue
