@@ -53,6 +53,7 @@ from .models.ergm.terms.term import Term as Term
 from .models.ergm.terms.term import ergm_term as ergm_term
 from .models.ising.build import ising_graph as ising_graph
 from .models.ising.build import ising_lattice as ising_lattice
+from .models.items.questionnaire import ising_network as ising_network
 from .models.model import Model as Model
 from .models.numpyro.sites import observe as observe
 from .models.repeated import iid as iid

@@ -39,7 +39,7 @@ def build_parser() -> argparse.ArgumentParser:
     models = fit.add_subparsers(dest="model", required=True, metavar="MODEL")
     _add_ergm(models.add_parser("ergm", help="an exponential-family random graph model"))
     _add_ising(models.add_parser("ising", help="an Ising (autologistic) model"))
-    _add_ising_network(models.add_parser("ising-network", help="a network of binary items"))
+    _add_ising_network(models.add_parser("ising-network", help="a network of questionnaire items"))
 
     compare = commands.add_parser("compare", help="Bayes factors between fits of the same data")
     compare.add_argument("folders", nargs="+", type=Path, metavar="DIR")
@@ -191,6 +191,14 @@ def _add_ising_network(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "data", metavar="FILE", help="a row for each respondent, a column for each item"
     )
+    parser.add_argument("--ordinal", action="store_true", help="allow items with over two levels")
+    parser.add_argument(
+        "--levels",
+        action="append",
+        default=[],
+        metavar="[ITEM=]LOW,...,HIGH",
+        help='a scale in rising order, such as "never,sometimes,often"; repeat it for several',
+    )
     parser.add_argument(
         "--ignore", action="append", default=[], metavar="COLUMN", help="one that is not an item"
     )
@@ -233,7 +241,7 @@ def _add_fit_options(parser: argparse.ArgumentParser, prior: str | None = "norma
         "--prior",
         default=prior,
         help='"normal(MEAN, SD)" or "uniform(LOW, HIGH)"; each may be a list, as in '
-        f'"uniform([-5, -1], [0, 1])" (default: {prior or "sd 3 for items, 1 for pairs"})',
+        f'"uniform([-5, -1], [0, 1])" (default: {prior or "sd 3c for the score c, 1 for pairs"})',
     )
     parser.add_argument("--seed", type=int, metavar="N", help="(default: 0)")
     parser.add_argument("--ess", type=float, metavar="N", help="effective draws (default: 4000)")

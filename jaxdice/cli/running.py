@@ -1,6 +1,7 @@
 """`jaxdice run` and `jaxdice fit`. A fit is a config that the flags spell out."""
 
 import argparse
+import csv
 import json
 import re
 import time
@@ -80,7 +81,8 @@ def fit(arguments: argparse.Namespace) -> bool:
         model |= {"format": arguments.format, "covariates": arguments.covariate}
     else:
         model |= {"ignore": arguments.ignore, "drop_incomplete": arguments.drop_incomplete}
-        model["header"] = arguments.header
+        model |= {"header": arguments.header, "ordinal": arguments.ordinal or None}
+        model["levels"] = list(map(_scale, arguments.levels)) or None
     limits = {name: getattr(arguments, name) for name in ("ess", "max_seconds", "route")}
     config = validate(
         {
@@ -161,3 +163,11 @@ def _named_file(entry: str) -> tuple[str, str]:
     if not (name and equals and file):
         raise InputError(f"--edgecov takes NAME=FILE, but got {shown(entry)}.")
     return name, _absolute(file)
+
+
+def _scale(entry: str) -> list[str] | dict[str, list[str]]:
+    """From "a,b,c" or "ITEM=a,b,c". A level with a comma is quoted, as in a CSV file."""
+    match = re.fullmatch(r'([^,="]+)=([^=]*)', entry)
+    (cells,) = csv.reader([match[2] if match else entry], skipinitialspace=True)
+    levels = [cell.strip() for cell in cells]
+    return {match[1].strip(): levels} if match else levels

@@ -17,6 +17,8 @@ _FORMATS = ("edges", "nominations", "matrix", "two-mode", "grid", "long")
 _FLAGS = {
     "max_seconds=": "--max-seconds",
     "ignore=": "--ignore",
+    "ordinal=True": "--ordinal",
+    "levels=[...]": "--levels",
     "drop_incomplete=True": "--drop-incomplete",
     "directed=True": "--directed",
     "min_weight=": "--min-weight",
@@ -48,6 +50,8 @@ _CONFIG_KEYS = {
     "header=True": "model.header = true",
     "header=False": "model.header = false",
     **{f"{name}=": f"model.{name}" for name in (*_NAMED, "covariates", "ignore")},
+    "ordinal=True": "model.ordinal = true",
+    "levels=[...]": "model.levels",
     "drop_incomplete=True": "model.drop_incomplete = true",
     "tie_covariates=": "model.tie_covariates",
     **{f'format="{name}"': f'model.format = "{name}"' for name in _FORMATS},

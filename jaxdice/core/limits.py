@@ -7,6 +7,7 @@ DENSE_NODES = 2_000  # for the kernel that visits every dyad
 TABLE_CELLS = 2 * (DENSE_NODES + 1) ** 2
 SITES = 4_000_000
 ITEMS = 60  # of an Ising network
+LEVELS = 21  # of one item
 FILE_BYTES = 200_000_000
 CONFIG_BYTES = 1_000_000
 FORMULA_CHARACTERS = 5_000

@@ -17,6 +17,8 @@ _BANDWIDTH = 0.4  # in sds
 _LEAST_NEAR = 10  # effective draws
 _REACH = 10  # of the grid, in sds
 _POINTS = 4000
+_TAILS = (0.025, 0.16)
+_LARGEST = np.log(1e6)  # lower bound
 
 
 def bayes_factors(
@@ -34,14 +36,19 @@ def bayes_factors(
     at_mean, at_zero = (np.asarray(log_prior(grid), float) + np.log(steps) for grid in grids)
     factors: list[tuple[float, bool] | None] = []
     for k in parameters:
-        if not np.isfinite(at_zero[_POINTS // 2 - 1 : _POINTS // 2 + 1, k]).any():
+        beside_zero = at_zero[_POINTS // 2 - 1 : _POINTS // 2 + 1, k]
+        if not np.isfinite(beside_zero).any():
             factors.append(None)
             continue
         near = float(draws.expectation(np.exp(_log_kernel(columns[k], sds[k]))))
         fewest = _LEAST_NEAR / max(min(draws.ess(columns[k]), columns[k].size), 1)
         log_near_zero = at_zero[:, k] + _log_kernel(grids[1][:, k], sds[k])
         if not near > fewest:  # the likelihood falls toward zero, so this overstates it there
-            factors.append((float(np.exp(logsumexp(log_near_zero)) / fewest), True))
+            bound = logsumexp(log_near_zero) - np.log(fewest)
+            if _is_concave(at_mean[:, k]) and _is_concave(at_zero[:, k]):
+                log_density = beside_zero.max() - np.log(steps[k])
+                bound = max(bound, log_density - _most_at_zero(draws, columns[k], means[k]))
+            factors.append((float(np.exp(min(bound, _LARGEST))), True))
             continue
         around_mean, around_zero, zero = (
             (x - means[k]) / sds[k] for x in (grids[0][:, k], grids[1][:, k], np.zeros(1))
@@ -50,6 +57,21 @@ def bayes_factors(
         gains = (_powers(around_zero) - _powers(zero)) @ slopes
         factors.append((float(np.exp(logsumexp(log_near_zero + gains)) / near), False))
     return factors
+
+
+def _is_concave(values: np.ndarray) -> bool:
+    coarse = values[np.isfinite(values)][::20]
+    return bool(np.all(np.diff(coarse, 2) < 1e-5 * (1 + np.abs(coarse[1:-1]))))
+
+
+def _most_at_zero(draws: Draws, values: np.ndarray, mean: float) -> float:
+    """The log of the most density that a log-concave posterior can have there. Its tail falls no
+    slower than between two quantiles, and the density at zero is at most the mean nearby."""
+    far, near = draws.quantiles(np.sign(mean) * values, np.array(_TAILS))
+    if not near > far:
+        return np.inf
+    hazard = np.log(_TAILS[1] / _TAILS[0]) / (near - far)
+    return np.log(_TAILS[0] * hazard) + 1 - hazard * far if hazard * far > 1 else np.inf
 
 
 def _log_kernel(values: np.ndarray, sd: float) -> np.ndarray:

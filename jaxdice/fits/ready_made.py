@@ -13,12 +13,11 @@ from jaxdice.core.pytrees import with_nan_for_masked
 from jaxdice.fits.call import Call
 from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS, FitOptions
 from jaxdice.fitting.problem import make_problem
-from jaxdice.fitting.reports.item_networks import network_arguments
 from jaxdice.models.ergm.building import ergm
 from jaxdice.models.ergm.formulas.expansion import UserTerms
 from jaxdice.models.ergm.networks.stacks import as_stack
 from jaxdice.models.ising.build import ising_graph, ising_lattice
-from jaxdice.models.ising.responses import as_responses
+from jaxdice.models.items.questionnaire import ising_network
 from jaxdice.models.model import Model
 from jaxdice.posterior.result import Posterior
 from jaxdice.readers.decoding import PathLike
@@ -160,6 +159,8 @@ def _lattice_of(spins: Any, mask: Any, covariates: dict[str, Any]) -> Model:
 def fit_ising_network(
     responses: Any,
     *,
+    ordinal: bool = False,
+    levels: Any = None,
     ignore: Iterable[Any] = (),
     drop_incomplete: bool = False,
     missing_codes: Iterable[Any] | None = None,
@@ -174,19 +175,23 @@ def fit_ising_network(
     out: PathLike | None = None,
     overwrite: bool = False,
 ) -> Posterior:
-    """Fit a threshold to each binary item, and a coupling to each pair of items.
+    """Fit thresholds to each item, and a coupling to each pair of items.
 
-    With x in {0, 1}, p(x) ~ exp(sum t_i x_i + sum b_ij x_i x_j). The parameters are the thresholds
-    in column order, and then the pairs (1, 2), (1, 3), ..., (2, 3), ... `details["pairs"]` holds
-    each pair's interval and its Bayes factor against zero, and `plot()` draws the network.
+    With scores x from 0, p(x) ~ exp(sum t_{i,x_i} + sum b_ij x_i x_j), where t_{i,0} = 0. The
+    parameters are the thresholds, item by item, and then the pairs (1, 2), (1, 3), ..., (2, 3), ...
+    `details["pairs"]` holds each pair's interval and its Bayes factor against zero, and `plot()`
+    draws the network. Missing answers are summed over.
 
     Args:
-        responses: respondents by items: a DataFrame, a matrix, or a dict of columns. Answers are
-            yes/no, TRUE/FALSE, 0/1, 1/2 or -1/1.
+        responses: respondents by items: a DataFrame, a matrix, or a dict of columns. Binary
+            answers are yes/no, TRUE/FALSE, 0/1, 1/2 or -1/1.
+        ordinal: allow longer scales, of whole numbers or ordered categoricals.
+        levels: a scale's answers in rising order, as `["never", "sometimes", "often"]`; a dict
+            with a scale for some items; or a list of such scales and dicts.
         ignore: columns that are not items.
         drop_incomplete: leave out respondents with a missing answer.
         missing_codes: the values that stand for a missing answer. `[]` says that there is none.
-        prior: by default t ~ N(0, 3**2) and b ~ N(0, 1).
+        prior: by default t_{i,c} ~ N(0, (3c)**2) and b ~ N(0, 1).
 
     Examples:
         >>> table = {"sad": [0, 0, 0, 1, 1, 1] * 20, "tired": [0, 0, 1, 0, 1, 1] * 20}
@@ -197,11 +202,12 @@ def fit_ising_network(
     call = Call(
         FitOptions(ess, max_seconds, method, route, max_memory_gb), seed, progress, out, overwrite
     )
-    responses = as_responses(
-        responses, ignore=ignore, drop_incomplete=drop_incomplete, missing_codes=missing_codes
+    model = ising_network(
+        responses,
+        ordinal=ordinal,
+        levels=levels,
+        ignore=ignore,
+        drop_incomplete=drop_incomplete,
+        missing_codes=missing_codes,
     )
-    arguments = network_arguments(responses) | ({} if prior is None else {"prior": prior})
-    return call.run(
-        functools.partial(make_problem, **arguments),
-        lambda posterior, _: posterior.with_details(*responses.notes),
-    )
+    return call.run(functools.partial(make_problem, model, responses, prior, model.initial_theta()))

@@ -24,7 +24,7 @@ from jaxdice.fitting.stand_in.surface import Surface
 from jaxdice.fitting.weights.exact import ExactWeights
 from jaxdice.fitting.weights.fresh import pilot_fresh
 from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.fitting.weights.pools import pilot_pools, thetas_per_trial
+from jaxdice.fitting.weights.pools import pooled_likelihood, thetas_per_trial
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.stages import CHAIN_DRAWS, IMPORTANCE_DRAWS
 
@@ -100,7 +100,7 @@ def with_surface(located: Located, options: FitOptions, budget: Budget) -> Froze
             proposal = adapted_to(surface, proposal, budget)
         shuffled = np.random.default_rng(journal.seed).permutation(visited)
         thetas = np.vstack([np.resize(shuffled, (count - 1, len(centre))), centre])
-        likelihood = Likelihood(pilot_pools(problem, pooling, thetas, options.planned_ess, budget))
+        likelihood = pooled_likelihood(problem, pooling, thetas, options.planned_ess, budget)
     if isinstance(proposal, Nuts):
         return Frozen(likelihood, CorrectedNuts(likelihood, surface, proposal, count), surface)
     return Frozen(likelihood, StudentT(likelihood, proposal), surface)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdice.core.errors import InputError
 from jaxdice.fitting.options import ANCHORED_ROUTES, ROUTES, FitOptions
 from jaxdice.fitting.problem import Problem
 from jaxdice.runs.journal import Journal
@@ -37,6 +38,7 @@ class Facts(NamedTuple):
     has_faster_chains: bool = False
     has_only_chains: bool = False
     has_missing_part: bool = False  # whose Z has to be estimated
+    has_missing_rows: bool = False  # so that it is a product, as pools need
     has_bad_kernel: bool = False
     support_moves: bool = False
     modes: int = 1
@@ -78,6 +80,7 @@ def facts_of(
         has_faster_chains=problem.has_faster_chains,
         has_only_chains=problem.has_only_chains,
         has_missing_part=problem.hidden is not None,
+        has_missing_rows=problem.has_missing_rows,
         has_bad_kernel=has_bad_kernel,
         support_moves=problem.support_moves,
         modes=1 if options.seeks_peak else max(len(problem.peaks), 1),
@@ -92,7 +95,7 @@ def _suits_surface(facts: Facts) -> bool:
 
 
 def _suits_pools(facts: Facts) -> bool:
-    if facts.method == "nuts":
+    if facts.method == "nuts" or facts.has_missing_rows:
         return True
     is_ruled_out = facts.is_migrated or facts.support_moves or facts.has_missing_part
     if is_ruled_out or facts.observation_cost > COSTLY_OBSERVATION:
@@ -153,11 +156,16 @@ def plan(facts: Facts) -> list[Candidate]:
     if facts.has_bad_kernel and not facts.is_exact:
         return [Candidate("fresh AIS", _WITH_BAD_KERNEL)]
     quick = _QUICK_FIT / (_WEIGHTS_PER_EFFECTIVE_DRAW * facts.ess * facts.sweep_cost)
-    return [
+    candidates = [
         Candidate("fresh AIS", quick) if row.route == "quick AIS" else Candidate(row.route)
         for row in (_OF_KNOWN_Z if facts.is_exact else _OF_ESTIMATED_Z)
         if facts.method in ("auto", "importance", *row.methods)
         and facts.route in row.routes
         and row.suits(facts)
+        and (row.route == "pools" or not facts.has_missing_rows)
         and not (facts.has_only_chains and row.route in _ON_THE_MODELS_WEIGHTS)
     ]
+    if not candidates:
+        only = "pools" if facts.has_missing_rows else "its own chains"
+        raise InputError(f"Only {only} can serve this model. Leave route and method unset.")
+    return candidates

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxdice.annealing.runner import ChainRunner
 from jaxdice.checking.inspection import Inspector
 from jaxdice.core.decay_priors import require_no_negative_decay, with_decays
-from jaxdice.core.distributions import Normal, Uniform
+from jaxdice.core.distributions import Normal, Uniform, normal
 from jaxdice.core.errors import InputError
 from jaxdice.core.fingerprints import fingerprint, values_fingerprint
 from jaxdice.core.labels import is_series, labels_of
@@ -126,7 +126,15 @@ class Problem:
     @property
     def of_missing_part(self) -> "Problem | None":
         """Whose Z is the likelihood's numerator, if that has to be estimated."""
-        return None if self.hidden is None else dataclasses.replace(self, model=self.hidden)
+        if self.hidden is None or self.missing is None:
+            return None
+        data = self.missing.rows if self.has_missing_rows else self.data
+        return dataclasses.replace(self, model=self.hidden, data=data)
+
+    @property
+    def has_missing_rows(self) -> bool:
+        """A missing part whose observations are independent, so that pools can estimate it."""
+        return self.missing is not None and self.missing.rows is not None
 
     @property
     def inspector(self) -> Inspector:
@@ -223,6 +231,8 @@ def make_problem(
     data = frame_as_data(model, theta, data)
     state, missing = read_data(model, data)
     lift = model.feature_lift(state)
+    if prior is None and (sds := model.prior_sds()) is not None:
+        prior = normal(0.0, sds)
     prior = with_decays(prior, names, lift.decays)
     if model.parameter_names() == names or isinstance(theta, dict):
         prior = prior_by_name(prior, names, ordered_theta)
@@ -231,7 +241,7 @@ def make_problem(
     log_prior = as_prior(prior)
     given_model = model
     model = model.without_labels()
-    log_data = model.log_density_of(state)
+    log_data = (missing and missing.log_z) or model.log_density_of(state)
     hidden = missing and missing.model
     if hidden is not None and (known := log_z_function(hidden, theta)) is not None:
         log_data = known
@@ -251,7 +261,7 @@ def make_problem(
             log_prior, np.asarray(flat[None] if drawn is None else drawn), names, lift.decays
         )
     is_start_given = initial_theta is not None
-    cautions = model.cautions()
+    cautions = given_model.cautions()
     if is_start_given and not is_labelled:
         cautions = cautions + order_cautions(prior, ordered_theta)
     return Problem(

@@ -48,10 +48,7 @@ def on_first_route(
     """Locate the posterior and `prepare`, on each route in turn until no pilot passes one over."""
     locate = functools.cache(lambda way: way(problem, budget))  # routes may share theirs
     reason = ""
-    candidates = plan(facts)
-    if not candidates:
-        raise InputError("This model has only its own chains. Leave route and method unset.")
-    for candidate in candidates:
+    for candidate in plan(facts):
         route = route_of(candidate, facts)
         try:
             with budget.enforced("the warm-up and pilot"):

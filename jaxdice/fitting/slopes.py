@@ -18,7 +18,7 @@ from jaxdice.fitting.stand_in.surface import Surface
 from jaxdice.fitting.weights.exact import ExactWeights
 from jaxdice.fitting.weights.fresh import FreshWeights
 from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.fitting.weights.pools import pilot_pools
+from jaxdice.fitting.weights.pools import pooled_likelihood
 from jaxdice.gradients.derivatives import log_z_curvature, log_z_slope
 from jaxdice.models.pools import Pooling
 from jaxdice.runs.budget import Budget
@@ -184,7 +184,7 @@ def of_surface(located: Located, budget: Budget) -> Objective:
 
     def likelihood_at(theta: np.ndarray) -> Likelihood:
         thetas = np.tile(theta, (2, 1))
-        return Likelihood(pilot_pools(problem, term.pooling(theta), thetas, _CHECKED_ESS, budget))
+        return pooled_likelihood(problem, term.pooling(theta), thetas, _CHECKED_ESS, budget)
 
     return Objective([term], likelihood_at, True)
 

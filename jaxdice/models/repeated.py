@@ -189,12 +189,11 @@ class Repeated(Model):
     def pairs(self) -> list[tuple[int, str, str]]:
         return self.inner.pairs() if self.factors.link is None else []
 
-    def defining_arrays(self) -> list[Any]:
-        # A base that is fitted to the data may differ in its last bits on another machine.
-        return [] if self.inner.pairs() else jax.tree.leaves(self)
-
     def initial_theta(self) -> PyTree:
         return self.inner.initial_theta() if self.factors.link is None else super().initial_theta()
+
+    def prior_sds(self) -> np.ndarray | None:
+        return self.inner.prior_sds() if self.factors.link is None else None
 
     def parameter_names(self) -> tuple[str, ...] | None:
         return self.inner.parameter_names() if self.factors.link is None else None

@@ -14,6 +14,7 @@ _MOST_FOR_HISTOGRAMS = 20
 _ROWS = 60  # of intervals in one panel, while there is room
 _MOST_PANELS = 8
 _COLUMNS = 4  # of goodness of fit
+_MOST_NAMED = 32  # statistics in one of its panels
 
 
 def marginal(axes: Any, posterior: Shown, index: int) -> None:
@@ -99,7 +100,8 @@ def goodness_of_fit(comparisons: dict[str, Any]) -> Figure:
         is_tally = all(label.isdigit() or label == "inf" for label in comparison["labels"])
         (_tally if is_tally else _statistics)(axes, comparison)
         axes.set(xlabel=name)
-    grid[0, 0].legend(frameon=False)
+    key = grid[0, 0].get_legend_handles_labels()
+    figure.legend(*key, frameon=False, ncols=3, loc="outside upper center")
     return figure
 
 
@@ -120,7 +122,12 @@ def _statistics(axes: Any, comparison: dict[str, Any]) -> None:
     spread = np.where(spread > 0, spread, 1)
     observed = (np.array(comparison["observed"]) - quantiles[2]) / spread
     _boxes(axes, observed, (quantiles - quantiles[2]) / spread, "o")
-    axes.set_xticks(range(len(observed)), labels(comparison["labels"], 24), rotation=90, size=7)
+    names = np.array(labels(comparison["labels"], 24))
+    named = np.arange(len(names))
+    if len(names) > _MOST_NAMED:  # the worst in each stretch, so that names do not overlap
+        stretches = np.array_split(named, _MOST_NAMED // 4)
+        named = np.array([own[np.abs(observed[own]).argmax()] for own in stretches])
+    axes.set_xticks(named, names[named], rotation=90, size=7)
     axes.set(ylabel="standardised")
 
 

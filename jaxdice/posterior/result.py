@@ -215,7 +215,10 @@ def _tables(rows: list[dict], pairs: list[dict]) -> list[str]:
     if pairs:
         lines += ["", table(list(map(_pair_row, strongest)))]
     if hidden := len(rows) - len(kept) - len(strongest):
-        what = 'weaker pairs are in details["pairs"]' if pairs else "more are in to_pandas()"
+        are_all_pairs = len(kept) + len(pairs) == len(rows)
+        what = (
+            'weaker pairs are in details["pairs"]' if are_all_pairs else "more are in to_pandas()"
+        )
         least = min(rows, key=lambda row: row["ess"])
         lines.append(
             f"{hidden} {what}. The least ESS is {least['ess']}, of {plain(least['parameter'])}."

@@ -80,10 +80,11 @@ def goodness_of_fit(
     num_draws: int = DEFAULT_DRAWS,
 ) -> GoodnessOfFit:
     """For an ERGM, the distributions of degree, edgewise shared partners and geodesic distance.
-    For an Ising model, how many sites have each number of agreeing neighbours.
+    For an Ising model, how many sites have each number of agreeing neighbours. For an item
+    network, the margins, each pair's correlation and agreement, and the sum score.
 
     The result prints as tables with tail probabilities, and has `plot()` and `to_pandas()`. Dyads
-    that are missing from the data are emptied in the simulations too.
+    and answers that are missing from the data are left out of the simulations too.
 
     Args:
         posterior: or a point estimate.
@@ -103,7 +104,7 @@ def goodness_of_fit(
     require_count("num_draws", num_draws)
     require_model(model)
     if not model.fit_measures() or model.parameter_names() != getattr(posterior, "names", None):
-        raise InputError("Goodness of fit needs the ERGM or Ising model that gave this posterior.")
+        raise InputError("Goodness of fit needs the built-in model that gave this posterior.")
     measures = model.fit_measures() if statistics is None else model.chosen_measures(statistics)
     thetas = thetas_of(model, posterior, num_draws, seed)
     time = getattr(posterior, "details", {}).get("autocorrelation_sweeps") or 0

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxdice.core.errors import InputError, shown
+from jaxdice.core.labels import is_frame
 from jaxdice.core.pytrees import PyTree, full_precision, require_count
 from jaxdice.models.model import Model, read_data
 from jaxdice.predictive.chains import Simulation, simulated
@@ -26,7 +27,7 @@ def simulate(
 ) -> Any:
     """Independent draws of data. Over a posterior, each has a theta of its own.
 
-    Small networks and independent dyads are drawn exactly. Any other draw is the end of its own
+    Small models and independent dyads are drawn exactly. Any other draw is the end of its own
     chain, whose burn-in is measured and then checked. A doubt about that gives a warning.
 
     Args:
@@ -38,8 +39,9 @@ def simulate(
 
     Returns:
         For a network model, a list with a `Network` for each draw, or with a list of them if the
-        model has several. Each wave of a panel is drawn given the observed wave before it. For any
-        other model, states with a first axis of draws.
+        model has several. Each wave of a panel is drawn given the observed wave before it. For an
+        item network, a list of DataFrames with no gaps. For any other model, states with a first
+        axis of draws.
 
     Examples:
         >>> model = jaxdice.ergm(jaxdice.florentine_business(), "edges")
@@ -61,7 +63,7 @@ def simulate(
             statistics_of(model, thetas, simulation.states), columns=thetas.names
         )
     data = list(map(model.as_data, simulation.states))
-    if not all(hasattr(leaf, "shape") for leaf in jax.tree.leaves(data[0])):
+    if is_frame(data[0]) or not all(hasattr(leaf, "shape") for leaf in jax.tree.leaves(data[0])):
         return data
     return jax.tree.map(lambda *leaves: np.stack(leaves), *data)
 

@@ -105,7 +105,7 @@ def _chances(model: Model, data: Any, given: Any, level: float, count: int, seed
         values[:, model.decays()] = np.maximum(values[:, model.decays()], 0)
         thetas = thetas._replace(values=values)
     state, missing = read_data(model, data)
-    if missing is None:
+    if missing is None or missing.model is None:
         return _Chances(
             dyads, thetas, _in_blocks(dyads.changes(state), dyads.naturals(thetas.values))
         )

@@ -1,18 +1,14 @@
-"""A file of respondents by binary items."""
+"""A file of respondents by items."""
 
 from collections.abc import Iterable
 from typing import Any
 
+from jaxdice.core import limits
 from jaxdice.core.errors import InputError, listed
 from jaxdice.core.missing_codes import MissingCodes, as_codes
-from jaxdice.models.ising.responses import (
-    Responses,
-    as_responses,
-    coding_of,
-    require_distinct,
-    spelt,
-)
-from jaxdice.readers.cells import counts_rows, is_missing, require_values
+from jaxdice.models.items.responses import Responses, as_responses, require_distinct
+from jaxdice.models.items.scales import as_declared, coding_of, spelt
+from jaxdice.readers.cells import counts_rows, require_values
 from jaxdice.readers.decoding import PathLike
 from jaxdice.readers.tables import Table, read_table
 
@@ -22,15 +18,18 @@ def read_responses(
     ignore: Iterable[str],
     drop_incomplete: bool,
     *,
+    ordinal: bool = False,
+    levels: Any = None,
     header: bool | None = None,
     missing_codes: Any = None,
 ) -> Responses:
     codes = as_codes(missing_codes)
     table, notes = _without_qualtrics_rows(read_table(path))
-    if header is not False and not _is_headed(table, codes):
+    declared = as_declared(levels).words
+    if header is not False and not _is_headed(_first_row_fits(table, codes, declared)):
         table = table.with_commented_header()
     if header is None:
-        header = _settled_header(table, codes)
+        header = _settled_header(table, _first_row_fits(table, codes, declared))
     first = table.rows[0]
     width = table.width
     if not header and counts_rows(first.cells):
@@ -53,6 +52,8 @@ def read_responses(
         require_distinct(names)
         responses = as_responses(
             items,
+            ordinal=ordinal,
+            levels=levels,
             ignore=ignore,
             drop_incomplete=drop_incomplete,
             missing_codes=codes.declared,
@@ -72,28 +73,32 @@ def _without_qualtrics_rows(table: Table) -> tuple[Table, list[str]]:
     return table, []
 
 
-def _first_row_fits(table: Table, codes: MissingCodes) -> list[bool]:
+def _first_row_fits(table: Table, codes: MissingCodes, declared: set[str]) -> list[bool]:
     """For each column of answers, whether its first cell is one too. Blank cells do not tell."""
-    fits = []
+    rows = [row.cells for row in table.rows[1:500] if len(row.cells) == table.width]
+    firsts = []
+    on_scales = set(declared)
     for place, cell in enumerate(reversed(table.rows[0].cells[: table.width]), 1):
-        below = [row.cells[-place] for row in table.rows[1:500] if len(row.cells) == table.width]
-        words = [spelt(other, codes) for other in below]
-        coding = coding_of([spelt(cell, codes), *words])
-        if not is_missing(cell, codes) and set(words) & set(coding):
-            fits.append(spelt(cell, codes) in coding)
-    return fits
+        word = spelt(cell, codes)
+        below = [own for own in (spelt(cells[-place], codes) for cells in rows) if own]
+        coding = {*coding_of([word, *below])}
+        # Ids and ages are no scale: they never repeat, or they have too many values.
+        is_scale = {*below} - coding and len({*below}) < min(len(below), limits.LEVELS + 1)
+        if is_scale:
+            on_scales |= {*below}
+        if word and (is_scale or {*below} & (coding | declared)):
+            firsts.append((word, coding))
+    return [word in coding | on_scales for word, coding in firsts]
 
 
-def _is_headed(table: Table, codes: MissingCodes) -> bool:
-    fits = _first_row_fits(table, codes)
+def _is_headed(fits: list[bool]) -> bool:
     return not all(fits) or not fits
 
 
-def _settled_header(table: Table, codes: MissingCodes) -> bool:
+def _settled_header(table: Table, fits: list[bool]) -> bool:
     first = table.rows[0]
-    if not _is_headed(table, codes):
+    if not _is_headed(fits):
         return False
-    fits = _first_row_fits(table, codes)
     if 2 * sum(fits) >= len(fits) > 0 and not counts_rows(filter(None, first.cells)):
         raise table.fault(
             first,

@@ -28,7 +28,8 @@ _TRIALS = 8
 
 def describe_data(problem: Problem) -> str:
     """It changes if the data or any covariate does."""
-    hidden = problem.missing and problem.missing.model.defining_arrays()
+    part = problem.missing and problem.missing.model
+    hidden = part and part.defining_arrays()
     leaves = jax.tree.leaves((problem.model.defining_arrays(), problem.data, hidden))
     return fingerprint(
         *(np.ascontiguousarray(leaf).reshape(-1).view(np.uint8).data for leaf in leaves)

@@ -14,11 +14,11 @@ from jaxdice.core import distributions, stopping
 from jaxdice.core.errors import InputError, shown
 from jaxdice.estimators.base import Estimator, as_estimator
 from jaxdice.estimators.catalogue import ESTIMATORS
-from jaxdice.fitting.reports.item_networks import network_arguments
 from jaxdice.models.ergm.building import ergm
 from jaxdice.models.ergm.networks.datasets import florentine_business
 from jaxdice.models.ergm.networks.stacks import as_stack
 from jaxdice.models.ising.build import ising_lattice
+from jaxdice.models.items.questionnaire import questionnaire
 from jaxdice.models.model import Model, require_model
 from jaxdice.readers.lattices import Lattice, load_lattice
 from jaxdice.readers.networks import read_network
@@ -46,15 +46,7 @@ def build_subject(config: schema.PosteriorStudy, folder: Path) -> Subject:
     elif isinstance(section, schema.IsingModel):
         subject = _lattice_subject(section, folder)
     elif isinstance(section, schema.IsingNetworkModel):
-        responses = read_responses(
-            folder / section.data,
-            section.ignore,
-            section.drop_incomplete,
-            header=section.header,
-            missing_codes=section.missing_codes,
-        )
-        details = {"data": responses.describe()}
-        subject = Subject(**network_arguments(responses), details=details, notes=responses.notes)
+        subject = _items_subject(section, folder)
     else:
         subject = _imported_subject(section, folder)
     if config.prior is None:
@@ -192,6 +184,20 @@ def _lattice_subject(section: schema.IsingModel, folder: Path) -> Subject:
     return Subject(
         model, lattice.spins, details={"data": lattice.describe()}, notes=tuple(lattice.notes)
     )
+
+
+def _items_subject(section: schema.IsingNetworkModel, folder: Path) -> Subject:
+    responses = read_responses(
+        folder / section.data,
+        section.ignore,
+        section.drop_incomplete,
+        ordinal=bool(section.ordinal),
+        levels=section.levels,
+        header=section.header,
+        missing_codes=section.missing_codes,
+    )
+    model = questionnaire(responses)
+    return Subject(model, responses, None, model.initial_theta(), {"data": responses.describe()})
 
 
 def _imported_subject(section: schema.Imported, folder: Path) -> Subject:

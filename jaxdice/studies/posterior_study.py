@@ -51,7 +51,7 @@ class PosteriorJob:
         )
         if self.problem.missing and (config.exact or config.method not in AUTOMATIC_METHODS):
             raise InputError(
-                'Only the tuned methods sum over missing ties. Set method = "auto", with no '
+                'Only the tuned methods sum over missing data. Set method = "auto", with no '
                 "[exact]."
             )
         if config.exact is not None:

@@ -132,6 +132,8 @@ class IsingNetworkModel(Section):
     kind: Literal["ising-network"]
     data: str
     ignore: list[str] = []
+    ordinal: bool | None = None
+    levels: Codes | dict[str, Codes] | list[Codes | dict[str, Codes]] | None = None
     drop_incomplete: bool = False
     header: bool | None = None
     missing_codes: Codes | None = None

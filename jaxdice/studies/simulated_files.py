@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdice.core.labels import is_frame
 from jaxdice.models.ergm.networks.network import Network
 from jaxdice.storage.atomic import as_csv
 
@@ -13,6 +14,8 @@ Rows = list[dict[str, Any]]
 
 def data_files(draws: list) -> dict[str, bytes]:
     """From each draw, in the form in which data are given."""
+    if is_frame(draws[0]):
+        return {"simulated_data.csv": _of_tables(draws)}
     if not isinstance(jax.tree.leaves(draws[0])[0], Network):
         rows = [{"draw": k} | row for k, data in enumerate(draws, 1) for row in _array_rows(data)]
         return {"simulated_data.csv": as_csv(rows)}
@@ -32,6 +35,18 @@ def data_files(draws: list) -> dict[str, bytes]:
 def by_draw(names: tuple[str, ...], values: np.ndarray) -> bytes:
     rows = (dict(zip(names, row, strict=True)) for row in values.tolist())
     return as_csv([{"draw": number} | row for number, row in enumerate(rows, 1)])
+
+
+def _of_tables(tables: list) -> bytes:
+    heading = "draw"
+    while heading in tables[0].columns:
+        heading += "_"
+    rows = (
+        {heading: number} | row
+        for number, table in enumerate(tables, 1)
+        for row in table.to_dict("records")
+    )
+    return as_csv(list(rows))
 
 
 def _tie_rows(network: Network) -> Rows:

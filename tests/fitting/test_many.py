@@ -159,3 +159,11 @@ def test_a_bayes_factor_against_zero_is_right_or_a_true_bound(shape):
         if is_bound
         else factor == pytest.approx(0.4 / law.pdf(0), rel=0.1)
     )
+
+
+@pytest.mark.parametrize("law", [stats.norm(6.0), stats.norm(-6.0), stats.logistic(12.0)])
+def test_the_bound_for_a_strong_pair_is_true_and_strong_even_from_few_draws(law):
+    draws = Draws(law.rvs((1, 400, 1), random_state=0), np.ones((1, 400)))
+    prior = stats.norm(0, 15)
+    ((factor, is_bound),) = bayes_factors(draws, prior.logpdf, [0])
+    assert is_bound and 10 < factor < prior.pdf(0) / law.pdf(0)

@@ -78,7 +78,18 @@ def test_every_valid_request_has_a_route_with_the_parts_that_it_needs(facts):
         except InputError:
             assume(False)
     assume(not (facts.is_migrated and facts.is_forced))  # format 1 had no such option
-    routes = [route_of(candidate, facts) for candidate in plan(facts)]
-    asks_for_weights = facts.route == "fresh" or facts.method in ("nuts", "mcmc")
-    assert routes or (facts.has_only_chains and asks_for_weights)  # which is refused by name
+    assume(
+        not (facts.has_known_z and facts.has_missing_rows)
+    )  # Z counts as known only without them
+    try:
+        routes = [route_of(candidate, facts) for candidate in plan(facts)]
+    except InputError:
+        asks_for_weights = facts.route == "fresh" or facts.method in ("nuts", "mcmc")
+        rules_out_pools = facts.route in ("fresh", "scored", "bridged") or facts.method == "mcmc"
+        if facts.has_missing_rows:
+            assert rules_out_pools or facts.has_only_chains
+        else:
+            assert asks_for_weights and facts.has_only_chains
+        return
+    assert routes
     assert facts.method != "peak" or all(route.slopes for route in routes)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import jaxdice
 from jaxdice.fitting.problem import make_problem
-from jaxdice.models.ising.responses import as_responses
+from jaxdice.models.items.responses import as_responses
 
 seeds = st.integers(0, 10**6)
 few = settings(max_examples=15)
@@ -203,7 +203,7 @@ def test_other_labelled_arguments():
 
     sad = pd.Series([0, 0, 1, 1], list("abcd"))
     assert as_responses({"sad": sad, "low": sad[::-1]}).answers.tolist()[0] == [0, 0]
-    assert as_responses(pd.DataFrame(np.eye(3)), ignore=0).items == ("1", "2")
+    assert [x.name for x in as_responses(pd.DataFrame(np.eye(3)), ignore=0).items] == ["1", "2"]
 
     draws = pd.DataFrame({"b": [10.0, 20.0, 30.0], "a": [1.0, 2.0, 3.0]})
     signs = pd.Series([1, 1, 0])[::-1]

@@ -23,6 +23,7 @@ FORMULA = "edges + gwdegree(0.5, TRUE)"
 def test_repeated_observations_keep_every_hook_that_has_a_meaning_for_them():
     of_one_data_set = {"fit_measures", "unordered_fingerprint", "dyad_fingerprints"}
     of_one_data_set |= {"chosen_measures", "statistics_measure", "dyads", "direct_draws", "decays"}
+    of_one_data_set |= {"defining_arrays"}
     assert HOOKS - set(vars(Repeated)) == of_one_data_set
 
 

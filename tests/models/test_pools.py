@@ -1,5 +1,6 @@
 """Pools against exact Z, and the sums that give it."""
 
+import functools
 import itertools
 
 import jax
@@ -15,12 +16,9 @@ from scipy.special import logsumexp
 import jaxdice
 from jaxdice.core.sharding import row_seeds
 from jaxdice.fitting.problem import make_problem
-from jaxdice.fitting.reports.item_networks import network_arguments
 from jaxdice.fitting.stand_in.pools import draw_surface, pooling_at
 from jaxdice.models import pools
-from jaxdice.models.ising import items, summation
-from jaxdice.models.ising.item_base import ItemBase
-from jaxdice.models.ising.responses import Responses
+from jaxdice.models.ising import summation
 from tests.support import z_score
 
 OPTIMISED = True
@@ -60,7 +58,9 @@ def brute_log_z(fields, upper, values):
     return logsumexp(states @ fields + ((states @ upper) * states).sum(axis=1))
 
 
-summed = jax.jit(summation.summed_log_z, static_argnums=2)
+@functools.partial(jax.jit, static_argnums=2)
+def summed(fields, upper, values):
+    return summation.summed_log_z(jnp.outer(fields, np.array(values)), upper, [values] * len(upper))
 
 
 @given(st.sampled_from([1, 2, 7]), st.sampled_from([(0, 1), (-1, 1)]), st.integers(0, 999))
@@ -75,24 +75,14 @@ def test_couplings_that_would_underflow_give_nan_and_never_a_wrong_sum():
     assert np.isnan(summed(np.zeros(3), upper, (-1, 1)))
 
 
-def item_network(size=5):
-    rng = np.random.default_rng(0)
-    base = ItemBase.fitted_to(rng.integers(0, 2, (30, size)))
-    theta = rng.normal(0, 0.5, size * (size + 1) // 2)
-    upper = np.zeros((size, size))
-    upper[np.triu_indices(size, 1)] = theta[size:]
-    return items.ItemNetwork(base, tuple("abcde")), theta, brute_log_z(theta[:size], upper, (0, 1))
-
-
 @pytest.mark.slow
-def test_an_item_network_has_unbiased_pools_and_a_chain_with_its_means():
-    model, theta, log_z = item_network()
-    assert items.summed_log_z(jnp.asarray(theta)) == pytest.approx(log_z, abs=1e-5)
-    assert pooled_scores(jaxdice.iid(model, 3), theta[None] + 0.2, 3 * log_z, theta[None]).max() < 4
-    keys, thetas = jax.random.split(jax.random.key(0), 4000), np.tile(theta, (4000, 1))
-    states = jax.jit(model.simulate)(keys, thetas, jnp.zeros((4000, 5), jnp.int8), 20)
-    means = jax.jit(jax.grad(items.summed_log_z))(theta)
-    assert np.abs(z_score(model.statistics(np.asarray(states)), means)).max() < 4
+def test_an_item_network_has_unbiased_pools():
+    rng = np.random.default_rng(0)
+    one = jaxdice.ising_network(rng.integers(0, 2, (30, 5))).inner
+    theta, upper = rng.normal(0, 0.5, 15), np.zeros((5, 5))
+    upper[np.triu_indices(5, 1)] = theta[5:]
+    log_z = brute_log_z(theta[:5], upper, (0, 1))
+    assert pooled_scores(jaxdice.iid(one, 3), theta[None] + 0.2, 3 * log_z, theta[None]).max() < 4
 
 
 def test_few_states_are_summed_for_every_kind_of_model():
@@ -125,7 +115,7 @@ def test_weights_of_bonds_scale_their_couplings_and_stored_zeros_are_no_bonds():
 @pytest.mark.slow
 def test_a_stand_in_that_keeps_states_equals_one_that_keeps_their_statistics(monkeypatch):
     answers = np.random.default_rng(0).integers(0, 2, (50, 4))
-    problem = make_problem(**network_arguments(Responses(answers, tuple("abcd"), ())))
+    problem = make_problem(jaxdice.ising_network(answers), answers)
 
     def derivatives(most_statistics):
         monkeypatch.setattr(pools, "_MOST_STATISTICS", most_statistics)

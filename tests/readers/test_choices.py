@@ -143,7 +143,8 @@ def test_codes_mask_a_lattice(tmp_path):
 def test_any_text_heads_an_item(tmp_path, header):
     (tmp_path / "answers").write_text(f"{header}\n0,1,1\n1,0,0\n1,1,0\n0,0,0\n")
     responses = read_responses(tmp_path / "answers", [], False)
-    assert responses.items == tuple(header.split(",")) and len(responses.answers) == 4
+    assert [item.name for item in responses.items] == header.split(",")
+    assert len(responses.answers) == 4
 
 
 def test_a_slip_in_the_first_row_of_answers_makes_no_header(tmp_path):

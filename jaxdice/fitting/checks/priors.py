@@ -7,7 +7,6 @@ from jaxdice.core.distributions import normal
 from jaxdice.core.errors import listed, shown
 from jaxdice.core.priors import DEFAULT_PRIOR_SD, Prior, describe_prior, prior_draws
 from jaxdice.fitting.problem import Problem
-from jaxdice.fitting.reports.item_networks import default_prior_sds
 from jaxdice.posterior.result import Posterior
 
 # Pulls are in posterior sds. The prior of an item network is meant to shrink, so it may pull more.
@@ -46,10 +45,10 @@ def with_prior_checks(posterior: Posterior, problem: Problem, unbounded: set[str
 def _default_sds(problem: Problem) -> np.ndarray | None:
     """`None` if the prior is not the default. That of a decay counts as flat."""
     size = len(problem.start)
-    pairs = len(problem.model.pairs())
-    sds = default_prior_sds(size - pairs) if pairs else np.full(size, DEFAULT_PRIOR_SD)
-    default = with_decays(normal(0.0, sds[0]), problem.names, problem.lift.decays)
-    if problem.details["prior"] != describe_prior(normal(0.0, sds) if pairs else default):
+    own = problem.model.prior_sds()
+    sds = DEFAULT_PRIOR_SD if own is None else own
+    default = with_decays(normal(0.0, sds), problem.names, problem.lift.decays)
+    if problem.details["prior"] != describe_prior(default):
         return None
     return np.where(np.isin(np.arange(size), problem.lift.decays), np.inf, sds)
 

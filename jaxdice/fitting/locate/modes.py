@@ -52,6 +52,7 @@ _MOST_SHARED = 1024
 _OWN_SAMPLES = 32
 _SHARED_SAMPLES = 512
 _FEWEST_SAMPLES = 16
+_MOST_STATISTICS = 40
 _ANNEALING = 1e5  # in one sweep of all samples, in the nanoseconds of `Model.sweep_cost`
 _ROUNDS = 6
 _ITERATIONS = 40
@@ -90,6 +91,8 @@ def _search(problem: Problem, rng: np.random.Generator) -> dict:
     hidden = problem.of_missing_part
     groups = problem.groups + ([] if hidden is None else hidden.groups)
     is_costly = max(group.model.sweep_cost() for group in groups) > COSTLY_OBSERVATION
+    # A few hundred states cannot stand for as many statistics.
+    is_costly |= problem.has_missing_rows or (is_linear and len(problem.start) > _MOST_STATISTICS)
     if problem.known_log_z is None and (is_costly or problem.has_only_chains):
         return {"outcome": _CURVED if problem.lift.decays else _TOO_COSTLY}
     terms = _Terms(

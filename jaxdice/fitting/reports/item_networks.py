@@ -1,38 +1,14 @@
-"""From a table of binary answers to the posterior of its Ising network, and a row for each pair."""
+"""A row for each pair of an item network: its interval, and its Bayes factor against zero."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxdice.core.distributions import declares_support, normal
+from jaxdice.core.distributions import declares_support
 from jaxdice.draws.against_zero import bayes_factors
 from jaxdice.fitting.problem import Problem
-from jaxdice.models.ising.item_base import ItemBase
-from jaxdice.models.ising.items import ItemNetwork, pseudo_likelihood_estimate
-from jaxdice.models.ising.responses import Responses
-from jaxdice.models.repeated import iid
 from jaxdice.posterior.result import Posterior
-
-_THRESHOLD_SD = 3.0
-_PAIR_SD = 1.0
-
-
-def network_arguments(responses: Responses) -> dict[str, Any]:
-    """Those of `fit`, with the default prior."""
-    answers, items, _ = responses
-    start = pseudo_likelihood_estimate(answers)
-    return {
-        "model": iid(ItemNetwork(ItemBase.fitted_to(answers), items), len(answers)),
-        "data": answers,
-        "prior": normal(0.0, default_prior_sds(len(items))),
-        "initial_theta": start,
-    }
-
-
-def default_prior_sds(num_items: int) -> np.ndarray:
-    return np.repeat([_THRESHOLD_SD, _PAIR_SD], [num_items, num_items * (num_items - 1) // 2])
 
 
 def with_pairs(posterior: Posterior, problem: Problem) -> Posterior:

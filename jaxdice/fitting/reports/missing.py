@@ -18,6 +18,8 @@ def with_chances(posterior: Posterior, problem: Problem, journal: Journal) -> Po
     missing = problem.missing
     if missing is None or not missing.labels or not posterior.draws.weights().sum() > 0:
         return posterior
+    model, log_odds = missing.model, missing.log_odds
+    assert model is not None and log_odds is not None
     wanted = min(_DRAWS_FOR_CHANCES, _ROWS_FOR_CHANCES / len(missing.labels))
     sweeps = int(8 * posterior.details.get("autocorrelation_sweeps", 0)) + 30
 
@@ -34,9 +36,9 @@ def with_chances(posterior: Posterior, problem: Problem, journal: Journal) -> Po
                 walkers = runner.run(rng, runner.at_data(WALKERS), thetas, sweeps).walkers
                 states = runner.states(walkers)
             else:
-                states = missing.model.direct_draws(rng, thetas) or states
+                states = model.direct_draws(rng, thetas) or states
             for state, theta in zip(states, thetas, strict=True):
-                sums += expit(missing.log_odds(theta, state)) ** np.array([[1], [2]])
+                sums += expit(log_odds(theta, state)) ** np.array([[1], [2]])
         mean, square = sums / len(batches)
         count = min(len(batches), np.nan_to_num(posterior.ess.min(), nan=1))
         return {"mean": mean, "mcse": np.sqrt(np.maximum(square - mean**2, 0) / count)}

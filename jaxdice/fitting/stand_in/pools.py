@@ -18,6 +18,7 @@ _STAND_IN = Stage("stand-in", 1)
 _CORRECTING_POOLS = 8
 _NANOSECONDS = 0.3  # for each state and pair of parameters, over at least ten Hessians
 _MANY_POOLS = 1000
+_MISSING_ROUND_BITS = 2
 _ONE_ANCHOR_SERVES = 1.2  # the log loss of a typical theta
 
 
@@ -41,6 +42,19 @@ def draw_surface(
     """From pools of `scale` times the usual size. With no pooling, it is the exact surface."""
     if pooling is None:
         return Surface.of(problem, problem.known_log_z)
+    surface = Surface.of(problem, _stand_in(problem, pooling, rng, scale))
+    if (hidden := problem.of_missing_part) is None:
+        return surface
+    of_part = _stand_in(hidden, pooling_of_missing(hidden, pooling), rng, scale)
+    return dataclasses.replace(surface, log_data=of_part)
+
+
+def pooling_of_missing(hidden: Problem, pooling: Pooling) -> Pooling:
+    """At the centre of the whole model's."""
+    return pooling_at(hidden, np.asarray(pooling.anchors[0]), round_bits=_MISSING_ROUND_BITS)
+
+
+def _stand_in(problem: Problem, pooling: Pooling, rng: np.random.Generator, scale: int) -> StandIn:
     size = len(problem.start)
     passes = [scale * _passes(group, size) for group in problem.groups]
     drawn = map_batches(draw_pools, pooling, row_seeds(rng, max(passes)), 2)
@@ -48,8 +62,7 @@ def draw_surface(
         jax.tree.map(_joined, take(pool, slice(count)))
         for pool, count in zip(drawn, passes, strict=True)
     ]
-    stand_in = StandIn(pooling, pools, np.zeros(size), np.zeros((size, size)))
-    return Surface.of(problem, jax.device_put(stand_in))
+    return jax.device_put(StandIn(pooling, pools, np.zeros(size), np.zeros((size, size))))
 
 
 def least_work(problem: Problem) -> float:
@@ -82,9 +95,10 @@ def frozen_surface(
         }
 
     record = journal.step(_STAND_IN, compute)
-    stand_in = drawn(int(record["seed"])).log_z
-    assert isinstance(stand_in, StandIn)
-    return Surface.of(problem, stand_in.corrected(record["tilt"], record["curvature"]))
+    surface = drawn(int(record["seed"]))
+    assert isinstance(surface.log_z, StandIn)
+    corrected = surface.log_z.corrected(record["tilt"], record["curvature"])
+    return dataclasses.replace(surface, log_z=corrected)
 
 
 def across_modes(

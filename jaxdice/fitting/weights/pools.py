@@ -11,6 +11,8 @@ from jaxdice.annealing.schedule import Schedule, schedule
 from jaxdice.core.sharding import map_batches, row_seeds
 from jaxdice.draws.verdict import LONGER_ANNEALING, MIN_TRIALS, MISSED_MODES
 from jaxdice.fitting.problem import Problem, UnsuitableError
+from jaxdice.fitting.stand_in.pools import pooling_of_missing
+from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.fitting.weights.roulette import WEIGHTS_PER_TRIAL
 from jaxdice.fitting.weights.weights import LONGER, Weights
 from jaxdice.models.pools import Pooling, pooled_log_weights, states_in_a_pass
@@ -98,14 +100,22 @@ class _Measured(NamedTuple):
     weights: PoolWeights
 
 
-def pilot_pools(
+def pooled_likelihood(
+    problem: Problem, pooling: Pooling, thetas: np.ndarray, ess: float, budget: Budget
+) -> Likelihood:
+    """From a trial's worth of posterior draws, of which the last is the centre."""
+    denominator = _pilot(problem, pooling, thetas, ess, budget)
+    if (hidden := problem.of_missing_part) is None:
+        return Likelihood(denominator)
+    of_part = pooling_of_missing(hidden, pooling)
+    return Likelihood(denominator, _pilot(hidden, of_part, thetas, ess, budget))
+
+
+def _pilot(
     problem: Problem, pooling: Pooling, thetas: np.ndarray, ess: float, budget: Budget
 ) -> PoolWeights:
-    """From a trial's worth of posterior draws, of which the last is the centre.
-
-    More states lower all the noise, but every theta pays for them. Rounds and sweeps lower only
-    the common noise, and are paid for once.
-    """
+    """More states lower all the noise, but every theta pays for them. Rounds and sweeps lower
+    only the common noise, and are paid for once."""
     journal = budget.journal
     journal.progress("pilot")
     # A trial's error in a mean has a variance of about its own noise over the size of theta.

@@ -131,7 +131,7 @@ class Ising(Model):
 
     def summed_log_z(self, theta: PyTree, most_terms: int) -> LogZ | None:
         size = self.structure.num_sites
-        if size > _MOST_SUMMED_SITES or summation.summing_terms(size) > most_terms:
+        if size > _MOST_SUMMED_SITES or summation.summing_terms([2] * size) > most_terms:
             return None
         return jax.tree_util.Partial(_summed_log_z, self.structure)
 
@@ -267,4 +267,5 @@ def _summed_log_z(structure: Structure, theta: PyTree) -> jax.Array:
     ends = jnp.sort(structure.bonds, axis=1)
     upper = jnp.zeros((len(fields),) * 2, fields.dtype).at[ends[:, 0], ends[:, 1]].set(coupling)
     masked = jnp.sum(structure.design[:, 0] == 0)
-    return summation.summed_log_z(fields, upper, (-1, 1)) - masked * np.log(2)
+    own = jnp.column_stack([-fields, fields])
+    return summation.summed_log_z(own, upper, [(-1, 1)] * len(fields)) - masked * np.log(2)

@@ -3,6 +3,7 @@
 import abc
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, Float, Key
 
 from jaxdice.core.errors import InputError
@@ -35,6 +36,10 @@ class Core(abc.ABC):
 
     def parameter_names(self) -> tuple[str, ...] | None:
         """A name for each entry of theta. By default they come from its structure."""
+        return None
+
+    def prior_sds(self) -> np.ndarray | None:
+        """Those of its default prior, a normal about zero, if they are not all 10."""
         return None
 
     def sweep_cost(self) -> float:

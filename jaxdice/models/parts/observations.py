@@ -1,6 +1,6 @@
 """The independent observations in a state, and any part of them that is unobserved."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxdice.core.pytrees import PyTree, repeat
 from jaxdice.models.parts.core import Core
+from jaxdice.models.parts.normaliser import LogZ
 
 if TYPE_CHECKING:
     from jaxdice.models.model import Model
@@ -28,14 +29,17 @@ class Group(NamedTuple):
 
 
 class MissingPart(NamedTuple):
-    """The likelihood of incomplete data is the Z of `model` over that of the whole."""
+    """The likelihood of incomplete data is the Z of `model`, or else `log_z`, over that of the
+    whole."""
 
     state: PyTree  # with the missing entries at some value
-    model: "Model"  # of those entries alone, with the same density
-    labels: list[tuple[str, ...]]  # of each
-    log_odds: Callable[[np.ndarray, Any], np.ndarray]  # of each, given theta and a state's others
-    observed_design: Callable[[], tuple | None]  # `conditional_design`, for the other entries
-    as_observed: Callable[[Any], Any]  # gives any state's missing entries the values of `state`
+    model: "Model | None" = None  # of those entries alone, with the same density
+    labels: Sequence[tuple[str, ...]] = ()  # of each one whose chance is reported
+    log_odds: Callable[[np.ndarray, Any], np.ndarray] | None = None  # given theta and the others
+    observed_design: Callable[[], tuple | None] = lambda: None  # see `conditional_design`
+    as_observed: Callable[[Any], Any] = lambda state: state  # with the gaps that `state` has
+    log_z: LogZ | None = None  # if it is summed
+    rows: PyTree = None  # the state of `model`, if it is of only some of the observations
 
 
 class Observations(Core):

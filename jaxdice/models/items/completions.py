@@ -1,0 +1,71 @@
+"""The density of a table with gaps, summed over every way to fill them in.
+
+That sum is the numerator of the likelihood, if answers are missing at random.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+
+from jaxdice.core.pytrees import full_precision, pytree
+from jaxdice.models.items.layout import Layout
+
+_ALWAYS_SUMMED = 128  # completions of a row, which are no more than a pool's states
+_MOST_NUMBERS = 2**24  # in the statistics of all completions
+
+
+class _Block(NamedTuple):
+    """Distinct rows that have about as many completions each."""
+
+    gains: np.ndarray  # (rows, completions, parameters): in the statistics, over scores of 0
+    is_real: np.ndarray  # and not padding
+    counts: np.ndarray  # of each row
+
+
+@pytree
+class SummedAnswers:
+    """A function of theta."""
+
+    totals: np.ndarray  # of the statistics, with each gap at 0
+    blocks: list[_Block]
+
+    @classmethod
+    def of(cls, layout: Layout, answers: np.ndarray) -> "SummedAnswers":
+        rows, counts = np.unique(answers[(answers < 0).any(axis=1)], axis=0, return_counts=True)
+        bits = np.ceil(np.log2(_completions(layout, rows)))
+        blocks = [_block(layout, rows[bits == k], counts[bits == k]) for k in np.unique(bits)]
+        return jax.device_put(cls(layout.statistics(answers).sum(axis=0, dtype=float), blocks))
+
+    @full_precision
+    def __call__(self, theta: jax.Array) -> jax.Array:
+        total = theta @ self.totals.astype(theta.dtype)
+        for gains, is_real, counts in self.blocks:
+            terms = jnp.where(is_real, gains @ theta.astype(gains.dtype), -jnp.inf)
+            total += logsumexp(terms, axis=1).astype(theta.dtype) @ counts
+        return total
+
+
+def is_too_costly(layout: Layout, answers: np.ndarray) -> np.ndarray:
+    """For each row, whether to estimate its sum. None is, if all can be summed."""
+    completions = _completions(layout, np.unique(answers, axis=0))
+    numbers = completions[completions > _ALWAYS_SUMMED].sum() * len(layout.prior_sds())
+    return (_completions(layout, answers) > _ALWAYS_SUMMED) & (numbers > _MOST_NUMBERS)
+
+
+def _completions(layout: Layout, rows: np.ndarray) -> np.ndarray:
+    return np.where(rows < 0, layout.sizes, 1).prod(axis=1, dtype=float)
+
+
+def _block(layout: Layout, rows: np.ndarray, counts: np.ndarray) -> _Block:
+    completions = _completions(layout, rows).astype(int)
+    is_real = np.arange(completions.max()) < completions[:, None]
+    filled = np.repeat(rows[:, None], completions.max(), axis=1)
+    for row, own, count in zip(rows, filled, completions, strict=True):
+        gaps = np.flatnonzero(row < 0)
+        own[:count, gaps] = list(itertools.product(*(range(layout.sizes[gap]) for gap in gaps)))
+    gains = layout.statistics(filled) - layout.statistics(rows)[:, None]
+    return _Block(gains, is_real, counts)

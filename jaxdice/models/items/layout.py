@@ -1,0 +1,83 @@
+"""Where each parameter of an item network lies in theta.
+
+Item i has a score x from 0 to its top. Theta holds the thresholds t_{i,1}, ..., t_{i,top}, item by
+item, and then the couplings b of the pairs (1, 2), (1, 3), ..., (2, 3), ...
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+_THRESHOLD_SD = 3.0  # for each point of the score
+_COUPLING_SD = 1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    tops: tuple[int, ...]
+
+    @property
+    def num_items(self) -> int:
+        return len(self.tops)
+
+    @property
+    def num_thresholds(self) -> int:
+        return sum(self.tops)
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of levels of each item."""
+        return [top + 1 for top in self.tops]
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The item of each threshold."""
+        return np.repeat(np.arange(self.num_items), self.tops)
+
+    @property
+    def scores(self) -> np.ndarray:
+        """The score of each threshold."""
+        return np.concatenate([np.arange(1, size) for size in self.sizes])
+
+    @property
+    def is_level(self) -> np.ndarray:
+        """(items, scores): whether the item has that score."""
+        return np.arange(max(self.sizes)) <= np.array(self.tops)[:, None]
+
+    @property
+    def threshold_places(self) -> np.ndarray:
+        """(items, scores). Where there is no threshold, it is -1."""
+        places = np.full(self.is_level.shape, -1, np.int32)
+        places[self.owners, self.scores] = np.arange(self.num_thresholds)
+        return places
+
+    @property
+    def coupling_places(self) -> np.ndarray:
+        """(items, items), with -1 on the diagonal."""
+        first, second = np.triu_indices(self.num_items, 1)
+        places = np.full((self.num_items,) * 2, -1, np.int32)
+        places[first, second] = places[second, first] = self.num_thresholds + np.arange(len(first))
+        return places
+
+    def split(self, theta: Any) -> tuple[Any, Any]:
+        """Thresholds (items, scores) and symmetric couplings, with 0 where there is none."""
+        padded = (np if isinstance(theta, np.ndarray) else jnp).pad(theta, (0, 1))
+        return padded[self.threshold_places], padded[self.coupling_places]
+
+    def statistics(self, states: Any) -> Any:
+        """Their product with theta is the log density. A missing answer, -1, adds nothing."""
+        arrays = np if isinstance(states, np.ndarray) else jnp
+        x = arrays.maximum(states, 0).astype(np.float32)
+        # Products with columns of the identity are far quicker than indexing.
+        first, second = (
+            np.eye(self.num_items, dtype=np.float32)[:, np.append(self.owners, ends)]
+            for ends in np.triu_indices(self.num_items, 1)
+        )
+        scores = np.pad(self.scores, (0, first.shape[1] - self.num_thresholds)).astype(np.float32)
+        return arrays.where(scores > 0, x @ first == scores, (x @ first) * (x @ second))
+
+    def prior_sds(self) -> np.ndarray:
+        pairs = self.num_items * (self.num_items - 1) // 2
+        return np.append(_THRESHOLD_SD * self.scores, np.full(pairs, _COUPLING_SD))
