@@ -10,7 +10,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,6 +66,8 @@ def dropouts(folder, table):
 
 def pseudo_posterior(model, scores, exact, steps=2000):
     """Draws by NUTS, with the product of each item's conditional law as the likelihood."""
+    import blackjax  # which starts JAX, so it comes after setup()
+
     layout, sds = model.layout, model.prior_sds()
     levels = np.arange(max(layout.sizes))
     factor = np.linalg.cholesky(np.cov(exact.draws.flat_theta.T))
