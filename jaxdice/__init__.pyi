@@ -1,10 +1,11 @@
-from .annealing.ais import ais as ais
 from .annealing.kernels import from_blackjax as from_blackjax
 from .annealing.kernels import gibbs as gibbs
 from .annealing.kernels import hmc as hmc
 from .annealing.kernels import metropolis as metropolis
 from .annealing.kernels import random_walk as random_walk
 from .annealing.schedule import schedule as schedule
+from .annealing.sources import ais as ais
+from .annealing.sources import smc as smc
 from .checking.report import check_model as check_model
 from .core.distributions import Distribution as Distribution
 from .core.distributions import bernoulli as bernoulli
@@ -29,6 +30,7 @@ from .estimators.averages import iae as iae
 from .estimators.averages import lyne as lyne
 from .estimators.averages import multilevel as multilevel
 from .estimators.base import Estimator as Estimator
+from .estimators.block_poisson import block_poisson as block_poisson
 from .estimators.fce import fce as fce
 from .estimators.rbbce import averaged_rbbce as averaged_rbbce
 from .estimators.rbbce import rbbce as rbbce

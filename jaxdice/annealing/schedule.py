@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import Scalar, pytree, require, require_count
 
 
@@ -21,16 +22,28 @@ class Schedule:
         progress = jnp.clip(jnp.asarray(progress, jnp.float32), 0, 1)
         if self.knots is None:
             return progress ** jnp.asarray(self.power, jnp.float32)
-        grid = jnp.linspace(0, 1, len(self.knots), dtype=jnp.float32)
-        return jnp.interp(progress, grid, self.knots).astype(jnp.float32)
+        place = progress * (len(self.knots) - 1)
+        below = jnp.minimum(place.astype(jnp.int32), len(self.knots) - 2)
+        low = self.knots[below]
+        high = self.knots[below + 1]
+        return jnp.minimum(low + (place - below) * (high - low), high).astype(jnp.float32)
 
     def at_step(self, step: Scalar) -> jax.Array:
         """Step 0 is the base and step `sweeps + 1` the target."""
         return jnp.where(step > self.sweeps, 1, self.at_progress(step / (self.sweeps + 1)))
 
 
-def schedule(sweeps: Scalar, *, power: Scalar = 1.0) -> Schedule:
+@pytree
+class ToBeTuned(Schedule):
+    """A linear schedule, which asks its source to space it anew."""
+
+
+def schedule(sweeps: Scalar, *, power: Scalar = 1.0, tuned: bool = False) -> Schedule:
     """Inverse temperatures (k / (sweeps + 1))**power, with one sweep at each.
+
+    Args:
+        tuned: `ais` and `smc` then space the temperatures from a pilot, at each value of the
+            parameters. The source's `schedule_at(params)` gives that schedule, to keep.
 
     Examples:
         >>> [float(jaxdice.schedule(3, power=2).at_step(step)) for step in range(5)]
@@ -38,11 +51,19 @@ def schedule(sweeps: Scalar, *, power: Scalar = 1.0) -> Schedule:
     """
     require_count("sweeps", sweeps, least=0)
     require("power", power, lambda a: (a > 0) & np.isfinite(a), "positive and finite")
-    return Schedule(jnp.asarray(sweeps, jnp.int32), jnp.asarray(power, jnp.float32))
+    if tuned:
+        require("power", power, lambda a: a == 1, "left out of a tuned schedule")
+    kind = ToBeTuned if tuned else Schedule
+    return kind(jnp.asarray(sweeps, jnp.int32), jnp.asarray(power, jnp.float32))
 
 
 def as_schedule(value: Any) -> Schedule:
     """From a schedule, a number of sweeps, or the intermediate inverse temperatures."""
+    if isinstance(value, ToBeTuned):
+        raise InputError(
+            "Only jaxdice.ais and jaxdice.smc tune a schedule. Give it to one of them, and pass "
+            "that source's schedule_at(params) here."
+        )
     if isinstance(value, Schedule):
         return value
     if np.ndim(value) == 0:

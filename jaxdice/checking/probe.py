@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.annealing.ais import Ais, Path
+from jaxdice.annealing.ais import Ais
+from jaxdice.annealing.path import Path
 from jaxdice.annealing.schedule import Schedule
 from jaxdice.core.distributions import total_log_prob
 from jaxdice.core.pytrees import PyTree, as_float, full_precision, take

@@ -13,7 +13,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -66,6 +66,8 @@ class Estimator(abc.ABC):
         >>> round(float(estimates.mean().value()), 1)
         1.0
     """
+
+    takes_zero_weights: ClassVar[bool] = False  # or else one makes the estimate NaN
 
     def __call__(
         self,
@@ -212,10 +214,16 @@ def read_weight(estimator: Estimator, trial: Trial, fold: Fold, log_weight: jax.
     carry, wanted = estimator.step(
         trial, fold.memory, old.carry, old.cursor, log_weight - reference
     )
-    status = jnp.maximum(old.status, weight_status(log_weight))
+    status = jnp.maximum(old.status, _status_of(estimator, log_weight))
     wants_more = wanted & (old.cursor + 1 < estimator.num_weights(trial.n)) & (status == 0)
     num_read = jnp.maximum(old.num_read, old.cursor + 1)
     return Reading(_like(old.carry, carry), old.cursor + 1, wants_more, reference, status, num_read)
+
+
+def _status_of(estimator: Estimator, log_weight: jax.Array) -> jax.Array:
+    if estimator.takes_zero_weights:
+        log_weight = jnp.where(log_weight == -jnp.inf, 0, log_weight)
+    return weight_status(log_weight)
 
 
 def close_pass(estimator: Estimator, trial: Trial, fold: Fold, fresh: Fold) -> Fold:
@@ -298,7 +306,7 @@ def _like(template: PyTree, tree: PyTree) -> Any:
 def _estimate_from_array(estimator: Estimator, trial: Trial, log_weights: jax.Array) -> Signed:
     count = estimator.num_weights(trial.n)
     size = log_weights.size
-    usable = jnp.all(jnp.isfinite(log_weights) | (jnp.arange(size) >= count))
+    usable = jnp.all((_status_of(estimator, log_weights) == 0) | (jnp.arange(size) >= count))
     estimate = estimator.on_array(trial, log_weights)
     return signed.fail_where(~usable | (count > size) | (trial.n < 0), estimate)
 

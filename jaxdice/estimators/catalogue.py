@@ -2,6 +2,7 @@
 
 from jaxdice.estimators import averages
 from jaxdice.estimators.base import Estimator
+from jaxdice.estimators.block_poisson import block_poisson
 from jaxdice.estimators.fce import fce
 from jaxdice.estimators.rbbce import averaged_rbbce, rbbce
 from jaxdice.estimators.taylor import taylor
@@ -14,5 +15,6 @@ ESTIMATORS: dict[str, Estimator] = {
     "lyne": averages.lyne,
     "multilevel": averages.multilevel,
     "taylor": taylor,
+    "block_poisson": block_poisson,
     "biased": averages.biased,
 }

@@ -6,37 +6,28 @@ Z < 2c, and a finite variance needs about c >= E[w^2] / E[w]. So c must come fro
 pilot at the same parameters.
 """
 
-from typing import NamedTuple
-
 import jax
-import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
 from jaxdice.core import signed
-from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import Scalar, pytree, require_count, static
 from jaxdice.core.signed import Signed
 from jaxdice.core.stopping import Stopping, geometric
-from jaxdice.estimators.base import Estimator, Trial
-
-
-class Series(NamedTuple):
-    product: Signed
-    total: Signed
+from jaxdice.estimators.base import Trial
+from jaxdice.estimators.centred import Centred, Series
 
 
 @pytree
-class Taylor(Estimator):
+class Taylor(Centred):
+    name = "taylor"
+    pilot_weights = 10
+
     log_centre: Scalar | None = None
     rotations: int = static(default=16)
 
     def check_options(self) -> None:
         require_count("rotations", self.rotations)
-        if self.log_centre is None:
-            raise InputError(
-                "The Taylor estimator needs a centre from an independent pilot: use "
-                "jaxdice.taylor.with_options(log_centre=jaxdice.taylor.centre(pilot_log_weights))."
-            )
+        super().check_options()
 
     @staticmethod
     def centre(pilot_log_weights: jax.Array) -> jax.Array:
@@ -49,13 +40,6 @@ class Taylor(Estimator):
     def num_rotations(self) -> int:
         return self.rotations
 
-    def log_origin(self, first_log_weight: jax.Array) -> jax.Array:
-        return jnp.asarray(self.log_centre, first_log_weight.dtype)
-
-    def begin(self, dtype: jnp.dtype, max_records: int) -> tuple[None, Series]:
-        one = signed.positive(jnp.zeros((), dtype))
-        return None, Series(one, one)
-
     def step(
         self, trial: Trial, memory: None, carry: Series, index: jax.Array, log_weight: jax.Array
     ) -> tuple[Series, bool]:
@@ -63,9 +47,6 @@ class Taylor(Estimator):
         product = Signed(-carry.product.sign * factor.sign, carry.product.log_abs + factor.log_abs)
         term = signed.scale(product, -trial.stopping.log_survival(index))
         return Series(product, signed.add(carry.total, term)), True
-
-    def finish(self, trial: Trial, memory: None, carry: Series) -> Signed:
-        return carry.total
 
 
 taylor = Taylor()

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.annealing.ais import Ais, Path, as_path
+from jaxdice.annealing.ais import Ais
 from jaxdice.annealing.kernels import Kernel
+from jaxdice.annealing.path import Path, as_path
 from jaxdice.annealing.schedule import as_schedule
 from jaxdice.core.distributions import Categorical, total_log_prob
 from jaxdice.core.errors import InputError

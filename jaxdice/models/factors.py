@@ -110,6 +110,9 @@ class ProductSource(WeightSource):
     def num_factors(self) -> int:
         return self.factors.count * self.inner.num_factors()
 
+    def samples_per_draw(self) -> int:
+        return self.inner.samples_per_draw()
+
     def cpu_lanes(self) -> int:
         return max(8 * self.inner.cpu_lanes() // self.factors.count, 1)
 

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.annealing.ais import Ais, Path
+from jaxdice.annealing.ais import Ais
+from jaxdice.annealing.path import Path
 from jaxdice.core.errors import InputError
 from jaxdice.core.labels import in_order, is_frame, is_pandas, plain_values
 from jaxdice.core.pytrees import PyTree, require_pytree
@@ -85,7 +86,7 @@ def weight_source(model: Model) -> WeightSource | None:
 def annealing_path(model: Model) -> Path | None:
     """The density, base and kernel, if the model's weights come from `jaxdice.ais`."""
     source = weight_source(model)
-    return source.path if isinstance(source, Ais) else None
+    return source.path if isinstance(source, Ais) and isinstance(source.path, Path) else None
 
 
 def log_z_function(model: Model, theta: PyTree, most_terms: int = 0) -> LogZ | None:

@@ -89,6 +89,14 @@ class WeightSource(abc.ABC):
         """How many independent factors Z has."""
         return 1
 
+    def samples_per_draw(self) -> int:
+        """What a study charges for one draw."""
+        return 1
+
+    def samples_in_pilot(self) -> float:
+        """What a study charges for `prepare`, once at each level."""
+        return 0.0
+
     def cpu_lanes(self) -> int:
         """The number of lanes that runs fastest on one core."""
         return 256
