@@ -7,17 +7,37 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxdice.plots.canvas import ALERT, colour, label, panels
+from jaxdice.plots.curves import Curves, Rows, run_label
 
-Rows = Sequence[dict[str, Any]]
 _MOST_PARAMETERS = 6
+_AXES = {
+    "relative_rmse": ("RMSE / (1/Z)", "log"),
+    "relative_bias": ("bias / (1/Z)", "linear"),
+    "variance_times_cost": ("relative variance × samples", "log"),
+    "positive_fraction": ("fraction positive", "linear"),
+}
 
 
 def study_panels(rows: Rows, level: str) -> Figure:
-    figure, grid = panels(1, 3, 4.0, 3.4)
-    _curves(grid[0, 0], rows, level, "relative_rmse", "RMSE / (1/Z)", "log")
-    _curves(grid[0, 1], rows, level, "variance_times_cost", "relative variance × samples", "log")
-    _curves(grid[0, 2], rows, level, "positive_fraction", "fraction positive")
-    return _with_legend(figure, grid[0, 2], rows)
+    return model_panels([Curves(rows, level)])
+
+
+def efficiency_panels(rows: Rows, level: str) -> Figure:
+    columns = ("relative_bias", "variance_times_cost", "positive_fraction")
+    return model_panels([Curves(rows, level)], columns)
+
+
+def model_panels(models: Sequence[Curves], columns: Sequence[str] = tuple(_AXES)) -> Figure:
+    """A row of panels for each model. Bias has a panel where log Z is known."""
+    rows = [row for model in models for row in model.rows]
+    if all(row.get("relative_bias") is None for row in rows):
+        columns = [column for column in columns if column != "relative_bias"]
+    figure, grid = panels(len(models), len(columns), 4.0, 3.4)
+    for line, model in zip(grid, models, strict=True):
+        for axes, column in zip(line, columns, strict=True):
+            _curves(axes, model, column, *_AXES[column])
+        line[0].set_title(label(model.title), loc="left")
+    return _with_legend(figure, grid[0, -1], rows)
 
 
 def error_panels(rows: Rows, level: str) -> Figure:
@@ -25,39 +45,30 @@ def error_panels(rows: Rows, level: str) -> Figure:
     names = [row["estimator"] for row in rows]
     reference = "rbbce" if "rbbce" in names else names[0]
     baseline = {row[level]: row["relative_rmse"] for row in rows if row["estimator"] == reference}
+    curves = Curves(rows, level)
     figure, grid = panels(1, 3, 3.8, 3.2)
-    _curves(grid[0, 0], rows, level, "relative_rmse", "RMSE / (1/Z)", "log")
+    _curves(grid[0, 0], curves, "relative_rmse", *_AXES["relative_rmse"])
     title = f"RMSE relative to {label(reference)}"
-    _curves(grid[0, 1], rows, level, "relative_rmse", title, "log", baseline)
-    _curves(grid[0, 2], rows, level, "positive_fraction", "fraction positive")
+    _curves(grid[0, 1], curves, "relative_rmse", title, "log", baseline)
+    _curves(grid[0, 2], curves, "positive_fraction", *_AXES["positive_fraction"])
     return _with_legend(figure, grid[0, 2], rows)
 
 
-def efficiency_panels(rows: Rows, level: str) -> Figure:
-    figure, grid = panels(1, 2, 4.8, 3.6)
-    _curves(grid[0, 0], rows, level, "variance_times_cost", "relative variance × samples", "log")
-    _curves(grid[0, 1], rows, level, "positive_fraction", "fraction positive")
-    return _with_legend(figure, grid[0, 1], rows)
-
-
-def run_label(row: dict[str, Any], swept: Sequence[str]) -> str:
-    return ", ".join(
-        str(row[key]) if isinstance(row[key], str) else f"{key}={row[key]}" for key in swept
-    )
-
-
-def sweep_panels(rows: Rows, swept: Sequence[str], level: str | None) -> Figure:
-    if level is not None:
-        done = [row for row in rows if "estimator" in row]
-        named = [
-            row | {"estimator": f"{row['estimator']}, {run_label(row, swept)}"} for row in done
-        ]
-        return efficiency_panels(named, level)
-    runs = {row["run"]: label(run_label(row, swept)) for row in rows}
-    place = {run: number for number, run in enumerate(runs)}
+def sweep_panels(rows: Rows, swept: Sequence[str]) -> Figure:
+    """Of posteriors. Runs that differ in their seed alone share a line."""
+    others = [key for key in swept if key != "seed"]
+    settings = {row["run"]: label(run_label(row, others) or "every seed") for row in rows}
+    lines = {name: [run for run in settings if settings[run] == name] for name in settings.values()}
+    place = {
+        run: number + 0.6 * ((k + 0.5) / len(runs) - 0.5)
+        for number, runs in enumerate(lines.values())
+        for k, run in enumerate(runs)
+    }
     names = list(dict.fromkeys(row["parameter"] for row in rows if "parameter" in row))
     names = names[:_MOST_PARAMETERS]
-    figure, grid = panels(1, len(names) + 1, 3.6, min(1.4 + 0.3 * len(runs), 30))
+    figure, grid = panels(
+        1, len(names) + 1, 3.6, min(1.4 + 0.3 * len(lines) + 0.05 * len(place), 30)
+    )
     for axes, name in zip(grid.flat, names, strict=False):
         own = [row for row in rows if row.get("parameter") == name and row["mcse"] is not None]
         for row in own:
@@ -69,44 +80,60 @@ def sweep_panels(rows: Rows, swept: Sequence[str], level: str | None) -> Figure:
         if exact:
             axes.plot(*np.transpose(exact), "|", color="black", ms=18, label="exact")
         axes.set_xlabel(f"{label(name)}: mean ± 2 MCSE")
-    rates = [min(row.get("ess_per_second", 0) for row in rows if row["run"] == run) for run in runs]
-    grid[0, -1].barh(list(place.values()), rates, color=colour(0))
-    grid[0, -1].set_xlabel("effective draws a second")
+    rates = {
+        run: min(row.get("ess_per_second", 0) for row in rows if row["run"] == run) for run in place
+    }
+    medians = [np.median([rates[run] for run in runs]) for runs in lines.values()]
+    grid[0, -1].barh(range(len(lines)), medians, color=colour(0))
+    grid[0, -1].set_xlabel("effective draws a second" + " (median)" * ("seed" in swept))
     for axes in grid.flat:
-        axes.set_yticks(
-            list(place.values()), list(runs.values()) if axes is grid[0, 0] else [""] * len(runs)
-        )
-        axes.set_ylim(len(runs) - 0.5, -0.5)
+        axes.set_yticks(range(len(lines)), lines if axes is grid[0, 0] else [""] * len(lines))
+        axes.set_ylim(len(lines) - 0.5, -0.5)
     figure.suptitle("black: exact, where known; orange: not trustworthy", size=9)
     return figure
 
 
 def _curves(
     axes: Any,
-    rows: Rows,
-    level: str,
+    curves: Curves,
     column: str,
     title: str,
-    scale: str = "linear",
+    scale: str,
     divisors: dict[float, float] | None = None,
 ) -> None:
     """A curve for each estimator, in a band of its intervals."""
-    for index, name in enumerate(dict.fromkeys(row["estimator"] for row in rows)):
-        own = [row for row in rows if row["estimator"] == name and row[column] is not None]
-        places = np.array([row[level] for row in own])
-        keys = [column + end for end in ("", "_low", "_high")]
-        values = np.array([[row.get(key) for row in own] for key in keys], float)
-        values /= [divisors[place] or np.nan for place in places] if divisors else 1
-        shade = colour(index)
-        style = "--" if name == "biased" else "o-"
-        axes.plot(places, values[0], style, ms=3, color=shade, label=label(name))
-        axes.fill_between(places, values[1], values[2], color=shade, alpha=0.2, linewidth=0)
-        if column != "positive_fraction":
-            marked = np.array([bool(row.get("few_trials_dominate")) for row in own], bool)
-            axes.plot(places[marked], values[0, marked], "o", ms=6, mec=shade, mfc="white")
-        if np.any(values[0] > 0):
+    for index, name in enumerate(dict.fromkeys(row["estimator"] for row in curves.rows)):
+        rows = [row for row in curves.rows if row["estimator"] == name]
+        own = curves._replace(rows=rows)
+        is_biased = rows[0].get("charged_for_spread_alone", name == "biased")
+        style = {"color": colour(index), "label": label(name)}
+        values = _curve(axes, own, column, divisors, "--" if is_biased else "o-", style)
+        if np.any(values > 0):
             axes.set_yscale(scale)
-    axes.set(xlabel=level, ylabel=title)
+        if is_biased and column == "relative_rmse":
+            has_both = _curve(axes, own, "full_rmse", divisors, ":", {"color": colour(index)}).size
+            title = title.split("\n")[0] + "\ndashed: spread alone"
+            title += "; dotted: with bias" if has_both else ""
+    if column == "relative_bias":
+        axes.axhline(0, color="black", linewidth=0.5)
+    axes.set(xlabel=curves.level, ylabel=title)
+
+
+def _curve(
+    axes: Any, curves: Curves, column: str, divisors: dict | None, line: str, style: dict
+) -> np.ndarray:
+    rows = [row for row in curves.rows if row.get(column) is not None]
+    places = np.array([row[curves.level] for row in rows])
+    keys = [column + end for end in ("", "_low", "_high")]
+    values, low, high = np.array([[row.get(key) for row in rows] for key in keys], float) / (
+        [divisors[place] or np.nan for place in places] if divisors else 1
+    )
+    axes.plot(places, values, line, ms=3, **style)
+    axes.fill_between(places, low, high, color=style["color"], alpha=0.2, linewidth=0)
+    if column != "positive_fraction":
+        marked = np.array([bool(row.get("few_trials_dominate")) for row in rows], bool)
+        axes.plot(places[marked], values[marked], "o", ms=6, mec=style["color"], mfc="white")
+    return values
 
 
 def _with_legend(figure: Figure, axes: Any, rows: Rows) -> Figure:

@@ -37,7 +37,7 @@ def load_config(path: Path, overrides: Mapping[str, Any] | Sequence[str] = ()) -
         if key.startswith("sweep."):
             sweep[key.removeprefix("sweep.").strip('"')] = value
         else:
-            sweep.pop(key, None)
+            _stop_sweeping(sweep, key)
             assign(raw, key, value)
     try:
         config = validate(raw)
@@ -81,7 +81,7 @@ def expand_sweep(config: Config) -> list[tuple[dict[str, Any], Config | InputErr
     for values in itertools.product(*config.sweep.values()):
         settings = dict(zip(config.sweep, values, strict=True))
         raw = copy.deepcopy(base)
-        for key, value in settings.items():
+        for key, value in _apart(settings):
             if key.split(".")[0] in ("sweep", "kind"):
                 raise InputError(f"{shown(key)} cannot be swept. Remove it from [sweep].")
             assign(raw, key, copy.deepcopy(value))
@@ -93,6 +93,36 @@ def expand_sweep(config: Config) -> list[tuple[dict[str, Any], Config | InputErr
     if len(faults) == len(runs):
         raise faults[0]
     return runs
+
+
+def joined_keys(name: str) -> list[str]:
+    """In [sweep], keys that vary together are joined by commas, as in "weights, levels"."""
+    return [key.strip() for key in name.split(",")]
+
+
+def _apart(settings: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in settings.items():
+        keys = joined_keys(name)
+        if len(keys) == 1:
+            yield name, value
+        elif isinstance(value, list) and len(value) == len(keys):
+            yield from zip(keys, value, strict=True)
+        else:
+            raise InputError(
+                f"[sweep] joins {len(keys)} keys in {shown(name)}, so each of its entries must "
+                f"list {len(keys)} values."
+            )
+
+
+def _stop_sweeping(sweep: dict[str, Any], key: str) -> None:
+    sweep.pop(key, None)
+    for name in sweep:
+        parts = joined_keys(name)
+        if len(parts) > 1 and any(f"{key}.".startswith(f"{part}.") for part in parts):
+            raise InputError(
+                f"{shown(key)} cannot be set alone, since [sweep] varies {shown(name)} together. "
+                "Change it in a copy of the config."
+            )
 
 
 def _unused_sections(config: Config) -> set[str]:

@@ -13,14 +13,14 @@ import numpy as np
 
 import jaxdice
 from jaxdice.core.fingerprints import fingerprint, values_fingerprint
-from jaxdice.core.pytrees import take
+from jaxdice.core.pytrees import PyTree, take
 from jaxdice.core.stopping import Stopping
 from jaxdice.estimators.base import Estimator
-from jaxdice.estimators.taylor import Taylor
+from jaxdice.estimators.centred import lacks_centre
 from jaxdice.fitting.problem import Problem
 from jaxdice.models.model import annealing_path, is_users
 from jaxdice.roulette.reciprocal import reciprocal_z
-from jaxdice.studies.variance import Levels
+from jaxdice.roulette.source import WeightSource
 
 _THETAS = 8
 _TRIALS = 8
@@ -79,17 +79,17 @@ def describe_model(problem: Problem) -> dict[str, Any]:
     return _description(part, everything, problem.start, np.append(problem.start, found))
 
 
-def describe_weights(levels: Levels) -> dict[str, Any]:
+def describe_weights(source: WeightSource, params: PyTree) -> dict[str, Any]:
     def draws(key: jax.Array) -> jax.Array:
-        each = jax.vmap(jax.vmap(levels.source, (0, None)), (None, 0))
-        return each(jax.random.split(key, _TRIALS), levels.params)
+        each = jax.vmap(jax.vmap(source, (0, None)), (None, 0))
+        return each(jax.random.split(key, _TRIALS), params)
 
     key = jax.random.key(0)
     return _description("imported weights", draws, key, jax.jit(draws)(key))
 
 
 def describe_estimator(estimator: Estimator, stopping: Stopping) -> dict[str, Any]:
-    if isinstance(estimator, Taylor) and estimator.log_centre is None:
+    if lacks_centre(estimator):
         estimator = estimator.with_options(log_centre=0.5)
 
     def trials(key: jax.Array) -> tuple:

@@ -57,8 +57,7 @@ def _posterior_job(config: PosteriorStudy, inputs: Path, say: Callable[[str], No
 
 
 def _variance_job(config: VarianceStudy, inputs: Path) -> Job:
-    methods = variance_config.build_methods(config, inputs)
-    levels = variance_config.build_levels(config, inputs)
+    levels, methods = variance_config.build_study(config, inputs)
 
     def work(journal: Journal, place: Workspace) -> Summary:
         study = variance.run_study(
@@ -67,7 +66,10 @@ def _variance_job(config: VarianceStudy, inputs: Path) -> Job:
         summary: Summary = {"kind": "variance", "level_name": study.level_name}
         return summary | {"seconds": journal.elapsed, "table": study.table}
 
-    code = [fingerprints.describe_weights(levels)] if isinstance(config.weights, Imported) else []
+    code = []
+    if isinstance(config.weights, Imported):
+        source = next(iter(methods.values())).source
+        code.append(fingerprints.describe_weights(source, levels.params))
     for entry, method in zip(config.estimators, methods.values(), strict=True):
         if ":" in entry.name:
             code.append(fingerprints.describe_estimator(method.estimator, method.stopping))

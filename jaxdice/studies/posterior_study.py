@@ -10,6 +10,8 @@ import numpy as np
 from jaxdice.core.distributions import Uniform
 from jaxdice.core.errors import InputError, RefusalError
 from jaxdice.draws.verdict import Check
+from jaxdice.estimators.catalogue import ESTIMATORS
+from jaxdice.estimators.centred import Centred
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.checks.judge import judge
 from jaxdice.fitting.driver import run_fit
@@ -114,9 +116,10 @@ class PosteriorJob:
             sweeps = None if config.method == "exchange" else max(config.annealing.sweeps, 1)
             scale = as_scale("step_size", step_size)
             return exchange.Exchange(problem.model, problem.data, problem.prior, scale, sweeps)
-        if config.estimator.name == "taylor":
+        if isinstance(ESTIMATORS.get(config.estimator.name), Centred):
             raise InputError(
-                "taylor needs a pilot at each theta, so chains cannot use it. Choose rbbce."
+                f"{config.estimator.name} needs a pilot at each theta, so chains cannot use it. "
+                "Choose rbbce."
             )
         estimator, law = parts.build_estimator(config.estimator, folder)
         likelihood = self.weights.on_device(law)

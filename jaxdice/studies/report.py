@@ -5,13 +5,15 @@ from pathlib import Path
 from typing import Any
 
 from jaxdice.core.text import plain, table
+from jaxdice.plots.curves import run_label
 from jaxdice.posterior.result import Posterior
 from jaxdice.predictive.goodness import rows_of
 from jaxdice.storage.atomic import as_csv
 from jaxdice.storage.owned import write_own
 from jaxdice.storage.results import load_posterior, load_results
 from jaxdice.storage.workspace import RUNS
-from jaxdice.studies.variance import describe_rows
+from jaxdice.studies.pooling import curves_by_model
+from jaxdice.studies.variance_text import describe_rows
 
 Files = dict[str, bytes]  # by name
 
@@ -48,10 +50,12 @@ def table_files(summary: dict[str, Any], folder: Path, format: str = "png") -> F
     if summary["kind"] == "variance":
         figures["error"] = studies.error_panels(rows, summary["level_name"])
         figures["efficiency"] = studies.efficiency_panels(rows, summary["level_name"])
+    elif "level_name" in summary:
+        figures["sweep"] = studies.model_panels(curves_by_model(summary))
     else:
         swept = summary["swept"]
-        figures["sweep"] = studies.sweep_panels(rows, swept, summary.get("level_name"))
-        with_chains = {studies.run_label(row, swept): row["run"] for row in rows if "r_hat" in row}
+        figures["sweep"] = studies.sweep_panels(rows, swept)
+        with_chains = {run_label(row, swept): row["run"] for row in rows if "r_hat" in row}
         if 0 < len(with_chains) <= 6:
             runs = {
                 label: load_posterior(folder / RUNS / run) for label, run in with_chains.items()
@@ -82,9 +86,17 @@ def describe(folder: Path) -> str:
         return repr(load_posterior(folder))
     warnings = [f"warning: {plain(warning)}" for warning in summary.get("warnings", ())]
     if "level_name" in summary:
-        return "\n".join([describe_rows(summary["table"]), *warnings])
+        return "\n".join([_describe_studies(summary), *warnings])
     hidden = ("run", "q2.5", "median", "q97.5")
     rows = [
         {key: value for key, value in row.items() if key not in hidden} for row in summary["table"]
     ]
     return "\n".join([table(rows), *warnings])
+
+
+def _describe_studies(summary: dict[str, Any]) -> str:
+    """Models whose levels have different names get a table each."""
+    tables: dict[str | None, list] = {}
+    for row in summary["table"]:
+        tables.setdefault(summary.get("level_names", {}).get(row.get("run")), []).append(row)
+    return "\n\n".join(map(describe_rows, tables.values()))

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from jaxdice.core.errors import shown, suggestion
 from jaxdice.estimators.catalogue import ESTIMATORS
@@ -208,23 +208,91 @@ class PosteriorStudy(Study):
         return {"fit", "estimator"} | ({"annealing"} if self.method == "exchange" else set())
 
 
-class LognormalWeights(Section):
+class StudyAnnealing(Annealing):
+    tuned: bool | None = None
+    num_particles: Annotated[int, Field(ge=1, le=100_000)] | None = None
+
+    @model_validator(mode="after")
+    def _options_agree(self) -> "StudyAnnealing":
+        if (self.tuned or self.num_particles) and not self.plain:
+            raise ValueError("tuned and num_particles anneal from a plain base. Add plain = true.")
+        if self.tuned and self.power != 1:
+            raise ValueError("a tuned schedule has no power. Remove one of them.")
+        return self
+
+
+class AnnealingChanges(Section):
+    """What one estimator does otherwise than [weights.annealing]."""
+
+    sweeps: Natural | None = None
+    power: Positive | None = None
+    plain: bool | None = None
+    tuned: bool | None = None
+    num_particles: Annotated[int, Field(ge=1, le=100_000)] | None = None
+
+
+class StudyEstimator(EstimatorSection):
+    annealing: AnnealingChanges | None = None
+
+
+class Weights(Section):
+    label: str | None = None
+
+
+class LognormalWeights(Weights):
     kind: Literal["lognormal"]
 
 
-class IsingWeights(Section):
+class AnnealedWeights(Weights):
+    annealing: StudyAnnealing = StudyAnnealing()
+
+    def annealing_with(self, changes: AnnealingChanges | None) -> StudyAnnealing:
+        given = changes.model_dump(exclude_none=True) if changes else {}
+        return StudyAnnealing(**self.annealing.model_dump() | given)
+
+
+class IsingWeights(AnnealedWeights):
     kind: Literal["ising"]
     shape: Shape
     seed: Natural = 0
-    annealing: Annealing = Annealing()
+    ferromagnet: bool | None = None
+
+
+class TwoStarWeights(AnnealedWeights):
+    kind: Literal["two_star"]
+    nodes: Annotated[int, Field(ge=3, le=20)] = 16
+    edges: float = -2.4
+
+
+class ImportedWeights(Imported, Weights):
+    log_z: Numbers | str | None = None
 
 
 class VarianceStudy(Study):
     kind: Literal["variance"]
-    weights: Annotated[LognormalWeights | IsingWeights | Imported, Field(discriminator="kind")]
+    weights: Annotated[
+        LognormalWeights | IsingWeights | TwoStarWeights | ImportedWeights,
+        Field(discriminator="kind"),
+    ]
     levels: Annotated[list[float], Field(min_length=1, max_length=1000)]
     num_trials: Annotated[int, Field(ge=2, le=10**8)] = 10_000
-    estimators: Annotated[list[EstimatorSection], Field(min_length=1)]
+    estimators: Annotated[list[StudyEstimator], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _annealing_applies(self) -> "VarianceStudy":
+        for entry in self.estimators:
+            if isinstance(self.weights, AnnealedWeights):
+                try:
+                    self.weights.annealing_with(entry.annealing)
+                except ValidationError as error:
+                    reason = error.errors()[0]["ctx"]["error"]
+                    raise ValueError(f"for {shown(entry.label or entry.name)}, {reason}") from None
+            elif entry.annealing:
+                raise ValueError(
+                    f"{self.weights.kind} weights have no annealing. Remove it from "
+                    f"{shown(entry.label or entry.name)}."
+                )
+        return self
 
     @model_validator(mode="after")
     def _labels_differ(self) -> "VarianceStudy":

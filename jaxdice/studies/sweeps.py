@@ -21,7 +21,7 @@ from jaxdice.storage.atomic import DISK_IS_FULL
 from jaxdice.storage.identity import Identity
 from jaxdice.storage.results import load_results
 from jaxdice.storage.workspace import RUNS, Workspace, stored_record
-from jaxdice.studies.config import expand_sweep
+from jaxdice.studies.config import expand_sweep, joined_keys
 from jaxdice.studies.jobs import job_of, prepare
 from jaxdice.studies.schema import Config
 from jaxdice.studies.stored import Job, Summary, run_job
@@ -58,13 +58,14 @@ def _sweep(
 ) -> Summary:
     members = expand_sweep(config)
     runs = place.folder / RUNS
-    is_goal_swept = any(key in ("fit", "fit.ess", "fit.max_seconds") for key in config.sweep)
+    swept = {key for name in config.sweep for key in joined_keys(name)}
+    is_goal_swept = bool(swept & {"fit", "fit.ess", "fit.max_seconds"})
     stored = json.loads(on_first_host(lambda: json.dumps(_stored_members(runs)).encode()))
     names: list[str] = []
     summaries: list[Summary] = []
     faults: list[Exception] = []
     for number, (settings, member) in enumerate(members, 1):
-        display.say(f"Run {number} of {len(members)}: {json.dumps(settings, default=str)}")
+        display.say(f"Run {number} of {len(members)}: {json.dumps(_cells(settings))}")
         name = _free_name(number, {*stored, *names})
         try:
             job = _prepared(member, inputs)
@@ -127,16 +128,17 @@ def _summary(
 ) -> Summary:
     rows = []
     warnings = []
-    extra = {}
+    extra: Summary = {}
     for own, name, summary in zip(settings, names, summaries, strict=True):
-        cells = {"run": name} | {key: _cell(value) for key, value in own.items()}
+        cells = {"run": name} | _cells(own)
         rows += [cells | row for row in _rows(summary)]
         warnings += [f"run {name}: {warning}" for warning in summary.get("warnings", ())]
         if "level_name" in summary:
             extra["level_name"] = summary["level_name"]
+            extra.setdefault("level_names", {})[name] = summary["level_name"]
     return {
         "kind": "sweep",
-        "swept": list(config.sweep),
+        "swept": [joined_keys(name)[0] for name in config.sweep],
         **extra,
         "table": rows,
         "trustworthy": all(summary.get("trustworthy", True) for summary in summaries),
@@ -144,7 +146,18 @@ def _summary(
     }
 
 
+def _cells(settings: dict[str, Any]) -> dict[str, Any]:
+    """Of keys that vary together, the first stands for all."""
+    cells = {}
+    for name, value in settings.items():
+        first, *others = joined_keys(name)
+        cells[first] = _cell(value[0] if others else value)
+    return cells
+
+
 def _cell(value: Any) -> Any:
+    if isinstance(value, dict) and isinstance(value.get("label"), str):
+        return value["label"]
     return value if isinstance(value, str | int | float) else json.dumps(value, default=str)
 
 

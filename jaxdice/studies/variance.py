@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Key
 
@@ -17,12 +18,12 @@ from jaxdice.core.labels import in_order
 from jaxdice.core.pytrees import PyTree, as_arrays, require_count, require_shape, take
 from jaxdice.core.random_bits import key_words, single_key, subkey
 from jaxdice.core.sharding import map_rows, row_seeds, seed_keys
+from jaxdice.core.status import Status
 from jaxdice.core.stopping import Stopping
-from jaxdice.core.text import table
 from jaxdice.draws.verdict import count_statuses, failed_estimates
 from jaxdice.estimators.averages import Biased, biased
 from jaxdice.estimators.base import Estimator, as_estimator, check_stopping
-from jaxdice.estimators.taylor import Taylor
+from jaxdice.estimators.centred import Centred, lacks_centre
 from jaxdice.models.repeated import on_one_index
 from jaxdice.roulette.reciprocal import reciprocal_z
 from jaxdice.roulette.source import FunctionSource, WeightSource, as_source
@@ -30,15 +31,15 @@ from jaxdice.runs.journal import Journal, Record
 from jaxdice.runs.progress import Display
 from jaxdice.runs.stages import VARIANCE_TRIALS
 from jaxdice.studies.variance_table import figures, summarise_block
+from jaxdice.studies.variance_text import describe_rows
+
+Sampler = WeightSource | Callable[[jax.Array, Any], jax.Array]
 
 _ROWS = 8  # in one block, to share among devices
 _TRIALS_IN_ROW = 125  # and ten times as many for a plain function, which is seldom costly
-_PILOT_WEIGHTS = 10  # for the Taylor estimator's centre, in each row
-_DOMINATED = "* A few trials dominate the variance, so it shows only an order of magnitude."
 
 
 class Levels(NamedTuple):
-    source: WeightSource
     params: PyTree  # with a first axis of levels
     log_z: np.ndarray | None
     name: str
@@ -46,6 +47,7 @@ class Levels(NamedTuple):
 
 
 class Method(NamedTuple):
+    source: WeightSource
     estimator: Estimator
     stopping: Stopping
     batch_size: int
@@ -70,7 +72,7 @@ class Study:
         return pandas.DataFrame(self.table)
 
     def plot(self) -> Any:
-        """A matplotlib figure of the error, the efficiency and the signs, with their intervals."""
+        """A matplotlib figure of error, bias, efficiency and signs, with their intervals."""
         from jaxdice.plots.studies import study_panels
 
         return study_panels(self.table, self.level_name)
@@ -81,7 +83,7 @@ class Study:
 
 def variance_study(
     key: Key[Array, ""],
-    sampler: WeightSource | Callable[[jax.Array, Any], jax.Array],
+    sampler: Sampler | Mapping[str, Sampler],
     params: PyTree,
     *,
     estimators: Mapping[str, Any],
@@ -94,11 +96,13 @@ def variance_study(
     """Measure the bias, variance and cost of estimators of 1/Z at several levels.
 
     Args:
-        sampler: a source of weights, as for `reciprocal_z`.
+        sampler: a source of weights, as for `reciprocal_z`. Or several, by label, and then each
+            meets every estimator.
         params: with a leading axis of levels. If it is one vector, its values name the levels.
         estimators: by label, each an estimator or a pair (estimator, stopping law).
         num_trials: for each estimator and level.
-        batch_size: samples averaged into each weight.
+        batch_size: samples averaged into each weight. A source with particles takes as many runs
+            as hold that many particles, and at least one.
         log_z: at each level. Without it there is no bias, and errors are about the mean.
 
     Examples:
@@ -115,8 +119,8 @@ def variance_study(
     require_count("batch_size", batch_size)
     if not isinstance(estimators, Mapping) or not estimators:
         raise InputError('estimators must be a dict by label, as in {"RBBCE": jaxdice.rbbce}.')
-    methods = {str(label): _method(entry, batch_size) for label, entry in estimators.items()}
-    levels = _levels(sampler, params, log_z)
+    levels = _levels(params, log_z)
+    methods = _methods(sampler, take(levels.params, 0), estimators, batch_size)
     high, low = map(int, key_words(single_key(key)))
     with Display(progress) as display:
         journal = Journal(high << 32 | low, display)
@@ -130,15 +134,16 @@ def run_study(
     max_memory_gb: float | None,
     journal: Journal,
 ) -> Study:
-    most = _TRIALS_IN_ROW * (10 if isinstance(levels.source, FunctionSource) else 1)
-    run = _row_runner(min(-(-num_trials // _ROWS), most), max_memory_gb)
     rows = []
     for number, (label, method) in enumerate(methods.items()):
+        most = _TRIALS_IN_ROW * (10 if isinstance(method.source, FunctionSource) else 1)
+        run = _row_runner(min(-(-num_trials // _ROWS), most), max_memory_gb)
+        pilot_share = method.source.samples_in_pilot() / num_trials
         blocks = []
         done = 0
         while done < num_trials:
             journal.progress("trials", number * num_trials + done, len(methods) * num_trials)
-            compute = functools.partial(_block, run, levels, method, num_trials - done)
+            compute = functools.partial(_block, run, levels, method, num_trials - done, pilot_share)
             blocks.append(journal.step(VARIANCE_TRIALS, compute))
             done += int(blocks[-1]["totals"][0, 1])
         for index, value in enumerate(levels.values):
@@ -148,43 +153,32 @@ def run_study(
     return Study(rows, levels.name)
 
 
-def describe_rows(rows: Sequence[Mapping[str, Any]]) -> str:
-    """The table for a terminal, with each interval beside its figure."""
-    hidden = ("run", "mean_times_z", "relative_se", "variance_tail_k", "few_trials_dominate")
-
-    def cells(row: Mapping[str, Any]) -> dict[str, Any]:
-        is_old = "relative_bias" not in row
-        shown = {
-            name: _with_interval(row, name)
-            for name, value in row.items()
-            if (is_old or name not in hidden) and value is not None
-            if not name.endswith(("_low", "_high"))
-        }
-        return shown | {"": "*" if row.get("few_trials_dominate") else ""}
-
-    lines = [line.rstrip() for line in table(list(map(cells, rows))).splitlines()]
-    return "\n".join(lines + [_DOMINATED] * any(row.get("few_trials_dominate") for row in rows))
+def _methods(
+    sampler: Any, params: PyTree, estimators: Mapping[str, Any], batch_size: int
+) -> dict[str, Method]:
+    if isinstance(sampler, Mapping) and not sampler:
+        raise InputError('sampler holds no source. Give one, or a dict such as {"AIS": source}.')
+    samplers = sampler if isinstance(sampler, Mapping) else {None: sampler}
+    methods = {}
+    for source_label, given in samplers.items():
+        source, _ = as_source(given, params)
+        runs = max(batch_size // source.samples_per_draw(), 1)
+        for label, entry in estimators.items():
+            name = str(label) if source_label is None else f"{source_label}, {label}"
+            methods[name] = Method(source, *_with_stopping(entry), runs)
+    return methods
 
 
-def _with_interval(row: Mapping[str, Any], name: str) -> Any:
-    if row.get(f"{name}_low") is None or row.get(f"{name}_high") is None:
-        return row[name]
-    shape = ".4f" if name == "positive_fraction" else ".3g"
-    value, low, high = (format(row[name + end], shape) for end in ("", "_low", "_high"))
-    return f"{value} ({low}, {high})"
-
-
-def _method(entry: Any, batch_size: int) -> Method:
-    given, stopping = (
-        entry if isinstance(entry, tuple | list) and len(entry) == 2 else (entry, None)
-    )
-    estimator = given if isinstance(given, Taylor) else as_estimator(given)
+def _with_stopping(entry: Any) -> tuple[Estimator, Stopping]:
+    is_pair = isinstance(entry, tuple | list) and len(entry) == 2
+    given, stopping = entry if is_pair else (entry, None)
+    estimator = given if lacks_centre(given) else as_estimator(given)
     stopping = estimator.default_stopping() if stopping is None else stopping
     check_stopping(stopping)
-    return Method(estimator, stopping, batch_size)
+    return estimator, stopping
 
 
-def _levels(sampler: Any, params: PyTree, log_z: Any) -> Levels:
+def _levels(params: PyTree, log_z: Any) -> Levels:
     params, rows = on_one_index(params)
     log_z = in_order(log_z, rows, "log_z", "the levels of params")
     arrays = as_arrays(params)
@@ -200,25 +194,30 @@ def _levels(sampler: Any, params: PyTree, log_z: Any) -> Levels:
         require_shape("log_z", log_z, (count,), f"a vector with a value for each of {count} levels")
     is_vector = isinstance(arrays, jax.Array) and arrays.ndim == 1
     values = np.asarray(params).tolist() if is_vector else list(range(count))
-    return Levels(as_source(sampler, take(arrays, 0))[0], arrays, log_z, "level", values)
+    return Levels(arrays, log_z, "level", values)
 
 
 def _block(
-    run: Callable, levels: Levels, method: Method, remaining: int, rng: np.random.Generator
+    run: Callable,
+    levels: Levels,
+    method: Method,
+    remaining: int,
+    pilot_share: float,
+    rng: np.random.Generator,
 ) -> Record:
-    results = map_rows(run, (levels.source, levels.params, method), row_seeds(rng, _ROWS))
+    results = map_rows(run, (levels.params, method), row_seeds(rng, _ROWS))
     sign, log_abs, status, cost = (
         np.moveaxis(values, 1, 0).reshape(values.shape[1], -1)[:, :remaining] for values in results
     )
     if failures := failed_estimates(count_statuses(status)):
         raise RefusalError(failures[0])
-    return summarise_block(sign, log_abs, cost)
+    return summarise_block(sign, log_abs, cost + pilot_share)
 
 
 @functools.cache
 def _row_runner(num_trials: int, max_memory_gb: float | None) -> Callable:
     def run(shared: tuple, seeds: jax.Array) -> tuple:
-        source, params, (estimator, law, batch_size) = shared
+        params, (source, estimator, law, batch_size) = shared
 
         def at_level(key: jax.Array, theta: PyTree) -> tuple:
             options: dict = {"batch_size": batch_size, "max_memory_gb": max_memory_gb}
@@ -227,16 +226,23 @@ def _row_runner(num_trials: int, max_memory_gb: float | None) -> Callable:
             )
             chosen = estimator
             pilot_cost = 0.0
-            if isinstance(estimator, Taylor) and estimator.log_centre is None:
-                pilot, _ = draw(subkey(key, 0), estimator=biased, num_trials=_PILOT_WEIGHTS)
-                chosen = estimator.with_options(log_centre=estimator.centre(-pilot.log_abs))
+            if lacks_centre(estimator):
+                chosen = _centred(estimator, functools.partial(draw, subkey(key, 0)))
                 key = subkey(key, 1)
-                pilot_cost = _PILOT_WEIGHTS * batch_size / num_trials
+                pilot_cost = estimator.pilot_weights * batch_size / num_trials
             estimates, info = draw(key, estimator=chosen, stopping=law, num_trials=num_trials)
-            return (*estimates, info.status, info.num_samples + pilot_cost)
+            cost = (info.num_samples + pilot_cost) * source.samples_per_draw()
+            return (*estimates, info.status, cost)
 
         numbers = np.arange(len(jax.tree.leaves(params)[0]))
         keys = subkey(seed_keys(seeds)[:, None], numbers)
         return jax.vmap(jax.vmap(at_level), (0, None))(keys, params)
 
     return run
+
+
+def _centred(estimator: Centred, draw: Callable) -> Centred:
+    reciprocals, info = draw(estimator=biased, num_trials=estimator.pilot_weights)
+    is_zero = info.status == Status.ZERO_WEIGHT.value
+    log_weights = jnp.where(is_zero, -jnp.inf, -reciprocals.log_abs)
+    return estimator.with_options(log_centre=estimator.centre(log_weights))

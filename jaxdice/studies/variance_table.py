@@ -13,7 +13,7 @@ from jaxdice.draws.series import pareto_k, pareto_limit, tail_length
 from jaxdice.runs.journal import Record
 
 _KEPT = 512
-_Z = 1.96
+NORMAL_QUANTILE = 1.96
 _HARMLESS_SHARE = 0.01  # of the variance, in the largest trial: below it, the tail's shape is moot
 _DOMINANT_SHARE = 0.25
 
@@ -62,15 +62,18 @@ def figures(blocks: list[Record], level: int, log_z: float | None, is_biased: bo
         unevenness = n.sum() * powers[2].sum() / costs[whole].sum() ** 2
         variance_error, cost_error = np.sqrt(np.maximum([kurtosis, unevenness], 1) - 1) / count**0.5
     spread = _about(variance**0.5 / abs(truth), variance_error / 2)
-    bias = mean / truth - 1 + np.array([0, -_Z, _Z]) * se
+    bias = mean / truth - 1 + np.array([0, -NORMAL_QUANTILE, NORMAL_QUANTILE]) * se
     nearest = 0 if bias[1] < 0 < bias[2] else np.abs(bias).min()
-    # As in the paper, the biased estimator is charged for its spread alone.
     rmse = np.hypot(spread, [bias[0], nearest, np.abs(bias).max()])
+    own_spread = spread * abs(truth / mean)
     with_intervals = {
         "mean_times_z": None if log_z is None else 1 + bias,
         "relative_bias": None if log_z is None else bias,
         "relative_se": spread / np.sqrt(count),
-        "relative_rmse": spread * abs(truth / mean) if is_biased else rmse,
+        # As in the paper, the biased estimator is charged for its spread alone.
+        "relative_rmse": own_spread if is_biased else rmse,
+        "relative_spread": own_spread,
+        "full_rmse": None if log_z is None else rmse,
         "positive_fraction": _wilson(positives.sum() / count, count),
         "samples_per_trial": _about(cost, cost_error),
         # The two errors are added, since the trials that cost most also vary most.
@@ -80,6 +83,7 @@ def figures(blocks: list[Record], level: int, log_z: float | None, is_biased: bo
     for name, values in with_intervals.items():
         for place, suffix in enumerate(("", "_low", "_high")):
             row[name + suffix] = None if values is None else _finite(values[place])
+    row["charged_for_spread_alone"] = is_biased
     farthest = [blocks[number]["farthest"][level] * factors[number] - mean for number in whole]
     return row | _tail(np.concatenate([[], *farthest]) ** 2, seconds.sum(), int(n.sum()))
 
@@ -96,12 +100,12 @@ def _tail(largest_squares: np.ndarray, total: float, count: int) -> dict[str, An
 
 
 def _about(value: float, relative_error: float) -> np.ndarray:
-    return value * np.exp([0, -_Z * relative_error, _Z * relative_error])
+    return value * np.exp([0, -NORMAL_QUANTILE * relative_error, NORMAL_QUANTILE * relative_error])
 
 
 def _wilson(share: float, count: float) -> np.ndarray:
-    pull = _Z**2 / count
-    half = _Z * np.sqrt(share * (1 - share) / count + pull / count / 4)
+    pull = NORMAL_QUANTILE**2 / count
+    half = NORMAL_QUANTILE * np.sqrt(share * (1 - share) / count + pull / count / 4)
     low, high = (share + pull / 2 + np.array([-half, half])) / (1 + pull)
     return np.array([share, np.clip(low, 0, share), np.clip(high, share, 1)])
 
