@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 from jaxdice.core.pytrees import PyTree
 
@@ -24,6 +24,15 @@ def sources_of(program: Jaxpr, outputs: Iterable[Any]) -> set:
         if live.intersection(equation.outvars):
             live.update(x for x in equation.invars if not isinstance(x, Literal))
     return live
+
+
+def operations_of(program: Jaxpr) -> set[str]:
+    """Their names, with those inside loops and calls."""
+    names = set()
+    for equation in program.eqns:
+        names.add(equation.primitive.name)
+        names.update(*map(operations_of, jaxprs_in_params(equation.params)))
+    return names
 
 
 def is_affine(function: Callable, argument: PyTree, *others: PyTree) -> bool:

@@ -12,9 +12,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxdice.core.programs import operations_of
 from jaxdice.core.runtime import compiles_loops_whole
+
+# XLA aborts the process if a marked call sorts, scatters or calls a library.
+_ARITHMETIC = frozenset(
+    """
+    abs add and bitcast_convert_type broadcast_in_dim clamp concatenate cond convert_element_type
+    copy custom_jvp_call div dynamic_slice dynamic_update_slice eq erf_inv exp expm1 floor gather ge
+    gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or
+    population_count pow random_bits random_fold_in random_split random_unwrap random_wrap
+    reduce_max reduce_sum rem reshape scan select_n shift_left shift_right_logical sign slice sqrt
+    square squeeze stack stop_gradient sub tanh transpose unstack while xor
+    """.split()  # noqa: SIM905
+)
 
 
 def has_fast_scalar_loops() -> bool:
@@ -29,6 +43,16 @@ def has_fast_scalar_loops() -> bool:
         stacklevel=1,
     )
     return False
+
+
+def can_be_marked(function: Callable, *arguments: Any) -> bool:
+    """Whether `as_one_kernel` can take a function that may hold a user's code."""
+    if jax.default_backend() != "cpu" or not marks_take_effect():
+        return False
+    traced = jax.make_jaxpr(function)(*arguments)
+    are_plain = all(x.size and isinstance(x.dtype, np.dtype) for x in traced.in_avals)
+    closes_over = any(isinstance(value, jax.core.Tracer) for value in traced.consts)
+    return are_plain and not closes_over and operations_of(traced.jaxpr) <= _ARITHMETIC
 
 
 def as_one_kernel(function: Callable, *arguments: Any) -> Any:

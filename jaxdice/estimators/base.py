@@ -42,6 +42,9 @@ GRADIENT_MESSAGE = (
 )
 
 
+Lookup = Callable[[jax.Array], jax.Array]  # from a position
+
+
 class Trial(NamedTuple):
     """What one estimate is given besides its weights."""
 
@@ -124,6 +127,10 @@ class Estimator(abc.ABC):
 
     def on_array(self, trial: Trial, log_weights: jax.Array) -> Signed:
         return _fold_array(self, trial, log_weights)
+
+    def shortcut(self, trial: Trial, log_weight_at: Lookup) -> tuple[Signed, jax.Array] | None:
+        """A faster way to the fold's estimate, and whether it served. All weights are at hand."""
+        return None
 
     def check_options(self) -> None:  # noqa: B027
         """Raise `InputError` if an option is unusable."""
@@ -244,6 +251,16 @@ def close_pass(estimator: Estimator, trial: Trial, fold: Fold, fresh: Fold) -> F
     )
     moved = _like(fold, select(again, next_pass, next_rotation))
     return moved._replace(done=moved.done | (reading.status != 0))
+
+
+def concluded_if(condition: jax.Array, fold: Fold, estimate: Signed, count: jax.Array) -> Fold:
+    """A fresh fold, as if it had read `count` weights and reached this estimate."""
+    return fold._replace(
+        reading=fold.reading._replace(num_read=jnp.where(condition, count, fold.reading.num_read)),
+        rotation=fold.rotation + condition,
+        total=_like(fold.total, select(condition, estimate, fold.total)),
+        done=fold.done | condition,
+    )
 
 
 def conclude(fold: Fold) -> tuple[Signed, jax.Array]:

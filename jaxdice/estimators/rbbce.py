@@ -20,8 +20,8 @@ from jaxdice.core import signed
 from jaxdice.core.pytrees import pytree, require_count, static
 from jaxdice.core.signed import Signed
 from jaxdice.core.stopping import Stopping, power_law
-from jaxdice.estimators.base import Estimator, Trial, log_excess
-from jaxdice.estimators.rbbce_short import LONGEST_ARRAY, rbbce_on_short_array
+from jaxdice.estimators.base import Estimator, Lookup, Trial, log_excess
+from jaxdice.estimators.rbbce_short import LONGEST_ARRAY, rbbce_by_reading, rbbce_on_short_array
 
 
 class Records(NamedTuple):
@@ -73,6 +73,9 @@ class Rbbce(Estimator):
         # Under vmap a `cond` would always run both ways. This runs only if some lane needs it.
         quick = rbbce_on_short_array(trial, log_weights)
         return jax.lax.while_loop(lambda result: ~result[1], by_passes, quick)[0]
+
+    def shortcut(self, trial: Trial, log_weight_at: Lookup) -> tuple[Signed, jax.Array] | None:
+        return rbbce_by_reading(trial, log_weight_at) if self.rotations == 1 else None
 
     def begin(self, dtype: jnp.dtype, max_records: int) -> tuple[Records, Recurrence]:
         table = jnp.zeros(max_records, dtype)

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxdice.core.pytrees import at
+from jaxdice.core.pytrees import Scalar, at
 from jaxdice.core.runtime import compiles_loops_whole
 from jaxdice.core.signed import Signed
-from jaxdice.estimators.base import Trial, log_excess
+from jaxdice.estimators.base import Lookup, Trial, log_excess
 
 LONGEST_ARRAY = 4096
 _RECORDS = 16
@@ -40,24 +41,50 @@ def rbbce_on_short_array(trial: Trial, log_weights: jax.Array) -> tuple[Signed, 
     weights = jnp.where(positions <= trial.n, jnp.exp(log_weights - log_weights[0]), 0)
     excesses = jnp.exp(log_excess(trial, positions)).astype(weights.dtype)
     total, highest = (_by_loops if compiles_loops_whole() else _by_one_scan)(weights, excesses)
-    fits = (jnp.log(highest) < _LOG_RANGE) & jnp.isfinite(total)
-    return Signed(jnp.sign(total), jnp.log(jnp.abs(total)) - log_weights[0]), fits
+    return _scaled_back(total, highest, log_weights[0])
+
+
+def rbbce_by_reading(trial: Trial, log_weight_at: Lookup) -> tuple[Signed, jax.Array]:
+    """The same, of weights that are looked up one at a time."""
+    origin = log_weight_at(jnp.int32(0))
+
+    def weight_at(j: jax.Array) -> jax.Array:
+        gap = log_weight_at(j) - origin
+        return jnp.where(jnp.isfinite(gap), jnp.exp(gap), jnp.inf)  # a failure is out of range
+
+    def excess_at(j: jax.Array) -> jax.Array:
+        return jnp.expm1(-trial.stopping.log_survival(j)).astype(origin.dtype)
+
+    return _scaled_back(*_record_by_record(weight_at, excess_at, trial.n + 1, _RECORDS), origin)
+
+
+def _scaled_back(
+    total: jax.Array, highest: jax.Array, origin: jax.Array
+) -> tuple[Signed, jax.Array]:
+    fits = (highest < np.exp(_LOG_RANGE)) & jnp.isfinite(total)
+    return Signed(jnp.sign(total), jnp.log(jnp.abs(total)) - origin), fits
 
 
 @jax.custom_batching.sequential_vmap
 def _by_loops(weights: jax.Array, excesses: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Each record runs the recurrence over the weights before it: about N steps in all."""
     size = len(weights)
-    zero = jnp.zeros((), weights.dtype)
+    return _record_by_record(lambda j: at(weights, j), lambda j: at(excesses, j), size, size)
+
+
+def _record_by_record(
+    weight_at: Lookup, excess_at: Lookup, size: Scalar, slots: int
+) -> tuple[jax.Array, jax.Array]:
+    """Each record runs the recurrence over the weights before it: about N steps in all."""
+    zero = jnp.zeros((), weight_at(jnp.int32(0)).dtype)
 
     def settle(state: tuple) -> tuple:
         position, count, tables, correction, _ = state
-        height = at(weights, position)
+        height = weight_at(position)
         inverse = 1 / height
 
         def recur(j: jax.Array, carry: tuple) -> tuple:
             g, e, passed, highest = carry
-            v = at(weights, j)
+            v = weight_at(j)
             passed += v > highest
             y = at(tables, 2 * passed - 2)
             drop = jnp.where(v > highest, at(tables, 2 * passed - 1), 0)
@@ -69,21 +96,22 @@ def _by_loops(weights: jax.Array, excesses: jax.Array) -> tuple[jax.Array, jax.A
             0 * count, position, recur, (zero + 1, zero, 0 * count, zero)
         )
         following = jax.lax.while_loop(
-            lambda j: (j < size) & ~(at(weights, j) > height), lambda j: j + 1, position + 1
+            lambda j: (j < size) & ~(weight_at(j) > height), lambda j: j + 1, position + 1
         )
         tables = jax.lax.dynamic_update_slice(tables, jnp.stack([g / height, e]), (2 * count,))
-        correction += jnp.where(position > 0, e * at(excesses, position), 0)
+        correction += jnp.where(position > 0, e * excess_at(position), 0)
         return following, count + 1, tables, correction, jnp.stack([g / height, height])
 
     start = (
         jnp.int32(0),
         jnp.int32(0),
-        jnp.zeros(2 * size, zero.dtype),
+        jnp.zeros(2 * slots, zero.dtype),
         zero,
         jnp.zeros(2, zero.dtype),
     )
-    *_, correction, (y, highest) = jax.lax.while_loop(lambda state: state[0] < size, settle, start)
-    return y + correction, highest
+    end = jax.lax.while_loop(lambda state: state[0] < size, settle, start)
+    _, count, _, correction, (y, highest) = end
+    return jnp.where(count <= slots, y + correction, jnp.nan), highest
 
 
 def _by_one_scan(weights: jax.Array, excesses: jax.Array) -> tuple[jax.Array, jax.Array]:

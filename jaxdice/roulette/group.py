@@ -5,18 +5,19 @@ far as the buffer goes. A trial longer than the buffer takes it whole, as many t
 its estimator goes back, those weights are drawn again from the same counters.
 """
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxdice.core.pytrees import repeat, select
+from jaxdice.core.pytrees import at, repeat, select
+from jaxdice.core.random_bits import Words, as_keys, key_words
 from jaxdice.core.runtime import compiles_loops_whole
+from jaxdice.core.scalar_loops import as_one_kernel, can_be_marked
 from jaxdice.core.signed import Signed
 from jaxdice.core.status import Status
-from jaxdice.core.stopping import LONGEST
+from jaxdice.core.stopping import LONGEST, Stopping
 from jaxdice.estimators import base
 from jaxdice.estimators.base import Estimator, Fold, Reading, Trial
 from jaxdice.roulette.buffer import Request, TrialWeights, fill_buffer, weight_dtype
@@ -25,9 +26,6 @@ from jaxdice.roulette.buffer import Request, TrialWeights, fill_buffer, weight_d
 _MAX_RECORDS = 64
 # Folds that advance in step. Trials come sorted by length, so few wait on a long neighbour.
 FOLDS_IN_STEP = 64
-# A long trial is faster alone. Only a large group repays compiling both forms.
-_LONG_TRIAL = 100
-_LARGE_GROUP = 2048
 
 
 class Outcome(NamedTuple):
@@ -35,6 +33,23 @@ class Outcome(NamedTuple):
     status: jax.Array
     num_weights: jax.Array
     num_computed: jax.Array
+
+
+class _Rows(NamedTuple):
+    words: Words
+    n: jax.Array
+    fold: Fold
+    request: Request
+
+
+def folds_in_turn(estimator: Estimator, stopping: Stopping) -> bool:
+    """Folds advance one at a time where a scalar loop is fast, and otherwise many in step."""
+
+    def fold(estimator: Estimator, stopping: Stopping, n: jax.Array) -> Signed:
+        trial = Trial(as_keys((n.astype(jnp.uint32),) * 2), n, stopping)
+        return Estimator.on_array(estimator, trial, jnp.zeros(2))
+
+    return compiles_loops_whole() or can_be_marked(fold, estimator, stopping, np.int32(1))
 
 
 def run_group(
@@ -45,26 +60,26 @@ def run_group(
     *,
     lanes: int,
     buffer_size: int,
+    in_turn: bool,
 ) -> Outcome:
     """`trials.key`, `trials.n` and `wanted` have one entry for each trial."""
     dtype = weight_dtype(weights, lanes)
-    fresh = base.start_fold(estimator, dtype, _MAX_RECORDS)
     lengths = estimator.num_weights(trials.n)
     status = jnp.where(lengths >= LONGEST, Status.TOO_LONG.value, Status.OK.value)
     status = jnp.where(wanted, status, Status.SKIPPED.value).astype(jnp.int32)
-    folds = repeat(fresh, len(wanted))
+    folds = repeat(base.start_fold(estimator, dtype, _MAX_RECORDS), len(wanted))
     folds = folds._replace(done=status != 0, reading=folds.reading._replace(status=status))
 
     def refill(state: tuple) -> tuple:
         folds, buffer, computed = state
         request = _grant(estimator, trials, folds, buffer_size)
         buffer, draws = fill_buffer(weights, request, buffer, lanes)
-
-        def read(row: tuple) -> Fold:
-            key, n, fold, own = row
-            return _read_buffer(estimator, Trial(key, n, trials.stopping), fold, own, buffer, fresh)
-
-        folds = _read_all(read, (trials.key, trials.n, folds, request), request.length)
+        rows = _Rows(key_words(trials.key), trials.n, folds, request)
+        shared = (estimator, trials.stopping, buffer)
+        if in_turn:
+            folds = as_one_kernel(_read_in_turn, rows, *shared)
+        else:
+            folds = _read_in_step(rows, *shared)
         share = request.length.astype(float) / request.length.sum()
         return folds, buffer, computed + share * draws * lanes
 
@@ -76,21 +91,23 @@ def run_group(
     return Outcome(estimate, status, folds.reading.num_read, computed)
 
 
-def _read_all(read: Callable, rows: tuple, lengths: jax.Array) -> Fold:
-    """Folds advance one at a time where a scalar loop is fast, and otherwise many in step."""
-    if compiles_loops_whole():
-        return jax.lax.map(read, rows)
-    if len(lengths) <= FOLDS_IN_STEP or jax.default_backend() != "cpu":
+def _read_in_turn(rows: _Rows, estimator: Estimator, stopping: Stopping, buffer: jax.Array) -> Fold:
+    def read(row: _Rows) -> Fold:
+        trial = Trial(as_keys(row.words), row.n, stopping)
+        fold = _try_shortcut(estimator, trial, row.fold, row.request, buffer)
+        return _read_buffer(estimator, trial, fold, row.request, buffer)
+
+    return jax.lax.map(read, rows)
+
+
+def _read_in_step(rows: _Rows, estimator: Estimator, stopping: Stopping, buffer: jax.Array) -> Fold:
+    def read(row: _Rows) -> Fold:
+        trial = Trial(as_keys(row.words), row.n, stopping)
+        return _read_buffer(estimator, trial, row.fold, row.request, buffer)
+
+    if len(rows.n) <= FOLDS_IN_STEP or jax.default_backend() != "cpu":
         return jax.vmap(read)(rows)
-
-    def read_batch(batch: tuple) -> Fold:
-        if len(lengths) <= _LARGE_GROUP:
-            return jax.vmap(read)(batch[0])
-        in_turn = functools.partial(jax.lax.map, read)
-        return jax.lax.cond(batch[1].max() > _LONG_TRIAL, in_turn, jax.vmap(read), batch[0])
-
-    batches = jax.tree.map(lambda x: x.reshape(-1, FOLDS_IN_STEP, *x.shape[1:]), (rows, lengths))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), jax.lax.map(read_batch, batches))
+    return jax.lax.map(read, rows, batch_size=FOLDS_IN_STEP)
 
 
 def _grant(estimator: Estimator, trials: Trial, folds: Fold, buffer_size: int) -> Request:
@@ -102,9 +119,24 @@ def _grant(estimator: Estimator, trials: Trial, folds: Fold, buffer_size: int) -
     return Request(first, count, jnp.cumsum(count, dtype=jnp.int32) - count)
 
 
-def _read_buffer(
-    estimator: Estimator, trial: Trial, fold: Fold, own: Request, buffer: jax.Array, fresh: Fold
+def _try_shortcut(
+    estimator: Estimator, trial: Trial, fold: Fold, own: Request, buffer: jax.Array
 ) -> Fold:
+    is_whole = own.length == estimator.num_weights(trial.n)
+    found = estimator.shortcut(
+        trial._replace(n=jnp.where(is_whole, trial.n, 0)), lambda j: at(buffer, own.offset + j)
+    )
+    if found is None:
+        return fold
+    estimate, served = found
+    return base.concluded_if(is_whole & served, fold, estimate, own.length)
+
+
+def _read_buffer(
+    estimator: Estimator, trial: Trial, fold: Fold, own: Request, buffer: jax.Array
+) -> Fold:
+    fresh = base.start_fold(estimator, buffer.dtype, _MAX_RECORDS)
+
     def place(fold: Fold) -> jax.Array:
         return base.next_position(estimator, trial, fold) - own.first
 

@@ -36,7 +36,7 @@ from jaxdice.estimators.base import (
 )
 from jaxdice.estimators.rbbce import averaged_rbbce
 from jaxdice.roulette.buffer import TrialWeights
-from jaxdice.roulette.group import FOLDS_IN_STEP, Outcome, run_group
+from jaxdice.roulette.group import FOLDS_IN_STEP, Outcome, folds_in_turn, run_group
 from jaxdice.roulette.source import WeightSource, as_source, lanes_in_memory
 
 BUFFER_SIZE = 2**17
@@ -211,7 +211,9 @@ def _run_trials(
     group_size = -(-total // num_groups)
     if group_size > FOLDS_IN_STEP:
         group_size += -group_size % FOLDS_IN_STEP
-    order = jnp.argsort(jnp.where(wanted, -n, 1)) if total > FOLDS_IN_STEP else jnp.arange(total)
+    in_turn = folds_in_turn(method.estimator, method.stopping)
+    needs_sorting = total > FOLDS_IN_STEP and not in_turn
+    order = jnp.argsort(jnp.where(wanted, -n, 1)) if needs_sorting else jnp.arange(total)
     padded = jnp.pad(order, (0, num_groups * group_size - total), constant_values=total)
 
     def run(members: jax.Array) -> Outcome:
@@ -229,6 +231,7 @@ def _run_trials(
             ),
             lanes=shape.lanes,
             buffer_size=shape.buffer_size,
+            in_turn=in_turn,
         )
 
     outcome = jax.tree.map(

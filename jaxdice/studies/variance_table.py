@@ -25,11 +25,13 @@ def summarise_block(sign: np.ndarray, log_abs: np.ndarray, cost: np.ndarray) -> 
     cost = cost.astype(float)
     mean = values.mean(axis=1)
     gaps = values - mean[:, None]
-    sums = [(gaps**2).sum(axis=1), (sign > 0).sum(axis=1), cost.sum(axis=1)]
-    farthest = np.argsort(-np.abs(gaps), axis=1)[:, :_KEPT]
+    squares = gaps * gaps
+    sums = [squares.sum(axis=1), (sign > 0).sum(axis=1), cost.sum(axis=1)]
+    kept = min(_KEPT, gaps.shape[1])
+    farthest = np.argpartition(-np.abs(gaps), kept - 1, axis=1)[:, :kept]
     return {
         "totals": np.column_stack([scale, np.full(len(mean), sign.shape[1]), mean, *sums]),
-        "powers": np.stack([gaps**3, gaps**4, cost**2], axis=2).sum(axis=1),
+        "powers": np.stack([squares * gaps, squares * squares, cost * cost]).sum(axis=2).T,
         "farthest": np.take_along_axis(values, farthest, axis=1),
     }
 

@@ -7,7 +7,9 @@ import pytest
 
 import jaxdice
 from jaxdice import Status
+from jaxdice.estimators.rbbce import Rbbce
 from jaxdice.roulette import reciprocal
+from jaxdice.roulette.group import folds_in_turn
 from tests.support import z_score
 
 KEY = jax.random.key(0)
@@ -189,3 +191,25 @@ def test_bad_arguments_name_the_fix():
         run(estimator="rbbce")
     with pytest.raises(jaxdice.BiasedGradientError):
         jax.grad(lambda sigma: run(sigma)[0].log_abs.sum())(1.0)
+
+
+@jaxdice.pytree
+class Sorting(Rbbce):
+    """XLA cannot compile a sort into a scalar loop, so its folds advance in step."""
+
+    def step(self, trial, memory, carry, index, log_weight):
+        return Rbbce.step(
+            self, trial, memory, carry, index, jnp.sort(log_weight + jnp.arange(2))[0]
+        )
+
+
+def test_folds_in_step_agree_with_the_shortcut_and_with_its_fallback():
+    assert folds_in_turn(jaxdice.rbbce, PAPER) and not folds_in_turn(Sorting(), PAPER)
+    for sigma in (1.0, 12.0):  # the second is often out of the shortcut's range
+        (quick, info), (slow, slow_info) = (
+            run(sigma, estimator=estimator, batch_size=1)
+            for estimator in (jaxdice.rbbce, Sorting())
+        )
+        np.testing.assert_array_equal(info.num_samples, slow_info.num_samples)
+        is_close = np.isclose(quick.value(log_scale=-slow.log_abs), slow.sign, rtol=1e-2)
+        assert is_close.mean() > 0.999  # the rest cancel to nearly zero
