@@ -17,6 +17,7 @@ from jaxdice.core.runtime import idle_cores
 from jaxdice.core.sharding import map_rows, map_rows_on_cores, row_seeds
 
 WALKERS = 32  # in one call
+FAR_SHARE = 0.03  # of Z, on average over the posterior, that a far phase may hold
 
 
 class ChainRunner(abc.ABC):

@@ -53,6 +53,7 @@ def build_parser() -> argparse.ArgumentParser:
     margins = commands.add_parser("margins", help="tie probabilities and average marginal effects")
     _add_level(margins)
     _add_saved_fit(margins, 1000)
+    _add_export(commands.add_parser("export", help="write a saved fit for ArviZ, with its data"))
 
     debias = commands.add_parser("debias", help="estimate 1/Z from a file of log-weights")
     debias.add_argument("file", type=Path, help="text or .npy, in the order drawn")
@@ -98,6 +99,17 @@ def _add_gof(parser: argparse.ArgumentParser) -> None:
     )
     _add_figures(parser)
     _add_saved_fit(parser, 256)
+
+
+def _add_export(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--max-seconds",
+        type=float,
+        default=60,
+        metavar="S",
+        help="for the Z of each observation (default: 60)",
+    )
+    _add_saved_fit(parser, 100)
 
 
 def _add_saved_fit(parser: argparse.ArgumentParser, draws: int) -> None:

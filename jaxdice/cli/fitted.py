@@ -1,4 +1,4 @@
-"""The commands that ask a saved fit's model: `simulate`, `gof` and `margins`."""
+"""The commands that ask a saved fit's model: `simulate`, `gof`, `margins` and `export`."""
 
 import argparse
 import contextlib
@@ -10,10 +10,12 @@ import numpy as np
 
 from jaxdice.cli.wording import for_terminal
 from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import require_count
+from jaxdice.core.pytrees import require, require_count
 from jaxdice.core.text import plain, table
 from jaxdice.fitting.problem import make_problem
-from jaxdice.posterior.result import Posterior
+from jaxdice.posterior.data_groups import Extras, origin_of
+from jaxdice.posterior.result import Posterior, datasets
+from jaxdice.posterior.variables import array_variables
 from jaxdice.predictive.goodness import goodness_of_fit, rows_of
 from jaxdice.predictive.parameters import thetas_of
 from jaxdice.predictive.simulate import simulate_at, statistics_of
@@ -21,7 +23,7 @@ from jaxdice.predictive.ties import marginal_effects, tie_probabilities
 from jaxdice.runs.journal import checked_seed
 from jaxdice.storage.atomic import as_csv
 from jaxdice.storage.owned import find_own, write_own
-from jaxdice.storage.results import as_folder, load_posterior
+from jaxdice.storage.results import as_folder, groups_as_netcdf, load_posterior
 from jaxdice.studies.config import load_config
 from jaxdice.studies.parts import Subject, build_subject
 from jaxdice.studies.schema import PosteriorStudy
@@ -93,6 +95,20 @@ def margins(arguments: argparse.Namespace) -> bool:
     _save(
         arguments, {"marginal_effects.csv": as_csv(effects), "tie_probabilities.csv": as_csv(ties)}
     )
+    return not caught
+
+
+def export(arguments: argparse.Namespace) -> bool:
+    subject, posterior = _reopened(arguments)
+    require("--max-seconds", arguments.max_seconds, lambda a: a > 0, "positive")
+    origin = origin_of(subject.model, subject.data, posterior.names, subject.initial_theta)
+    variables = array_variables(posterior.names, posterior.details.get("pairs", []), {}, {})
+    extras = Extras(origin, True, arguments.num_draws, arguments.max_seconds, arguments.seed)
+    with _printed_warnings() as caught:
+        groups = datasets(posterior, variables, extras)
+    for values in groups.get("log_likelihood", {}).values():
+        print(f"The total log-likelihood has an error of {values.log_z_error:.2g} from Z.")
+    _save(arguments, {"arviz.nc": groups_as_netcdf(groups)})
     return not caught
 
 

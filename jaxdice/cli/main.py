@@ -30,6 +30,7 @@ _MODULE_OF = {
     "simulate": "fitted",
     "gof": "fitted",
     "margins": "fitted",
+    "export": "fitted",
     "configs": "configs",
 }
 

@@ -21,6 +21,13 @@ class Draws(NamedTuple):
     def flat_theta(self) -> np.ndarray:
         return self.theta.reshape(-1, self.theta.shape[-1])
 
+    def chain_rows(self) -> np.ndarray | None:
+        """(chains, steps): the rows of `flat_theta` in each Markov chain, if there are any."""
+        return self._rows() if self.log_weight is None else None
+
+    def _rows(self) -> np.ndarray:
+        return np.arange(self.sign.size).reshape(self.sign.shape)
+
     def with_theta(self, theta: np.ndarray) -> "Draws":
         """The same draws, on another scale."""
         return self._replace(theta=theta)

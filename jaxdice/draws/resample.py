@@ -12,12 +12,15 @@ from jaxdice.draws.draws import Draws
 
 def plain_draws(draws: Draws, count: int, rng: np.random.Generator) -> np.ndarray:
     """(count, parameters), in the order in which they were drawn."""
+    return draws.flat_theta[systematic(plain_weights(draws), count, rng)]
+
+
+def plain_weights(draws: Draws) -> np.ndarray:
+    """For each row of `flat_theta`. None is negative."""
     weights = draws.weights().ravel()
     if not weights.sum() > 0:
         raise RefusalError("Negative estimates outweigh positive ones, so there is no posterior.")
-    if (weights < 0).any():
-        weights = _cancel_negatives(draws.flat_theta, weights)
-    return draws.flat_theta[systematic(weights, count, rng)]
+    return _cancel_negatives(draws.flat_theta, weights) if (weights < 0).any() else weights
 
 
 def systematic(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -45,6 +45,9 @@ class ScoredDraws(Draws):
     def with_theta(self, theta: np.ndarray) -> "ScoredDraws":
         return self.of(self.correction, theta)
 
+    def chain_rows(self) -> np.ndarray | None:
+        return self._rows() if self.correction.is_chain else None
+
     def effective_trials(self) -> float:
         return float(np.nan_to_num(effective_size(self.correction.trial_weights[0])))
 

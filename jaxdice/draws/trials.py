@@ -70,6 +70,9 @@ class ChainTrialDraws(TrialDraws):
         turns = values.reshape(-1, self.chains, *values.shape[1:]).swapaxes(0, 1)
         return turns.reshape(self.chains, -1, *values.shape[2:])
 
+    def chain_rows(self) -> np.ndarray:
+        return self.by_chain(self._rows())
+
     def is_weighted(self) -> bool:
         return bool(np.any(self.weights() != 1))
 

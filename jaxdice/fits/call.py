@@ -10,6 +10,7 @@ from jaxdice.fitting.checks.precision import in_safe_precision
 from jaxdice.fitting.driver import run_fit
 from jaxdice.fitting.options import FitOptions
 from jaxdice.fitting.problem import Problem
+from jaxdice.posterior.data_groups import Origin, origin_of
 from jaxdice.posterior.result import Posterior
 from jaxdice.readers.decoding import PathLike
 from jaxdice.runs.journal import Journal, checked_seed
@@ -37,8 +38,10 @@ class Call:
         finish: Finish = lambda posterior, problem: posterior,
         *,
         must_be_identified: bool = False,
+        origin: Callable[[Posterior], Origin] | None = None,
     ) -> Posterior:
-        """`finish` adds to the posterior before it is saved."""
+        """`finish` adds to the posterior before it is saved. `origin` is for one whose draws are
+        then not those of the problem."""
         with Display(self.progress) as display, in_safe_precision(build) as problem:
 
             def fitted(journal: Journal, options: FitOptions) -> Posterior:
@@ -47,15 +50,19 @@ class Call:
                 )
                 return finish(posterior, problem)
 
-            if self.out is None:
-                return fitted(Journal(self.seed, display), self.options)
-
             def work(journal: Journal, place: Workspace) -> Posterior:
                 return fitted(journal, options_at(place, self.options))
 
-            job = Job(self._identity(problem), work, {})
-            run_job(job, Path(self.out), display, overwrite=self.overwrite)
-        return load_posterior(self.out)
+            like = jax.device_get(problem.unravel(problem.start))
+            if self.out is None:
+                posterior = fitted(Journal(self.seed, display), self.options)
+            else:
+                job = Job(self._identity(problem), work, {})
+                run_job(job, Path(self.out), display, overwrite=self.overwrite)
+        if self.out is not None:
+            posterior = load_posterior(self.out)
+        own = origin_of(problem.given_model, problem.given_data, problem.names, like)
+        return dataclasses.replace(posterior, origin=origin(posterior) if origin else own)
 
     def _identity(self, problem: Problem) -> Identity:
         options = self.options

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxdice.core.errors import InputError, listed
 from jaxdice.core.fingerprints import values_fingerprint
@@ -20,12 +21,15 @@ from jaxdice.core.priors import as_prior
 from jaxdice.core.pytrees import PyTree, full_precision
 from jaxdice.fits.call import Call
 from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS, FitOptions
-from jaxdice.fitting.problem import MOST_TERMS, Problem, WithFlatTheta, dyad_stamps, make_problem
+from jaxdice.fitting.problem import Problem, WithFlatTheta, dyad_stamps, make_problem
+from jaxdice.forward.thetas import Thetas
 from jaxdice.models.joint import Joint
-from jaxdice.models.model import log_z_function
+from jaxdice.models.model import log_z_function, names_of
 from jaxdice.models.numpyro.closures import require_fixed_sites
 from jaxdice.models.numpyro.plates import as_part
-from jaxdice.models.numpyro.sites import Pass, run_model
+from jaxdice.models.numpyro.sites import Observed, Pass, observed_at, run_model
+from jaxdice.models.parts.normaliser import MOST_TERMS
+from jaxdice.posterior.data_groups import Site
 from jaxdice.posterior.result import Posterior
 from jaxdice.readers.decoding import PathLike
 
@@ -74,10 +78,12 @@ def fit_numpyro(
         signature.bind(*args, **kwargs)
     except TypeError as error:
         raise InputError(f"The NumPyro model cannot take these arguments: {error}.") from None
-    run = functools.partial(run_model, functools.partial(numpyro_model, *args, **kwargs))
+    function = functools.partial(numpyro_model, *args, **kwargs)
+    run = functools.partial(run_model, function)
     return Call(options, seed, progress, out, bool(overwrite)).run(
         functools.partial(_as_problem, run, use_known=route == "auto"),
         functools.partial(_constrained, run),
+        origin=lambda posterior: functools.partial(_sites, function, posterior.names),
     )
 
 
@@ -137,9 +143,7 @@ def _constrained(run: Callable[[Any], Pass], posterior: Posterior, problem: Prob
         for name, value in arrays.items()
         if name in first.unconstrained or np.size(value) <= _LARGEST_DETERMINISTIC
     }
-    names = np.array(
-        [f"{name}{list(k) if k else ''}" for name, own in sites.items() for k in np.ndindex(own)]
-    )
+    names = np.array([entry for site in sites.items() for entry in _entries(*site)])
 
     def flat_values(theta: PyTree) -> jax.Array:
         values = _arrays(run(theta))
@@ -166,6 +170,36 @@ def _constrained(run: Callable[[Any], Pass], posterior: Posterior, problem: Prob
     draws = draws.with_theta(values[:, is_kept].reshape(*draws.sign.shape, -1))
     kept = tuple(names[is_kept].tolist())
     return dataclasses.replace(posterior, names=kept, draws=draws).with_details(*notes)
+
+
+def _entries(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [f"{name}{list(index) if index else ''}" for index in np.ndindex(shape)]
+
+
+def _sites(function: Callable[[], Any], names: tuple[str, ...], draws: np.ndarray) -> list[Site]:
+    """Those of `observe`, at each of the posterior's draws."""
+    first = run_model(function, None)
+    columns = dict(zip(names, draws.T, strict=True))
+    latents = {}
+    for name in first.unconstrained:
+        value = np.asarray(first.values[name])
+        pairs = zip(_entries(name, value.shape), value.ravel(), strict=True)
+        entries = [columns.get(entry, np.full(len(draws), fixed)) for entry, fixed in pairs]
+        latents[name] = np.column_stack(entries).reshape(-1, *value.shape)
+
+    def site_at(place: int, site: Observed) -> Site:
+        part = as_part(site)
+        model = part.wrap(site.model)
+        like = part.arrange(site.theta)
+
+        def flat_theta(values: dict) -> jax.Array:
+            return ravel_pytree(part.arrange(observed_at(function, values)[place].theta))[0]
+
+        values = np.asarray(jax.jit(full_precision(jax.vmap(flat_theta)))(latents), float)
+        unravel = ravel_pytree(like)[1]
+        return Site(site.name, model, part.data, Thetas(values, names_of(model, like), unravel))
+
+    return [site_at(*numbered) for numbered in enumerate(first.observed)]
 
 
 def _arrays(found: Pass) -> dict[str, Any]:

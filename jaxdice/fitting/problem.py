@@ -14,7 +14,7 @@ from jaxdice.checking.inspection import Inspector
 from jaxdice.core.decay_priors import require_no_negative_decay, with_decays
 from jaxdice.core.distributions import Normal, Uniform, normal
 from jaxdice.core.errors import InputError
-from jaxdice.core.fingerprints import fingerprint, values_fingerprint
+from jaxdice.core.fingerprints import fingerprint
 from jaxdice.core.labels import is_series, labels_of
 from jaxdice.core.lifts import Lift
 from jaxdice.core.named_priors import prior_by_name
@@ -26,6 +26,7 @@ from jaxdice.models.frames import frame_as_data
 from jaxdice.models.model import (
     Model,
     by_name,
+    data_stamps,
     log_z_function,
     names_of,
     observed_design,
@@ -33,13 +34,13 @@ from jaxdice.models.model import (
     require_model,
     weight_source,
 )
+from jaxdice.models.parts.normaliser import MOST_TERMS
 from jaxdice.models.parts.observations import Group, MissingPart
 from jaxdice.samplers.likelihood import LogDensity
 
 BATCH = 64  # thetas in one call
 _LARGE_BATCH = 1024
 _LITTLE_DATA = 512  # numbers
-MOST_TERMS = 2**18  # in a sum that gives Z
 _CHEAP_SWEEP = 3e3  # in the nanoseconds of `Model.sweep_cost`
 Unravel = Callable[[Any], PyTree]
 
@@ -195,11 +196,7 @@ class Problem:
 
     def record(self) -> dict[str, Any]:
         """For the details of a result: the prior, and the fingerprints that `compare` reads."""
-        as_listed = values_fingerprint(self.data)
-        if self.missing is not None:
-            as_listed = fingerprint(as_listed.encode(), repr(self.missing.labels).encode())
-        unordered = self.given_model.unordered_fingerprint(self.given_data)
-        stamps = {"data_fingerprint": unordered or as_listed, "state_fingerprint": as_listed}
+        stamps = data_stamps(self.given_model, self.given_data, self.data, self.missing)
         dyads = dyad_stamps([(self.given_model, self.unravel(self.start), self.given_data)])
         return stamps | dyads | self.details
 

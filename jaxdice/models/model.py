@@ -9,6 +9,7 @@ import numpy as np
 from jaxdice.annealing.ais import Ais
 from jaxdice.annealing.path import Path
 from jaxdice.core.errors import InputError
+from jaxdice.core.fingerprints import fingerprint, values_fingerprint
 from jaxdice.core.labels import in_order, is_frame, is_pandas, plain_values
 from jaxdice.core.pytrees import PyTree, require_pytree
 from jaxdice.models.parts.annealing import Annealing
@@ -104,6 +105,17 @@ def read_data(model: Model, data: Any) -> tuple[PyTree, MissingPart | None]:
     """The data as a state, and what is missing from them."""
     missing = model.missing_part(data)
     return model.as_state(data) if missing is None else missing.state, missing
+
+
+def data_stamps(
+    model: Model, data: Any, state: PyTree, missing: MissingPart | None
+) -> dict[str, str]:
+    """Fingerprints, by which results of the same data know each other."""
+    as_listed = values_fingerprint(state)
+    if missing is not None:
+        as_listed = fingerprint(as_listed.encode(), repr(missing.labels).encode())
+    unordered = model.unordered_fingerprint(data)
+    return {"data_fingerprint": unordered or as_listed, "state_fingerprint": as_listed}
 
 
 def observed_design(model: Model, state: PyTree, missing: MissingPart | None) -> tuple | None:

@@ -99,8 +99,8 @@ def _by_block(
         def add_pass(number: jax.Array, total: jax.Array) -> jax.Array:
             def of_one(key: jax.Array, anchors: PyTree, offsets: jax.Array, params: PyTree) -> Any:
                 place = (number, pooling.pass_bits)
-                pool = _draw(pooling, group.model, key, anchors, offsets, size, place)[:2]
-                at_each = jax.vmap(_log_terms, (None, 0, None, None), 1)
+                pool = draw_pass(pooling, group.model, key, anchors, offsets, size, place)[:2]
+                at_each = jax.vmap(log_terms, (None, 0, None, None), 1)
                 return log_mean_exp(at_each(group.model, params, take(anchors, 0), pool))
 
             found = jax.vmap(of_one, (0, axis, axis, axis))(
@@ -127,7 +127,7 @@ def draw_pools(pooling: Pooling, seeds: jax.Array) -> list[tuple]:
         def of_one(row: jax.Array) -> tuple:
             anchors, own = take((group.params, offsets), jnp.minimum(row, count - 1))
             size = states_in_a_pass(count)
-            drawn = _draw(pooling, group.model, subkey(key, row), anchors, own, size, (0, 0))
+            drawn = draw_pass(pooling, group.model, subkey(key, row), anchors, own, size, (0, 0))
             return drawn[0], drawn[2 if _is_bulky(group.model, take(anchors, 0)) else 1]
 
         pools = jax.lax.map(jax.vmap(of_one), _blocks(count))
@@ -184,7 +184,7 @@ def _blocks(count: int) -> np.ndarray:
     return np.arange(-(-count // size) * size, dtype=np.int32).reshape(-1, size)
 
 
-def _draw(
+def draw_pass(
     pooling: Pooling,
     model: Model,
     key: jax.Array,
@@ -224,7 +224,7 @@ def _draw(
     log_weights = (log_weights - offsets[:, None]).ravel()
     states = jax.tree.map(lambda x: x.reshape(size, *x.shape[2:]), states)
     summaries = _statistics(model, centre, states) if model.is_linear() else states
-    at_anchors = jax.vmap(_log_terms, (None, 0, None, None))(
+    at_anchors = jax.vmap(log_terms, (None, 0, None, None))(
         model, anchors, centre, (jnp.zeros(size), summaries)
     )
     mixture = logsumexp(at_anchors - offsets[:, None], axis=0) - np.log(len(offsets))
@@ -244,7 +244,7 @@ def _log_moments(model: Model, params: PyTree, centre: PyTree, pool: tuple) -> t
     """The log means of a stand-in's terms and of their squares."""
 
     def of_summaries(pool: tuple) -> tuple:
-        terms = _log_terms(model, params, centre, pool)
+        terms = log_terms(model, params, centre, pool)
         return log_mean_exp(terms), log_mean_exp(2 * terms)
 
     if not _is_bulky(model, params):
@@ -261,7 +261,7 @@ def _log_moments(model: Model, params: PyTree, centre: PyTree, pool: tuple) -> t
     return tuple(map(log_mean_exp, jax.lax.map(of_chunk, jnp.arange(len(chunks[0])))))
 
 
-def _log_terms(model: Model, params: PyTree, centre: PyTree, pool: tuple) -> jax.Array:
+def log_terms(model: Model, params: PyTree, centre: PyTree, pool: tuple) -> jax.Array:
     """Those whose mean estimates one observation's Z."""
     log_weights, summaries = pool
     if model.is_linear():

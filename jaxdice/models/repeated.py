@@ -1,7 +1,7 @@
 """Many independent observations from one model, whose parts they keep."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import jax
@@ -32,7 +32,7 @@ from jaxdice.models.factors import Factors, ProductSource
 from jaxdice.models.frames import linked_frame
 from jaxdice.models.model import Model, require_model
 from jaxdice.models.parts.normaliser import LogZ
-from jaxdice.models.parts.observations import Group, MissingPart
+from jaxdice.models.parts.observations import ByObservation, Group, LogZTerm, MissingPart
 from jaxdice.models.repeated_chains import RepeatedRunner
 from jaxdice.roulette.source import WeightSource
 
@@ -143,6 +143,25 @@ class Repeated(Model):
             )
             for group, own, states in zip(inner, own_params, own_states, strict=True)
         ]
+
+    def by_observation(self, data: Any) -> ByObservation:
+        state = self.as_state(data)
+        count = self.factors.count
+        axis, labels = next(iter(self.state_axes().items()))
+
+        def log_density(theta: PyTree) -> jax.Array:
+            return self.log_factors(theta, state).reshape(count, -1).sum(axis=1)
+
+        whole = LogZTerm(-1, np.arange(count), self, state)
+        return ByObservation(axis, labels, [whole], log_density)
+
+    def state_axes(self) -> dict[str, Sequence]:
+        rows = self.factors.rows
+        axes: dict = {"observation": range(self.factors.count)}
+        if rows is not None and not counts_from_zero(rows):
+            axes["observation"] = rows
+        inner = self.inner.state_axes()
+        return axes if "observation" in inner else axes | inner
 
     def sampler(self, schedule: Any = 10) -> WeightSource:
         return ProductSource(self.inner.sampler(schedule), self.factors)

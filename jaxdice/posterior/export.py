@@ -11,41 +11,85 @@ from typing import Any
 import numpy as np
 
 from jaxdice.core.errors import InputError
-from jaxdice.core.text import plain
 from jaxdice.draws.corrections import Correction
 from jaxdice.draws.draws import Draws
-from jaxdice.draws.resample import plain_draws
 from jaxdice.draws.scored import ScoredDraws
 from jaxdice.draws.trials import ChainTrialDraws, TrialDraws
+from jaxdice.posterior.variables import AXES, Variable, safe_names
 
 DRAWS_VERSION = 3
-_AXES = ("chain", "draw")
 
 
-def datasets(names: tuple[str, ...], draws: Draws, trustworthy: bool) -> dict[str, Any]:
-    """xarray's datasets, by group."""
+def stored_groups(names: tuple[str, ...], draws: Draws) -> dict[str, Any]:
+    """xarray's datasets that hold the draws as they were made."""
     import xarray
 
-    signed = {"theta": ((*_AXES, "parameter"), draws.theta), "sign": (_AXES, draws.sign)}
+    signed = {"theta": ((*AXES, "parameter"), draws.theta), "sign": (AXES, draws.sign)}
     if draws.log_weight is not None:
-        signed["log_weight"] = (_AXES, draws.log_weight)
+        signed["log_weight"] = (AXES, draws.log_weight)
     in_trials = isinstance(draws, TrialDraws)
-    # The oldest version whose readers get the errors right.
-    version = DRAWS_VERSION if isinstance(draws, ScoredDraws) else 2 if in_trials else 1
-    stamp = {"format_version": version, "inference_library": "jaxdice"}
     layout: dict[str, Any] = {"names": json.dumps(names), "chains_are_trials": int(in_trials)}
     if isinstance(draws, ChainTrialDraws):
         layout |= {"markov_chains": draws.chains, "scale_se": draws.scale_se}
-    groups = {"signed_draws": xarray.Dataset(signed, attrs=stamp | layout)}
+    coords = {"parameter": safe_names(names)}
+    groups = {"signed_draws": xarray.Dataset(signed, coords, _stamp(draws) | layout)}
     if isinstance(draws, ScoredDraws):
-        groups["correction"] = _of_correction(draws.correction, stamp)
-    if draws.weights().sum() > 0:
-        theta = _for_other_tools(draws)
-        variables = {name: (_AXES, theta[..., k]) for k, name in enumerate(_variable_names(names))}
-        axes = {axis: np.arange(size) for axis, size in zip(_AXES, theta.shape, strict=False)}
-        verdict = {"trustworthy": int(trustworthy)}
-        groups["posterior"] = xarray.Dataset(variables, axes, stamp | verdict)
+        groups["correction"] = _of_correction(draws.correction, _stamp(draws))
     return groups
+
+
+def plain_groups(
+    draws: Draws, rows: np.ndarray, variables: dict[str, Variable], verdict: dict[str, Any]
+) -> dict[str, Any]:
+    """ArviZ's `posterior` and `sample_stats`, of these rows."""
+    import xarray
+
+    theta = draws.flat_theta[rows]
+    arrays = {
+        name: ((*AXES, *own.coords), theta[..., own.columns]) for name, own in variables.items()
+    }
+    axes = {axis: np.arange(size) for axis, size in zip(AXES, rows.shape, strict=True)}
+    labels = {axis: x for own in variables.values() for axis, x in own.coords.items()}
+    statistics = {name: (AXES, own) for name, own in _sample_stats(draws, rows).items()}
+    return {
+        "posterior": xarray.Dataset(arrays, axes | labels, _stamp(draws) | verdict),
+        "sample_stats": xarray.Dataset(statistics, axes, _stamp(draws)),
+    }
+
+
+def summary_group(parameters: dict[str, dict[str, float]]) -> dict[str, Any]:
+    """The run's own figures, which account for signs and weights."""
+    renamed = dict(zip(safe_names(list(parameters)), parameters.values(), strict=True))
+    return {"summary": summary_frame(renamed).to_xarray()}
+
+
+def _sample_stats(draws: Draws, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """A rate is over the draws as they were made, since the last one that was kept."""
+    statistics = {"source_draw": rows}
+    if draws.log_weight is not None:
+        statistics["log_weight"] = draws.log_weight.ravel()[rows]
+    chains = draws.chain_rows()
+    order = np.arange(draws.sign.size) if chains is None else chains.ravel()
+    ends = np.argsort(order)[rows.ravel()] + 1
+    starts = np.minimum(np.append(0, ends[:-1]), ends - 1)
+
+    def rate(flags: np.ndarray) -> np.ndarray:
+        totals = np.append(0, np.cumsum(flags))
+        return ((totals[ends] - totals[starts]) / (ends - starts)).reshape(rows.shape)
+
+    if not isinstance(draws, ScoredDraws):  # whose signs are those of its trials
+        statistics["negative_rate"] = rate(draws.sign.ravel()[order] < 0)
+    if chains is not None:
+        theta = draws.flat_theta[order]
+        statistics["acceptance_rate"] = rate((theta != np.roll(theta, 1, axis=0)).any(axis=1))
+    return statistics
+
+
+def _stamp(draws: Draws) -> dict[str, Any]:
+    # The oldest version whose readers get the errors right.
+    in_trials = isinstance(draws, TrialDraws)
+    version = DRAWS_VERSION if isinstance(draws, ScoredDraws) else 2 if in_trials else 1
+    return {"format_version": version, "inference_library": "jaxdice"}
 
 
 def _of_correction(correction: Correction, stamp: dict[str, Any]) -> Any:
@@ -53,20 +97,24 @@ def _of_correction(correction: Correction, stamp: dict[str, Any]) -> Any:
     import xarray
 
     variables = {"edges": (("side", "coordinate"), correction.edges)}
-    for axes, arrays in ((_AXES, correction.draws), (("trial",), correction.trials)):
+    for axes, arrays in ((AXES, correction.draws), (("trial",), correction.trials)):
         for name, values in arrays._asdict().items():
             variables[name] = ((*axes, "coordinate")[: values.ndim], values)  # type: ignore[assignment]
     settings = {"is_chain": int(correction.is_chain), "scale_se": correction.scale_se}
     return xarray.Dataset(variables, attrs=stamp | settings)
 
 
+def import_arviz() -> Any:
+    try:
+        return importlib.import_module("arviz")
+    except ImportError:
+        raise InputError("to_arviz needs ArviZ. Install it with: pip install arviz") from None
+
+
 def as_arviz(groups: dict[str, Any]) -> Any:
     import xarray
 
-    try:
-        arviz = importlib.import_module("arviz")
-    except ImportError:
-        raise InputError("to_arviz needs ArviZ. Install it with: pip install arviz") from None
+    arviz = import_arviz()
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)
@@ -76,24 +124,3 @@ def summary_frame(parameters: dict[str, dict[str, float]]) -> Any:
     import pandas
 
     return pandas.DataFrame.from_dict(parameters, orient="index").rename_axis("parameter")
-
-
-def _for_other_tools(draws: Draws) -> np.ndarray:
-    rng = np.random.default_rng(0)
-    if draws.log_weight is None:
-        return plain_draws(draws, draws.sign.size, rng).reshape(draws.theta.shape)
-    # As many as the effective sample size, so that a tool that counts them is not misled.
-    ess = np.min([draws.ess(values) for values in np.moveaxis(draws.theta, -1, 0)])
-    quarter = int(np.clip(np.nan_to_num(ess), 100, max(draws.sign.size, 100))) // 4
-    return rng.permutation(plain_draws(draws, 4 * quarter, rng)).reshape(4, quarter, -1)
-
-
-def _variable_names(given: tuple[str, ...]) -> list[str]:
-    """NetCDF forbids "/" and a name of only dots, and ArviZ reserves the names of its axes."""
-    names: list[str] = []
-    for name in given:
-        name = plain(name).replace("/", "_")
-        while name in (*names, *_AXES) or not name.strip("."):
-            name += "_"
-        names.append(name)
-    return names

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,19 @@ from jaxtyping import ArrayLike, Float
 
 from jaxdice.core.errors import InputError
 from jaxdice.core.labels import as_labels, in_order, is_frame, on_common_rows
-from jaxdice.core.pytrees import require
+from jaxdice.core.pytrees import require, require_count
 from jaxdice.core.text import plain, table
 from jaxdice.draws.draws import Draws
 from jaxdice.draws.resample import plain_draws
 from jaxdice.draws.verdict import Check, check_draws
-from jaxdice.posterior import export
+from jaxdice.posterior import data_groups, export
+from jaxdice.posterior.plain import plain_rows
+from jaxdice.posterior.variables import Variable, array_variables, flat_variables
 
 FORMAT_VERSION = 1
 _MOST_ROWS = 60  # that are printed in full
 _FEW_ROWS = 20
+_MOST_POINTWISE = 4000  # draws that are exported with their data
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +44,7 @@ class Posterior:
     trustworthy: bool
     warnings: tuple[str, ...] = ()
     details: dict[str, Any] = dataclasses.field(default_factory=dict)  # method, settings, timing
+    origin: data_groups.Origin | None = dataclasses.field(default=None, kw_only=True)
 
     @functools.cached_property
     def parameters(self) -> dict[str, dict[str, float]]:
@@ -139,10 +144,48 @@ class Posterior:
         """A DataFrame of the summary, with a row for each parameter."""
         return export.summary_frame(self.parameters)
 
-    def to_arviz(self) -> Any:
-        """ArviZ's data: plain draws in `posterior`, and the raw ones in `signed_draws`. Take errors
-        and effective sample sizes from this object, since ArviZ knows nothing of signs."""
-        return export.as_arviz(export.datasets(self.names, self.draws, self.trustworthy))
+    def to_arviz(
+        self,
+        model: Any = None,
+        data: Any = None,
+        *,
+        arrays: bool = False,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        coords: Mapping[str, Sequence] | None = None,
+        log_likelihood: bool = True,
+        predictive_draws: int = 100,
+        max_seconds: float = 60,
+        seed: int = 0,
+        initial_theta: Any = None,
+    ) -> Any:
+        """ArviZ's data. The draws in `posterior` are plain, and thinned to what the run is worth.
+
+        A posterior that a fit returned knows its model and data. Give them to one that was loaded.
+
+        Args:
+            arrays: gather entries such as "w[0]" and "w[1]" into one variable. `dims` and `coords`
+                imply it.
+            dims: by array, the names of its axes.
+            coords: by axis, its labels.
+            log_likelihood: include it, if the data are independent rows or networks.
+            predictive_draws: about how many draws get simulated data.
+            max_seconds: for estimates of each observation's Z, after their pilot.
+            initial_theta: as `fit` was given it, if `model` does not know the structure of theta.
+        """
+        require_count("predictive_draws", predictive_draws, least=0)
+        require("max_seconds", max_seconds, lambda a: a > 0, "positive")
+        export.import_arviz()
+        origin = self.origin
+        if model is not None or data is not None:
+            origin = data_groups.origin_of(model, data, self.names, initial_theta)
+            data_groups.require_same_data(self.details, *origin(self.draws.flat_theta[:1]))
+        variables = flat_variables(self.names)
+        if arrays or dims or coords:
+            pairs = self.details.get("pairs", [])
+            variables = array_variables(self.names, pairs, dims or {}, coords or {})
+        options = (log_likelihood, predictive_draws, max_seconds, seed)
+        extras = None if origin is None else data_groups.Extras(origin, *options)
+        return export.as_arviz(datasets(self, variables, extras))
 
     def plot(self) -> Any:
         """A matplotlib figure of the marginals and pairs, or of an Ising network."""
@@ -192,6 +235,10 @@ class Posterior:
         lines.append(f"trustworthy: {'yes' if self.trustworthy else 'NO'}")
         return "\n".join(lines + [f"warning: {plain(warning)}" for warning in self.warnings])
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A model may hold functions that cannot be pickled."""
+        return vars(self) | {"origin": None}
+
     def with_details(self, *warnings: str, **details: Any) -> "Posterior":
         return dataclasses.replace(
             self, warnings=(*self.warnings, *warnings), details={**self.details, **details}
@@ -203,6 +250,26 @@ class Posterior:
 
     def _column(self, field: str) -> np.ndarray:
         return np.array([values[field] for values in self.parameters.values()])
+
+
+def datasets(
+    posterior: Posterior, variables: dict[str, Variable], extras: data_groups.Extras | None = None
+) -> dict[str, Any]:
+    """xarray's, by group."""
+    draws = posterior.draws
+    groups = export.stored_groups(posterior.names, draws)
+    if not draws.weights().sum() > 0:
+        return groups
+    most_draws = _MOST_POINTWISE if extras and extras.log_likelihood else np.inf
+    rows = plain_rows(draws, list(posterior.parameters.values()), most_draws)
+    verdict = {
+        "trustworthy": int(posterior.trustworthy),
+        "warnings": json.dumps(posterior.warnings),
+    }
+    groups |= export.plain_groups(draws, rows, variables, verdict)
+    if extras is not None:
+        groups |= extras.groups(draws.flat_theta[rows])
+    return groups | export.summary_group(posterior.parameters)
 
 
 def _tables(rows: list[dict], pairs: list[dict]) -> list[str]:

@@ -7,10 +7,10 @@ import numpy as np
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import require_count
 from jaxdice.core.text import plain, table
+from jaxdice.forward.chains import simulated
 from jaxdice.models.model import Model, read_data, require_model
 from jaxdice.models.parts.report import Labelled, Measure
 from jaxdice.posterior.result import Posterior
-from jaxdice.predictive.chains import simulated
 from jaxdice.predictive.parameters import thetas_of
 
 DEFAULT_DRAWS = 128

@@ -1,23 +1,17 @@
 """The thetas at which a model is simulated: draws of a posterior, or one value again and again."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxdice.core.errors import InputError, listed
 from jaxdice.core.pytrees import PyTree, as_arrays
+from jaxdice.forward.thetas import Thetas, posterior_thetas
 from jaxdice.models.model import Model, by_name, names_of, require_model
 from jaxdice.posterior.optimum import Optimum
 from jaxdice.posterior.result import Posterior
-
-
-class Thetas(NamedTuple):
-    values: np.ndarray  # (draws, parameters)
-    names: tuple[str, ...]
-    unravel: Callable[[Any], PyTree]
 
 
 def thetas_of(model: Model, given: Any, count: int, seed: int, like: PyTree = None) -> Thetas:
@@ -26,8 +20,7 @@ def thetas_of(model: Model, given: Any, count: int, seed: int, like: PyTree = No
     if isinstance(given, Posterior):
         if not given.trustworthy:
             warnings.warn("This posterior is not trustworthy: see its warnings.", stacklevel=3)
-        theta = _like_posterior(model, given.names, like)
-        return Thetas(given.sample(count, seed=seed), given.names, ravel_pytree(theta)[1])
+        return posterior_thetas(model, given.sample(count, seed=seed), given.names, like)
     theta = by_name(model, given.theta if isinstance(given, Optimum) else given)
     if (names := model.parameter_names()) is not None and isinstance(theta, list | tuple):
         theta = np.asarray(theta, float)
@@ -38,17 +31,3 @@ def thetas_of(model: Model, given: Any, count: int, seed: int, like: PyTree = No
     if not np.isfinite(flat).all() or np.any(np.asarray(flat)[model.decays()] < 0):
         raise InputError("theta must be finite, and no decay may be negative.")
     return Thetas(np.tile(np.asarray(flat, float), (count, 1)), names_of(model, theta), unravel)
-
-
-def _like_posterior(model: Model, names: tuple[str, ...], like: PyTree) -> PyTree:
-    try:
-        candidates = [model.initial_theta() if like is None else by_name(model, like)]
-    except InputError:
-        candidates = [np.zeros(len(names)), 0.0, dict.fromkeys(names, 0.0)]
-    for theta in (as_arrays(candidate, float) for candidate in candidates):
-        if names_of(model, theta) == names:
-            return theta
-    raise InputError(
-        f"The posterior is of {listed(names, 10)}, which are not this model's parameters. Use the "
-        "model that gave this posterior, with any initial_theta that its fit was given."
-    )

@@ -9,9 +9,10 @@ import numpy as np
 from jaxdice.core.errors import InputError, shown
 from jaxdice.core.labels import is_frame
 from jaxdice.core.pytrees import PyTree, full_precision, require_count
+from jaxdice.forward.chains import Simulation, simulated
+from jaxdice.forward.thetas import Thetas
 from jaxdice.models.model import Model, read_data
-from jaxdice.predictive.chains import Simulation, simulated
-from jaxdice.predictive.parameters import Thetas, thetas_of
+from jaxdice.predictive.parameters import thetas_of
 from jaxdice.runs.journal import checked_seed
 
 

@@ -8,11 +8,12 @@ import numpy as np
 from scipy.special import expit
 
 from jaxdice.core.pytrees import require, require_count
+from jaxdice.forward.chains import simulated
+from jaxdice.forward.thetas import Thetas
 from jaxdice.models.model import Model, read_data
 from jaxdice.models.parts.report import Dyads
 from jaxdice.posterior.optimum import Optimum
-from jaxdice.predictive.chains import simulated
-from jaxdice.predictive.parameters import Thetas, thetas_of
+from jaxdice.predictive.parameters import thetas_of
 
 _VALUES_AT_ONCE = 2**23
 _MOST_IMPUTED = 2**26  # chances, over all dyads and draws

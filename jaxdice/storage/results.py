@@ -11,8 +11,9 @@ from jaxdice.draws.corrections import Correction, ScoredTrials, StandInDraws
 from jaxdice.draws.draws import Draws
 from jaxdice.draws.scored import ScoredDraws
 from jaxdice.draws.trials import ChainTrialDraws, TrialDraws
-from jaxdice.posterior.export import DRAWS_VERSION, datasets
-from jaxdice.posterior.result import FORMAT_VERSION, Posterior
+from jaxdice.posterior.export import DRAWS_VERSION
+from jaxdice.posterior.result import FORMAT_VERSION, Posterior, datasets
+from jaxdice.posterior.variables import flat_variables
 from jaxdice.readers.decoding import PathLike
 from jaxdice.storage.atomic import as_json, check_version, read_json
 from jaxdice.storage.owned import DRAWS_FILE, SUMMARY_FILE, require_room, write_own
@@ -112,9 +113,12 @@ def _read_correction(path: Path) -> Correction:
 
 
 def as_netcdf(posterior: Posterior) -> bytes:
+    return groups_as_netcdf(datasets(posterior, flat_variables(posterior.names)))
+
+
+def groups_as_netcdf(groups: dict[str, Any]) -> bytes:
     import xarray
 
-    groups = datasets(posterior.names, posterior.draws, posterior.trustworthy)
     buffer = io.BytesIO()
     xarray.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf")
     return buffer.getvalue()

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit, softmax
 
 import jaxdice
-from jaxdice.predictive import chains
+from jaxdice.forward import chains
 from tests.fitting.test_designs import DESIGNS, every_network
 from tests.support import z_score
 

@@ -43,7 +43,8 @@ def test_a_variance_that_a_few_trials_dominate_is_marked(study):
     assert {("IAE", 0.5), ("IAE", 2.0)} <= marked and ("1/w", 0.5) not in marked
     assert "order of magnitude" in repr(study)
     figure = study.plot()
-    assert all(len(axes.collections) == 3 for axes in figure.axes)
+    assert [len(axes.collections) for axes in figure.axes] == [4, 3, 3, 3]
+    assert "spread alone" in figure.axes[0].get_ylabel() and "bias" in figure.axes[1].get_ylabel()
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 

@@ -8,13 +8,14 @@ import jax
 import numpy as np
 from scipy.special import bdtrc
 
+from jaxdice.annealing.runner import FAR_SHARE
 from jaxdice.annealing.schedule import schedule
 from jaxdice.core.pytrees import full_precision, repeat
 from jaxdice.core.sharding import row_seeds, seed_keys
 from jaxdice.core.signed import host_log_mean_exp
 from jaxdice.draws.verdict import MISSED_MODES, Check
 from jaxdice.fitting.checks.case import Case
-from jaxdice.fitting.locate.phases import FAR_PHASE, FAR_SHARE
+from jaxdice.fitting.locate.phases import FAR_PHASE
 from jaxdice.fitting.problem import BATCH, WithFlatTheta
 from jaxdice.fitting.sampling.scored import Scored
 from jaxdice.fitting.weights.weights import Weights

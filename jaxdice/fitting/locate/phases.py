@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from jaxdice.annealing.runner import FAR_SHARE
 from jaxdice.fitting.problem import UnsuitableError
 from jaxdice.fitting.scores import Chains
 
-FAR_SHARE = 0.03  # of Z, on average over the posterior, that a far phase may hold
 FAR_PHASE = (
     "The model has a far phase, most often a dense one: at the parameters that suit the data, "
     "states quite unlike the data take over."

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import jax
@@ -18,6 +18,7 @@ from jaxdice.core.lifts import Lift
 from jaxdice.core.pytrees import PyTree, Scalar, full_precision, pytree, static
 from jaxdice.models.ergm import exact
 from jaxdice.models.ergm.advice import phase_advice
+from jaxdice.models.ergm.by_network import likelihood_by_network
 from jaxdice.models.ergm.chains.kernels import network_runner
 from jaxdice.models.ergm.chains.runner import NetworkRunner
 from jaxdice.models.ergm.conditionals import (
@@ -44,7 +45,7 @@ from jaxdice.models.ergm.terms.dyads import Reach, num_words
 from jaxdice.models.ergm.terms.local_terms import DegreeTerm, LocalTerm
 from jaxdice.models.model import Model, by_name
 from jaxdice.models.parts.normaliser import LogZ
-from jaxdice.models.parts.observations import MissingPart
+from jaxdice.models.parts.observations import ByObservation, MissingPart
 from jaxdice.models.parts.report import Dyads, Labelled, Measure
 
 _MOST_PROBE_DEGREE = 64
@@ -232,6 +233,24 @@ class Ergm(Model):
             lambda: assembled(observed, self.names, (), UNLABELLED, None).conditional_design(state),
             lambda ties: ties * ~missing,
         )
+
+    def by_observation(self, data: Any) -> ByObservation | None:
+        network = self._network(data)
+        if network.blocks is None:
+            return None
+        hidden: Any = (missing := self.missing_part(data)) and missing.model
+        return likelihood_by_network(
+            self.summary,
+            hidden and hidden.summary,
+            np.asarray(self._state(network)),
+            [str(own.name) for own in network.blocks.networks],
+            lambda block: Ergm(block, None, self.names, (), UNLABELLED),
+        )
+
+    def state_axes(self) -> dict[str, Sequence]:
+        origin = self.nodes.origin
+        labels = range(self.summary.num_nodes) if origin is None else origin.labels
+        return {"node": labels, "other_node": labels}
 
     def cautions(self) -> list[str]:
         return [remark.text for remark in self.remarks if isinstance(remark, Caution)]

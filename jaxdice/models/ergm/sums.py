@@ -17,6 +17,7 @@ from scipy.special import softmax
 
 from jaxdice.core.logistic import distinct_rows
 from jaxdice.core.pytrees import full_precision, pytree
+from jaxdice.core.signed import host_log_mean_exp
 from jaxdice.models.ergm.statistics import Statistics, ties_of
 from jaxdice.models.ergm.terms.counts import OfCount
 from jaxdice.models.ergm.terms.dyads import Node
@@ -27,6 +28,7 @@ _MOST_NODES = 32  # of a block, whose rows are single words
 _MOST_DYADS = 21
 _MOST_NETWORKS = 2**24  # over all kinds of block
 _MOST_ROWS = 2**17  # of distinct statistics, likewise
+_MOST_AT_ONCE = 2**22  # terms
 
 
 @pytree
@@ -44,6 +46,16 @@ class Sums:
         for rows, log_counts, blocks in zip(self.rows, self.log_counts, self.blocks, strict=True):
             total += blocks @ jax.nn.logsumexp(rows @ naturals + log_counts, axis=1)
         return jnp.asarray(total)
+
+    def at(self, naturals: np.ndarray) -> np.ndarray:
+        """On the host, for each row of natural parameters."""
+        totals = naturals @ self.least
+        for rows, log_counts, blocks in zip(self.rows, self.log_counts, self.blocks, strict=True):
+            parts = len(totals) * log_counts.size // _MOST_AT_ONCE + 1
+            for part in np.array_split(np.arange(len(totals)), parts):
+                terms = rows @ naturals[part].T + log_counts[..., None]
+                totals[part] += blocks @ (host_log_mean_exp(terms, axis=1) + np.log(rows.shape[1]))
+        return totals
 
 
 class _Kind(NamedTuple):

@@ -12,6 +12,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 
 from jaxdice.core.pytrees import full_precision, pytree
+from jaxdice.core.signed import host_log_mean_exp
 from jaxdice.models.items.layout import Layout
 
 _ALWAYS_SUMMED = 128  # completions of a row, which are no more than a pool's states
@@ -47,6 +48,15 @@ class SummedAnswers:
             terms = jnp.where(is_real, gains @ theta.astype(gains.dtype), -jnp.inf)
             total += logsumexp(terms, axis=1).astype(theta.dtype) @ counts
         return total
+
+
+def by_row(layout: Layout, answers: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+    """(thetas, rows): the terms of `SummedAnswers`, on the host."""
+    values = thetas @ layout.statistics(answers).T
+    for place in np.flatnonzero((answers < 0).any(axis=1)):
+        (gains,) = _block(layout, answers[[place]], np.ones(1)).gains
+        values[:, place] += host_log_mean_exp(thetas @ gains.T, axis=1) + np.log(len(gains))
+    return values
 
 
 def is_too_costly(layout: Layout, answers: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ from jaxdice.models.items.responses import Responses, answers_to, as_responses
 from jaxdice.models.items.scales import Item
 from jaxdice.models.items.unanswered import unanswered
 from jaxdice.models.model import Model
-from jaxdice.models.parts.observations import MissingPart
+from jaxdice.models.parts.observations import ByObservation, LogZTerm, MissingPart
 from jaxdice.models.parts.report import Labelled, Measure
 from jaxdice.models.repeated import Repeated
 
@@ -70,6 +70,26 @@ class Questionnaire(Repeated):
         rows = answers[is_costly]
         model = unanswered(layout, rows, summed, filled_in(layout, answers))
         return part._replace(model=model, rows=rows)
+
+    def by_observation(self, data: Any) -> ByObservation:
+        answers = self._answers(data)
+        layout = self.layout
+        is_costly = completions.is_too_costly(layout, answers)
+        log_z_terms = [LogZTerm(-1, np.arange(len(answers)), self, None)]
+        if is_costly.any():
+            none = completions.SummedAnswers.of(layout, answers[:0])
+            model = unanswered(layout, answers[is_costly], none, filled_in(layout, answers))
+            log_z_terms.append(LogZTerm(1, np.flatnonzero(is_costly), model, None))
+
+        def on_host(thetas: np.ndarray) -> np.ndarray:
+            values = np.zeros((len(thetas), len(answers)))
+            values[:, ~is_costly] = completions.by_row(layout, answers[~is_costly], thetas)
+            return values
+
+        return ByObservation("respondent", range(len(answers)), log_z_terms, on_host=on_host)
+
+    def state_axes(self) -> dict[str, Sequence]:
+        return {"respondent": range(self.factors.count), "item": [x.name for x in self.items]}
 
     def log_density_of(self, state: Any) -> Callable[[PyTree], jax.Array]:
         if isinstance(state, jax.core.Tracer):

@@ -109,6 +109,13 @@ def run_model(function: Callable[[], Any], unconstrained: dict[str, jax.Array] |
     return Pass(unconstrained, values, observed, data, log_density, unnormalised)
 
 
+def observed_at(function: Callable[[], Any], values: dict[str, jax.Array]) -> list[Observed]:
+    """With each latent site at its own, constrained value."""
+    observed: list[Observed] = []
+    import_numpyro().handlers.substitute(_watching(function, observed), values)()
+    return observed
+
+
 def _start(function: Callable[[], Any]) -> dict[str, jax.Array]:
     handlers = import_numpyro().handlers
     names = []

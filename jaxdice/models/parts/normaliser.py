@@ -10,6 +10,7 @@ from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree
 from jaxdice.models.parts.core import Core
 
+MOST_TERMS = 2**18  # in a sum that gives Z
 LogZ = Callable[[PyTree], jax.Array]  # of theta; also a pytree
 
 

@@ -42,6 +42,25 @@ class MissingPart(NamedTuple):
     rows: PyTree = None  # the state of `model`, if it is of only some of the observations
 
 
+class LogZTerm(NamedTuple):
+    """log Z of each observation of `model`, which enters the log-likelihoods at `places`."""
+
+    sign: int
+    places: Any
+    model: "Model"
+    state: PyTree  # where its chains start
+
+
+class ByObservation(NamedTuple):
+    """Each observation's log-likelihood, as a sum of these parts."""
+
+    axis: str  # what an observation is called
+    labels: Sequence
+    log_z_terms: list[LogZTerm]
+    log_density: Callable[[PyTree], jax.Array] | None = None  # of one theta, in JAX
+    on_host: Callable[[np.ndarray], np.ndarray] | None = None  # of many flat thetas
+
+
 class Observations(Core):
     def log_factors(self, theta: PyTree, state: PyTree) -> jax.Array:
         """`log_density`, with one term for each independent factor of Z."""
@@ -50,6 +69,10 @@ class Observations(Core):
     def groups(self, theta: PyTree, state: PyTree = None) -> list[Group]:
         """The independent observations that make up a state. By default it is one."""
         return [Group(cast("Model", self), repeat(theta, 1), repeat(state, 1), 1)]
+
+    def by_observation(self, data: Any) -> ByObservation | None:
+        """If the data hold several that are independent."""
+        return None
 
     def missing_part(self, data: Any) -> MissingPart | None:
         """If the data are incomplete. Then `as_state` should refuse them."""

@@ -1,7 +1,7 @@
 """What a result shows of a model, and what tells it from another."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -75,6 +75,10 @@ class Report(Core):
     def as_data(self, state: PyTree) -> Any:
         """A simulated state, in the form in which data are given."""
         return state
+
+    def state_axes(self) -> dict[str, Sequence]:
+        """Names for the first axes of a state, with their labels."""
+        return {}
 
     def without_labels(self) -> Self:
         """For data that have been read. Models that differ only in labels then share programs."""

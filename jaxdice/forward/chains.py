@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.annealing.runner import WALKERS, ChainRunner
+from jaxdice.annealing.runner import FAR_SHARE, WALKERS, ChainRunner
 from jaxdice.core.pytrees import PyTree, repeat, take
 from jaxdice.draws.resample import effective_size, systematic
 from jaxdice.draws.series import longest_time, transient
-from jaxdice.fitting.locate.phases import FAR_SHARE
+from jaxdice.forward.thetas import Thetas
 from jaxdice.models.chains import ModelRunner
 from jaxdice.models.model import Model
-from jaxdice.predictive.parameters import Thetas
 from jaxdice.roulette.source import one_state_each
 
 _TIMES = 8  # autocorrelation times, in a burn-in and in the pilot that measures them
@@ -53,7 +52,7 @@ def simulated(
     if sweeps is not None:
         return Simulation(_run(runner, starts, thetas.values, sweeps, rng)[0], sweeps)
 
-    sweeps, time, has_settled = _burn_in(runner, starts[0], centre, rng)
+    sweeps, time, has_settled = measured_burn_in(runner, starts[0], centre, rng)
     for attempt in range(_ATTEMPTS):
         length = sweeps * 2**attempt
         states, changes = _run(runner, starts, thetas.values, length, rng)
@@ -102,7 +101,7 @@ def _annealed(
     return [runner.at_states([states[k] for k in own]) for own in picks.reshape(-1, WALKERS)]
 
 
-def _burn_in(
+def measured_burn_in(
     runner: ChainRunner, walkers: PyTree, theta: np.ndarray, rng: np.random.Generator
 ) -> tuple[int, float, bool]:
     """Its sweeps, the autocorrelation time, and whether the pilot grew long enough to tell."""
