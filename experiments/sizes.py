@@ -21,6 +21,8 @@ import numpy as np
 
 import jaxdice
 from experiments.benchmarks.ergm import peer
+from jaxdice.models.ergm.chains.kernels import SparseRunner
+from jaxdice.models.ergm.statistics import ties_of
 
 STUDIES = ("printers", "climate", "mesa_sixteen", "dixon")
 FIVE, THREE = range(5), range(3)
@@ -132,7 +134,8 @@ def proposals(folder, known, count=400_000, seeds=5):
     for name in ("mesa_three", "magnolia", "printers", "climate"):
         network, theta = read_case(folder, known[name]), np.array([known[name]["mean"]])
         model = jaxdice.ergm(network, known[name]["model"])
-        runs[name] = model.chain_runner(model.as_state(network)).near(theta[0]), theta
+        runner = SparseRunner.of(model.summary, ties_of(model.summary, network.adjacency))
+        runs[name] = runner.near(theta[0]), theta
     times = {name: [] for name in runs}
     for seed in (0, *range(seeds)):  # the first compiles
         for name, (runner, theta) in runs.items():

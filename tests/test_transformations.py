@@ -14,6 +14,7 @@ KEY = jax.random.key(0)
 THETAS = np.linspace([-0.3, 0.1], [0.2, 0.2], 3)  # float64, which JAX must narrow
 NETWORK, SPINS = jaxdice.as_network(np.ones((4, 4)) - np.eye(4)), np.ones((2, 3))
 LAW = jaxdice.power_law(2.0)
+TUNED = jaxdice.schedule(2, tuned=True)
 MIXING = np.array([[1.0, 0.5], [0.0, 1.0]], np.float32)
 
 
@@ -66,6 +67,11 @@ CASES = {  # name: (what is closed over or passed in, a function of that, a key 
     "reciprocal_z": (None, lambda _, key, theta: reciprocal(plain_source, key, theta)),
     "reciprocal_z, lattice": (LATTICE.sampler(1), reciprocal),
     "ais": (jaxdice.ais(log_density, base=jaxdice.normal(np.zeros(2)), schedule=2), call),
+    "block_poisson": (jaxdice.block_poisson.with_options(log_centre=0.5), estimate),
+    "tuned smc": (
+        jaxdice.smc(log_density, base=CUSTOM.path.base, schedule=TUNED, num_particles=3),
+        call,
+    ),
     "regression": (LINEAR.sampler(1), call),
     "ergm": (ERGM.sampler(1), call),
     "unbiased_posterior": (TARGET, call),

@@ -11,7 +11,13 @@ from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree, require, require_count
 from jaxdice.core.stopping import Stopping
 from jaxdice.estimators.averages import biased
-from jaxdice.fitting.weights.effort import MIN_BATCH, Effort, search_effort, stopping_for
+from jaxdice.fitting.weights.effort import (
+    MIN_BATCH,
+    Effort,
+    schedule_tuner,
+    search_effort,
+    stopping_for,
+)
 from jaxdice.fitting.weights.fresh import has_zero_weight
 from jaxdice.models.model import Model, by_name, require_model
 from jaxdice.roulette.reciprocal import reciprocal_z
@@ -72,7 +78,7 @@ def tune(
         weights = np.exp(log_weights - log_weights.max())
         return float(max(log_weights.var(), weights.var() / weights.mean() ** 2))
 
-    best = search_effort(model, measure, refine=True)
+    best = search_effort(model, measure, refine=True, knots_for=schedule_tuner(model, [params]))
     per_trial = budget / num_trials
     while best.with_more_sweeps(2).cost * 2 <= per_trial:
         longer = best.with_more_sweeps(2)

@@ -13,6 +13,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import jaxdice
+from jaxdice.fitting.problem import make_problem
 from jaxdice.models.items import base, completions
 from jaxdice.models.items.layout import Layout
 from tests.support import assert_matches, z_score
@@ -76,6 +77,13 @@ def test_names_and_the_default_prior_are_in_the_order_of_theta():
     assert MODEL.prior_sds().tolist() == PRIOR_SDS.tolist()
 
 
+def test_rows_with_billions_of_completions_are_never_listed():
+    answers = np.random.default_rng(0).integers(1, 6, (60, 17)).astype(float)
+    answers[:3, 2:] = np.nan
+    problem = make_problem(jaxdice.ising_network(answers, ordinal=True), answers)
+    assert problem.has_missing_rows and np.isfinite(jax.jit(problem.log_data)(problem.start))
+
+
 def test_the_sum_over_gaps():
     wanted = logsumexp(STATISTICS @ THETA, b=agreeing(ANSWERS), axis=1).sum()
     assert jax.jit(MODEL.missing_part(TABLE).log_z)(THETA) == pytest.approx(wanted, abs=1e-3)
@@ -101,7 +109,7 @@ def test_a_base_that_misstates_its_shares_fails_that_check(monkeypatch):
     assert weighted_moments(MODEL.inner, THETA, 0, True).max() > 4
 
 
-def test_the_weights_and_the_chain_of_a_row_with_gaps(no_sums):
+def test_the_weights_and_the_chain_of_a_row_with_gaps(no_sums, float64):
     hidden = MODEL.missing_part(TABLE).model
     row = np.array([-1, 1, -1])
     params = hidden.factors.params(jnp.asarray(THETA))._replace(

@@ -8,16 +8,22 @@ that variance, so the optimum here is lower.
 import dataclasses
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from jaxdice.annealing.schedule import Schedule, schedule
+from jaxdice.annealing.tuned import tuned_knots
 from jaxdice.core.errors import RefusalError
+from jaxdice.core.pytrees import PyTree, take
 from jaxdice.core.stopping import Stopping, power_law
-from jaxdice.models.model import Model
+from jaxdice.models.model import Model, annealing_path
 
 TARGET_NOISE = 0.2  # variance of the logarithm of one batch-averaged weight
 MIN_BATCH = 4  # every base gets a sample in every batch
 _LARGEST = 2**15
+_WORTH_TUNING = 256  # sweeps in a weight, from which a better schedule repays its pilot
+_MOST_PILOT_SWEEPS = 512
+_PILOT_PARAMS = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,10 +33,12 @@ class Effort:
     batch_size: int = MIN_BATCH
     power: float = 1.0
     noise: float = np.inf
+    knots: tuple[float, ...] | None = None  # of a tuned schedule, in place of the power
 
     @property
     def schedule(self) -> Schedule:
-        return schedule(self.sweeps, power=self.power)
+        plain = schedule(self.sweeps, power=self.power)
+        return dataclasses.replace(plain, knots=self.knots and np.array(self.knots, np.float32))
 
     @property
     def cost(self) -> int:
@@ -54,11 +62,17 @@ def stopping_for(noise: float) -> Stopping:
 
 
 def search_effort(
-    model: Model, measure: Callable[[Effort], float], *, refine: bool, first_sweeps: int = 4
+    model: Model,
+    measure: Callable[[Effort], float],
+    *,
+    refine: bool,
+    first_sweeps: int = 4,
+    knots_for: Callable[[int], np.ndarray] | None = None,
 ) -> Effort:
     """Raise whichever of sweeps and batch size lowers the noise more, until it meets the target.
 
-    `measure` is infinite where a whole batch was zero. `refine` also tries other schedules.
+    `measure` is infinite where a whole batch was zero. `refine` also tries other powers.
+    `knots_for` tunes a schedule of so many sweeps, which is kept if it does better.
     """
 
     def measured(effort: Effort) -> Effort:
@@ -78,14 +92,41 @@ def search_effort(
         best = measured(best.with_more_sweeps(first_sweeps))
     while best.noise > 1.3 * TARGET_NOISE:
         best = _raised(best, measured)
+        if knots_for and best.sweeps and best.inefficiency > _WORTH_TUNING * TARGET_NOISE:
+            best = _tuned(best, measured, knots_for)
+            knots_for = None
     best = _with_sweeps_traded(best, measured)
     if best.noise < TARGET_NOISE and best.batch_size > least:
         size = max(int(np.ceil(best.batch_size * best.noise / TARGET_NOISE)), least)
         best = dataclasses.replace(best, batch_size=size, noise=best.noise * best.batch_size / size)
-    if refine and best.sweeps:
+    if refine and best.sweeps and best.knots is None:
         shapes = [measured(dataclasses.replace(best, power=power)) for power in (0.6, 1.6)]
         best = min([best, *shapes], key=lambda e: e.noise * (1 if e is best else 1.2))
     return best
+
+
+def schedule_tuner(model: Model, thetas: list[PyTree]) -> Callable[[int], np.ndarray] | None:
+    """For a model that anneals by `jaxdice.ais`, or repeats one."""
+    group, *others = model.groups(thetas[0])
+    if others or (path := annealing_path(group.model)) is None:
+        return None
+
+    def knots_for(sweeps: int) -> np.ndarray:
+        each = [model.groups(theta)[0].params for theta in thetas[:_PILOT_PARAMS]]
+        params = jax.tree.map(lambda *leaves: np.concatenate(leaves), *each)
+        spread = np.linspace(0, len(jax.tree.leaves(params)[0]) - 1, _PILOT_PARAMS).astype(int)
+        return np.asarray(tuned_knots(path, take(params, spread), sweeps))
+
+    return knots_for
+
+
+def _tuned(
+    old: Effort, measured: Callable[[Effort], Effort], knots_for: Callable[[int], np.ndarray]
+) -> Effort:
+    needed = old.inefficiency / TARGET_NOISE / old.batch_size
+    knots = knots_for(int(min(needed, _MOST_PILOT_SWEEPS)))
+    new = measured(dataclasses.replace(old, knots=tuple(knots.tolist())))
+    return new if 1.2 * new.noise < old.noise else old
 
 
 def _raised(old: Effort, measured: Callable[[Effort], Effort]) -> Effort:

@@ -19,7 +19,7 @@ from jaxdice.draws.verdict import MIN_ESS, ZERO_WEIGHTS, count_statuses, failure
 from jaxdice.estimators.rbbce import averaged_rbbce
 from jaxdice.fitting.problem import Estimates, Problem, UnsuitableError, WithFlatTheta
 from jaxdice.fitting.weights import roulette
-from jaxdice.fitting.weights.effort import TARGET_NOISE, Effort, search_effort
+from jaxdice.fitting.weights.effort import TARGET_NOISE, Effort, schedule_tuner, search_effort
 from jaxdice.fitting.weights.weights import LONGER, Weights
 from jaxdice.roulette.buffer import rows_of_weights
 from jaxdice.roulette.source import WeightSource, lanes_in_memory
@@ -28,6 +28,7 @@ from jaxdice.runs.journal import Stage
 from jaxdice.samplers.likelihood import RouletteLikelihood
 
 _PILOT = Stage("pilot", 1)
+_SCHEDULE = Stage("schedule", 1)
 _LONGEST_ROW = 128  # weights; a longer trial takes several rows
 _REPEATS = 8
 _BULK = 4.0  # in log posterior density
@@ -98,6 +99,7 @@ class FreshWeights(Weights):
             "route": "fresh AIS",
             "sweeps": self.effort.sweeps,
             "schedule_power": self.effort.power,
+            "schedule_is_tuned": self.effort.knots is not None,
             "batch_size": self.effort.batch_size,
             "pilot_noise": self.effort.noise,
         }
@@ -169,7 +171,19 @@ def pilot_fresh(
         return noise
 
     first_sweeps = 8 if is_cheap else 4
-    effort = search_effort(problem.model, measure, refine=is_cheap, first_sweeps=first_sweeps)
+    tuner = schedule_tuner(problem.model, list(map(problem.unravel, thetas[:4])))
+
+    def knots_for(sweeps: int) -> np.ndarray:
+        assert tuner is not None
+        return journal.step(_SCHEDULE, lambda _: {"knots": tuner(sweeps)})["knots"]
+
+    effort = search_effort(
+        problem.model,
+        measure,
+        refine=is_cheap,
+        first_sweeps=first_sweeps,
+        knots_for=knots_for if tuner else None,
+    )
     tuned = dataclasses.replace(problem, model=effort.model)
     return FreshWeights(tuned, effort, min(paces, default=0))
 

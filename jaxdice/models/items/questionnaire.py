@@ -94,7 +94,11 @@ class Questionnaire(Repeated):
     def log_density_of(self, state: Any) -> Callable[[PyTree], jax.Array]:
         if isinstance(state, jax.core.Tracer):
             return Model.log_density_of(self, state)
-        return completions.SummedAnswers.of(self.layout, np.asarray(state))
+        answers = np.asarray(state)
+        if (is_costly := completions.is_too_costly(self.layout, answers)).any():
+            # It then only stands in for the numerator, which is estimated.
+            answers = np.where(is_costly[:, None], filled_in(self.layout, answers), answers)
+        return completions.SummedAnswers.of(self.layout, answers)
 
     def initial_theta(self) -> PyTree:
         return np.zeros(len(self.prior_sds())) if self.reading is None else self.reading.start

@@ -65,7 +65,8 @@ class PartlyAnswered(Respondent):
         enter by their mean given the rest, as if the scores were jointly normal."""
         layout = self.layout
         is_gap = given < 0
-        among_gaps = jnp.where(is_gap & is_gap[:, None], self.precision, jnp.eye(len(given)))
+        identity = np.eye(len(given), dtype=np.float32)
+        among_gaps = jnp.where(is_gap & is_gap[:, None], self.precision, identity)
         covariance = jnp.linalg.inv(among_gaps)
         pull = self.precision @ jnp.where(is_gap, 0, given - self.mean)
         mean = jnp.where(is_gap, self.mean - covariance @ (is_gap * pull), given)
