@@ -5,6 +5,7 @@ theme:
   font: false
 plugins:
   - search
+  - mkdocs-jupyter: {include: ["*.ipynb"], include_source: true, cache: false}
   - mkdocstrings:
       handlers:
         python:
@@ -23,27 +24,37 @@ validation:
   anchors: warn
   omitted_files: warn
 nav:
-  - index.md
-  - Fitting:
-      - fitting.md
-      - files.md
-      - designs.md
-      - after.md
+  - Start:
+      - index.md
+      - tutorials/network-study.ipynb
+      - tutorials/own-density.ipynb
+      - tutorials/variance-study.ipynb
+      - tutorials/energy-model.ipynb
       - statnet.md
+  - Do a task:
+      - fitting.md
+      - designs.md
       - ising-networks.md
       - own-model.md
       - numpyro.md
-      - accuracy.md
-  - Research:
+      - checks.md
+      - after.md
+      - arviz.md
       - studies.md
-      - estimators.md
       - extending.md
+      - runs.md
+  - Understand:
+      - estimators.md
       - anchored.md
       - many.md
-      - paper.md
-  - Running:
-      - configs.md
-      - runs.md
+      - accuracy.md
       - speed.md
-  - api.md
-  - architecture.md
+      - paper.md
+      - architecture.md
+  - Look up:
+      - commands.md
+      - terms.md
+      - files.md
+      - configs.md
+      - api.md
+      - upgrading.md

@@ -3,7 +3,7 @@
     pip install ergmx thrml tfp-nightly        # the peers; a missing one is reported
     python -m experiments.benchmark [GROUP ...]
 
-The output is the table in docs/speed.md.
+The table in docs/speed.md is its output, without the goals.
 """
 
 import argparse

@@ -3,16 +3,19 @@
 import re
 import tomllib
 
+import nbformat
 import pytest
 
 import jaxdice
+from experiments.run_tutorials import NOTEBOOKS, executed
 from jaxdice.cli.arguments import build_parser
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW = (
     "own-model.md",
-    "extending.md",
+    "index.md",
+    "arviz.md",
     "studies.md",
     "numpyro.md",
     "ising-networks.md",
@@ -34,8 +37,20 @@ def blocks(page, language):
 )
 def test_python_blocks_run(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(jaxdice, "setup", lambda: None)  # JAX has started already
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
     assert capsys.readouterr().out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_tutorials_run_and_keep_their_output(path):
+    def kinds_of_output(notebook):
+        cells = (cell for cell in notebook.cells if cell.cell_type == "code")
+        return [[sorted(own.get("data", ["text"])) for own in cell.outputs] for cell in cells]
+
+    stored = kinds_of_output(nbformat.read(path, as_version=4))
+    assert "image/png" in str(stored) and kinds_of_output(executed(path)) == stored
 
 
 def test_commands_parse_and_configs_are_toml():
