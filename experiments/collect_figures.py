@@ -15,6 +15,7 @@ FIGURES = {
     "figure2": "traces.png",
     "figure3": "traces.png",
     "estimators": "efficiency.png",
+    "methods": "sweep.png",
     "samplers": "sweep.png",
 }
 

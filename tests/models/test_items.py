@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -188,3 +189,8 @@ def test_the_commands_on_six_real_items(cli, reference, shared, tmp_path):
     assert cli("simulate", out, "--num-draws", 2)[0] == 0
     simulated = pd.read_csv(out / "simulated_data.csv")
     assert list(simulated) == ["draw", *table] and set(simulated["flash"]) == {1, 2, 3, 4, 5}
+    assert cli("export", out, "--num-draws", 4)[0] == 0
+    exported = xarray.open_datatree(out / "arviz.nc", engine="h5netcdf")
+    assert exported["log_likelihood"]["data"].sizes["respondent"] == len(table)
+    assert exported["posterior"]["coupling"].sel(pair="intrusion--dreams").mean() > 0
+    assert list(exported["posterior_predictive"]["data"]["item"].values) == list(table)

@@ -9,6 +9,7 @@ import dataclasses
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdice.annealing.schedule import Schedule, schedule
@@ -38,7 +39,9 @@ class Effort:
     @property
     def schedule(self) -> Schedule:
         plain = schedule(self.sweeps, power=self.power)
-        return dataclasses.replace(plain, knots=self.knots and np.array(self.knots, np.float32))
+        if self.knots is None:
+            return plain
+        return dataclasses.replace(plain, knots=jnp.array(self.knots, jnp.float32))
 
     @property
     def cost(self) -> int:
