@@ -36,7 +36,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """The slowest files start first, so that the workers finish together."""
-    slowest = ("test_survival.py", "test_examples.py", "test_runs.py", "test_fit.py")
+    slowest = ("test_survival.py", "test_docs.py", "test_transformations.py", "test_format_2.py")
     items.sort(key=lambda item: item.path.name not in slowest)
 
 

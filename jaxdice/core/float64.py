@@ -1,11 +1,13 @@
-"""Run a traced float32 program in float64.
+"""Float64, in a process that computes in float32.
 
-The user's code is not traced again with 64 bits switched on: JAX remembers in which precision it
-last read a NumPy constant, so the two precisions would leak into each other.
+JAX remembers in which precision it last read a NumPy constant, so the two precisions can leak into
+each other. `run_in_float64` therefore widens a traced program, and does not trace it again.
 """
 
+import contextlib
 import functools
-from collections.abc import Sequence
+import gc
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -15,6 +17,23 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 def is_float64() -> bool:
     return jax.dtypes.result_type(float) == np.float64
+
+
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """For code that must be traced again. It clears JAX's caches before and after."""
+    try:
+        _forget_constants()
+        with jax.enable_x64():
+            yield
+    finally:
+        _forget_constants()
+
+
+def _forget_constants() -> None:
+    """A NumPy constant keeps its precision for as long as any compiled program holds it."""
+    jax.clear_caches()
+    gc.collect()
 
 
 def run_in_float64(program: ClosedJaxpr, arguments: Sequence[Any]) -> list[np.ndarray]:

@@ -1,7 +1,9 @@
 """ArviZ's groups that need the model and its data: observed, predicted, and log-likelihood."""
 
+import contextlib
+import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -42,17 +44,28 @@ class Extras(NamedTuple):
     def groups(self, theta: np.ndarray) -> dict[str, Any]:
         """At the exported draws, (chains, draws, parameters)."""
         shape = theta.shape[:2]
-        sites = self.origin(theta.reshape(-1, theta.shape[2]))
+        sites = functools.cache(lambda: self.origin(theta.reshape(-1, theta.shape[2])))
         rng = np.random.default_rng(self.seed)
-        groups = _predictive_groups(sites, shape, rng, self.predictive_draws)
+        groups = {}
+        with _optional("predictions"):
+            groups |= _predictive_groups(sites(), shape, rng, self.predictive_draws)
         if self.log_likelihood:
-            groups |= _log_likelihood_group(sites, shape, rng, self.max_seconds)
+            with _optional("log-likelihood"):
+                groups |= _log_likelihood_group(sites(), shape, rng, self.max_seconds)
         return groups
+
+
+@contextlib.contextmanager
+def _optional(what: str) -> Iterator[None]:
+    """A user's model may lack a part that its fit never needed. The draws still go out."""
+    try:
+        yield
+    except Exception as error:
+        warnings.warn(f"The export has no {what}. {type(error).__name__}: {error}", stacklevel=6)
 
 
 def origin_of(model: Model, data: Any, names: tuple[str, ...], like: PyTree) -> Origin:
     """`like` has the structure of theta."""
-
     require_model(model)
     if data is None:
         raise InputError("A model needs its data too. Pass both, as they were fitted.")
@@ -161,5 +174,13 @@ def require_same_data(details: dict[str, Any], site: Site) -> None:
     """As far as the fit's fingerprints can tell."""
     _, model, data, _ = site
     stamps = {details.get(key) for key in ("data_fingerprint", "state_fingerprint")} - {None}
-    if stamps and not stamps & set(data_stamps(model, data, *read_data(model, data)).values()):
+    state, missing = read_data(model, data)
+    if not stamps or stamps & set(data_stamps(model, data, state, missing).values()):
+        return
+    if all(np.all(np.mod(leaf, 1) == 0) for leaf in jax.tree.leaves(state)):
         raise InputError("These are not the data that the posterior was fitted to. Pass those.")
+    warnings.warn(
+        "These are not the data that the posterior was fitted to, unless they differ only in "
+        "precision, as float32 does from the command line's float64.",
+        stacklevel=3,
+    )

@@ -1,5 +1,6 @@
 """The result of a run."""
 
+import contextlib
 import dataclasses
 import functools
 import json
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxdice.core.errors import InputError
+from jaxdice.core.float64 import in_float64, is_float64
 from jaxdice.core.labels import as_labels, in_order, is_frame, on_common_rows
 from jaxdice.core.pytrees import require, require_count
 from jaxdice.core.text import plain, table
@@ -185,7 +187,9 @@ class Posterior:
             variables = array_variables(self.names, pairs, dims or {}, coords or {})
         options = (log_likelihood, predictive_draws, max_seconds, seed)
         extras = None if origin is None else data_groups.Extras(origin, *options)
-        return export.as_arviz(datasets(self, variables, extras))
+        needs_float64 = "precision" in self.details and extras and not is_float64()
+        with in_float64() if needs_float64 else contextlib.nullcontext():
+            return export.as_arviz(datasets(self, variables, extras))
 
     def plot(self) -> Any:
         """A matplotlib figure of the marginals and pairs, or of an Ising network."""

@@ -49,6 +49,7 @@ def test_resampling_that_favours_the_best_particle_fails_that_check(monkeypatch)
     assert z_score(over_z(small_smc(), 2.0, 40_000), 1) > 4
 
 
+@pytest.mark.slow
 def test_smc_loses_particles_outside_the_support_without_bias():
     source = jaxdice.smc(
         lambda edge, x: jnp.where(x > edge, -(x**2) / 2, -jnp.inf),
@@ -60,6 +61,7 @@ def test_smc_loses_particles_outside_the_support_without_bias():
     assert np.any(weights == 0) and abs(z_score(weights, np.sqrt(np.pi / 2))) < 4
 
 
+@pytest.mark.slow
 def test_across_a_transition_a_tuned_schedule_halves_the_variance_at_the_same_cost():
     tuned = jaxdice.ais(curie_weiss, **PATH, schedule=TUNED)
     frozen = tuned.schedule_at(16.0)

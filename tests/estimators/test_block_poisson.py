@@ -37,6 +37,7 @@ def test_it_is_unbiased_with_an_imperfect_centre(log_centre):
     assert abs(z_of(jaxdice.block_poisson.with_options(log_centre=log_centre))) < 4
 
 
+@pytest.mark.slow
 def test_it_is_unbiased_under_another_law():
     estimator = jaxdice.block_poisson.with_options(log_centre=30.1)
     assert abs(z_of(estimator, jaxdice.geometric(0.9))) < 4

@@ -74,6 +74,7 @@ def five_items():
     }
 
 
+@pytest.mark.slow
 def test_a_small_ising_network_is_summed_and_exact():
     answers, exact = five_items()
     table = pd.DataFrame(np.where(answers, "Yes", "no"), columns=list("abcde"))

@@ -31,6 +31,7 @@ def test_data_that_float32_cannot_hold_are_flagged():
 
 
 @pytest.mark.parametrize("is_cast", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_large_counts_get_their_evidence_or_are_flagged(is_cast):
     mean = 30_000
     counts = np.round(np.random.default_rng(0).normal(mean, np.sqrt(mean / 1.5), 150))

@@ -126,6 +126,7 @@ def test_the_weights_and_the_chain_of_a_row_with_gaps(no_sums, float64):
 
 
 @pytest.mark.parametrize("most_states", [2**18, 0])
+@pytest.mark.slow
 def test_simulated_tables_are_in_the_users_coding_and_have_the_models_law(most_states, monkeypatch):
     monkeypatch.setattr("jaxdice.models.items.exact._MOST_STATES", most_states)
     tables = jaxdice.simulate(MODEL, THETA, num_draws=32)

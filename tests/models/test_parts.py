@@ -82,5 +82,5 @@ def test_a_fit_calls_the_hooks_of_a_users_subclass(tmp_path):
     for_other_calls = {"exact_samples", "exact_log_z", "plain_sampler", "fit_measures"}
     for_other_models = {"probe_states", "log_factors", "log_density_in_support"}
     after_a_fit = {"as_data", "chosen_measures", "decays", "direct_draws", "dyads", "start_state"}
-    after_a_fit |= {"statistics_measure"}
+    after_a_fit |= {"statistics_measure", "by_observation", "state_axes"}
     assert HOOKS - set(calls) == for_other_calls | for_other_models | after_a_fit

@@ -63,6 +63,7 @@ def sites(draw):
 
 @settings(max_examples=60)
 @given(sites(), st.booleans())
+@pytest.mark.slow
 def test_observe_agrees_with_numpyro(site, base_follows):
     batch, event, theta, data = site
     one = unit_normal(event, base_follows=base_follows)

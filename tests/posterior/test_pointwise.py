@@ -18,6 +18,7 @@ from scipy.special import gammaln, logsumexp
 import jaxdice
 from jaxdice.models.ergm import sums
 from jaxdice.models.items import completions
+from jaxdice.roulette.source import FunctionSource
 from tests.support import z_score
 
 OPTIMISED = True
@@ -50,6 +51,7 @@ def assert_within_its_error(found, exact, most=0.1):
     assert np.abs(gaps).max() < 0.1
 
 
+@pytest.mark.slow
 def test_loo_agrees_with_exact_z_on_a_regression():
     rng = np.random.default_rng(0)
     doses = pd.Series(rng.normal(size=40), [f"p{k}" for k in range(40)])
@@ -87,6 +89,7 @@ def test_loo_agrees_with_exact_z_on_a_regression():
     assert np.all(np.abs(z_score(residuals @ np.vander(doses, 2), 0)) < 4)
 
 
+@pytest.mark.slow
 def test_a_support_that_moves_gets_fresh_weights_at_each_draw():
     one = jaxdice.custom_model(
         lambda edge, x: jnp.where(x < edge, -(x**2) / 2, -jnp.inf), base=jaxdice.normal()
@@ -96,6 +99,38 @@ def test_a_support_that_moves_gets_fresh_weights_at_each_draw():
     data = posterior.to_arviz(jaxdice.iid(one, 2), x, predictive_draws=0)
     exact = stats.norm.logpdf(x) - stats.norm.logcdf(draws_of(posterior, data))
     assert_within_its_error(data["log_likelihood"]["data"], exact)
+
+
+def test_a_model_whose_weights_have_no_states_still_exports_its_draws():
+    @jaxdice.pytree
+    class Stateless(jaxdice.Model):
+        def log_density(self, theta, state):
+            return theta * state - state**2 / 2
+
+        def sampler(self, schedule=10):
+            return FunctionSource(lambda key, theta: theta**2 / 2)
+
+        def simulate(self, keys, thetas, states, sweeps):
+            raise NotImplementedError
+
+    with pytest.warns(UserWarning, match="export has no") as caught:
+        data = near([0.5], ["theta"]).to_arviz(jaxdice.iid(Stateless(), 2), np.zeros(2))
+    assert "returns no states" in str(caught[-1].message)
+    assert data["posterior"]["theta"].size >= 100
+
+
+@pytest.mark.slow
+def test_a_fit_that_needed_float64_is_exported_in_it():
+    one = jaxdice.custom_model(
+        lambda t, x: (1e9 + t * x - x**2 / 2) - 1e9,
+        base=jaxdice.normal(0, 2),
+        log_z=lambda t: t**2 / 2 + np.log(2 * np.pi) / 2,
+    )
+    x = np.array([0.3, 1.2])
+    posterior = near([0.5], ["theta"]).with_details(precision="float64")
+    data = posterior.to_arviz(jaxdice.iid(one, 2), x, predictive_draws=0)
+    exact = stats.norm.logpdf(x, draws_of(posterior, data))
+    np.testing.assert_allclose(data["log_likelihood"]["data"].values.reshape(-1, 2), exact, 1e-5)
 
 
 def network_log_likelihoods(graphs, theta, unknown):

@@ -203,6 +203,7 @@ class Sorting(Rbbce):
         )
 
 
+@pytest.mark.slow
 def test_folds_in_step_agree_with_the_shortcut_and_with_its_fallback():
     assert folds_in_turn(jaxdice.rbbce, PAPER) and not folds_in_turn(Sorting(), PAPER)
     for sigma in (1.0, 12.0):  # the second is often out of the shortcut's range

@@ -83,7 +83,7 @@ def three_steps(folder):
 
 
 @pytest.mark.parametrize(
-    "damage", [lambda b: b[:-30], lambda b: b[:900] + b"x" + b[901:], lambda b: b""]
+    "damage", [lambda b: b[:-30], lambda b: b[:2000] + b"xx" + b[2002:], lambda b: b""]
 )
 def test_a_damaged_checkpoint_is_named_and_its_advice_works(tmp_path, damage):
     unbroken, path = three_steps(tmp_path), tmp_path / "step-0000001.npz"

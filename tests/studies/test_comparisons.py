@@ -45,6 +45,7 @@ def run(cli, folder, config):
     return cli("run", folder / "study.toml", "--out", folder / "out")
 
 
+@pytest.mark.slow
 def test_imported_weights_show_their_bias_and_seeds_share_a_curve(cli, tmp_path):
     (tmp_path / "own_weights.py").write_text(OWN_WEIGHTS)
     code, output = run(cli, tmp_path, OWN_STUDY)

@@ -234,6 +234,7 @@ class Own(type(jaxdice.biased)):
 @pytest.mark.parametrize(
     ("old", "new", "part"), [("0.1 *", "1.25 *", "weights"), ("1.0 *", "2.0 *", "estimator")]
 )
+@pytest.mark.slow
 def test_a_table_is_never_shown_for_code_that_has_changed(tmp_path, monkeypatch, old, new, part):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(sys, "path", list(sys.path))

@@ -6,14 +6,13 @@ No other check sees that, since every estimate shares the error.
 
 import contextlib
 import dataclasses
-import gc
 from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.core.float64 import is_float64, run_in_float64
+from jaxdice.core.float64 import in_float64, is_float64, run_in_float64
 from jaxdice.core.pytrees import full_precision
 from jaxdice.draws.verdict import Check
 from jaxdice.fitting.problem import Problem, WithFlatTheta
@@ -32,13 +31,9 @@ def in_safe_precision(build: Callable[[], Problem]) -> Iterator[Problem]:
     if is_float64() or (_rounding_error(problem, problem.start * (1 + steps)) or 0) <= _MOST_ERROR:
         yield problem
         return
-    try:
-        _forget_constants()
-        with jax.enable_x64():
-            problem = build()
-            yield dataclasses.replace(problem, details=problem.details | {"precision": "float64"})
-    finally:
-        _forget_constants()
+    with in_float64():
+        problem = build()
+        yield dataclasses.replace(problem, details=problem.details | {"precision": "float64"})
 
 
 def check_rounding(problem: Problem, thetas: np.ndarray) -> Check:
@@ -55,12 +50,6 @@ def check_rounding(problem: Problem, thetas: np.ndarray) -> Check:
         "cancel."
     )
     return Check(NAME, fault if error > _MOST_ERROR else None, is_final=True)
-
-
-def _forget_constants() -> None:
-    """A NumPy constant keeps its precision for as long as any compiled program holds it."""
-    jax.clear_caches()
-    gc.collect()
 
 
 def _rounding_error(problem: Problem, thetas: np.ndarray) -> float | None:
