@@ -55,6 +55,16 @@ def _compilation(request):
 
 
 @pytest.fixture
+def optimised():
+    """For one test that spends its time running, in a file that spends it compiling."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    jax.clear_caches()
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def float64():
     with jax.enable_x64():
         yield

@@ -18,7 +18,8 @@ class Display:
 
     def __init__(self, progress: bool | None) -> None:
         self.is_first_host = jax.process_index() == 0
-        self.has_bar = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        is_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+        self.has_bar = is_notebook or bool(sys.stderr and sys.stderr.isatty())
         self.is_shown = self.is_first_host and (self.has_bar if progress is None else progress)
         self.bar: Any = None
         self.activity = ""

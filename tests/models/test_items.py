@@ -170,7 +170,7 @@ def test_the_posterior_with_every_sum_exact(exact):
 
 
 @pytest.mark.slow
-def test_the_posterior_with_the_numerator_and_z_estimated(exact, no_sums):
+def test_the_posterior_with_the_numerator_and_z_estimated(exact, no_sums, optimised):
     posterior = jaxdice.fit_ising_network(TABLE, ordinal=True)
     assert_matches(posterior, exact)
     assert "pooled" in posterior.details["route"]

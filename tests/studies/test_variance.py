@@ -1,3 +1,5 @@
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -98,6 +100,7 @@ def test_progress_is_shown_only_when_wanted(capsys, monkeypatch):
         jaxdice.variance_study(KEY, lognormal, SIGMAS, **options, **choice)
         return capsys.readouterr().err
 
+    monkeypatch.setitem(sys.modules, "ipykernel", np)  # to import it is not to be in a notebook
     assert shown() == ""
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     assert "trials:" in shown() and shown(progress=False) == ""
