@@ -16,6 +16,7 @@ SLOW = (
     "fit_ising",
     "fit_ising_network",
     "fit_numpyro",
+    "smc",
     "tune",
     "maximum_a_posteriori",
     "pseudo_marginal_slice",

@@ -41,9 +41,8 @@ def array_variables(
     variables: list[tuple[str, Variable]] = []
     for stem, own in entries.items():
         array = _gathered(stem, own)
-        variables += (
-            [(stem, array)] if array else [(names[k], Variable(k, {})) for k in own.values()]
-        )
+        apart = [(names[column], Variable(column, {})) for column in own.values()]
+        variables += [(stem, array)] if array else apart
     if pairs:
         columns = np.arange(len(others), len(names))
         variables.append(("coupling", Variable(columns, {"pair": list(names[len(others) :])})))

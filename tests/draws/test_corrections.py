@@ -66,6 +66,7 @@ def coverage(runs, truth, stand_in, **options):
     return np.mean(np.abs(found) < 2, axis=0)
 
 
+@pytest.mark.slow
 def test_every_summary_is_covered_though_the_stand_in_is_off():
     assert coverage(100, LogGamma(), LogGamma(3.5, -0.15, 1.15)).min() >= 0.88
 

@@ -154,6 +154,7 @@ def test_trials_that_differ_by_row(base):
     assert_means(posterior, [-0.343, 0.124], 0.0005)
 
 
+@slow
 def test_a_sound_kernel_for_a_hard_core_passes():
     def log_density(radius, x):
         return jnp.where((jnp.abs(x[:, None] - x) + jnp.eye(10)).min() < radius, -jnp.inf, 0.0)
