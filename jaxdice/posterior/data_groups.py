@@ -46,7 +46,7 @@ class Extras(NamedTuple):
         shape = theta.shape[:2]
         sites = functools.cache(lambda: self.origin(theta.reshape(-1, theta.shape[2])))
         rng = np.random.default_rng(self.seed)
-        groups = {}
+        groups: dict[str, Any] = {}
         with _optional("predictions"):
             groups |= _predictive_groups(sites(), shape, rng, self.predictive_draws)
         if self.log_likelihood:
