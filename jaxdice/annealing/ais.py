@@ -4,6 +4,7 @@ Distribution k is proportional to q^(1 - t_k) p*^(t_k). A draw starts from the b
 log-weight (t_{k+1} - t_k) log(p* / q) before each move. Its exponential has mean Z.
 """
 
+import abc
 from collections.abc import Callable
 
 import jax
@@ -16,19 +17,27 @@ from jaxdice.core.random_bits import subkey
 from jaxdice.roulette.source import WeightSource
 
 
-@pytree
-class Ais(WeightSource):
-    path: Tempering
-    schedule: Schedule
+class Annealed(WeightSource):
+    """Each weight comes from one run, which also ends in a state."""
+
+    @abc.abstractmethod
+    def forward(self, key: jax.Array, params: PyTree) -> tuple[jax.Array, PyTree]:
+        """One run's log-weight, and its state."""
 
     def draw(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> jax.Array:
-        return jax.vmap(self.forward)(keys, prepared)[0][:, None]
+        return self.draw_states(keys, prepared, strata)[0]
 
     def draw_states(
         self, keys: jax.Array, prepared: PyTree, strata: jax.Array
     ) -> tuple[jax.Array, PyTree]:
         log_weights, states = jax.vmap(self.forward)(keys, prepared)
         return log_weights[:, None], states
+
+
+@pytree
+class Ais(Annealed):
+    path: Tempering
+    schedule: Schedule
 
     @full_precision
     def draw_weighted(

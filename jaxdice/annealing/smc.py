@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
+from jaxdice.annealing.ais import Annealed
 from jaxdice.annealing.path import Tempering
 from jaxdice.annealing.schedule import Schedule
 from jaxdice.core.pytrees import PyTree, Scalar, full_precision, pytree, static, take
 from jaxdice.core.random_bits import subkey
-from jaxdice.roulette.source import WeightSource, log_mean_exp
+from jaxdice.roulette.source import log_mean_exp
 
 _LEAST_EFFECTIVE = 0.5  # share of the particles, below which they are resampled
 
@@ -61,19 +62,10 @@ def _resampled(key: jax.Array, particles: Particles) -> Particles:
 
 
 @pytree
-class Smc(WeightSource):
+class Smc(Annealed):
     path: Tempering
     schedule: Schedule
     num_particles: int = static()
-
-    def draw(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> jax.Array:
-        return self.draw_states(keys, prepared, strata)[0]
-
-    def draw_states(
-        self, keys: jax.Array, prepared: PyTree, strata: jax.Array
-    ) -> tuple[jax.Array, PyTree]:
-        log_weights, states = jax.vmap(self.forward)(keys, prepared)
-        return log_weights[:, None], states
 
     @full_precision
     def forward(self, key: jax.Array, params: PyTree) -> tuple[jax.Array, PyTree]:

@@ -11,8 +11,7 @@ from jaxdice.annealing.path import Tempering, as_path
 from jaxdice.annealing.schedule import ToBeTuned, as_schedule
 from jaxdice.annealing.smc import Smc
 from jaxdice.annealing.tuned import Tuned
-from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import PyTree, require_count
+from jaxdice.core.pytrees import PyTree, require_size
 from jaxdice.roulette.source import WeightSource
 
 
@@ -72,9 +71,5 @@ def smc(
         >>> round(float(jnp.exp(log_weights).mean()), 1)  # Z is the square root of pi
         1.8
     """
-    if isinstance(num_particles, jax.core.Tracer):
-        raise InputError(
-            "num_particles sets a shape, so it must be a Python int, not a traced one."
-        )
-    require_count("num_particles", num_particles)
+    require_size("num_particles", num_particles)
     return annealed(as_path(log_density, base, kernel), schedule, int(num_particles))

@@ -12,12 +12,11 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
 from jaxdice.annealing import smc
-from jaxdice.annealing.ais import Ais
+from jaxdice.annealing.ais import Ais, Annealed
 from jaxdice.annealing.path import Tempering
 from jaxdice.annealing.schedule import Schedule
 from jaxdice.core.pytrees import PyTree, Scalar, as_traceable, full_precision, pytree, repeat
 from jaxdice.core.random_bits import subkey
-from jaxdice.roulette.source import WeightSource
 
 _RUNGS = 32
 _PARTICLES = 128
@@ -80,7 +79,7 @@ def _step_cost(before: jax.Array, after: jax.Array) -> jax.Array:
 
 
 @pytree
-class Tuned(WeightSource):
+class Tuned(Annealed):
     source: Ais | smc.Smc
 
     def schedule_at(self, params: PyTree) -> Schedule:
@@ -92,19 +91,10 @@ class Tuned(WeightSource):
     def prepare(self, params: PyTree) -> tuple[Schedule, PyTree]:
         return self.schedule_at(params), params
 
-    def draw(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> jax.Array:
-        return self.draw_states(keys, prepared, strata)[0]
-
-    def draw_states(
-        self, keys: jax.Array, prepared: PyTree, strata: jax.Array
-    ) -> tuple[jax.Array, PyTree]:
-        def run(key: jax.Array, knots: jax.Array, params: PyTree) -> tuple:
-            schedule = dataclasses.replace(self.source.schedule, knots=knots)
-            return dataclasses.replace(self.source, schedule=schedule).forward(key, params)
-
-        schedules, params = prepared
-        log_weights, states = jax.vmap(run)(keys, schedules.knots, params)
-        return log_weights[:, None], states
+    def forward(self, key: jax.Array, params: PyTree) -> tuple[jax.Array, PyTree]:
+        tuned, own = params
+        schedule = dataclasses.replace(self.source.schedule, knots=tuned.knots)
+        return dataclasses.replace(self.source, schedule=schedule).forward(key, own)
 
     def samples_per_draw(self) -> int:
         return self.source.samples_per_draw()

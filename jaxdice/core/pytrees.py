@@ -146,6 +146,13 @@ def require(name: str, value: Any, holds: Callable[[Any], Any], wanted: str) -> 
         raise InputError(f"{name} must be {wanted}, but it is {value!r}.")
 
 
+def require_size(name: str, value: Any) -> None:
+    """A count that sets a shape."""
+    if isinstance(value, jax.core.Tracer):
+        raise InputError(f"{name} sets a shape, so it must be a Python int, not a traced one.")
+    require_count(name, value)
+
+
 def require_count(name: str, value: Any, least: int = 1) -> None:
     is_whole = isinstance(value, numbers.Integral) or (
         hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.integer)

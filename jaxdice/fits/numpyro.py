@@ -24,7 +24,7 @@ from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS, FitOptions
 from jaxdice.fitting.problem import Problem, WithFlatTheta, dyad_stamps, make_problem
 from jaxdice.forward.thetas import Thetas
 from jaxdice.models.joint import Joint
-from jaxdice.models.model import log_z_function, names_of
+from jaxdice.models.model import entry_names, log_z_function, names_of
 from jaxdice.models.numpyro.closures import require_fixed_sites
 from jaxdice.models.numpyro.plates import as_part
 from jaxdice.models.numpyro.sites import Observed, Pass, observed_at, run_model
@@ -143,7 +143,7 @@ def _constrained(run: Callable[[Any], Pass], posterior: Posterior, problem: Prob
         for name, value in arrays.items()
         if name in first.unconstrained or np.size(value) <= _LARGEST_DETERMINISTIC
     }
-    names = np.array([entry for site in sites.items() for entry in _entries(*site)])
+    names = np.array([entry for site in sites.items() for entry in entry_names(*site)])
 
     def flat_values(theta: PyTree) -> jax.Array:
         values = _arrays(run(theta))
@@ -172,10 +172,6 @@ def _constrained(run: Callable[[Any], Pass], posterior: Posterior, problem: Prob
     return dataclasses.replace(posterior, names=kept, draws=draws).with_details(*notes)
 
 
-def _entries(name: str, shape: tuple[int, ...]) -> list[str]:
-    return [f"{name}{list(index) if index else ''}" for index in np.ndindex(shape)]
-
-
 def _sites(function: Callable[[], Any], names: tuple[str, ...], draws: np.ndarray) -> list[Site]:
     """Those of `observe`, at each of the posterior's draws."""
     first = run_model(function, None)
@@ -183,7 +179,7 @@ def _sites(function: Callable[[], Any], names: tuple[str, ...], draws: np.ndarra
     latents = {}
     for name in first.unconstrained:
         value = np.asarray(first.values[name])
-        pairs = zip(_entries(name, value.shape), value.ravel(), strict=True)
+        pairs = zip(entry_names(name, value.shape), value.ravel(), strict=True)
         entries = [columns.get(entry, np.full(len(draws), fixed)) for entry, fixed in pairs]
         latents[name] = np.column_stack(entries).reshape(-1, *value.shape)
 

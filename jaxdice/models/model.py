@@ -48,9 +48,13 @@ def names_of(model: Model, theta: PyTree) -> tuple[str, ...]:
     for path, leaf in jax.tree.leaves_with_path(theta):
         stem = jax.tree_util.keystr(path, simple=True, separator=".")
         stem = stem if stem[:1].isalpha() else f"theta.{stem}".rstrip(".")
-        names += [f"{stem}{list(index) if index else ''}" for index in np.ndindex(leaf.shape)]
+        names += entry_names(stem, leaf.shape)
     own = model.parameter_names()
     return own if own is not None and len(own) == len(names) else tuple(names)
+
+
+def entry_names(stem: str, shape: tuple[int, ...]) -> list[str]:
+    return [f"{stem}{list(index) if index else ''}" for index in np.ndindex(shape)]
 
 
 def by_name(model: Model, theta: Any, what: str = "theta") -> Any:

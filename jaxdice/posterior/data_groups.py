@@ -15,7 +15,7 @@ from jaxdice.forward.chains import simulated
 from jaxdice.forward.pointwise import pointwise_log_likelihood
 from jaxdice.forward.thetas import Thetas, posterior_thetas
 from jaxdice.models.frames import frame_as_data
-from jaxdice.models.model import Model, data_stamps, read_data, require_model
+from jaxdice.models.model import Model, data_stamps, read_data
 from jaxdice.posterior.variables import AXES, safe_names
 
 _MOST_NUMBERS = 2**24  # in the predicted states, beyond which their statistics stand for them
@@ -66,9 +66,6 @@ def _optional(what: str) -> Iterator[None]:
 
 def origin_of(model: Model, data: Any, names: tuple[str, ...], like: PyTree) -> Origin:
     """`like` has the structure of theta."""
-    require_model(model)
-    if data is None:
-        raise InputError("A model needs its data too. Pass both, as they were fitted.")
 
     def sites(values: np.ndarray) -> list[Site]:
         thetas = posterior_thetas(model, values, names, like)

@@ -18,6 +18,7 @@ from jaxdice.core.text import plain, table
 from jaxdice.draws.draws import Draws
 from jaxdice.draws.resample import plain_draws
 from jaxdice.draws.verdict import Check, check_draws
+from jaxdice.models.model import require_model
 from jaxdice.posterior import data_groups, export
 from jaxdice.posterior.plain import plain_rows
 from jaxdice.posterior.variables import Variable, array_variables, flat_variables
@@ -179,6 +180,9 @@ class Posterior:
         export.import_arviz()
         origin = self.origin
         if model is not None or data is not None:
+            require_model(model)
+            if data is None:
+                raise InputError("A model needs its data too. Pass both, as they were fitted.")
             origin = data_groups.origin_of(model, data, self.names, initial_theta)
             data_groups.require_same_data(self.details, *origin(self.draws.flat_theta[:1]))
         variables = flat_variables(self.names)

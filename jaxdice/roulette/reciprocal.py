@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Key
 
-from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import (
     PyTree,
     Scalar,
@@ -21,6 +20,7 @@ from jaxdice.core.pytrees import (
     repeat,
     require_count,
     require_shape,
+    require_size,
     take,
 )
 from jaxdice.core.random_bits import Words, as_keys, key_words, single_key, threefry
@@ -116,9 +116,7 @@ def reciprocal_z(
     check_stopping(stopping)
     require_count("batch_size", batch_size)
     for name, count in (("num_trials", num_trials), ("chunk_size", chunk_size)):
-        if isinstance(count, jax.core.Tracer):
-            raise InputError(f"{name} sets a shape, so it must be a Python int, not a traced one.")
-        require_count(name, 1 if count is None else count)
+        require_size(name, 1 if count is None else count)
     require_shape("batch_size", batch_size, (), "one number")
     require_shape("where", where, (), "one truth value. Use jax.vmap for several")
     key = single_key(key)

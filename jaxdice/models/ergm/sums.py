@@ -13,11 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from jaxdice.core.logistic import distinct_rows
 from jaxdice.core.pytrees import full_precision, pytree
-from jaxdice.core.signed import host_log_mean_exp
 from jaxdice.models.ergm.statistics import Statistics, ties_of
 from jaxdice.models.ergm.terms.counts import OfCount
 from jaxdice.models.ergm.terms.dyads import Node
@@ -54,7 +53,7 @@ class Sums:
             parts = len(totals) * log_counts.size // _MOST_AT_ONCE + 1
             for part in np.array_split(np.arange(len(totals)), parts):
                 terms = rows @ naturals[part].T + log_counts[..., None]
-                totals[part] += blocks @ (host_log_mean_exp(terms, axis=1) + np.log(rows.shape[1]))
+                totals[part] += blocks @ logsumexp(terms, axis=1)
         return totals
 
 

@@ -8,12 +8,11 @@ import numpy as np
 
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError, listed, shown, suggestion
-from jaxdice.core.labels import is_frame, on_common_rows
+from jaxdice.core.labels import Labels, is_frame, on_common_rows
 from jaxdice.core.missing_codes import MissingCodes, as_codes
 from jaxdice.models.items.scales import (
     Column,
     Item,
-    Labels,
     as_declared,
     as_scale,
     items_of,

@@ -13,11 +13,9 @@ import numpy as np
 
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError, listed, shown, suggestion
-from jaxdice.core.labels import as_labels, repeats
+from jaxdice.core.labels import Labels, as_labels, repeats
 from jaxdice.core.missing_codes import MissingCodes
 from jaxdice.core.text import MISSING
-
-Labels = tuple[str, ...]
 
 # The first of each pair becomes 0.
 _CODINGS = (("0", "1"), ("-1", "1"), ("1", "2"), ("no", "yes"), ("false", "true"))
