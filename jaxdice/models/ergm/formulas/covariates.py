@@ -29,6 +29,15 @@ class Covariate(NamedTuple):
     of_dyads: Callable[[np.ndarray, np.ndarray], Any]  # from tails and heads, which broadcast
     traits: np.ndarray | None  # nodes with equal rows here are alike; `None` if all are
     held: np.ndarray | None = None  # by node: what the statistic has when there are no ties
+    is_numeric: bool = False  # so that it has a unit and an origin, unlike a count or an indicator
+    parts: tuple[Any, ...] = ()  # the covariates of which it is the product, if it is one
+
+    @property
+    def factors(self) -> tuple["Covariate", ...]:
+        return self.parts or (self,)
+
+    def as_numeric(self) -> "Covariate":
+        return self._replace(is_numeric=True)
 
 
 Covariates = Iterator[Covariate | Caution | Reference]
@@ -60,6 +69,7 @@ def interaction(first: Covariate, second: Covariate) -> Covariate:
         f"{first.name}:{second.name}",
         lambda *ends: np.multiply(first.of_dyads(*ends), second.of_dyads(*ends), dtype=float),
         np.column_stack(traits) if traits else None,
+        parts=first.factors + second.factors,
     )
 
 
@@ -72,7 +82,7 @@ def node_sum(term: str, side: str, mode: int | None = None) -> Callable[..., Cov
         members = mode_members(network, mode)
         for name, values in columns_of_numbers(network, within(network, members, attr)):
             own = values * (1 if members is None else members)
-            yield of_traits(f"{term}.{name}", own, _SIDES[side])
+            yield of_traits(f"{term}.{name}", own, _SIDES[side]).as_numeric()
 
     return build
 
@@ -129,7 +139,7 @@ def absdiff(network: Network, attr: Any, pow: Any = 1) -> Covariates:
     name, values = numbers(network, attr)
     pow = options.power(pow, 1e-300)
     label = f"absdiff.{name}" if pow == 1 else f"absdiff{pow:g}.{name}"
-    yield of_traits(label, values, lambda tail, head: np.abs(tail - head) ** pow)
+    yield of_traits(label, values, lambda tail, head: np.abs(tail - head) ** pow).as_numeric()
 
 
 def absdiffcat(network: Network, attr: Any, base: Any = None, levels: Any = UNSET) -> Covariates:
@@ -168,7 +178,7 @@ def diff(
 
     parts = [f"diff{pow:g}" if pow != 1 else "diff"]
     parts += [sign_action] * (sign_action != "identity") + [dir] * (sign_action != "abs")
-    yield Covariate(".".join([*parts, name]), of_dyads, values)
+    yield Covariate(".".join([*parts, name]), of_dyads, values, is_numeric=pow != 0)
 
 
 def nodematch(

@@ -17,14 +17,14 @@ _MEMORIES = {"autoregression": (0, 1), "stability": (-1, 1), "innovation": (1, 0
 
 
 def edgecov(network: Network, x: Any, attrname: Any = None) -> Covariates:
-    yield _of_matrix(f"edgecov.{attrname or x}", _tie_values(network, x, attrname))
+    yield _of_matrix(f"edgecov.{attrname or x}", _tie_values(network, x, attrname)).as_numeric()
 
 
 def dyadcov(network: Network, x: Any, attrname: Any = None) -> Iterator[Covariate | DyadStates]:
     name = f"dyadcov.{attrname or x}"
     values = _tie_values(network, x, attrname).astype(np.float32)
     if not network.directed:
-        yield _of_matrix(name, values)
+        yield _of_matrix(name, values).as_numeric()
         return
     if not np.allclose(values, values.T, rtol=ROUNDING, atol=0):
         raise InputError(f"{shown(x)} must be symmetric. For a value on each arc, use edgecov.")
@@ -61,11 +61,11 @@ def timecov(
     values = (times if transform is None else transform(times)) * (first <= times) * (times <= last)
     if not np.isfinite(values).all():
         raise InputError("transform must give a finite number at every wave.")
-    trend = of_traits("timecov", values, lambda tail, _: tail)
+    trend = of_traits("timecov", values, lambda tail, _: tail).as_numeric()
     if x is None:
         yield trend
         return
-    covariate = _of_matrix("", _tie_values(network, x, None))
+    covariate = _of_matrix("", _tie_values(network, x, None)).as_numeric()
     yield interaction(trend, covariate)._replace(name=f"timecov.{x}")
 
 

@@ -39,6 +39,7 @@ class Statistic(NamedTuple):
     offset: float | None = None  # its coefficient, if that is not estimated
     decay: float | None = None  # where the search starts, if that is estimated
     text: str = ""  # of the term that gave it
+    multipliers: tuple[Covariate, ...] = ()  # the factors of its weight in each network
 
 
 class Expansion(NamedTuple):
@@ -170,6 +171,7 @@ class _Expander(NamedTuple):
             own._replace(
                 name=f"{placement.label}~{own.name}",
                 source=placement.of(own.source, self.network),
+                multipliers=own.multipliers + placement.factors,
                 text=f"{call.name}({', '.join([f'~{own.text}', *settings])})",
             )
             for own in inner
@@ -191,7 +193,8 @@ def _interaction(first: Statistic, second: Statistic) -> Statistic:
     if not (isinstance(first.source, Covariate) and isinstance(second.source, Covariate)):
         raise InputError("Only dyad-independent terms can interact, as in statnet.")
     source = interaction(first.source, second.source)
-    return Statistic(source.name, source, first.divisor * second.divisor)
+    multipliers = first.multipliers + second.multipliers
+    return Statistic(source.name, source, first.divisor * second.divisor, multipliers=multipliers)
 
 
 def _bound(

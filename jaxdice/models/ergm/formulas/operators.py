@@ -1,7 +1,6 @@
 """Operators, which apply the terms of a formula to a layer, or weigh them network by network."""
 
 import dataclasses
-import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from jaxdice.core.errors import InputError, shown
 from jaxdice.models.ergm.formulas.arguments import value_of
-from jaxdice.models.ergm.formulas.covariates import Covariate
+from jaxdice.models.ergm.formulas.covariates import Covariate, of_traits
 from jaxdice.models.ergm.formulas.dyadic import earlier_wave
 from jaxdice.models.ergm.formulas.formula import Applied, Argument, Filter, LinearModel
 from jaxdice.models.ergm.formulas.functions import FUNCTIONS
@@ -28,6 +27,7 @@ from jaxdice.models.ergm.terms.term import Term
 
 OF_TRANSITIONS = ("Form", "Persist", "Diss", "Cross", "Change")
 Source = Term | Covariate
+Factor = tuple[np.ndarray, bool]  # a value for each network, and whether it is no indicator
 
 
 class Placement(NamedTuple):
@@ -36,6 +36,7 @@ class Placement(NamedTuple):
     label: str  # before the tilde, in a name
     layer: Layer | None = None
     weights: np.ndarray | None = None  # of each network
+    factors: tuple[Covariate, ...] = ()  # of the weights
 
     def of(self, source: Source, network: Network) -> Source:
         name = f"{self.label}~{source.name}"
@@ -60,6 +61,7 @@ class Placement(NamedTuple):
             lambda tails, heads: weights[tails] * covariate.of_dyads(tails, heads),
             weights if covariate.traits is None else np.column_stack([weights, covariate.traits]),
             None if covariate.held is None else weights * covariate.held,
+            parts=covariate.factors,  # the statistic keeps those of the weights
         )
 
 
@@ -75,6 +77,7 @@ def _on_layer(covariate: Covariate, layer: Layer) -> Covariate:
         lambda *ends: layer.signs(*ends) * covariate.of_dyads(*ends),
         np.arange(size),
         held,
+        parts=(*covariate.factors, Covariate("layer", layer.signs, np.arange(size))),
     )
 
 
@@ -105,7 +108,7 @@ def over_networks(
         )
     table = table_of(blocks.attributes, len(blocks.networks), blocks.names)
     try:
-        scale = _by_network(subset, table) * _by_network(weights, table)
+        kept, scale = _by_network(subset, table), _by_network(weights, table)
         columns = _model_matrix(LinearModel() if lm is None else lm.tree, table)
     except InputError as error:
         text = str(error).replace("The nodes have", "The networks have")
@@ -113,7 +116,17 @@ def over_networks(
             text.replace("for node", "for network").replace("that node", "it")
         ) from None
     sign = -1 if operator == "Diss" else 1
-    return [Placement(f"{operator}({name})", layer, sign * scale * x) for name, x in columns]
+    shared = [(sign * kept, False), (scale, not np.isin(scale, (0, 1)).all())]
+
+    def placement(name: str, factors: list[Factor]) -> Placement:
+        covariates = tuple(
+            of_traits(name, x[blocks.of_node], lambda tail, _: tail)._replace(is_numeric=is_numeric)
+            for x, is_numeric in factors
+        )
+        product = np.prod([x for x, _ in factors], axis=0)
+        return Placement(f"{operator}({name})", layer, product, covariates)
+
+    return [placement(name, shared + factors) for name, factors in columns]
 
 
 def _layer_of_transition(operator: str, network: Network) -> Layer | None:
@@ -136,16 +149,17 @@ def _by_network(argument: Argument | None, table: Network) -> np.ndarray:
     return columns_of_numbers(table, value)[0][1]
 
 
-def _model_matrix(model: LinearModel, table: Network) -> list[tuple[str, np.ndarray]]:
+def _model_matrix(model: LinearModel, table: Network) -> list[tuple[str, list[Factor]]]:
     """With R's treatment contrasts: a factor loses its first level if other columns span that."""
-    columns = [("1", np.ones(table.num_nodes))] * model.has_intercept
+    columns: list[tuple[str, list[Factor]]] = [("1", [])] * model.has_intercept
     spanned: set[frozenset] = {frozenset()} if model.has_intercept else set()
     for term in model.terms:
         texts = frozenset(part.text for part in term)
         each = [_columns(part, table, texts - {part.text} in spanned) for part in term]
         for parts in itertools.product(*reversed(each)):
             names, values = zip(*reversed(parts), strict=True)
-            columns.append((":".join(names), functools.reduce(np.multiply, values)))
+            are_numeric = [not _is_factor(part, table) for part in term]
+            columns.append((":".join(names), list(zip(values, are_numeric, strict=True))))
         spanned |= {texts, frozenset()} if _is_factor(term[0], table) else {texts}
     if not columns:
         raise InputError("The linear model has no column. Leave its intercept in.")
