@@ -11,8 +11,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+# Their types are part of their meaning, or are fixed by code outside JAX.
+_FIXED_TYPES = ("bitcast_convert_type", "pure_callback", "io_callback", "ffi_call")
+_EXACT = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "gather", "copy")
 
 
 def is_float64() -> bool:
@@ -36,6 +41,18 @@ def _forget_constants() -> None:
     gc.collect()
 
 
+def computes_in_float32(program: Jaxpr) -> bool:
+    """Whether any operation rounds its result so. One that only moves numbers about does not."""
+
+    def rounds(equation: JaxprEqn) -> bool:
+        if inner := list(jaxprs_in_params(equation.params)):
+            return any(map(computes_in_float32, inner))
+        kinds = (getattr(variable.aval, "dtype", None) for variable in equation.outvars)
+        return equation.primitive.name not in _EXACT and np.dtype(np.float32) in kinds
+
+    return any(map(rounds, program.eqns))
+
+
 def run_in_float64(program: ClosedJaxpr, arguments: Sequence[Any]) -> list[np.ndarray]:
     with jax.enable_x64():
         constants, inputs = (list(map(_widened, own)) for own in (program.consts, arguments))
@@ -56,15 +73,45 @@ def _run(program: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> 
         is_call = equation.primitive.name in ("jit", "pjit")
         if called := equation.params.get("jaxpr" if is_call else "call_jaxpr"):
             outputs = _run_closed(called, *inputs)
+        elif equation.primitive.name.startswith("call_hi"):  # it stands for a program of its own
+            outputs = _run_closed(_expanded(equation), *inputs)
+        elif equation.primitive.name in _FIXED_TYPES:
+            outputs = _as_traced(equation, inputs)
         else:
             settings = {name: _widened_setting(x) for name, x in equation.params.items()}
-            outputs = equation.primitive.bind(*inputs, **settings)
-            outputs = outputs if equation.primitive.multiple_results else [outputs]
+            outputs = _bound(equation, inputs, settings)
         values |= zip(equation.outvars, outputs, strict=True)
     return list(map(read, program.outvars))
 
 
 _compiled = jax.jit(_run, static_argnums=0)
+
+
+def _bound(equation: JaxprEqn, inputs: Sequence, settings: dict) -> list:
+    outputs = equation.primitive.bind(*inputs, **settings)
+    return outputs if equation.primitive.multiple_results else [outputs]
+
+
+def _expanded(equation: JaxprEqn) -> ClosedJaxpr:
+    kinds: list = [variable.aval for variable in equation.invars]
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in kinds]
+    alone = jax.jit(lambda *inputs: _bound(equation, inputs, equation.params))
+    return alone.trace(*shapes).lojax.jaxpr
+
+
+def _as_traced(equation: JaxprEqn, inputs: list) -> list:
+    """What such an operation lost to rounding is unknown, so noise of that size stands for it."""
+    kinds: list = [variable.aval for variable in equation.invars]
+    narrow = [jnp.asarray(x, kind.dtype) for x, kind in zip(inputs, kinds, strict=True)]
+
+    def widened(output: jax.Array) -> jax.Array:
+        if output.dtype != np.float32:
+            return output
+        # The last bits of a number serve as a random one.
+        noise = (jax.lax.bitcast_convert_type(output, np.int32) % 4 - 1.5) * 2.0**-25
+        return output.astype(np.float64) * (1 + noise.astype(np.float64))
+
+    return list(map(widened, _bound(equation, narrow, equation.params)))
 
 
 def _run_closed(program: Any, *arguments: Any) -> list:
@@ -76,6 +123,8 @@ def _widened_setting(setting: Any) -> Any:
     """Such as the type of a cast, or the body of a loop."""
     if type(setting) is tuple:
         return tuple(map(_widened_setting, setting))
+    if isinstance(setting, tuple) and any(isinstance(x, ClosedJaxpr) for x in setting):
+        return type(setting)(*map(_widened_setting, setting))  # as a linear solve has
     if isinstance(setting, np.dtype):
         return _widened_type(setting)
     if not isinstance(setting, ClosedJaxpr | Jaxpr):
@@ -94,4 +143,5 @@ def _widened(value: Any) -> Any:
 
 
 def _widened_type(dtype: Any) -> Any:
-    return np.dtype(np.float64) if dtype == np.float32 else dtype
+    is_narrow = dtype in (np.float32, np.complex64)
+    return np.promote_types(dtype, np.float64) if is_narrow else dtype

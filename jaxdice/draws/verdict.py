@@ -39,12 +39,18 @@ _HARMLESS_SHARE = 0.005
 
 
 class Check(NamedTuple):
-    """A fault makes the run untrustworthy, and comes with advice."""
+    """A fault makes the run untrustworthy, and comes with advice. A check that has no meaning for
+    a run is only `skipped`. One that applies, but could not look, has a fault too."""
 
     name: str
     fault: str | None = None
-    skipped: str | None = None  # why it could not run
+    skipped: str | None = None  # why it did not run
     is_final: bool = False  # more annealing would not mend it
+
+    @classmethod
+    def unable(cls, name: str, reason: str, advice: str) -> "Check":
+        fault = f'The check "{name}" applies, but could not run: {reason}. {advice}'
+        return cls(name, fault, reason, is_final=True)
 
     @property
     def outcome(self) -> str:
@@ -53,7 +59,7 @@ class Check(NamedTuple):
 
 def worst_of(checks: list[Check]) -> Check:
     """A fault in any part stands for all, and otherwise a check that could not run does."""
-    return max(checks, key=lambda check: (bool(check.fault), bool(check.skipped)))
+    return max(checks, key=lambda x: (x.outcome == "failed", bool(x.fault), bool(x.skipped)))
 
 
 def check_draws(draws: Draws) -> list[Check]:

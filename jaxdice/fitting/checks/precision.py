@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.core.float64 import in_float64, is_float64, run_in_float64
+from jaxdice.core.float64 import computes_in_float32, in_float64, is_float64, run_in_float64
 from jaxdice.core.pytrees import full_precision
 from jaxdice.draws.verdict import Check
 from jaxdice.fitting.problem import Problem, WithFlatTheta
@@ -21,14 +21,17 @@ NAME = "rounding"
 THETAS = 8
 _MOST_ERROR = 0.1  # in nats: the root mean square over thetas
 _NEARBY = 1e-3  # relative
+_ADVICE = 'Call jax.config.update("jax_enable_x64", True) first of all and cast nothing to float32'
 
 
 @contextlib.contextmanager
 def in_safe_precision(build: Callable[[], Problem]) -> Iterator[Problem]:
-    """The problem. If float32 is too coarse at its start, the context computes in float64."""
+    """The problem. Unless float32 is seen to be fine enough at its start, the context computes in
+    float64."""
     problem = build()
     steps = np.random.default_rng(0).uniform(0, _NEARBY, (THETAS, len(problem.start)))
-    if is_float64() or (_rounding_error(problem, problem.start * (1 + steps)) or 0) <= _MOST_ERROR:
+    steps[0] = 0  # the others may all lie outside the prior
+    if is_float64() or _rounding_error(problem, problem.start * (1 + steps)) <= _MOST_ERROR:
         yield problem
         return
     with in_float64():
@@ -38,33 +41,34 @@ def in_safe_precision(build: Callable[[], Problem]) -> Iterator[Problem]:
 
 def check_rounding(problem: Problem, thetas: np.ndarray) -> Check:
     """At draws from the posterior."""
-    if is_float64() and "precision" not in problem.details:
-        return Check(NAME, skipped="the program runs in float64")
     error = _rounding_error(problem, thetas)
-    if error is None:
-        return Check(NAME, skipped="the model cannot be computed in float64")
+    if np.isnan(error):
+        return Check.unable(NAME, "an operation of the model exists only in float32", f"{_ADVICE}.")
     fault = (
         f"In float32, rounding changes the log density of the data by about {error:.2g}, which "
-        'moves the posterior or the evidence. Call jax.config.update("jax_enable_x64", True) '
-        "first of all and cast nothing to float32, or centre the data so that no large terms "
-        "cancel."
+        f"moves the posterior or the evidence. {_ADVICE}, or centre the data so that no large "
+        "terms cancel."
     )
     return Check(NAME, fault if error > _MOST_ERROR else None, is_final=True)
 
 
-def _rounding_error(problem: Problem, thetas: np.ndarray) -> float | None:
-    """It leaves out a log Z that has to be estimated."""
+def _rounding_error(problem: Problem, thetas: np.ndarray) -> float:
+    """NaN if it cannot be measured. It leaves out a log Z that has to be estimated."""
     terms = WithFlatTheta((problem.prior, problem.log_data, problem.known_log_z), problem.unravel)
     rounded = jnp.asarray(thetas)
-    coarse = np.asarray(_terms(terms, rounded), float)
     program = _terms.trace(terms, rounded).jaxpr
+    if is_float64() and not computes_in_float32(program.jaxpr):
+        return 0.0
+    coarse = np.asarray(_terms(terms, rounded), float)
     originals = _unrounded_data(problem)
     leaves = [originals.get(id(leaf), leaf) for leaf in jax.tree.leaves(terms)]
     try:
         fine = np.array(run_in_float64(program, [*leaves, thetas]))
     except (TypeError, ValueError):  # some operations exist only for 32 bits
-        return None
-    is_finite = (np.isfinite(coarse) & np.isfinite(fine)).all(axis=0)
+        return np.nan
+    is_finite = np.isfinite(fine).all(axis=0) & (coarse[0] > -np.inf)
+    if not np.isfinite(coarse[:, is_finite]).all():  # float32 overflows
+        return np.inf
     errors = [1, 1, -1] @ (coarse[:, is_finite] - fine[:, is_finite])
     return float(np.sqrt(np.mean(errors**2))) if len(errors) else 0.0
 
