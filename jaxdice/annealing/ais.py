@@ -14,10 +14,10 @@ from jaxdice.annealing.path import Tempering
 from jaxdice.annealing.schedule import Schedule
 from jaxdice.core.pytrees import PyTree, Scalar, full_precision, pytree
 from jaxdice.core.random_bits import subkey
-from jaxdice.roulette.source import WeightSource
+from jaxdice.roulette.source import SharingSource, over_lanes
 
 
-class Annealed(WeightSource):
+class Annealed(SharingSource):
     """Each weight comes from one run, which also ends in a state."""
 
     @abc.abstractmethod
@@ -30,7 +30,7 @@ class Annealed(WeightSource):
     def draw_states(
         self, keys: jax.Array, prepared: PyTree, strata: jax.Array
     ) -> tuple[jax.Array, PyTree]:
-        log_weights, states = jax.vmap(self.forward)(keys, prepared)
+        log_weights, states = over_lanes(self.forward, keys, prepared)
         return log_weights[:, None], states
 
 
@@ -70,9 +70,14 @@ class Ais(Annealed):
             log_ratio = self.path.log_ratio(params, state)
             return jnp.where(here == there, 0, jnp.abs(there - here) * log_ratio)
 
+        # A gain and the next move both need the density of one state. XLA then computes it once.
         def advance(step: jax.Array, carry: tuple) -> tuple:
+            log_weight, state = carry
             t = self.schedule.at_step(rung(step))
-            state = self.path.move(subkey(key, step), params, carry[1], t)
-            return carry[0] + gain(step, state), state
+            moved = self.path.move(subkey(key, step), params, state, t)
+            return log_weight + gain(step - 1, state), moved
 
-        return jax.lax.fori_loop(1, self.schedule.sweeps + 1, advance, (gain(0, state), state))
+        sweeps = self.schedule.sweeps
+        start = (jnp.zeros_like(gain(0, state)), state)
+        log_weight, state = jax.lax.fori_loop(1, sweeps + 1, advance, start)
+        return log_weight + gain(sweeps, state), state

@@ -26,8 +26,8 @@ def log_z_slope(
     batch: int,
 ) -> jax.Array:
     """It is unbiased."""
-    _, slopes = coupled_estimates(seed_keys(seed), model, unravel(flat), schedule, batch, _TRIALS)
-    return ravel_pytree(jax.tree.map(lambda slope: slope.mean(axis=0), slopes))[0]
+    _, gradient = coupled_estimates(seed_keys(seed), model, unravel(flat), schedule, batch, _TRIALS)
+    return ravel_pytree(gradient)[0]
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))

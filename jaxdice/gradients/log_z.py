@@ -10,11 +10,11 @@ A proposal is a whole batch: w is its mean weight, and h its self-normalised mea
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Key
 
 from jaxdice.annealing.schedule import Schedule, as_schedule
@@ -27,11 +27,10 @@ from jaxdice.core.pytrees import (
     require_count,
     restore_functions,
     select,
-    take,
 )
 from jaxdice.core.random_bits import single_key
 from jaxdice.models.model import Model, by_name, require_model
-from jaxdice.roulette.source import WeightSource, lanes_in_memory, log_mean_exp
+from jaxdice.roulette.source import WeightSource, at_one_theta, lanes_in_memory, log_mean_exp
 from jaxdice.samplers.steps import as_position
 
 _SECOND_ORDER = (
@@ -40,18 +39,28 @@ _SECOND_ORDER = (
 )
 
 
-class _Proposal(NamedTuple):
-    log_weight: jax.Array
-    score: jax.Array
+class _Batch(NamedTuple):
+    log_weights: jax.Array
+    states: PyTree
+
+    @property
+    def log_weight(self) -> jax.Array:
+        return log_mean_exp(self.log_weights).sum().astype(float)
+
+
+class _Held(NamedTuple):
+    """A chain's state. Its score is taken when the chain leaves it, so that only one array of the
+    size of theta is ever kept."""
+
+    batch: _Batch
+    coefficient: jax.Array  # of its h in the estimate, so far
 
 
 class _Coupling(NamedTuple):
-    step: jax.Array
-    upper: _Proposal
-    lower: _Proposal
+    upper: _Held  # X, which stays at a until the chains meet
+    lower: _Held  # Y
     log_z: jax.Array
-    total: jax.Array
-    share: jax.Array  # of each difference that goes into the total
+    share: jax.Array  # of each difference that goes into the estimate
     has_met: jax.Array
 
 
@@ -61,7 +70,8 @@ def weighted_batch(
     key, strata_key = jax.random.split(key)
     shift = jax.random.uniform(strata_key, (source.num_factors(),), jnp.float32)
     strata = (jnp.arange(size, dtype=jnp.float32)[:, None] + shift) / size
-    return source.draw_states(jax.random.split(key, size), repeat(prepared, size), strata)
+    prepared = at_one_theta(source, prepared, size)
+    return source.draw_states(jax.random.split(key, size), prepared, strata)
 
 
 def reweighted_log_z(
@@ -73,7 +83,7 @@ def reweighted_log_z(
     return log_mean_exp(log_weights - log_weights.max(axis=0) + change).sum()
 
 
-@functools.partial(jax.jit, static_argnames=("batch_size", "num_trials"))
+@functools.partial(jax.jit, static_argnames=("batch_size", "num_trials", "by_trial"))
 @full_precision
 def coupled_estimates(
     key: jax.Array,
@@ -82,47 +92,35 @@ def coupled_estimates(
     schedule: Schedule,
     batch_size: int,
     num_trials: int,
+    by_trial: bool = False,
 ) -> tuple[jax.Array, PyTree]:
-    """For each trial, the logarithm of an unbiased estimate of Z, and the gradient."""
+    """For each trial, the logarithm of an unbiased estimate of Z; and the gradient, as the mean of
+    the trials or for each."""
     source = model.sampler(schedule)
     prepared = source.prepare(theta)
-    flat, unravel = ravel_pytree(theta)
 
-    def propose(key: jax.Array) -> _Proposal:
-        log_weights, states = weighted_batch(key, source, prepared, batch_size)
-        score = jax.grad(lambda at: reweighted_log_z(model, log_weights, states, unravel(at)))(flat)
-        return _Proposal(log_mean_exp(log_weights).sum().astype(float), score)
+    def propose(key: jax.Array) -> _Batch:
+        return _Batch(*weighted_batch(key, source, prepared, batch_size))
 
-    def trial(key: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def advance(old: _Coupling) -> _Coupling:
-            propose_key, accept_key = jax.random.split(jax.random.fold_in(key, old.step))
-            new = propose(propose_key)
-            threshold = new.log_weight + jax.random.exponential(accept_key)
-            lower = select(threshold > old.lower.log_weight, new, old.lower)
-            coupled = old._replace(lower=lower, has_met=threshold > old.upper.log_weight)
-            moved = select(old.step == 0, old._replace(upper=new), coupled)
-            moved = select(old.step == 1, _start(old, new), moved)
-            is_apart = (old.step > 0) & ~moved.has_met
-            difference = moved.share * (moved.upper.score - moved.lower.score)
-            total = moved.total + jnp.where(is_apart, difference, 0).astype(flat.dtype)
-            failed = ~jnp.isfinite(new.log_weight)
-            return moved._replace(
-                step=old.step + 1,
-                log_z=jnp.where(failed, jnp.nan, moved.log_z),
-                total=jnp.where(failed, jnp.nan, total),
-                has_met=moved.has_met | failed,
-            )
+    def score(held: _Held) -> PyTree:
+        def total(theta: PyTree) -> jax.Array:
+            log_z = jax.vmap(lambda batch: reweighted_log_z(model, *batch, theta))(held.batch)
+            return (held.coefficient * log_z).sum()
 
-        zero = jnp.zeros((), float)
-        blank = _Proposal(zero, 0 * flat)
-        start = _Coupling(jnp.int32(0), blank, blank, zero, 0 * flat, zero, jnp.bool_(False))
-        end = jax.lax.while_loop(lambda coupling: ~coupling.has_met, advance, start)
-        return end.log_z, unravel(end.total)
+        return jax.grad(total)(theta)
 
-    at_once = max(_lanes_that_fit(source, theta) // batch_size, 1)
-    keys = jax.random.split(key, (-(-num_trials // at_once), min(at_once, num_trials)))
-    results = jax.lax.map(jax.vmap(trial), keys)
-    return jax.tree.map(lambda x: x.reshape(keys.size, *x.shape[2:])[:num_trials], results)
+    at_once = min(max(_lanes_that_fit(source, theta) // batch_size, 1), num_trials)
+    keys = jax.random.split(key, (-(-num_trials // at_once), at_once))
+    zero = jax.tree.map(jnp.zeros_like, theta)
+    if by_trial:
+        alone = lambda key: _coupled(propose, score, zero, key[None], jnp.ones(1))  # noqa: E731
+        gradients, log_z = jax.lax.map(jax.vmap(alone), keys)
+        gradients = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:num_trials], gradients)
+    else:
+        shares = (jnp.arange(keys.size).reshape(keys.shape) < num_trials) / num_trials
+        add = lambda total, rows: _coupled(propose, score, total, *rows)  # noqa: E731
+        gradients, log_z = jax.lax.scan(add, zero, (keys, shares))
+    return log_z.ravel()[:num_trials], gradients
 
 
 def _lanes_that_fit(source: WeightSource, theta: PyTree) -> int:
@@ -130,14 +128,73 @@ def _lanes_that_fit(source: WeightSource, theta: PyTree) -> int:
     return 4 * lanes if memory_limit(None) is None else lanes
 
 
-def _start(old: _Coupling, second: _Proposal) -> _Coupling:
-    first = old.upper
+def _coupled(
+    propose: Callable[[jax.Array], _Batch],
+    score: Callable[[_Held], PyTree],
+    total: PyTree,
+    keys: jax.Array,
+    shares: jax.Array,
+) -> tuple[PyTree, jax.Array]:
+    """`total` plus these shares of the trials' gradients, and each trial's log Z."""
+
+    def add(total: PyTree, held: _Held) -> PyTree:
+        weighted = held._replace(coefficient=jnp.where(shares > 0, shares * held.coefficient, 0))
+        return jax.tree.map(jnp.add, total, score(weighted))
+
+    def advance(carry: tuple) -> tuple:
+        step, old, total = carry
+
+        def of_trial(key: jax.Array, old: _Coupling) -> tuple[_Coupling, _Held]:
+            propose_key, accept_key = jax.random.split(jax.random.fold_in(key, step))
+            return _step(step, old, propose(propose_key), jax.random.exponential(accept_key))
+
+        new, left = jax.vmap(of_trial)(keys, old)
+        return step + 1, new, add(total, left)
+
+    zero = jnp.zeros((), float)
+    like = jax.eval_shape(propose, keys[0])
+    blank = _Held(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like), zero)
+    start = repeat(_Coupling(blank, blank, zero, zero, jnp.bool_(False)), len(keys))
+    _, end, total = jax.lax.while_loop(
+        lambda carry: ~carry[1].has_met.all(), advance, (jnp.int32(0), start, total)
+    )
+    return add(total, end.upper), end.log_z
+
+
+def _step(
+    step: jax.Array, old: _Coupling, batch: _Batch, slack: jax.Array
+) -> tuple[_Coupling, _Held]:
+    """The next coupling, and the state that Y has left. If it stays, that has coefficient 0."""
+    new = _Held(batch, jnp.zeros_like(old.share))
+    threshold = batch.log_weight + slack
+    is_accepted = threshold > old.lower.batch.log_weight
+    coupled = old._replace(
+        lower=select(is_accepted, new, old.lower), has_met=threshold > old.upper.batch.log_weight
+    )
+    moved = select(step == 0, old._replace(upper=new, lower=new), coupled)
+    moved = select(step == 1, _start(old.upper.batch, batch), moved)
+    is_tied = (step == 1) & moved.has_met
+    left = select(step < 2, moved.lower, old.lower)
+    has_left = ~old.has_met & (is_tied | ((step > 1) & is_accepted))
+
+    share = jnp.where(moved.has_met, 0, moved.share)
+    failure = jnp.where(jnp.isfinite(batch.log_weight), 0, jnp.nan)
+    moved = moved._replace(
+        upper=moved.upper._replace(coefficient=moved.upper.coefficient + share + failure),
+        lower=moved.lower._replace(coefficient=moved.lower.coefficient - share),
+        log_z=moved.log_z + failure,
+        has_met=moved.has_met | jnp.isnan(failure),
+    )
+    left = left._replace(coefficient=jnp.where(has_left, left.coefficient, 0))
+    return select(old.has_met, old, moved), left
+
+
+def _start(first: _Batch, second: _Batch) -> _Coupling:
     upper, lower = select(first.log_weight >= second.log_weight, (first, second), (second, first))
     share = -jnp.expm1(lower.log_weight - upper.log_weight) / 2
     log_z = jnp.logaddexp(first.log_weight, second.log_weight) - jnp.log(2.0)
-    return _Coupling(
-        old.step, upper, lower, log_z, (first.score + second.score) / 2, share, share == 0
-    )
+    half = jnp.full_like(share, 0.5)
+    return _Coupling(_Held(upper, half), _Held(lower, half), log_z, share, share == 0)
 
 
 def grad_log_z(
@@ -161,8 +218,9 @@ def grad_log_z(
     """
     model, position = forbid_gradient((model, as_position(theta)), _SECOND_ORDER)
     count = 1 if num_trials is None else num_trials
-    _, gradients = _checked(key, model, position, as_schedule(schedule), batch_size, count)
-    return restore_functions(theta, gradients if num_trials else take(gradients, 0), blank=True)
+    arguments = (key, model, position, as_schedule(schedule), batch_size, count)
+    _, gradients = _checked(*arguments, by_trial=num_trials is not None)
+    return restore_functions(theta, gradients, blank=True)
 
 
 def log_z(
@@ -197,12 +255,14 @@ def _checked(
     schedule: Schedule,
     batch_size: int,
     num_trials: int,
+    by_trial: bool = False,
 ) -> tuple[jax.Array, PyTree]:
     require_model(model)
     require_count("batch_size", batch_size)
     require_count("num_trials", num_trials)
+    theta = as_position(by_name(model, theta))
     return coupled_estimates(
-        single_key(key), model, as_position(by_name(model, theta)), schedule, batch_size, num_trials
+        single_key(key), model, theta, schedule, batch_size, num_trials, by_trial
     )
 
 
@@ -217,5 +277,5 @@ def _log_z_jvp(batch_size: int, num_trials: int, primals: tuple, tangents: tuple
     key, model, schedule = primals[0]
     theta = forbid_gradient(primals[1], _SECOND_ORDER)
     values, gradients = _checked(key, model, theta, schedule, batch_size, num_trials)
-    slopes = jax.tree.map(lambda g, t: (g.mean(axis=0) * t).sum(), gradients, tangents[1])
+    slopes = jax.tree.map(lambda g, t: (g * t).sum(), gradients, tangents[1])
     return log_mean_exp(values), jnp.asarray(sum(jax.tree.leaves(slopes)), values.dtype)

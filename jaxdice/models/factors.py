@@ -24,7 +24,7 @@ from jaxdice.core.pytrees import (
     take,
 )
 from jaxdice.core.random_bits import subkey
-from jaxdice.roulette.source import WeightSource
+from jaxdice.roulette.source import SharingSource, WeightSource
 
 _MOST_COPIED = 2**24  # numbers
 
@@ -89,7 +89,7 @@ class Factors:
 
 
 @pytree
-class ProductSource(WeightSource):
+class ProductSource(SharingSource):
     inner: WeightSource
     factors: Factors
 
@@ -117,5 +117,11 @@ class ProductSource(WeightSource):
         return max(8 * self.inner.cpu_lanes() // self.factors.count, 1)
 
     def _spread(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> tuple:
+        def by_observation(leaf: jax.Array) -> jax.Array:
+            if leaf.shape[:2] == (1, 1):
+                return leaf[0]
+            return self.factors.merge(jnp.broadcast_to(leaf, (len(keys), *leaf.shape[1:])))
+
         strata = strata.reshape(-1, self.inner.num_factors())
-        return self.factors.keys(keys), self.factors.merge(prepared), strata
+        prepared = self.inner.for_lanes(jax.tree.map(by_observation, prepared), len(strata))
+        return self.factors.keys(keys), prepared, strata

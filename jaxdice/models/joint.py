@@ -26,6 +26,11 @@ class JointSource(WeightSource):
     def prepare(self, params: PyTree) -> PyTree:
         return [part.prepare(own) for part, own in zip(self.parts, self.link(params), strict=True)]
 
+    def for_lanes(self, prepared: PyTree, lanes: int) -> PyTree:
+        return [
+            part.for_lanes(*pair, lanes) for part, *pair in zip(self.parts, prepared, strict=True)
+        ]
+
     def draw(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> jax.Array:
         found = [part.draw(*own) for part, *own in self._shared_out(keys, prepared, strata)]
         return jnp.concatenate(found, axis=1)

@@ -45,11 +45,9 @@ def _draw(source: WeightSource, words: Words, prepared: PyTree, strata: jax.Arra
 
 def _prepared_for(weights: TrialWeights, trial: jax.Array) -> PyTree:
     def rows(leaf: jax.Array) -> jax.Array:
-        if len(leaf) == 1:
-            return jnp.broadcast_to(leaf, (len(trial), *leaf.shape[1:]))
-        return leaf[weights.job[trial]]
+        return leaf if len(leaf) == 1 else leaf[weights.job[trial]]
 
-    return jax.tree.map(rows, weights.prepared)
+    return weights.source.for_lanes(jax.tree.map(rows, weights.prepared), len(trial))
 
 
 def weight_dtype(weights: TrialWeights, lanes: int) -> jnp.dtype:

@@ -5,6 +5,7 @@ rather than run in step, so that no lane waits for the largest N.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -37,10 +38,11 @@ from jaxdice.estimators.base import (
 from jaxdice.estimators.rbbce import averaged_rbbce
 from jaxdice.roulette.buffer import TrialWeights
 from jaxdice.roulette.group import FOLDS_IN_STEP, Outcome, folds_in_turn, run_group
-from jaxdice.roulette.source import WeightSource, as_source, lanes_in_memory
+from jaxdice.roulette.source import SharingSource, WeightSource, as_source, lanes_in_memory
 
 BUFFER_SIZE = 2**17
 _GROUP_SIZE = 4096  # times BUFFER_SIZE, this must fit an int32
+_MOST_COPIED = 4096  # numbers, from a job into each of its lanes
 
 
 class RouletteInfo(NamedTuple):
@@ -149,8 +151,8 @@ def _pooled(shape: _Shape) -> Callable:
 
     @run.def_vmap
     def pool(size: int, batched: Any, method: _Method, jobs: _Jobs) -> tuple:
-        if any(jax.tree.leaves(batched[0])):
-            # Lanes with different methods cannot share a chunk, so they take turns.
+        if any(jax.tree.leaves(batched[0])) or _is_bulky(method.source, batched[1], jobs):
+            # Different methods cannot share a chunk, nor large parameters without copies.
             def run_lane(lane: jax.Array) -> tuple:
                 pick = lambda is_batched, leaf: leaf[lane] if is_batched else leaf  # noqa: E731
                 return run(*jax.tree.map(pick, tuple(batched), (method, jobs)))
@@ -176,6 +178,13 @@ def _pooled(shape: _Shape) -> Callable:
         return results, jax.tree.map(lambda _: True, results)
 
     return run
+
+
+def _is_bulky(source: WeightSource, batched: _Jobs, jobs: _Jobs) -> bool:
+    """Whether the parameters that `vmap` varies are too many to copy into every lane."""
+    pairs = zip(jax.tree.leaves(batched.prepared), jax.tree.leaves(jobs.prepared), strict=True)
+    size = sum(math.prod(leaf.shape[2:]) for is_batched, leaf in pairs if is_batched)
+    return isinstance(source, SharingSource) and size > _MOST_COPIED
 
 
 def _run_jobs(shape: _Shape, method: _Method, jobs: _Jobs) -> tuple[Signed, RouletteInfo]:

@@ -58,6 +58,13 @@ class WeightSource(abc.ABC):
         """Work that all draws at these parameters share, such as fitting a base."""
         return params
 
+    def for_lanes(self, prepared: PyTree, lanes: int) -> PyTree:
+        """What `draw` is given, from leaves with a row for each lane or one row for all.
+
+        If your `draw` can share a single row among its lanes, return `prepared` as it is.
+        """
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lanes, *leaf.shape[1:])), prepared)
+
     @abc.abstractmethod
     def draw(
         self, keys: Key[Array, " lanes"], prepared: PyTree, strata: Float[Array, "lanes factors"]
@@ -83,7 +90,7 @@ class WeightSource(abc.ABC):
         are keys whose numbers are spread evenly over a batch."""
         shape = (self.num_factors(),)
         strata = jax.vmap(lambda key: jax.random.uniform(key, shape, jnp.float32))(even)
-        return one_state_each(self, keys, repeat(prepared, len(keys)), strata)
+        return one_state_each(self, keys, at_one_theta(self, prepared, len(keys)), strata)
 
     def num_factors(self) -> int:
         """How many independent factors Z has."""
@@ -107,6 +114,27 @@ class WeightSource(abc.ABC):
         return self.cpu_lanes() * (1 if jax.default_backend() == "cpu" else 64)
 
 
+class SharingSource(WeightSource):
+    """One whose `draw` takes a single row for all lanes, so that a network's weights meet the
+    lanes in a matrix product, and are not copied."""
+
+    def for_lanes(self, prepared: PyTree, lanes: int) -> PyTree:
+        return prepared
+
+
+def at_one_theta(source: WeightSource, prepared: PyTree, lanes: int) -> PyTree:
+    return source.for_lanes(repeat(prepared, 1), lanes)
+
+
+def over_lanes(function: Callable, keys: jax.Array, prepared: PyTree) -> Any:
+    """`function(key, params)` in each lane. A leaf with one row is shared by all."""
+    leaves, structure = jax.tree.flatten(prepared)
+    axes = [None if len(leaf) == 1 else 0 for leaf in leaves]
+    leaves = [leaf[0] if len(leaf) == 1 else leaf for leaf in leaves]
+    in_lane = lambda key, leaves: function(key, jax.tree.unflatten(structure, leaves))  # noqa: E731
+    return jax.vmap(in_lane, (0, axes))(keys, leaves)
+
+
 def one_state_each(
     source: WeightSource, keys: jax.Array, prepared: PyTree, strata: jax.Array
 ) -> tuple[jax.Array, PyTree]:
@@ -125,17 +153,17 @@ def lanes_in_memory(
         keys = jax.random.split(_threefry_key(), lanes)
         strata = jnp.zeros((lanes, source.num_factors()), jnp.float32)
         draw = source.draw_states if states else source.draw
-        return draw(keys, repeat(source.prepare(params), lanes), strata)
+        return draw(keys, at_one_theta(source, source.prepare(params), lanes), strata)
 
     return lanes_within(memory_limit(max_memory_gb), source.lanes(), compute)
 
 
 @pytree
-class FunctionSource(WeightSource):
+class FunctionSource(SharingSource):
     function: Callable[[jax.Array, Any], jax.Array] = static()
 
     def draw(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> jax.Array:
-        return as_float(jax.vmap(self.function)(keys, prepared))[:, None]
+        return as_float(over_lanes(self.function, keys, prepared))[:, None]
 
     def cpu_lanes(self) -> int:
         return 1024

@@ -71,3 +71,9 @@ def test_map_of_a_conjugate_model_with_any_optimiser():
     assert optimum.converged
     assert abs(optimum.theta - 0.9) < 4 * optimum.mcse
     assert optimum.se == pytest.approx(10**-0.5, rel=0.05)
+
+
+def test_the_gradient_of_log_z_is_the_mean_of_the_trials():
+    options = {"schedule": 0, "batch_size": 2, "num_trials": 700}  # in two uneven groups
+    mean = jax.grad(lambda mean: jaxdice.log_z(KEY, NORMAL, mean, **options))(1.5)
+    np.testing.assert_allclose(mean, jaxdice.grad_log_z(KEY, NORMAL, 1.5, **options).mean(), 1e-4)
