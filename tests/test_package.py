@@ -75,7 +75,7 @@ jaxdice.setup(cpu_devices=2)
     assert "JAX has already started" in finish(start_python("-c", script), code=1)[1]
 
 
-@pytest.mark.parametrize("release", ["format_1", "format_2"])
+@pytest.mark.parametrize("release", ["format_1", "format_2", "format_3"])
 def test_every_released_name_method_argument_and_default_is_still_there(release):
     """An entry is a name, a kind, and perhaps a default, which is "..." if it is an object."""
     released = json.loads((ROOT / "tests" / release / "signatures.json").read_text())

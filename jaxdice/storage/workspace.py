@@ -117,6 +117,15 @@ def stored_record(folder: Path) -> dict[str, Any] | None:
     return read_json(folder / RUN_FILE, FORMAT_VERSION)
 
 
+def began_before_0_6(folder: Path) -> bool:
+    """Whether it holds a run that 0.5.0 or earlier began. Going on with it does not change that."""
+    record = stored_record(folder)
+    if record is None:
+        return False
+    major, minor = record["versions"]["jaxdice"].split(".")[:2]
+    return (int(major), int(minor)) < (0, 6)
+
+
 def clear(folder: Path, inputs: Collection[Path] = (), spared: Path | None = None) -> None:
     """Remove all that earlier runs wrote, and nothing else."""
     if stored_record(folder) is not None:

@@ -1,0 +1,90 @@
+"""Runs that 0.5.0 stored: each finished one opens whole, and each unfinished one finishes."""
+
+import runpy
+
+import numpy as np
+import pytest
+
+import jaxdice
+from jaxdice.draws.scored import ScoredDraws
+from jaxdice.draws.trials import TrialDraws
+from tests.storage.stored_runs import assert_holds_draws, copy_run, steps_in
+from tests.support import ROOT
+
+OPTIMISED = True
+STORED = ROOT / "tests" / "format_3"
+CALLS = runpy.run_path(str(STORED / "inputs" / "format_3_calls.py"))
+FITS = ["covariate", "items", "panel", "mutual", "lattice", "scored"]
+slow = pytest.mark.slow
+
+
+@pytest.fixture
+def resume(cli, tmp_path, monkeypatch):
+    def run(name, *words):
+        copy_run(STORED / name, tmp_path, monkeypatch)
+        return cli("run", tmp_path / "config.toml", "--out", tmp_path, *words)
+
+    return run
+
+
+@pytest.mark.parametrize("name", [*FITS, "bridged", "centred", "call_custom", "call_network"])
+def test_a_finished_fit_opens_whole(name):
+    stored = jaxdice.load_results(STORED / f"finished_{name}")
+    posterior = jaxdice.load_posterior(STORED / f"finished_{name}")
+    assert posterior.details == stored["details"] and posterior.trustworthy
+    assert posterior.log_evidence == pytest.approx(stored["log_evidence"])
+    for parameter, values in stored["parameters"].items():
+        assert posterior.parameters[parameter] == pytest.approx(values)
+    assert isinstance(
+        posterior.draws, {"scored": ScoredDraws, "bridged": TrialDraws}.get(name, object)
+    )
+
+
+@pytest.mark.parametrize("name", [*FITS, "bridged", "variance"])
+def test_a_finished_run_is_printed_as_it_was(resume, tmp_path, name):
+    code, output = resume(f"finished_{name}")
+    assert code == 0 and "already holds this run" in output, output
+    assert jaxdice.load_results(tmp_path) == jaxdice.load_results(STORED / f"finished_{name}")
+
+
+@pytest.mark.parametrize("name", [FITS[0], *(pytest.param(name, marks=slow) for name in FITS[1:])])
+def test_an_unfinished_fit_finishes_with_its_draws_and_its_prior(resume, tmp_path, name):
+    code, output = resume(f"unfinished_{name}")
+    assert code == 0 and "Resuming" in output, output
+    assert_is_the_stored_fit(jaxdice.load_posterior(tmp_path), name)
+
+
+@slow
+def test_a_finished_fit_that_is_asked_for_more_keeps_its_prior(resume, tmp_path):
+    code, output = resume("finished_covariate", "--set", "fit.ess=8000")
+    posterior = jaxdice.load_posterior(tmp_path)
+    assert code == 0 and posterior.ess.min() >= 8000, output
+    assert_is_the_stored_fit(posterior, "covariate")
+
+
+@pytest.mark.parametrize("name", ["network", pytest.param("custom", marks=slow)])
+def test_a_fit_that_python_stored_is_given_back_or_finished(tmp_path, monkeypatch, name):
+    for state in ("finished", "unfinished"):
+        copy_run(STORED / f"{state}_call_{name}", tmp_path / state, monkeypatch)
+        assert_is_the_stored_fit(CALLS[name](tmp_path / state), f"call_{name}")
+    stored = jaxdice.load_results(STORED / f"finished_call_{name}")
+    assert jaxdice.load_results(tmp_path / "finished") == stored
+
+
+def test_an_unfinished_variance_study_finishes(resume, tmp_path):
+    code, output = resume("unfinished_variance")
+    assert code == 0 and "Resuming after 1 saved" in output, output
+    now, then = (jaxdice.load_results(x)["table"] for x in (tmp_path, STORED / "finished_variance"))
+    assert len(now) == len(then)
+    for pair in zip(now, then, strict=True):
+        if pair[0]["estimator"] == then[0]["estimator"]:  # whose trials were stored
+            assert pair[0]["relative_rmse"] == pytest.approx(pair[1]["relative_rmse"])
+
+
+def assert_is_the_stored_fit(posterior, name):
+    """The evidence shows any change of prior."""
+    stored = jaxdice.load_posterior(STORED / f"finished_{name}")
+    assert_holds_draws(posterior, steps_in(STORED / f"unfinished_{name}"))
+    assert np.all(np.abs(posterior.mean - stored.mean) < 4 * np.hypot(posterior.mcse, stored.mcse))
+    now, then = posterior.log_evidence, stored.log_evidence
+    assert abs(now["estimate"] - then["estimate"]) < 4 * np.hypot(now["se"], then["se"])
