@@ -34,7 +34,7 @@ def network_of(listing: Listing) -> Network:
     return Network(
         adjacency,
         listing.directed,
-        tuple(labels),
+        tuple(map(str, labels)),
         listing.attributes,
         listing.tie_covariates,
         notes=(*notes, *doubtful_ids(labels, tied), *repeats),
@@ -43,6 +43,7 @@ def network_of(listing: Listing) -> Network:
         doubts=listing.doubts,
         has_labels=not listing.is_positional,
         network_attributes=listing.network_attributes,
+        constraints=listing.constraints,
     )
 
 

@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from jaxdice.core.errors import InputError, listed, shown
 from jaxdice.core.missing_codes import MissingCodes
 from jaxdice.core.text import MISSING
+from jaxdice.models.ergm.networks.network import Level
+from jaxdice.readers.frames import Cell
 from jaxdice.readers.sheets import BROKEN_CELL
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
@@ -37,6 +39,8 @@ def as_weight(cell: str, codes: MissingCodes = NO_CODES) -> float | None:
 
 
 def is_missing(cell: str, codes: MissingCodes = NO_CODES) -> bool:
+    if isinstance(cell, Cell):
+        return cell.value is None or not cell or cell in codes
     if cell.lower() in MISSING:
         return True
     if not codes.declared:
@@ -47,6 +51,8 @@ def is_missing(cell: str, codes: MissingCodes = NO_CODES) -> bool:
 
 def node_id(cell: object) -> str:
     """Spreadsheets turn 7 into 7.0."""
+    if isinstance(cell, Cell | Level):
+        return cell
     return re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", str(cell).strip())
 
 

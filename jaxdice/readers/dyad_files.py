@@ -20,8 +20,8 @@ from jaxdice.readers.dyad_values import (
 from jaxdice.readers.edge_columns import split_edge_list
 from jaxdice.readers.listings import read_listing
 from jaxdice.readers.request import Request
-from jaxdice.readers.sheets import Source, as_text, members_of, read_sources, the_only
-from jaxdice.readers.tables import Table, parse_table
+from jaxdice.readers.sheets import Source, members_of, read_sources, the_only
+from jaxdice.readers.tables import Table, table_of
 
 Read = tuple[list[Values], list[str]]  # for each network, and notes
 
@@ -80,7 +80,7 @@ def _read(request: Request, networks: list[Network], is_covariate: bool) -> Read
         values, notes = _of_source(source, networks[0], request, is_covariate)
         return [values], notes
     if isinstance(source, str) or not source.is_network:
-        table = parse_table(as_text(source), request.path)
+        table = table_of(source, request.path)
         if request.part_column(table.rows[0].cells) is not None:
             return _of_parts(table, networks, request, is_covariate)
     return _for_all(source, networks, request, is_covariate)
@@ -111,7 +111,7 @@ def _of_source(
     if source is None:
         return {}, []
     if isinstance(source, str) or not source.is_network:
-        table = parse_table(as_text(source), request.path)
+        table = table_of(source, request.path)
         return read_dyad_values(table, network, request, is_covariate=is_covariate)
     other = network_of(read_listing(source, request._replace(drop_loops=True), "auto", None))
     order = positions(other.labels, network.labels, request.path)

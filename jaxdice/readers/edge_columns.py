@@ -108,6 +108,8 @@ def _under_header(
     table: Table, request: Request, known_ids: Collection[str]
 ) -> tuple[Table, list[str], tuple[int, int] | None, list[str]]:
     """The rows of ties, their headings, the columns of ends if something names them, and notes."""
+    if table.is_headed is not None:
+        request = request._replace(header=table.is_headed)
     numbers = [int(end) - 1 for end in request.ends or () if end.isdecimal()]
     names = None if len(numbers) == 2 else request.ends
     table, found = _from_its_header(table, names, may_have_one=request.header is not False)

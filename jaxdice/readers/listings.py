@@ -16,9 +16,9 @@ from jaxdice.readers.edge_lists import read_edge_list
 from jaxdice.readers.nominations import nomination_sets, read_nominations
 from jaxdice.readers.r_files import RValue
 from jaxdice.readers.request import Request
-from jaxdice.readers.sheets import Source, as_text
+from jaxdice.readers.sheets import Source
 from jaxdice.readers.statnet import read_edgelist, read_statnet
-from jaxdice.readers.tables import Table, parse_table
+from jaxdice.readers.tables import Table, table_of
 from jaxdice.readers.ties import Listing, parsed
 
 # Those that are known by their first lines: the mark, the name in a message, and the reader.
@@ -37,12 +37,12 @@ def read_listing(source: Source, request: Request, format: str, nodes: Table | N
     """Its ties are binary."""
     if isinstance(source, RValue) and source.is_network:
         listing = parsed("statnet", request.path, lambda: read_statnet(source, request))
+    elif isinstance(source, RValue) and {"edgelist", "matrix_edgelist"} & {*source.about("class")}:
+        listing = parsed("statnet", request.path, lambda: read_edgelist(source, request))
     elif isinstance(source, RValue) and source.is_square and format in ("auto", "matrix"):
         listing = parsed("matrix", request.path, lambda: _of_square(source, request))
-    elif isinstance(source, RValue) and "edgelist" in source.about("class"):
-        listing = parsed("statnet", request.path, lambda: read_edgelist(source, request))
     else:
-        listing = _of_text(as_text(source), request, format, nodes)
+        listing = _of_sheet(source, request, format, nodes)
     return with_binary_ties(listing, request)
 
 
@@ -58,11 +58,14 @@ def _of_square(source: RValue, request: Request) -> Listing:
     return matrices.matrix_listing(matrix, request)
 
 
-def _of_text(text: str, request: Request, format: str, nodes: Table | None) -> Listing:
+def _of_sheet(source: Source, request: Request, format: str, nodes: Table | None) -> Listing:
+    text = source if isinstance(source, str) else ""
     for name, (mark, kind, read) in _MARKED.items():
         if format == name or (format == "auto" and mark.search(text[:500_000])):
             return parsed(kind, request.path, functools.partial(read, text, request))
-    table = parse_table(text, request.path, is_ragged=format == "nominations")
+    table = table_of(source, request.path, is_ragged=format == "nominations")
+    if table.is_headed is not None:
+        request = request._replace(header=table.is_headed)
     if format in ("auto", "matrix") and not request.ends and not find_header(table):
         table = matrices.with_labels_first(table)
     kind = _kind_of_table(table, text, request) if format == "auto" else format

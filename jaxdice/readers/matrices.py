@@ -20,6 +20,7 @@ from jaxdice.readers.cells import (
     require_values,
 )
 from jaxdice.readers.decoding import PathLike
+from jaxdice.readers.frames import has_row_names
 from jaxdice.readers.request import Request
 from jaxdice.readers.sheets import BROKEN_CELL
 from jaxdice.readers.tables import Row, Table
@@ -108,11 +109,20 @@ def read_matrix(
         diagonal = top.index(side[i]) if top and side and side[i] in top else i
         written = table.padded(row, table.width)[has_side:]
         values[i] = _row_values(table, row, written, diagonal if is_square else None, codes)
+    if is_square and top and side and table.frame is not None:
+        side, top = _as_in_r(side, top, are_numbers=table.frame.index.dtype.kind == "i")
     if is_square:
         return aligned(Matrix(values, side or top, top or side), table.path)
     if not is_two_mode:
         _require_two_modes(Matrix(values, side, top), table.path)
     return Matrix(values, side, top)
+
+
+def _as_in_r(side: list[str], top: list[str], *, are_numbers: bool) -> tuple[list[str], list[str]]:
+    """R puts an X before a heading that is a number. Rows that were picked keep their numbers."""
+    if are_numbers and set(side) == set(bare := [name.removeprefix("X") for name in top]):
+        return side, bare
+    return (top if are_numbers and any(map(_is_word, top)) else side), top
 
 
 def _margins(table: Table, size: int | None) -> tuple[bool, bool]:
@@ -121,6 +131,10 @@ def _margins(table: Table, size: int | None) -> tuple[bool, bool]:
     width = table.width
     first = rows[0].cells
     side = [row.cells[0] for row in rows[1:]]
+    if table.frame is not None and (has_row_names(table.frame) or not table.is_headed):
+        return bool(table.is_headed), has_row_names(table.frame)
+    if table.is_headed:
+        return True, _has_side(first, side, width) and len(side) != width
     if len(rows) == width == size or (
         as_number(first[0]) is not None and not all(map(_may_be_label, first + side))
     ):

@@ -65,7 +65,8 @@ def read_network(
         by: the column that tells independent networks apart. Ids may repeat across them.
         waves: the column that tells the waves of a panel apart. Numbers sort as numbers.
         panel: the members of a list in R, or the sheets of a workbook, are waves, in their order.
-        constraints: those that a model of the network takes, unless it is given others.
+        constraints: those that a model of the network takes, in place of any that a statnet
+            network has stored.
 
     Examples:
         >>> np.savetxt("ties.csv", [["from", "to"], ["Ann", "Bo"], ["Bo", "Cy"]], "%s", ",")
@@ -101,7 +102,8 @@ def read_network(
         for own in networks
     ]
     networks = with_dyad_files(networks, request, tie_covariates or {}, missing, fixed)
-    networks = [dataclasses.replace(own, constraints=constraints) for own in networks]
+    if constraints is not None:
+        networks = [dataclasses.replace(own, constraints=constraints) for own in networks]
     return networks[0] if isinstance(found, Network) else networks
 
 

@@ -15,6 +15,7 @@ from jaxdice.readers.cells import (
     unclear_number,
 )
 from jaxdice.readers.decoding import PathLike
+from jaxdice.readers.frames import Cell
 
 
 class Attributes(NamedTuple):
@@ -33,17 +34,27 @@ def typed_attributes(
 ) -> Attributes:
     """`ids` heads the column of ids, to which no code applies."""
     values = {name: typed(cells, separator) for name, cells in columns.items()}
-    others = checked_attributes({k: v for k, v in values.items() if k != ids}, path, codes)
+    are_typed = any(isinstance(cell, Cell) for cells in columns.values() for cell in cells[:1])
+    named = {name: own for name, own in values.items() if name != ids}
+    others = checked_attributes(named, path, codes, are_typed=are_typed)
     return others._replace(values=values | others.values)
 
 
 def checked_attributes(
-    columns: Mapping[str, Sequence[Any]], path: PathLike, codes: MissingCodes
+    columns: Mapping[str, Sequence[Any]],
+    path: PathLike,
+    codes: MissingCodes,
+    *,
+    are_typed: bool = False,
 ) -> Attributes:
-    """With `None` for each missing value."""
+    """With `None` for each missing value. Among typed values, the text "NA" is not one."""
+
+    def is_lacking(text: str) -> bool:
+        return (not text or text in codes) if are_typed else is_missing(text, codes)
+
     found = Attributes({}, {}, [])
     for name, column in columns.items():
-        values = [None if x is None or is_missing(str(x).strip(), codes) else x for x in column]
+        values = [None if x is None or is_lacking(str(x).strip()) else x for x in column]
         found.values[name] = values
         what = f"the attribute {shown(name)} of {path}"
         texts = [value for value in values if isinstance(value, str)]
@@ -59,6 +70,8 @@ def checked_attributes(
 
 
 def typed(cells: Sequence[str], separator: str) -> list[Any]:
+    if values := [cell.value for cell in cells if isinstance(cell, Cell)]:
+        return values
     present = [cell for cell in cells if not is_missing(cell)]
     if all(cell.lower() in ("true", "false") for cell in present):
         return [None if is_missing(cell) else cell.lower() == "true" for cell in cells]

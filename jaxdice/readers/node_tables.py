@@ -10,11 +10,13 @@ from jaxdice.readers.cells import (
     as_number,
     counts_rows,
     header_key,
+    header_words,
     node_id,
     part_name,
     require_values,
 )
 from jaxdice.readers.decoding import PathLike
+from jaxdice.readers.frames import has_row_names
 from jaxdice.readers.node_attributes import Attributes, typed_attributes
 from jaxdice.readers.request import Request
 from jaxdice.readers.tables import Row, Table
@@ -39,6 +41,8 @@ class Nodes(NamedTuple):
 
 def without_titles(table: Table) -> Table:
     """A title with a separator in it can look like a header, until the real one follows."""
+    if table.frame is not None:
+        return table
     for number, row in enumerate(table.rows[:5]):
         if any(header_key(cell) in _ID_HEADINGS for cell in row.cells[:2]):
             is_certain = header_key(row.cells[0]) in _ID_HEADINGS[:5]
@@ -77,6 +81,8 @@ def read_nodes(
             problem = f"the id {shown(label)} appears twice" if label else "the id is missing"
             raise table.fault(row, f"{problem}. Give each node one row, with its own id.")
         seen.add((part, label))
+    if table.frame is not None and not headings[chosen]:
+        notes.append(f"The row names of {table.path} were read as the nodes' ids.")
     named = {name: column for name, column in zip(headings, columns, strict=True) if name}
     attributes = typed_attributes(
         named, table.path, codes, separator=table.separator, ids=headings[chosen]
@@ -103,6 +109,11 @@ def id_column(
     chosen = max(range(len(columns)), key=merit)
     if rank(chosen) < len(_ID_HEADINGS) or not tied_ids:
         return chosen
+    has_names = table.frame is not None and has_row_names(table.frame) and not headings[0]
+    if has_names and held[0] == len(tied_ids) and ids[0] != ids[chosen]:
+        if held[chosen] == held[0]:
+            _require_no_ids(table, headings[chosen], ids[chosen])
+        return 0
     for rival in range(len(columns)):
         is_rival = held[rival] >= held[chosen] > 0 and ids[rival] != ids[chosen]
         if is_rival and headings[rival] and counts_rows(ids[chosen]):
@@ -113,8 +124,19 @@ def id_column(
     return chosen
 
 
+def _require_no_ids(table: Table, heading: str, cells: list[str]) -> None:
+    """Of a column that holds the same ids as the row names, in another order."""
+    if not counts_rows(cells) or {"id", "no", "nr", "number"} & set(header_words(heading)):
+        raise InputError(
+            f"In {table.path}, both the row names and the column {shown(heading)} may be the "
+            "nodes' ids, and they differ. Put the right ones in a column 'id'."
+        )
+
+
 def _has_header(table: Table, tied_ids: Collection[str]) -> bool:
     first = table.rows[0].cells
+    if table.is_headed is not None:
+        return table.is_headed
     if node_id(first[0]) in tied_ids or None not in map(as_number, first):
         return False
     if table.width > 1:

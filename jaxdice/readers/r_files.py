@@ -1,5 +1,6 @@
 """The objects in R's own files, as plain values. Nothing is evaluated, and code is left out."""
 
+import datetime
 import functools
 import math
 import re
@@ -11,6 +12,8 @@ import numpy as np
 
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError, shown
+from jaxdice.models.ergm.networks.attributes import level_name
+from jaxdice.models.ergm.networks.network import Level, as_levels
 from jaxdice.readers.decoding import PathLike
 
 MARK = re.compile(
@@ -18,6 +21,9 @@ MARK = re.compile(
 )
 _LATIN_1 = 4  # among the flags of a string
 _DEEPEST = 12  # of lists within lists
+# Marks that rdata 1.1 lacks: the base namespace, and an argument not yet evaluated. Like NULL, each
+# is only its type. They come with the environment of any formula, as in the result of simulate().
+_AS_NULL = {250: 254, 252: 254}
 # Classes that are not read, each with a way out.
 _FOREIGN = {
     "igraph": "write_graph(g, file, format = 'graphml')",
@@ -32,6 +38,7 @@ _FOREIGN = {
 class RValue(NamedTuple):
     values: list  # of a vector, with `None` for NA; or the members of a list
     attributes: dict[str, "RValue"]
+    code: str = ""  # the text of a formula
 
     def about(self, name: str) -> list:
         """The values of an attribute, if it has that one."""
@@ -43,7 +50,7 @@ class RValue(NamedTuple):
 
     @property
     def is_network(self) -> bool:
-        return "network" in self.about("class")
+        return not {"network", "networkLite"}.isdisjoint(self.about("class"))
 
     @property
     def is_table(self) -> bool:
@@ -85,22 +92,38 @@ class RValue(NamedTuple):
             return {}
         return _usable(self.by_name())
 
-    def as_rows(self) -> list[list]:
-        """Of a data frame, a matrix or a vector, as R's write.csv would have them."""
+    def as_frame(self) -> Any:
+        """A data frame, a matrix or a vector, in pandas. Names that R made up are left out."""
+        import pandas
+
         if "data.frame" in self.about("class"):
-            top = self.about("names")
-            side = [name for name in self.about("row.names") if isinstance(name, str)]
-            columns = [column.values for column in self.values if not column.is_list]
-            if len(columns) < len(top) or len(set(map(len, columns))) > 1:
+            top, side, columns = self.about("names"), self.about("row.names"), self.values
+            if None in side or side == list(range(1, len(side) + 1)):
+                side = []
+            if any(x.is_list for x in columns) or len({len(x.values) for x in columns}) > 1:
                 raise InputError("A column of the data frame is a list or a matrix. Remove it.")
         else:
             height = (self.about("dim") or [len(self.values)])[0] or 1
-            top = self.labels(1) or []
-            side = self.labels(0) or []
-            columns = [self.values[k : k + height] for k in range(0, len(self.values), height)]
-        body = zip(*([side] if side else []), *columns, strict=True)
-        rows = [["NA" if cell is None else cell for cell in row] for row in body]
-        return [[""] * bool(side) + top, *rows] if top else rows
+            top, side = self.labels(1) or [], self.labels(0) or []
+            starts = range(0, len(self.values), height)
+            columns = [self._replace(values=self.values[k : k + height]) for k in starts]
+        frame = pandas.DataFrame({k: column._as_series() for k, column in enumerate(columns)})
+        frame.columns = pandas.Index(top) if top else pandas.RangeIndex(len(columns))
+        frame.index = pandas.Index(np.array(side)) if side else pandas.RangeIndex(len(frame))
+        return frame
+
+    def _as_series(self) -> Any:
+        import pandas
+
+        values = self.values
+        if "factor" in self.about("class"):
+            levels = [level for level in self.about("levels") if level is not None]
+            labels = [x if x is None else str(x) for x in values]
+            return pandas.Categorical(labels, levels, "ordered" in self.about("class"))
+        if "Date" in self.about("class"):
+            first = datetime.date(1970, 1, 1)
+            values = [x if x is None else first + datetime.timedelta(x) for x in values]
+        return pandas.Series(values, dtype=object)
 
 
 _NULL = RValue([], {})
@@ -110,7 +133,7 @@ def read_objects(data: bytes, path: PathLike) -> dict[str, RValue]:
     """The networks, tables and lists of those, by name. The object of an .rds file has none."""
     is_workspace = (mark := MARK.match(data)) is not None and mark["workspace"]
     try:
-        parsed = _parse(data, ".rda" if is_workspace else ".rds")
+        parsed = _parse(data)
         decoder = _Decoder(parsed.extra.encoding)
         top = parsed.object
         objects = dict(decoder.pairs(top, 0)) if is_workspace else {"": decoder.value(top, 0)}
@@ -142,14 +165,31 @@ def _usable(objects: dict[str, RValue]) -> dict[str, RValue]:
     return {name: x for name, x in objects.items() if x.is_network or x.is_table or x.members()}
 
 
-def _parse(data: bytes, extension: str) -> Any:
-    from rdata import parser
+def _parse(data: bytes) -> Any:
+    from rdata.parser import DEFAULT_ALTREP_MAP, _ascii, _binary, _xdr
 
-    known = parser.DEFAULT_ALTREP_MAP
+    kind, _, body = re.sub(rb"\ARD.[23]\r?\n", b"", data, count=1).partition(b"\n")
+    parent: Any = {b"X": _xdr.ParserXDR, b"B": _binary.ParserBinary}.get(kind, _ascii.ParserASCII)
+
+    class Parser(parent):
+        expects_type = False
+
+        def parse_R_object(self, *lists: Any, info_int: int | None = None) -> Any:
+            self.expects_type = not info_int
+            return super().parse_R_object(*lists, info_int=info_int)
+
+        def parse_int(self) -> int:
+            number, is_type, self.expects_type = super().parse_int(), self.expects_type, False
+            return _AS_NULL.get(number, number) if is_type else number
+
+    known = DEFAULT_ALTREP_MAP
     ranges = {name: functools.partial(_range, own) for name, own in known.items() if b"seq" in name}
-    expanders: dict = {**known, **ranges, b"wrap_list": known[b"wrap_real"]}
+    expanders = {**known, **ranges, b"wrap_list": known[b"wrap_real"]}
+    parser = Parser(memoryview(body), expand_altrep=True, altrep_constructor_dict=expanders)
     with warnings.catch_warnings(action="ignore"):
-        return parser.parse_data(data, altrep_constructor_dict=expanders, extension=extension)
+        parsed = parser.parse_all()
+    parser.check_complete()
+    return parsed
 
 
 def _range(expand: Callable, state: Any) -> tuple[Any, np.ndarray]:
@@ -160,11 +200,20 @@ def _range(expand: Callable, state: Any) -> tuple[Any, np.ndarray]:
     return info, (start + step * np.arange(int(count))).astype(values.dtype)
 
 
+@functools.lru_cache(64)
+def _levels(labels: tuple, is_ordered: bool) -> list[Level | None]:
+    """A statnet network repeats them for each node."""
+    levels = iter(as_levels((x for x in labels if x is not None), is_ordered=is_ordered))
+    return [None if label is None else next(levels) for label in labels]
+
+
 class _Decoder(NamedTuple):
     encoding: str | None  # of the R that wrote the file
 
     def value(self, node: Any, depth: int) -> RValue:
         kind = node.info.type.name
+        if kind == "LANG":
+            return RValue([], {}, self.code(node, 0))
         if depth > _DEEPEST or kind not in ("VEC", "STR", "LGL", "INT", "REAL", "S4"):
             return _NULL
         attributes = dict(self.pairs(node.attributes, depth + 1))
@@ -179,8 +228,31 @@ class _Decoder(NamedTuple):
             )
             values = [None if x is None or math.isnan(x) else x for x in node.value.tolist()]
         if kind == "INT" and "levels" in attributes:
-            values = [None if x is None else attributes["levels"].values[x - 1] for x in values]
+            own = RValue(values, attributes)
+            levels = _levels(tuple(own.about("levels")), "ordered" in own.about("class"))
+            values = [None if x is None else levels[x - 1] for x in values]
         return RValue(values, attributes)
+
+    def code(self, node: Any, depth: int) -> str:
+        """As it was typed, but for data that it holds."""
+        node = node.referenced_object or node
+        if node.info.type.name == "SYM":
+            return str(self.text(node.value))
+        if node.info.type.name != "LANG":
+            values = [x for x in self.value(node, _DEEPEST).values if not isinstance(x, RValue)]
+            texts = [f'"{x}"' if isinstance(x, str) else level_name(x) for x in values]
+            return texts[0] if len(texts) == 1 else f"c({', '.join(texts)})"
+        if depth > 4 * _DEEPEST:
+            return "c()"
+        parts = []
+        while node.info.type.name in ("LANG", "LIST"):
+            name = "" if node.tag is None else f"{self.code(node.tag, depth)}="
+            parts.append(name + self.code(node.value[0], depth + 1))
+            node = node.value[1]
+        function, *operands = parts
+        if function == "(" or re.match(r"[\w.]", function):
+            return f"{function.strip('(')}({', '.join(operands)})"
+        return function.join(operands) if len(operands) > 1 else function + "".join(operands)
 
     def pairs(self, node: Any, depth: int) -> Iterator[tuple[str, RValue]]:
         while node is not None and node.info.type.name == "LIST":

@@ -24,8 +24,34 @@ def read_responses(
     missing_codes: Any = None,
 ) -> Responses:
     codes = as_codes(missing_codes)
-    table, notes = _without_qualtrics_rows(read_table(path))
-    declared = as_declared(levels).words
+    table = read_table(path)
+    ignore = list(ignore)
+    if table.frame is None:
+        items, places, notes = _of_text(table, header, codes, as_declared(levels).words, ignore)
+    else:
+        items = table.frame if table.is_headed else table.frame.to_numpy()
+        places, notes = [f"row {row + 1}" for row in range(len(items))], []
+    try:
+        responses = as_responses(
+            items,
+            ordinal=ordinal,
+            levels=levels,
+            ignore=ignore,
+            drop_incomplete=drop_incomplete,
+            missing_codes=codes.declared,
+            places=places,
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return responses._replace(notes=(*notes, *responses.notes))
+
+
+def _of_text(
+    table: Table, header: bool | None, codes: MissingCodes, declared: set[str], ignore: list[str]
+) -> tuple[dict[str, Any], list[str], list[str]]:
+    """The answers to each item, the place of each row, and notes."""
+    path = table.path
+    table, notes = _without_qualtrics_rows(table)
     if header is not False and not _is_headed(_first_row_fits(table, codes, declared)):
         table = table.with_commented_header()
     if header is None:
@@ -50,18 +76,9 @@ def read_responses(
     require_values((x for name in items if name not in ignore for x in items[name]), codes, path)
     try:
         require_distinct(names)
-        responses = as_responses(
-            items,
-            ordinal=ordinal,
-            levels=levels,
-            ignore=ignore,
-            drop_incomplete=drop_incomplete,
-            missing_codes=codes.declared,
-            places=[f"line {row.line}" for row in rows],
-        )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return responses._replace(notes=(*table.notes, *notes, *responses.notes))
+    return items, [f"line {row.line}" for row in rows], [*table.notes, *notes]
 
 
 def _without_qualtrics_rows(table: Table) -> tuple[Table, list[str]]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdice.core.errors import InputError, listed, shown
-from jaxdice.models.ergm.networks.network import Network, reordered
+from jaxdice.models.ergm.networks.network import Level, Network, reordered
 from jaxdice.readers.assembly import ids_to_match, network_of, with_nodes
 from jaxdice.readers.cells import as_number, node_id
 from jaxdice.readers.listings import read_listing
@@ -46,7 +46,9 @@ def read_networks(
 
 
 def in_time_order(names: Collection[str]) -> list[str]:
-    """Numbers, dates, or texts such as "wave 10" that differ in one number."""
+    """A factor's levels, numbers, dates, or texts such as "wave 10" that differ in one number."""
+    if (declared := _in_declared_order(names)) is not None:
+        return declared
     if len({as_number(name) for name in names} - {None}) == len(names):
         return sorted(names, key=lambda name: as_number(name) or 0)
     if all(map(_ISO_DATE.fullmatch, names)):
@@ -60,6 +62,16 @@ def in_time_order(names: Collection[str]) -> list[str]:
         f"The order of the waves {listed(names)} is not clear. Number them, or write dates as "
         "2001-12-31."
     )
+
+
+def _in_declared_order(names: Collection[str]) -> list[str] | None:
+    """Of a factor's levels, unless they are alphabetical, as R makes them by default."""
+    values = {name: getattr(name, "value", name) for name in names}
+    first = next((x for x in values.values() if isinstance(x, Level)), None)
+    if first is None or not set(names) <= set(first.levels):
+        return None
+    is_default = list(first.levels) == sorted(first.levels, key=str.casefold)
+    return None if is_default and not first.is_ordered else sorted(names, key=first.levels.index)
 
 
 def _chosen(request: Request, design: Design) -> tuple[Source | dict[str, Source], Request]:
@@ -100,6 +112,8 @@ def _of_list(
         listings = named if len(named) == len(listings) else listings
         if design.is_panel:
             listings = {name: listings[name] for name in in_time_order(listings)}
+    elif design.is_panel and kind_of(sources) == "objects":
+        listings = _at_tergms_times(listings, request)
     ids = set().union(*map(ids_to_match, listings.values()))
     nodes = table and read_nodes(table, ids, {}, request)
     if design.column is None and not design.is_panel:
@@ -111,6 +125,28 @@ def _of_list(
     return _of_parts(
         _on_all_ids(listings) if design.is_panel and not nodes else listings, nodes, request, design
     )
+
+
+def _at_tergms_times(waves: Mapping[str, Listing], request: Request) -> dict[str, Listing]:
+    """The members of a list in R are at 0, 1, 2 and so on, whatever their names."""
+    numbers = [as_number(name) for name in waves]
+    doubts = {}
+    if None not in numbers and numbers not in (
+        [k + first for k in range(len(waves))] for first in (0, 1)
+    ):
+        question = (
+            f"The waves of {request.path} are named {listed(waves)}, but tergm puts them at times "
+            "0, 1, 2 and so on. For those, use .TimeID. For others, give each network its time as "
+            "an attribute, and name that with waves=."
+        )
+        doubts = dict.fromkeys((".Time", ".TimeDelta"), question)
+    return {
+        name: wave._replace(
+            network_attributes={**wave.network_attributes, ".Time": time},
+            doubts={**wave.doubts, **doubts},
+        )
+        for time, (name, wave) in enumerate(waves.items())
+    }
 
 
 def _split(listing: Listing, nodes: Nodes | None, design: Design) -> dict[str, Listing]:
@@ -154,7 +190,7 @@ def _of_parts(
         if nodes is not None:
             listing = with_nodes(listing, _nodes_of(name, nodes, design), request.path)
         networks.append(
-            dataclasses.replace(network_of(listing), name=name, is_wave=design.is_panel)
+            dataclasses.replace(network_of(listing), name=str(name), is_wave=design.is_panel)
         )
     return networks
 

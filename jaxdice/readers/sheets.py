@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError, listed, shown, suggestion
-from jaxdice.readers import r_files
+from jaxdice.readers import frames, r_files
 from jaxdice.readers.decoding import NPY, WORKBOOKS, PathLike, decode, read_bytes, read_npy
 
 # The first group is the spelling that a user may declare as a code.
@@ -56,6 +56,11 @@ def read_sources(path: PathLike) -> dict[str, Source]:
 
 
 def read_sheet(path: PathLike) -> str:
+    return as_text(read_source(path))
+
+
+def read_source(path: PathLike) -> Source:
+    """The one table that a file holds, or that its name picks."""
     sources = _with_members(read_sources(path))
     sheets = {
         name: x
@@ -64,7 +69,7 @@ def read_sheet(path: PathLike) -> str:
     }
     if not sheets:
         raise InputError(f"{path} holds a network, where a table is needed. Save a data frame.")
-    return as_text(the_only(sheets, path))
+    return the_only(sheets, path)
 
 
 def the_only(sources: Mapping[str, Source], path: PathLike) -> Source:
@@ -86,7 +91,12 @@ def members_of(source: Source) -> dict[str, Source]:
 
 
 def as_text(source: Source) -> str:
-    return source if isinstance(source, str) else _as_text(source.as_rows())
+    """For a grid or a column of numbers, to which the numbers of R's rows add nothing."""
+    if isinstance(source, str):
+        return source
+    frame = source.as_frame()
+    is_numbered = frame.index.dtype.kind == "i"
+    return _as_text(frames.rows_of(frame.reset_index(drop=True) if is_numbered else frame))
 
 
 def _with_members(sources: dict[str, Source]) -> dict[str, Source]:

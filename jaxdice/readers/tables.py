@@ -6,13 +6,14 @@ import io
 import itertools
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError, listed, shown
+from jaxdice.readers import frames
 from jaxdice.readers.cells import as_number, is_missing
 from jaxdice.readers.decoding import PathLike
-from jaxdice.readers.sheets import SHEET, read_sheet
+from jaxdice.readers.sheets import SHEET, Source, read_source
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")  # the earlier wins a tie: a decimal comma is no separator
 _SAMPLE_ROWS = 300
@@ -35,6 +36,12 @@ class Table(NamedTuple):
     comments: tuple[Row, ...] = ()  # only those with as many cells as a row
     gaps: tuple[int, ...] = ()  # the lines between rows that have cells, all of them empty
     ignored: tuple[str, ...] = ()  # the headings of columns that were set aside
+    frame: Any = None  # from which its cells come with their types, if they do
+
+    @property
+    def is_headed(self) -> bool | None:
+        """`None` if that has to be guessed."""
+        return None if self.frame is None else frames.has_headings(self.frame)
 
     @property
     def notes(self) -> list[str]:
@@ -86,7 +93,18 @@ class Table(NamedTuple):
 
 
 def read_table(path: PathLike) -> Table:
-    return parse_table(read_sheet(path), path)
+    return table_of(read_source(path), path)
+
+
+def table_of(source: Source, path: PathLike, *, is_ragged: bool = False) -> Table:
+    if isinstance(source, str):
+        return parse_table(source, path, is_ragged=is_ragged)
+    frame = source.as_frame()
+    limits.check_limit(f"Values in {path}", frame.size, limits.TABLE_CELLS, "Fit a part of it.")
+    rows = [Row(line, cells) for line, cells in enumerate(frames.rows_of(frame), 1)]
+    if not rows or not rows[0].cells:
+        raise InputError(f"{path} holds no data. Check that it is the right file.")
+    return Table(path, rows, len(rows[0].cells), "\t", frame=frame)
 
 
 def parse_table(

@@ -45,6 +45,7 @@ class Listing(NamedTuple):
     parts: Mapping[str, Collection[str]] = {}  # the ids in each, if a column tells several apart
     tie_covariates: Mapping[str, np.ndarray] = {}  # in the order of `nodes`
     network_attributes: Mapping[str, Any] = {}
+    constraints: str | None = None
 
     def noting(self, *notes: str) -> "Listing":
         return self._replace(notes=[*self.notes, *notes])

@@ -12,9 +12,11 @@ from jaxdice.core.labels import Labels, is_frame, on_common_rows
 from jaxdice.core.missing_codes import MissingCodes, as_codes
 from jaxdice.models.items.scales import (
     Column,
+    Declared,
     Item,
     as_declared,
     as_scale,
+    coding_of,
     items_of,
     scores_of,
     spelt,
@@ -55,8 +57,9 @@ def as_responses(
     limits.check_limit("Items", len(cells), limits.ITEMS, "Leave some out with ignore=.")
     columns = _columns(cells, codes, places)
     declared = as_declared(levels)
-    if ordinal:
-        declared = declared._replace(by_item=_categories(cells, codes) | declared.by_item)
+    declared = declared._replace(
+        by_item=_categories(cells, codes, declared, ordinal) | declared.by_item
+    )
     items, notes = items_of(columns, declared, codes, ordinal)
     answers = np.column_stack(list(map(scores_of, columns, items)))
     answers, of_gaps = _with_gaps_settled(answers, drop_incomplete)
@@ -82,14 +85,28 @@ def _columns(
     return [Column(name, own, places) for name, own in words.items()]
 
 
-def _categories(cells: dict[str, Any], codes: MissingCodes) -> dict[str, Labels]:
-    """Those of pandas' ordered categoricals."""
-    types = {name: getattr(own, "dtype", None) for name, own in cells.items()}
-    return {
-        name: as_scale([label for label in dtype.categories if spelt(label, codes)])
-        for name, dtype in types.items()
-        if dtype is not None and getattr(dtype, "ordered", False)
-    }
+def _categories(
+    cells: dict[str, Any], codes: MissingCodes, declared: Declared, ordinal: bool
+) -> dict[str, Labels]:
+    """Those of factors that declare an order. One by the alphabet, or by first use, is a default."""
+    scales = {}
+    for name, column in cells.items():
+        dtype: Any = getattr(column, "dtype", None)
+        labels = [label for label in getattr(dtype, "categories", ()) if spelt(label, codes)]
+        words = [spelt(label) for label in labels]
+        if len(words) < 2 or (len(words) > 2 and not ordinal):
+            continue
+        is_known = set(words) <= declared.words or set(words) == set(coding_of(words))
+        texts = list(map(str, labels))
+        defaults = [
+            sorted(texts),
+            sorted(texts, key=str.casefold),
+            [*map(str, column.dropna().unique())],
+        ]
+        is_default = texts in defaults or all(map(str.isdigit, words))
+        if dtype.ordered or not (is_known or (len(words) > 2 and is_default)):
+            scales[name] = as_scale(labels)
+    return scales
 
 
 def _with_gaps_settled(answers: np.ndarray, drop_incomplete: bool) -> tuple[np.ndarray, list[str]]:

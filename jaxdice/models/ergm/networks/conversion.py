@@ -21,6 +21,7 @@ from jaxdice.models.ergm.networks.network import (
     TIE_ATTRIBUTE,
     Network,
     check_nodes,
+    factor_values,
     from_matrix,
     from_two_mode_matrix,
     with_declared_modes,
@@ -200,7 +201,7 @@ def _on_nodes(values: Any, nodes: Any, name: str) -> Any:
 
 
 def _by_node(values: Any, network: Network, name: str) -> list:
-    values = list(_on_nodes(values, network.labels, name))
+    values = factor_values(_on_nodes(values, network.labels, name), getattr(values, "dtype", None))
     if len(values) != network.num_nodes:
         raise InputError(
             f"Attribute {shown(name)} has {len(values)} values for {network.num_nodes} nodes."

@@ -1,7 +1,7 @@
 """An observed network: binary ties, with node attributes and tie covariates."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError, shown, suggestion
 from jaxdice.core.fingerprints import fingerprint
+from jaxdice.core.labels import as_labels
 from jaxdice.core.pytrees import with_nan_for_masked
 
 ROUNDING = 1e-6  # relative: a covariate may differ by this much between a dyad's two orders
@@ -23,6 +24,7 @@ class Blocks:
     of_node: np.ndarray
     attributes: Mapping[str, Sequence]  # by name, a value for each network
     previous: np.ndarray | None = None  # in a panel: the stack of the waves before
+    apart: np.ndarray | None = None  # inside an operator: true for each network that it reads
 
     @property
     def names(self) -> list[str]:
@@ -129,6 +131,37 @@ class Code(float):
 
     def __init__(self, text: str) -> None:
         self.text = text
+
+
+class Level(str):
+    """A value of a factor, which knows the declared order of all the levels."""
+
+    levels: tuple[str, ...]
+    is_ordered: bool
+
+    @property
+    def code(self) -> int:
+        """As R numbers it."""
+        return self.levels.index(self) + 1
+
+
+def as_levels(labels: Iterable[str], *, is_ordered: bool = False) -> list[Level]:
+    names = tuple(labels)
+    levels = list(map(Level, names))
+    for level in levels:
+        level.levels, level.is_ordered = names, is_ordered
+    return levels
+
+
+def factor_values(values: Iterable, dtype: Any) -> list:
+    """Those of a pandas categorical as levels. Numbers in rising order need none."""
+    categories = getattr(dtype, "categories", None)
+    if categories is None or (
+        categories.dtype.kind in "biuf" and categories.is_monotonic_increasing
+    ):
+        return list(values)
+    levels = as_levels(as_labels(categories), is_ordered=dtype.ordered)
+    return list(map(dict(zip(categories, levels, strict=True)).get, values))
 
 
 def check_nodes(count: int) -> None:

@@ -44,7 +44,9 @@ def as_stack(source: Any, *, panel: bool = False, **options: Any) -> Network:
     kept = [network for network in networks if network.num_nodes > 1]
     alone = [network.name for network in networks if network.num_nodes < 2]
     notes = [f"{listed(alone)} have under two nodes, and so no dyads. They are left out."]
-    return _side_by_side(kept, _whole_attributes(kept), None, notes * bool(alone))
+    places = [k for k, network in enumerate(networks, 1) if network.num_nodes > 1]
+    whole = _whole_attributes(kept) | {".NetworkID": places}
+    return _side_by_side(kept, whole, None, notes * bool(alone))
 
 
 def unstacked(stack: Network, adjacency: np.ndarray) -> Network | list[Network]:
@@ -138,6 +140,8 @@ def _of_panel(waves: list[Network]) -> Network:
     names = [str(wave.name) for wave in waves]
     are_times = all(wave.is_wave for wave in waves) and all(map(_is_number, names))
     times = np.array(names, float) if are_times else np.arange(len(waves), dtype=float)
+    if all(".Time" in wave.network_attributes for wave in waves):
+        times = np.array([wave.network_attributes[".Time"] for wave in waves], float)
     attributes = _whole_attributes(after) | {
         ".Time": times[1:].tolist(),
         ".TimeID": list(range(1, len(waves))),
@@ -149,6 +153,11 @@ def _of_panel(waves: list[Network]) -> Network:
 
 def _on_common_nodes(before: Network, after: Network) -> tuple[Network, Network]:
     names = f"Waves {shown(before.name)} and {shown(after.name)}"
+    if before.num_nodes != after.num_nodes and all(map(_has_default_names, (before, after))):
+        raise InputError(
+            f"{names} differ in size, and their vertex.names are only statnet's 1, 2, 3 and so on, "
+            "which cannot say who came or left. Give the nodes their own names."
+        )
     if before.has_labels and after.has_labels:
         place = {label: k for k, label in enumerate(as_labels(before.labels))}
         common = {k: place[x] for k, x in enumerate(as_labels(after.labels)) if x in place}
@@ -165,6 +174,11 @@ def _on_common_nodes(before: Network, after: Network) -> tuple[Network, Network]
             "missing ties: fill them in, or leave those who did not answer out of that wave."
         )
     return before, after
+
+
+def _has_default_names(network: Network) -> bool:
+    names = list(network.attributes.get("vertex.names", ()))
+    return names == list(range(1, network.num_nodes + 1))
 
 
 def _whole_attributes(networks: list[Network]) -> dict[str, Sequence]:
