@@ -88,7 +88,7 @@ def _columns(
 def _categories(
     cells: dict[str, Any], codes: MissingCodes, declared: Declared, ordinal: bool
 ) -> dict[str, Labels]:
-    """Those of factors that declare an order. One by the alphabet, or by first use, is a default."""
+    """Those of factors that declare an order. The alphabet or first use gives only a default."""
     scales = {}
     for name, column in cells.items():
         dtype: Any = getattr(column, "dtype", None)
