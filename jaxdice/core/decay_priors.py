@@ -5,18 +5,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdice.core.distributions import Exponential, Normal, Uniform, normal
+from jaxdice.core.distributions import Exponential, Normal, Uniform
 from jaxdice.core.errors import InputError, shown
 from jaxdice.core.labels import Labels, labels_of
 from jaxdice.core.named_priors import ByEntry, prior_by_name
-from jaxdice.core.priors import DEFAULT_PRIOR_SD, Prior
+from jaxdice.core.priors import Prior
 
 
 def with_decays(prior: Any, names: Labels, decays: list[int]) -> Any:
     """A prior that speaks only of the coefficients leaves each decay its default."""
     if not decays:
         return prior
-    prior = normal(0.0, DEFAULT_PRIOR_SD) if prior is None else prior
     others = tuple(name for place, name in enumerate(names) if place not in decays)
     if not _is_of_coefficients(prior, others):
         return prior

@@ -67,6 +67,35 @@ class Exponential:
 
 
 @pytree
+class Logistic:
+    """About zero. Its tails are exponential, and it is log-concave."""
+
+    scale: Any
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        return jax.scipy.stats.logistic.logpdf(value, scale=self.scale)
+
+
+@pytree
+class Transformed:
+    """The law of a vector whose product with `matrix` has the law `inner`."""
+
+    inner: Any
+    matrix: Any
+    log_determinant: Any
+
+    @classmethod
+    def of(cls, inner: Any, matrix: Any, *, is_inverse: bool = False) -> "Transformed":
+        linalg = jnp.linalg if isinstance(matrix, jax.Array) else np.linalg
+        matrix = linalg.inv(matrix) if is_inverse else matrix
+        return cls(inner, matrix, linalg.slogdet(matrix)[1])
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        image = jnp.matmul(self.matrix, value, precision="highest")
+        return total_log_prob(self.inner, image) + self.log_determinant
+
+
+@pytree
 class Categorical:
     logits: jax.Array
     values: jax.Array

@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxdice.core.distributions import Exponential, Normal, Uniform, normal, total_log_prob
+from jaxdice.core.distributions import (
+    Exponential,
+    Logistic,
+    Normal,
+    Transformed,
+    Uniform,
+    normal,
+    total_log_prob,
+)
 from jaxdice.core.errors import InputError
 from jaxdice.core.named_priors import ByEntry
 from jaxdice.core.pytrees import PyTree, full_precision, pytree, static
@@ -40,7 +48,7 @@ def as_prior(prior: Any) -> Prior:
         return Prior(normal(0.0, DEFAULT_PRIOR_SD))
     if isinstance(prior, Prior):
         return prior
-    if isinstance(prior, Normal | Uniform):
+    if isinstance(prior, Normal | Uniform | Logistic | Transformed):
         return Prior(prior)
     if _holds_distributions(prior):
 
@@ -82,6 +90,10 @@ def describe_prior(prior: Any) -> str:
         return ", ".join(_runs(map(describe_prior, prior.parts)))
     if isinstance(prior, Exponential):
         return "exponential(1)"
+    if isinstance(prior, Logistic):
+        return f"logistic(0, {_numbers(prior.scale)})"
+    if isinstance(prior, Transformed):
+        return f"{describe_prior(prior.inner)} on the standardised model"
     if _is_distribution(prior):
         names = getattr(prior, "arg_constraints", ())
         arguments = ", ".join(_numbers(getattr(prior, name)) for name in names)
@@ -157,6 +169,8 @@ def _draws(distribution: Any, part: PyTree, rng: np.random.Generator, count: int
         draws = rng.normal(distribution.mean, distribution.sd, (count, *shape))
     elif isinstance(distribution, Uniform):
         draws = rng.uniform(distribution.low, distribution.high, (count, *shape))
+    elif isinstance(distribution, Logistic):
+        draws = rng.logistic(0, distribution.scale, (count, *shape))
     elif isinstance(distribution, Exponential):
         draws = rng.exponential(1, (count, *shape))
     elif isinstance(distribution, ByEntry):

@@ -23,6 +23,7 @@ from jaxdice.fitting.reports.item_networks import with_pairs
 from jaxdice.fitting.reports.missing import with_chances
 from jaxdice.fitting.routes import on_first_route
 from jaxdice.fitting.sampling.trials import TRIALS_IN_STEP, estimate, run_trials
+from jaxdice.fitting.standard import in_given_units, standardised
 from jaxdice.fitting.weights.roulette import WEIGHTS_PER_TRIAL
 from jaxdice.posterior.result import Posterior, judged
 from jaxdice.runs.budget import Budget
@@ -54,7 +55,8 @@ def run_fit(
 ) -> Posterior:
     budget = Budget.of(journal, options.max_seconds)
     started = journal.elapsed
-    problem = dataclasses.replace(problem, max_memory_gb=options.max_memory_gb)
+    given = problem
+    problem = dataclasses.replace(standardised(given), max_memory_gb=options.max_memory_gb)
     if must_be_identified:
         require_identified(problem)
     unbounded = find_unbounded(problem)
@@ -68,19 +70,23 @@ def run_fit(
         )
         first = _attempt(frozen, options, budget, modes)
     posterior = _improved(first, options, budget, modes)
+    posterior = with_pairs(with_chances(posterior, problem, journal), problem)
+    standard = posterior
+    posterior = in_given_units(posterior, problem)
     if (reached := posterior.ess.min()) < options.ess * (1 - 1e-9):
         concerns.insert(
             0,
             f"Sampling ended at an effective sample size of {reached:.0f}, short of "
             f"{options.ess:.0f}. For more, raise max_seconds=.",
         )
-    posterior = with_pairs(with_chances(posterior, problem, journal), problem)
     if references := problem.model.reference_levels():
         posterior = posterior.with_details(reference_levels=references)
     seconds = journal.elapsed - started
-    posterior = posterior.with_details(*concerns, seconds=seconds, **problem.record())
+    posterior = posterior.with_details(*concerns, seconds=seconds, **given.record())
     named = set(itertools.compress(problem.names, unbounded.is_involved))
-    return with_prior_checks(posterior, problem, named)
+    if given.is_prior_default:  # whose coefficients are independent only in the standard form
+        return with_prior_checks(posterior, standard.draws, problem, named)
+    return with_prior_checks(posterior, posterior.draws, given, named)
 
 
 def _attempt(frozen: Frozen, options: FitOptions, budget: Budget, modes: Check) -> _Attempt:

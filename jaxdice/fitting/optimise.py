@@ -23,6 +23,7 @@ from jaxdice.fitting.maximised import log_likelihood_at, sample_size
 from jaxdice.fitting.options import FitOptions
 from jaxdice.fitting.problem import Problem, make_problem
 from jaxdice.fitting.routes import Route, on_first_route
+from jaxdice.fitting.standard import standardised
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.models.model import Model
 from jaxdice.posterior.optimum import Optimum
@@ -75,7 +76,7 @@ def maximum_a_posteriori(
     seed: int = 0,
     progress: bool | None = None,
 ) -> Optimum:
-    """As `maximum_likelihood`, with a differentiable prior: N(0, 100 I) by default.
+    """As `maximum_likelihood`, with a differentiable prior: by default that of `fit`.
 
     Examples:
         >>> model = jaxdice.custom_model(lambda t, x: t * x - x**2 / 2, base=jaxdice.normal(0, 1.5))
@@ -101,6 +102,7 @@ def _optimise(
     for caution in problem.cautions:
         warnings.warn(caution, stacklevel=3)
     budget = Budget.of(journal, np.inf)
+    problem = standardised(problem)
 
     def climb(route: Route, located: Located) -> tuple[Summit, Likelihood | None, Located]:
         assert route.slopes is not None
@@ -144,6 +146,9 @@ def _require_first_order(optimiser: optax.GradientTransformation | None) -> None
 def _optimum(problem: Problem, summit: Summit) -> Optimum:
     theta, factor, measured, _ = summit
     runaway = _runaway(problem, summit)
+    is_allowed = np.isfinite(problem.log_terms(theta[None])[0]).all()
+    if problem.to_given is not None:
+        theta, factor = problem.to_given @ theta, problem.to_given @ factor
     shares = ((factor @ runaway) ** 2).sum(axis=1) / (factor**2).sum(axis=1)
     is_infinite = shares > 0.5
     steady = null_space(runaway.T)
@@ -157,7 +162,6 @@ def _optimum(problem: Problem, summit: Summit) -> Optimum:
     mcse = np.sqrt(np.abs(np.diag(to_step @ measured.error @ to_step.T)))
     mcse[is_infinite] = np.nan
     is_level = np.all(np.abs(to_step @ measured.gradient) < 0.1 * se)
-    is_allowed = np.isfinite(problem.log_terms(theta[None])[0]).all()
     return Optimum(
         theta=problem.unravel(
             jnp.asarray(np.where(is_infinite, np.copysign(np.inf, theta), theta))

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxdice.annealing.runner import ChainRunner
 from jaxdice.checking.inspection import Inspector
 from jaxdice.core.decay_priors import require_no_negative_decay, with_decays
-from jaxdice.core.distributions import Normal, Uniform, normal
+from jaxdice.core.distributions import Normal, Uniform
 from jaxdice.core.errors import InputError
 from jaxdice.core.fingerprints import fingerprint
 from jaxdice.core.labels import is_series, labels_of
@@ -22,6 +22,7 @@ from jaxdice.core.priors import Prior, as_prior, describe_prior, order_cautions,
 from jaxdice.core.pytrees import PyTree, as_arrays, full_precision, pytree, static
 from jaxdice.core.sharding import map_batches, row_seeds, seed_keys
 from jaxdice.models.chains import ModelRunner
+from jaxdice.models.default_prior import default_prior
 from jaxdice.models.frames import frame_as_data
 from jaxdice.models.model import (
     Model,
@@ -89,6 +90,9 @@ class Problem:
     support_moves: bool = False  # with theta
     has_prior: bool = True  # if not, `prior` only steadies the search for the likelihood's peak
     max_memory_gb: float | None = None
+    is_prior_default: bool = False
+    may_standardise: bool = True  # unless stored steps are in the user's own coordinates
+    to_given: np.ndarray | None = None  # from theta to the user's, if the model was standardised
 
     @property
     def round_size(self) -> int:
@@ -228,9 +232,8 @@ def make_problem(
     data = frame_as_data(model, theta, data)
     state, missing = read_data(model, data)
     lift = model.feature_lift(state)
-    if prior is None and (sds := model.prior_sds()) is not None:
-        prior = normal(0.0, sds)
-    prior = with_decays(prior, names, lift.decays)
+    is_prior_default = prior is None
+    prior = default_prior(model, theta) if prior is None else with_decays(prior, names, lift.decays)
     if model.parameter_names() == names or isinstance(theta, dict):
         prior = prior_by_name(prior, names, ordered_theta)
     else:
@@ -259,7 +262,7 @@ def make_problem(
         )
     is_start_given = initial_theta is not None
     cautions = given_model.cautions()
-    if is_start_given and not is_labelled:
+    if is_start_given and not is_labelled and not is_prior_default:
         cautions = cautions + order_cautions(prior, ordered_theta)
     return Problem(
         model=model,
@@ -279,6 +282,7 @@ def make_problem(
         given_prior=prior,
         cautions=cautions,
         details={"prior": describe_prior(prior)},
+        is_prior_default=is_prior_default,
     )
 
 

@@ -30,6 +30,7 @@ from jaxdice.core.pytrees import (
 )
 from jaxdice.models.factors import Factors, ProductSource
 from jaxdice.models.frames import linked_frame
+from jaxdice.models.linear_links import StandardisedLink, standardisation_of_link
 from jaxdice.models.model import Model, require_model
 from jaxdice.models.parts.normaliser import LogZ
 from jaxdice.models.parts.observations import ByObservation, Group, LogZTerm, MissingPart
@@ -213,6 +214,22 @@ class Repeated(Model):
 
     def prior_sds(self) -> np.ndarray | None:
         return self.inner.prior_sds() if self.factors.link is None else None
+
+    def default_prior(self) -> Any:
+        return self.inner.default_prior() if self.factors.link is None else super().default_prior()
+
+    def standardisation(self, theta: PyTree) -> np.ndarray | None:
+        if self.factors.link is None:
+            return self.inner.standardisation(theta)
+        return None if theta is None else standardisation_of_link(self.factors, theta)
+
+    def standardised(self, theta: PyTree) -> Self:
+        if self.factors.link is None:
+            return dataclasses.replace(self, inner=self.inner.standardised(theta))
+        if (matrix := self.standardisation(theta)) is None:
+            return self
+        link = StandardisedLink(self.factors.link, tuple(map(tuple, matrix.tolist())))
+        return dataclasses.replace(self, factors=dataclasses.replace(self.factors, link=link))
 
     def parameter_names(self) -> tuple[str, ...] | None:
         return self.inner.parameter_names() if self.factors.link is None else None

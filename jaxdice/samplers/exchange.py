@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdice.core.labels import is_series
-from jaxdice.core.named_priors import prior_by_name
-from jaxdice.core.priors import Prior, as_prior
+from jaxdice.core.priors import Prior
 from jaxdice.core.pytrees import (
     PyTree,
     Scalar,
@@ -27,6 +26,7 @@ from jaxdice.core.pytrees import (
 )
 from jaxdice.core.random_bits import single_key
 from jaxdice.core.status import Status
+from jaxdice.models.default_prior import sampler_prior
 from jaxdice.models.model import Model, by_name, require_model
 from jaxdice.samplers.steps import StepInfo, as_position, as_scale, displaced, standard_normal_like
 
@@ -124,5 +124,5 @@ def _exchange(
     if is_series(step_size):
         step_size = by_name(model, step_size, "step_size")
     scale = as_scale("step_size", step_size)
-    log_prior = as_prior(prior_by_name(prior, model.parameter_names()))
+    log_prior = sampler_prior(model, prior)
     return Exchange(model, model.as_state(data), log_prior, scale, sweeps)

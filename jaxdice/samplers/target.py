@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Key
 
 from jaxdice.core.labels import Labels, in_order, is_series, plain_values
-from jaxdice.core.named_priors import prior_by_name
-from jaxdice.core.priors import Prior, as_prior
+from jaxdice.core.priors import Prior
 from jaxdice.core.pytrees import (
     PyTree,
     Scalar,
@@ -23,6 +22,7 @@ from jaxdice.core.status import Status
 from jaxdice.core.stopping import Stopping
 from jaxdice.estimators.base import Estimator, as_estimator
 from jaxdice.estimators.rbbce import averaged_rbbce
+from jaxdice.models.default_prior import sampler_prior
 from jaxdice.models.model import Model, require_model
 from jaxdice.roulette.source import WeightSource
 from jaxdice.samplers.likelihood import EstimateInfo, Likelihood, RouletteLikelihood
@@ -97,4 +97,4 @@ def unbiased_posterior(
         chunk_size,
     )
     names = model.parameter_names()
-    return Target(as_prior(prior_by_name(prior, names)), likelihood, names)
+    return Target(sampler_prior(model, prior), likelihood, names)

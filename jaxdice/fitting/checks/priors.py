@@ -1,17 +1,21 @@
 """What the prior does to a posterior that its user may not expect. None of it makes a fit wrong."""
 
+import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxdice.core.decay_priors import with_decays
 from jaxdice.core.distributions import normal
 from jaxdice.core.errors import listed, shown
 from jaxdice.core.priors import DEFAULT_PRIOR_SD, Prior, describe_prior, prior_draws
+from jaxdice.core.pytrees import PyTree
+from jaxdice.draws.draws import Draws
 from jaxdice.fitting.problem import Problem
 from jaxdice.posterior.result import Posterior
 
-# Pulls are in posterior sds. The prior of an item network is meant to shrink, so it may pull more.
+# In posterior sds.
 _MOST_PULL = 0.5
-_MOST_PULL_ON_ITEMS = 1.5
+_CLEAR = 2.5
 # Shares of the prior's variance that the posterior keeps. A normal that is cut in half keeps 0.36.
 _MOST_KEPT_OF_DEFAULT = 0.2
 _MOST_KEPT = 0.9
@@ -20,52 +24,54 @@ _PRIOR_DRAWS = 20_000
 _FAR = (1e12, 1e15)
 
 
-def with_prior_checks(posterior: Posterior, problem: Problem, unbounded: set[str]) -> Posterior:
-    """`unbounded` are the parameters that already have a warning."""
+def with_prior_checks(
+    posterior: Posterior, draws: Draws, problem: Problem, unbounded: set[str]
+) -> Posterior:
+    """`draws` are in the problem's coordinates. `unbounded` already have a warning."""
     if reason := posterior.details.get("no_evidence") or _improper(problem):
         return posterior.with_details(no_evidence=reason)
     if not posterior.trustworthy:
         return posterior
-    weights = posterior.draws.weights().ravel()
-    centred = posterior.draws.flat_theta[weights != 0] - posterior.mean
+    weights = draws.weights().ravel()
+    mean = draws.expectation(draws.theta)
+    centred = draws.flat_theta[weights != 0] - mean
     covariance = (centred.T * weights[weights != 0]) @ centred / weights.sum()
-    sds = _default_sds(problem)
-    has_pairs = bool(problem.model.pairs())
-    notes = []
-    if sds is not None:
-        most = _MOST_PULL_ON_ITEMS if has_pairs else _MOST_PULL
-        notes += _overruled(posterior, covariance, sds, most, unbounded)
+    # The same normal, if it is asked for by name, is meant to be as vague.
+    vague = with_decays(normal(0.0, DEFAULT_PRIOR_SD), problem.names, problem.lift.decays)
+    is_vague = problem.is_prior_default or problem.details["prior"] == describe_prior(vague)
+    notes = _overruled(problem, mean, covariance, unbounded) if is_vague else []
     if not notes and len(covariance) <= _MOST_PARAMETERS:
-        is_wide = sds is not None and not has_pairs and not problem.lift.decays
+        is_wide = is_vague and not problem.model.pairs() and not problem.lift.decays
         most = _MOST_KEPT_OF_DEFAULT if is_wide else _MOST_KEPT
         notes += _uninformed(posterior, problem, covariance, most, unbounded)
     return posterior.with_details(*notes)
 
 
-def _default_sds(problem: Problem) -> np.ndarray | None:
-    """`None` if the prior is not the default. That of a decay counts as flat."""
-    size = len(problem.start)
-    own = problem.model.prior_sds()
-    sds = DEFAULT_PRIOR_SD if own is None else own
-    default = with_decays(normal(0.0, sds), problem.names, problem.lift.decays)
-    if problem.details["prior"] != describe_prior(default):
-        return None
-    return np.where(np.isin(np.arange(size), problem.lift.decays), np.inf, sds)
-
-
 def _overruled(
-    posterior: Posterior, covariance: np.ndarray, sds: np.ndarray, most: float, known: set[str]
+    problem: Problem, mean: np.ndarray, covariance: np.ndarray, known: set[str]
 ) -> list[str]:
-    """To first order, lifting a normal prior moves the mean by covariance x precision x mean."""
-    pulls = np.abs(covariance @ (posterior.mean / sds**2)) / posterior.sd
-    names = [posterior.names[k] for k in np.argsort(-pulls) if pulls[k] > most]
+    """To first order, lifting a prior moves the mean by covariance x the gradient of its log."""
+    gradient = np.array(_gradient(problem.prior, problem.unravel(mean)), float)
+    gradient[problem.lift.decays] = 0  # their prior is meant to hold them
+    sds = np.sqrt(np.diag(covariance))
+    pulls = np.abs(covariance @ gradient) / sds
+    if problem.model.pairs():  # an empty cell of a table has its own warning
+        pulls *= np.abs(mean) > _CLEAR * sds
+    names = [problem.names[k] for k in np.argsort(-pulls) if pulls[k] > _MOST_PULL]
     if set(names) <= known:
         return []
+    whose, advice = ("", "Leave it out for the default, or widen it")
+    if problem.is_prior_default:
+        whose, advice = ("default ", "Give a prior on the scale of these coefficients")
     return [
-        f"The default prior overrules the data: it pulls {listed(names, 4)} by "
-        f"{pulls.max():.1f} posterior sds or more. Give a wider prior, or rescale a covariate "
-        "whose values are small."
+        f"The {whose}prior overrules the data: it pulls {listed(names, 4)} by "
+        f"{pulls.max():.1f} posterior sds or more. {advice}."
     ]
+
+
+@jax.jit
+def _gradient(prior: Prior, theta: PyTree) -> jax.Array:
+    return ravel_pytree(jax.grad(prior)(theta))[0]
 
 
 def _uninformed(

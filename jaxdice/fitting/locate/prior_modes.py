@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxdice.core.distributions import Normal, Uniform
+from jaxdice.core.distributions import Logistic, Normal, Transformed, Uniform
 from jaxdice.draws.verdict import Check
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.locate.modes import MOST_MODES, NAME, TOO_MANY
@@ -23,7 +23,10 @@ def with_modes_of_prior(
 ) -> tuple[Located, Check | None]:
     """With a spread for each peak of the stand-in's posterior, and the verdict on that search."""
     problem = located.problem
-    if isinstance(problem.prior.distribution, Normal | Uniform) and not problem.lift.decays:
+    is_log_concave = isinstance(
+        problem.prior.distribution, Normal | Uniform | Logistic | Transformed
+    )
+    if is_log_concave and not problem.lift.decays:
         return located, None
     peaks = journal.step(_SEARCH, lambda rng: {"peaks": _peaks(located, surface, rng)})["peaks"]
     verdict = Check(NAME, TOO_MANY.format(len(peaks)) if len(peaks) > MOST_MODES else None)

@@ -39,6 +39,7 @@ from jaxdice.models.ergm.networks.network import Network
 from jaxdice.models.ergm.networks.node_set import UNLABELLED, NodeSet
 from jaxdice.models.ergm.networks.stacks import as_stack, is_several, unstacked
 from jaxdice.models.ergm.sparse.design import MOST_DYADS, sparse_design
+from jaxdice.models.ergm.standard import Standard
 from jaxdice.models.ergm.statistics import Statistics, ties_of
 from jaxdice.models.ergm.sums import Sums, exact_networks, sums_of
 from jaxdice.models.ergm.terms.dyads import Reach, num_words
@@ -62,6 +63,7 @@ class Ergm(Model):
     remarks: tuple[Caution | Reference, ...] = static()
     nodes: NodeSet = static()
     sums: Sums | None = None  # for a design that the dense kernel lacks, if they are cheap
+    standard: Standard | None = None  # if it has numeric covariates
 
     @property
     def structure(self) -> Structure:
@@ -192,7 +194,16 @@ class Ergm(Model):
         return self._state(network)
 
     def without_labels(self) -> Self:
-        return dataclasses.replace(self, nodes=UNLABELLED)
+        return dataclasses.replace(self, nodes=UNLABELLED, standard=None)
+
+    def standardisation(self, theta: PyTree) -> np.ndarray | None:
+        return None if self.standard is None else self.standard.matrix
+
+    def standardised(self, theta: PyTree) -> "Ergm":
+        if self.standard is None:
+            return self
+        phases = self.dense is None or bool(self.bases.phases)
+        return assembled(self.standard.summary, self.names, self.remarks, self.nodes, phases)
 
     def missing_part(self, data: Any) -> MissingPart | None:
         network = self._network(data)

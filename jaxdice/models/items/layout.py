@@ -10,8 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-_THRESHOLD_SD = 3.0  # for each point of the score
-_COUPLING_SD = 1.0
+# A logistic prior moves an estimate by at most se / scale of its standard errors.
+_THRESHOLD_SCALE = 6.0  # for each point of the score
+_COUPLING_SCALE = 3.0  # of two binary items
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +79,12 @@ class Layout:
         scores = np.pad(self.scores, (0, first.shape[1] - self.num_thresholds)).astype(np.float32)
         return arrays.where(scores > 0, x @ first == scores, (x @ first) * (x @ second))
 
+    def prior_scales(self) -> np.ndarray:
+        """The sd of a score grows about as the root of its range, as a binomial's does."""
+        ranges = np.outer(self.tops, self.tops)[np.triu_indices(self.num_items, 1)]
+        return np.append(_THRESHOLD_SCALE * self.scores, _COUPLING_SCALE / np.sqrt(ranges))
+
     def prior_sds(self) -> np.ndarray:
+        """Of the default prior up to 0.5.0, which the runs that were stored then keep."""
         pairs = self.num_items * (self.num_items - 1) // 2
-        return np.append(_THRESHOLD_SD * self.scores, np.full(pairs, _COUPLING_SD))
+        return np.append(3.0 * self.scores, np.ones(pairs))

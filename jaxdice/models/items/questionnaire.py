@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdice.core.distributions import Logistic
 from jaxdice.core.errors import InputError
 from jaxdice.core.missing_codes import MissingCodes
 from jaxdice.core.pytrees import PyTree, pytree, static
@@ -105,6 +106,9 @@ class Questionnaire(Repeated):
 
     def prior_sds(self) -> np.ndarray:
         return self.layout.prior_sds()
+
+    def default_prior(self) -> Logistic:
+        return Logistic(self.layout.prior_scales())
 
     def parameter_names(self) -> tuple[str, ...]:
         names = _names(self.items)

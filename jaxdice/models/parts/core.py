@@ -1,12 +1,14 @@
 """What every model has."""
 
 import abc
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Array, Float, Key
 
+from jaxdice.core.distributions import normal
 from jaxdice.core.errors import InputError
+from jaxdice.core.priors import DEFAULT_PRIOR_SD
 from jaxdice.core.pytrees import PyTree, Scalar, as_arrays
 from jaxdice.roulette.source import WeightSource
 
@@ -39,8 +41,22 @@ class Core(abc.ABC):
         return None
 
     def prior_sds(self) -> np.ndarray | None:
-        """Those of its default prior, a normal about zero, if they are not all 10."""
+        """Those of a normal prior about zero that suits it, if they are not all 10."""
         return None
+
+    def default_prior(self) -> Any:
+        """On the coefficients of the standardised model."""
+        sds = self.prior_sds()
+        return normal(0.0, DEFAULT_PRIOR_SD if sds is None else sds)
+
+    def standardisation(self, theta: PyTree) -> np.ndarray | None:
+        """The matrix from the flat coefficients of `standardised` to those of a theta like this
+        one. It is `None` if the model has no numeric covariate."""
+        return None
+
+    def standardised(self, theta: PyTree) -> Self:
+        """The same model, with covariates that have no unit and no origin."""
+        return self
 
     def sweep_cost(self) -> float:
         """Roughly how many nanoseconds one sweep of one sample takes. It sizes units of work."""

@@ -1,0 +1,110 @@
+"""The matrix A that standardises a model: theta = A phi, where phi has no unit and no origin.
+
+A change statistic is a product of factors. Moving the origin of a numeric factor adds multiples of
+the simpler products to it: x adds 1, xy adds x and y, and x**2 adds x. Those that the model's other
+statistics span are regressed out. What is left is scaled to sd 1, where the statistic applies.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+Product = tuple[int, ...]  # of factors, by their numbers
+Chunk = tuple[Sequence[Any], np.ndarray]  # each factor's values in some rows, and the rows' weights
+ROWS_AT_ONCE = 2**15
+
+# Relative sizes.
+_SPANNED = 1e-10
+_CONSTANT = 1e-13
+_ROUNDED = 1e-5
+
+
+def standardising_matrix(
+    products: Sequence[Product], numeric: Mapping[int, set[int]], chunks: Iterable[Chunk]
+) -> np.ndarray:
+    """`numeric` gives each numeric factor those of which it is itself a product."""
+    products = [tuple(sorted(product)) for product in products]
+    simpler = [_simpler(product, numeric) for product in products]
+    degrees = [sum(1 + len(numeric[f]) for f in product if f in numeric) for product in products]
+    columns = list(dict.fromkeys(itertools.chain(products, *simpler)))
+    root, sizes = _reduced(columns, chunks)
+    reduced = dict(zip(columns, root.T, strict=True))
+    design = np.column_stack([reduced[product] for product in products])
+    matrix = np.eye(len(products))
+    for k in np.flatnonzero(degrees):
+        own = design[:, k]
+        others = np.flatnonzero(np.less(degrees, degrees[k]))
+        absorbed = [
+            reduced[x]
+            for x in simpler[k]
+            if _is_spanned(reduced[x], design[:, others], _SPANNED) and reduced[x].any()
+        ]
+        shifts = np.reshape(absorbed, (-1, len(own))).T
+        plain = tuple(f for f in products[k] if f not in numeric)
+        around = np.column_stack([shifts, reduced[plain]])
+        if not _is_spanned(own, around, _CONSTANT):
+            matrix[others, k] = -_regressed(shifts @ _regressed(own, shifts), design[:, others])
+            own = own - around @ _regressed(own, around)
+        if own.any():
+            matrix[:, k] *= np.sqrt(sizes[columns.index(plain)]) / np.linalg.norm(own)
+    return matrix
+
+
+def products_among(values: Mapping[int, np.ndarray]) -> dict[int, set[int]]:
+    """For each of these covariates, the others of which it is a product, as x**2 is of x."""
+    found: dict[int, set[int]] = {key: set() for key in values}
+    for key, own in values.items():
+        others = [x for x in values if x != key and key not in found[x] and np.ptp(values[x]) > 0]
+        for pair in itertools.combinations_with_replacement(others, 2):
+            # A few rows rule out nearly every pair.
+            if all(_is_product(own, *map(values.__getitem__, pair), x) for x in (64, len(own))):
+                found[key] = {*pair}.union(*map(found.__getitem__, pair))
+                found = {x: y | found[key] if key in y else y for x, y in found.items()}
+                break
+    return found
+
+
+def _is_product(own: np.ndarray, first: np.ndarray, second: np.ndarray, rows: int) -> bool:
+    product = first[:rows] * second[:rows]
+    gaps = own[:rows] - product * (product @ own[:rows]) / (product @ product or 1)
+    return bool(np.ptp(own[:rows]) * _ROUNDED >= np.abs(gaps).max())
+
+
+def _simpler(product: Product, numeric: Mapping[int, set[int]]) -> list[Product]:
+    choices = [[f, None, *numeric[f]] if f in numeric else [f] for f in product]
+    every = (tuple(sorted(f for f in own if f is not None)) for own in itertools.product(*choices))
+    return [own for own in dict.fromkeys(every) if own != product]
+
+
+def _reduced(columns: list[Product], chunks: Iterable[Chunk]) -> tuple[np.ndarray, np.ndarray]:
+    """A small matrix with the same inner products, and the weight of each column's nonzero rows.
+    Sums of squares would lose a trend in the square of a calendar year to rounding."""
+    root = np.zeros((len(columns),) * 2)
+    sizes = np.zeros(len(columns))
+    for factors, weights in chunks:
+        values = np.tile(np.sqrt(weights), (len(columns), 1))
+        for column, product in zip(values, columns, strict=True):
+            for factor in product:
+                column *= factors[factor]
+        sizes += (values != 0) @ weights
+        root = np.linalg.qr(np.hstack([root.T, values]).T, mode="r")
+    return root, sizes
+
+
+def _regressed(target: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    norms = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    return np.linalg.lstsq(columns / norms, target, rcond=_CONSTANT)[0] / norms
+
+
+def _is_spanned(target: np.ndarray, columns: np.ndarray, tolerance: float) -> bool:
+    left = target - columns @ _regressed(target, columns)
+    return bool(np.linalg.norm(left) <= tolerance * np.linalg.norm(target))
+
+
+def in_chunks(factors: np.ndarray) -> Iterator[Chunk]:
+    """From (factors, rows), where every row weighs the same."""
+    for start in range(0, factors.shape[1], ROWS_AT_ONCE):
+        part = factors[:, start : start + ROWS_AT_ONCE]
+        yield list(part), np.ones(part.shape[1])
