@@ -218,7 +218,7 @@ def _add_ising_network(parser: argparse.ArgumentParser) -> None:
         "--drop-incomplete", action="store_true", help="leave out respondents who lack an answer"
     )
     _add_table_options(parser)
-    _add_fit_options(parser, None)
+    _add_fit_options(parser, "logistic, scaled by the items' ranges")
 
 
 def _add_table_options(parser: argparse.ArgumentParser) -> None:
@@ -248,12 +248,13 @@ def _add_missing_codes(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_fit_options(parser: argparse.ArgumentParser, prior: str | None = "normal(0, 10)") -> None:
+def _add_fit_options(
+    parser: argparse.ArgumentParser, prior: str = "normal(0, 10) on the standardised model"
+) -> None:
     parser.add_argument(
         "--prior",
-        default=prior,
         help='"normal(MEAN, SD)" or "uniform(LOW, HIGH)"; each may be a list, as in '
-        f'"uniform([-5, -1], [0, 1])" (default: {prior or "sd 3c for the score c, 1 for pairs"})',
+        f'"uniform([-5, -1], [0, 1])" (default: {prior})',
     )
     parser.add_argument("--seed", type=int, metavar="N", help="(default: 0)")
     parser.add_argument("--ess", type=float, metavar="N", help="effective draws (default: 4000)")

@@ -13,18 +13,23 @@ import numpy as np
 from jaxdice.cli.wording import for_terminal, respelt
 from jaxdice.core.errors import InputError, shown
 from jaxdice.core.fingerprints import fingerprint
+from jaxdice.core.sharding import on_first_host
 from jaxdice.core.text import plain, table
 from jaxdice.fitting.checks.identification import find_unbounded, require_identified
 from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS
 from jaxdice.fitting.problem import make_problem
+from jaxdice.fitting.standard import standardised
 from jaxdice.posterior.result import reference_lines
 from jaxdice.runs.progress import Display
+from jaxdice.storage.owned import SUMMARY_FILE
+from jaxdice.storage.workspace import began_before_0_6, stored_record
 from jaxdice.studies import report
 from jaxdice.studies.bundled import find_config
 from jaxdice.studies.config import load_config, resolved, validate
+from jaxdice.studies.earlier_priors import kept_prior_note
 from jaxdice.studies.parts import build_subject
 from jaxdice.studies.runner import run_in
-from jaxdice.studies.schema import Config, PosteriorStudy
+from jaxdice.studies.schema import Config, NormalPrior, PosteriorStudy
 
 _PRIOR_FIELDS = {"normal": ("mean", "sd"), "uniform": ("low", "high")}
 
@@ -97,7 +102,31 @@ def fit(arguments: argparse.Namespace) -> bool:
     if arguments.check and isinstance(config, PosteriorStudy):
         _show_what_was_read(config)
         return True
+    config = _as_begun(config, arguments)
     return _execute(config, Path(), _default_folder(config, arguments.data), arguments)
+
+
+def _as_begun(config: Config, arguments: argparse.Namespace) -> Config:
+    """Up to 0.5.0, the command wrote its default prior into the config. A run of then keeps it."""
+    if arguments.prior is not None or arguments.model == "ising-network":
+        return config
+    prior = NormalPrior(kind="normal")
+    earlier = config.model_copy(update={"prior": prior})
+    folder = arguments.out or _default_folder(earlier, arguments.data)
+
+    def goes_on() -> bytes:
+        record = (began_before_0_6(folder) and stored_record(folder)) or {"is_open": True}
+        is_left = record.get("is_open") or (
+            arguments.overwrite
+            and ((folder / SUMMARY_FILE).exists() or not record.get("overwrites"))
+        )
+        is_kept = not is_left and record["identity"]["config"].get("prior") == prior.model_dump()
+        return str(is_kept).encode()
+
+    if on_first_host(goes_on) != b"True":
+        return config
+    _Terminal(arguments).warn(kept_prior_note("normal(0, 10)"))
+    return earlier
 
 
 def _default_folder(config: Config, data: str) -> Path:
@@ -140,9 +169,10 @@ def _show_what_was_read(config: PosteriorStudy) -> None:
     subject = build_subject(config, Path())
     model: Any = subject.model
     problem = make_problem(model, subject.data, None, subject.initial_theta)
+    standard = standardised(problem)
     print(f"Read {subject.details['data']}.")
-    require_identified(problem)
-    for note in (*subject.notes, *model.cautions(), *find_unbounded(problem).warnings):
+    require_identified(standard)
+    for note in (*subject.notes, *model.cautions(), *find_unbounded(standard).warnings):
         print(f"warning: {for_terminal(note, 'fit')}")
     (group,) = model.groups(problem.start, problem.data)
     observed = group.model.statistics(problem.data if group.model is model else group.states)

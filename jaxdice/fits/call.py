@@ -19,6 +19,7 @@ from jaxdice.storage.identity import Identity
 from jaxdice.storage.results import load_posterior
 from jaxdice.storage.workspace import Workspace
 from jaxdice.studies import fingerprints
+from jaxdice.studies.earlier_priors import as_begun
 from jaxdice.studies.stored import Job, options_at, run_job
 
 Finish = Callable[[Posterior, Problem], Posterior]
@@ -44,20 +45,27 @@ class Call:
         then not those of the problem."""
         with Display(self.progress) as display, in_safe_precision(build) as problem:
 
-            def fitted(journal: Journal, options: FitOptions) -> Posterior:
+            def fitted(problem: Problem, journal: Journal, options: FitOptions) -> Posterior:
                 posterior = run_fit(
                     problem, options, journal, must_be_identified=must_be_identified
                 )
                 return finish(posterior, problem)
 
-            def work(journal: Journal, place: Workspace) -> Posterior:
-                return fitted(journal, options_at(place, self.options))
+            def job_on(problem: Problem) -> Job:
+                def work(journal: Journal, place: Workspace) -> Posterior:
+                    return fitted(problem, journal, options_at(place, self.options))
+
+                return Job(self._identity(problem), work, {})
+
+            def earlier() -> Job:
+                begun, notes = as_begun(problem)
+                return job_on(begun)._replace(is_earlier=True, notes=notes)
 
             like = jax.device_get(problem.unravel(problem.start))
             if self.out is None:
-                posterior = fitted(Journal(self.seed, display), self.options)
+                posterior = fitted(problem, Journal(self.seed, display), self.options)
             else:
-                job = Job(self._identity(problem), work, {})
+                job = job_on(problem)._replace(earlier=earlier)
                 run_job(job, Path(self.out), display, overwrite=self.overwrite)
         if self.out is not None:
             posterior = load_posterior(self.out)

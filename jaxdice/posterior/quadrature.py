@@ -1,5 +1,6 @@
 """Exact posteriors of a few parameters, where log Z can be computed."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from jaxdice.core.pytrees import require_shape
 _NEGLIGIBLE = 16.0  # in log density
 MAX_GRID = 10**7
 _COARSE_POINTS = 16
+_REACH = 12.0  # in sds
 
 
 class ExactPosterior(NamedTuple):
@@ -79,6 +81,36 @@ def quadrature(
     sd = np.sqrt(np.sum(shares * (axes - mean[:, None]) ** 2, axis=1))
     log_evidence = float(values.max() + np.log(mass.sum()))
     return ExactPosterior(mean, sd, log_evidence, axes, list(shares / widths))
+
+
+def quadrature_of_ridge(
+    log_joint: Callable[[np.ndarray], np.ndarray],
+    matrix: np.ndarray,
+    draws: np.ndarray,
+    points: int,
+) -> ExactPosterior:
+    """Of theta = matrix @ phi, from the density of phi and rough draws of theta. A ridge falls
+    between the points of a box, so each parameter has a grid that follows it."""
+    phis = np.linalg.solve(matrix, draws.T).T
+    centre = phis.mean(axis=0)
+    root = np.linalg.cholesky(np.atleast_2d(np.cov(phis.T)))
+    edge = np.full(len(root), _REACH)
+
+    def on_axes(axes: np.ndarray, grid: np.ndarray) -> np.ndarray:
+        return log_joint(centre + grid @ axes.T)
+
+    found = []
+    for row in matrix:
+        # Only the first axis moves this parameter.
+        axes = root @ np.linalg.qr((row @ root)[:, None], "complete")[0]
+        axes *= np.sign(row @ axes[:, 0])
+        step = row @ axes[:, 0]
+        own = quadrature(functools.partial(on_axes, axes), -edge, edge, points=points)
+        mean, axis = (row @ centre + step * x[0] for x in (own.mean, own.axes))
+        found.append((mean, step * own.sd[0], axis, own.marginals[0] / step))
+    means, sds, grids, marginals = map(list, zip(*found, strict=True))
+    log_evidence = own.log_evidence + float(np.log(np.diag(root)).sum())
+    return ExactPosterior(np.array(means), np.array(sds), log_evidence, grids, marginals)
 
 
 def _narrowed(

@@ -70,7 +70,12 @@ class Workspace:
 
 @contextlib.contextmanager
 def claim(
-    folder: Path, identity: Identity, *, overwrite: bool, inputs: Collection[Path] = ()
+    folder: Path,
+    identity: Identity,
+    *,
+    overwrite: bool,
+    inputs: Collection[Path] = (),
+    is_earlier: bool = False,
 ) -> Iterator[Workspace]:
     """Hold the folder for this run. Whatever it replaces, the files in `inputs` stay."""
     with contextlib.ExitStack() as stack:
@@ -78,10 +83,11 @@ def claim(
         def enter() -> bytes:
             stack.enter_context(locked(folder))
             with storage_errors(folder):
-                is_replacing = _is_replacing(folder, identity, overwrite)
-                place = _replacement(folder, identity) if is_replacing else folder
+                place = working_folder(folder, identity, overwrite)
                 state = _open(place, identity, overwrite)
-            return json.dumps([str(place), is_replacing, *state]).encode()
+                if is_earlier and not keeps_earlier_prior(place):
+                    _update(place, earlier_prior=True)
+            return json.dumps([str(place), place != folder, *state]).encode()
 
         place, *state = json.loads(on_first_host(enter))
         workspace = Workspace(Path(place), identity, *state)
@@ -124,6 +130,20 @@ def began_before_0_6(folder: Path) -> bool:
         return False
     major, minor = record["versions"]["jaxdice"].split(".")[:2]
     return (int(major), int(minor)) < (0, 6)
+
+
+def keeps_earlier_prior(folder: Path) -> bool:
+    """As every member does of a sweep that began before 0.6.0, whenever it starts."""
+    return began_before_0_6(folder) or bool((stored_record(folder) or {}).get("earlier_prior"))
+
+
+def holds_earlier_prior(folder: Path) -> bool:
+    return any(map(keeps_earlier_prior, [folder, *folder.glob(f"{_REPLACEMENT}*")]))
+
+
+def working_folder(folder: Path, identity: Identity, overwrite: bool) -> Path:
+    """It raises if the folder holds something else that has to stay."""
+    return _replacement(folder, identity) if _is_replacing(folder, identity, overwrite) else folder
 
 
 def clear(folder: Path, inputs: Collection[Path] = (), spared: Path | None = None) -> None:

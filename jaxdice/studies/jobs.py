@@ -7,11 +7,13 @@ from typing import Any
 import jax
 import tomli_w
 
+from jaxdice.fitting.problem import Problem, make_problem
 from jaxdice.runs.journal import Journal
 from jaxdice.storage.identity import Identity
 from jaxdice.storage.workspace import Workspace
 from jaxdice.studies import fingerprints, parts, variance, variance_config
 from jaxdice.studies.config import resolved
+from jaxdice.studies.earlier_priors import as_begun
 from jaxdice.studies.posterior_study import PosteriorJob
 from jaxdice.studies.schema import (
     PSEUDO_MARGINAL_METHODS,
@@ -46,7 +48,17 @@ def _posterior_job(config: PosteriorStudy, inputs: Path, say: Callable[[str], No
     say(f"Read {subject.details['data']}.")
     for note in subject.notes:
         say(f"warning: {note}")
-    job = PosteriorJob(config, subject, inputs)
+    problem = make_problem(subject.model, subject.data, subject.prior, subject.initial_theta)
+
+    def earlier() -> Job:
+        begun, notes = as_begun(problem)
+        return _job_on(begun, config, subject, inputs)._replace(is_earlier=True, notes=notes)
+
+    return _job_on(problem, config, subject, inputs)._replace(earlier=earlier)
+
+
+def _job_on(problem: Problem, config: PosteriorStudy, subject: parts.Subject, inputs: Path) -> Job:
+    job = PosteriorJob(config, subject, problem, inputs)
     code = [fingerprints.describe_model(job.problem)] if isinstance(config.model, Imported) else []
     if config.method in PSEUDO_MARGINAL_METHODS and ":" in config.estimator.name:
         code.append(

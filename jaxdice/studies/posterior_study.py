@@ -17,13 +17,14 @@ from jaxdice.fitting.checks.judge import judge
 from jaxdice.fitting.driver import run_fit
 from jaxdice.fitting.locate import modes
 from jaxdice.fitting.options import AUTOMATIC_METHODS, FitOptions
-from jaxdice.fitting.problem import make_problem
+from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.sampling.chains import Chains, first_states
 from jaxdice.fitting.sampling.trials import estimate, run_trials
+from jaxdice.fitting.standard import standardised
 from jaxdice.fitting.weights.effort import Effort
 from jaxdice.fitting.weights.fresh import FreshWeights
 from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.posterior.quadrature import MAX_GRID, quadrature
+from jaxdice.posterior.quadrature import MAX_GRID, quadrature, quadrature_of_ridge
 from jaxdice.posterior.result import Posterior, judged
 from jaxdice.predictive.goodness import goodness_of_fit
 from jaxdice.roulette.source import lanes_in_memory
@@ -39,18 +40,19 @@ from jaxdice.studies import parts, schema
 from jaxdice.studies.stored import options_at
 
 _BLOCK = 200  # iterations in a checkpoint
+_DRAWS_FOR_GRID = 1000
 _BIASED = "The biased estimator 1/w does not target the posterior. It is here only for comparison."
 
 
 class PosteriorJob:
     """Making one raises for whatever would otherwise fail only after the sampling."""
 
-    def __init__(self, config: schema.PosteriorStudy, subject: parts.Subject, folder: Path) -> None:
+    def __init__(
+        self, config: schema.PosteriorStudy, subject: parts.Subject, problem: Problem, folder: Path
+    ) -> None:
         self.config = config
         self.subject = subject
-        self.problem = make_problem(
-            subject.model, subject.data, subject.prior, subject.initial_theta
-        )
+        self.problem = problem
         if self.problem.missing and (config.exact or config.method not in AUTOMATIC_METHODS):
             raise InputError(
                 'Only the tuned methods sum over missing data. Set method = "auto", with no '
@@ -89,7 +91,7 @@ class PosteriorJob:
                 posterior = posterior.with_details(
                     exact=self._exact(posterior, config.exact.points)
                 )
-            except InputError as error:  # the draws are worth keeping without it
+            except (InputError, RefusalError) as error:  # the draws are worth keeping
                 posterior = posterior.with_details(f"The exact posterior is left out. {error}")
         return posterior.with_details(*self.subject.notes, **self.subject.details)
 
@@ -185,11 +187,14 @@ class PosteriorJob:
         return posterior.with_details(goodness_of_fit=checks.record())
 
     def _exact(self, posterior: Posterior, points: int) -> dict[str, Any]:
-        problem = self.problem
+        problem = standardised(self.problem)
 
         def log_joint(thetas: np.ndarray) -> np.ndarray:
             return problem.log_known(thetas) - problem.model.exact_log_z(thetas)
 
+        if problem.to_given is not None:
+            draws = posterior.sample(_DRAWS_FOR_GRID, seed=0)
+            return quadrature_of_ridge(log_joint, problem.to_given, draws, points).record()
         if isinstance(box := problem.prior.distribution, Uniform):
             low, high = (np.broadcast_to(edge, problem.start.shape) for edge in (box.low, box.high))
         else:

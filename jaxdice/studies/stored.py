@@ -5,17 +5,24 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxdice.core.errors import InputError, RefusalError
+from jaxdice.core.errors import InputError, RefusalError, StorageError
 from jaxdice.core.sharding import on_first_host
 from jaxdice.fitting.options import FitOptions
 from jaxdice.posterior.result import FORMAT_VERSION, Posterior
 from jaxdice.runs.journal import Journal
 from jaxdice.runs.progress import Display
+from jaxdice.storage.atomic import storage_errors
 from jaxdice.storage.checkpoints import DiskJournal
 from jaxdice.storage.identity import Identity
 from jaxdice.storage.owned import DRAWS_FILE
 from jaxdice.storage.results import as_netcdf
-from jaxdice.storage.workspace import Workspace, claim
+from jaxdice.storage.workspace import (
+    Workspace,
+    claim,
+    holds_earlier_prior,
+    keeps_earlier_prior,
+    working_folder,
+)
 from jaxdice.studies import report
 
 Summary = dict[str, Any]
@@ -28,11 +35,17 @@ class Job(NamedTuple):
     work: Callable[[Journal, Workspace], Posterior | Summary]
     files: report.Files  # to write before the work starts
     inputs: Collection[Path] = ()
+    earlier: Callable[[], "Job"] | None = None  # the same, as releases before 0.6.0 did it
+    is_earlier: bool = False
+    notes: tuple[str, ...] = ()
 
 
 def run_job(job: Job, folder: Path, display: Display, *, overwrite: bool) -> None:
-    with claim(folder, job.identity, overwrite=overwrite, inputs=job.inputs) as place:
-        for note in place.notes:
+    job = _as_begun(job, folder, overwrite)
+    with claim(
+        folder, job.identity, overwrite=overwrite, inputs=job.inputs, is_earlier=job.is_earlier
+    ) as place:
+        for note in (*place.notes, *job.notes):
             display.warn(note)
         if place.is_finished:
             display.say(
@@ -50,6 +63,29 @@ def run_job(job: Job, folder: Path, display: Display, *, overwrite: bool) -> Non
             raise
         journal.progress("saving", 0)
         on_first_host(lambda: _save(result, place))
+
+
+def _as_begun(job: Job, folder: Path, overwrite: bool) -> Job:
+    """The earlier job, if it would go on with a run that has the earlier prior."""
+
+    def ask(question: Callable[[], bool]) -> bool:
+        def answer() -> bytes:
+            with storage_errors(folder):
+                return str(question()).encode()
+
+        return on_first_host(answer) == b"True"
+
+    if job.earlier is None or not ask(lambda: holds_earlier_prior(folder)):
+        return job
+    earlier = job.earlier()
+
+    def goes_on() -> bool:
+        try:
+            return keeps_earlier_prior(working_folder(folder, earlier.identity, overwrite))
+        except StorageError:  # it is another run, which today's job may still be
+            return False
+
+    return earlier if ask(goes_on) else job
 
 
 def options_at(place: Workspace, options: FitOptions) -> FitOptions:

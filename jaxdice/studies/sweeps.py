@@ -31,6 +31,11 @@ _RUNS_BETWEEN_CLEARING = 20
 
 def sweep_job(config: Config, inputs: Path, display: Display) -> Job:
     """It raises if no member can even be read."""
+
+    def job(*, is_earlier: bool) -> Job:
+        work = functools.partial(_sweep, config, inputs, display, is_earlier)
+        return job_of(config, inputs, work, None)._replace(is_earlier=is_earlier)
+
     faults = []
     for _, member in expand_sweep(config):
         try:
@@ -38,7 +43,7 @@ def sweep_job(config: Config, inputs: Path, display: Display) -> Job:
         except Exception as error:  # a member may run any code of the user's
             faults.append(error)
         else:
-            return job_of(config, inputs, functools.partial(_sweep, config, inputs, display), None)
+            return job(is_earlier=False)._replace(earlier=lambda: job(is_earlier=True))
     raise faults[0]
 
 
@@ -54,7 +59,12 @@ def _prepared(member: Config | InputError, inputs: Path) -> Job:
 
 
 def _sweep(
-    config: Config, inputs: Path, display: Display, journal: Journal, place: Workspace
+    config: Config,
+    inputs: Path,
+    display: Display,
+    is_earlier: bool,
+    journal: Journal,
+    place: Workspace,
 ) -> Summary:
     members = expand_sweep(config)
     runs = place.folder / RUNS
@@ -69,6 +79,7 @@ def _sweep(
         name = _free_name(number, {*stored, *names})
         try:
             job = _prepared(member, inputs)
+            job = job.earlier() if is_earlier and job.earlier else job
             others = {key: record for key, record in stored.items() if key not in names}
             name = _holder(job.identity, others, is_goal_swept) or name
             run_job(job, runs / name, display, overwrite=False)
