@@ -14,6 +14,7 @@ from jaxdice.models.ergm.formulas.expansion import (
 from jaxdice.models.ergm.model import Ergm, assembled
 from jaxdice.models.ergm.networks.node_set import NodeSet, Watched
 from jaxdice.models.ergm.networks.stacks import as_stack
+from jaxdice.models.ergm.standard import standard_form
 from jaxdice.models.ergm.statistics import collect_statistics
 from jaxdice.models.ergm.terms.bounds import PENALTY
 
@@ -62,4 +63,5 @@ def ergm(
             "terms, and take no single_base. Leave those out."
         )
     nodes = NodeSet.of(network, attributes, covariates)
-    return assembled(summary, parameter_names(statistics), tuple(remarks), nodes, not single_base)
+    model = assembled(summary, parameter_names(statistics), tuple(remarks), nodes, not single_base)
+    return dataclasses.replace(model, standard=standard_form(summary, statistics))

@@ -58,12 +58,15 @@ class Ergm(Model):
     """A state is an adjacency matrix."""
 
     summary: Statistics
-    dense: tuple[Structure, Bases] | None  # for the kernel that visits every dyad, if it fits
-    names: tuple[str, ...] = static()
-    remarks: tuple[Caution | Reference, ...] = static()
-    nodes: NodeSet = static()
-    sums: Sums | None = None  # for a design that the dense kernel lacks, if they are cheap
-    standard: Standard | None = None  # if it has numeric covariates
+    # For the kernel that visits every dyad, if it fits.
+    dense: tuple[Structure, Bases] | None = dataclasses.field(compare=False)
+    names: tuple[str, ...] = static(compare=False)
+    remarks: tuple[Caution | Reference, ...] = static(compare=False)
+    nodes: NodeSet = static(compare=False)
+    # For a design that the dense kernel lacks, if they are cheap.
+    sums: Sums | None = dataclasses.field(default=None, compare=False)
+    # If it has numeric covariates.
+    standard: Standard | None = dataclasses.field(default=None, compare=False)
 
     @property
     def structure(self) -> Structure:

@@ -44,8 +44,8 @@ class Reading:
 class Questionnaire(Repeated):
     """A state holds scores (respondents, items). In the data's, a missing answer is -1."""
 
-    items: tuple[Item, ...] = static()
-    reading: Reading | None = static()
+    items: tuple[Item, ...] = static(compare=False)
+    reading: Reading | None = static(compare=False)
 
     @property
     def layout(self) -> Layout:
