@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jaxdice.core.absence import MISSING
 from jaxdice.core.errors import InputError, shown
 from jaxdice.core.labels import as_labels, in_order, is_frame
 from jaxdice.core.pytrees import with_nan_for_masked
@@ -17,6 +18,7 @@ from jaxdice.models.ergm.building import ergm
 from jaxdice.models.ergm.formulas.expansion import UserTerms
 from jaxdice.models.ergm.networks.stacks import as_stack
 from jaxdice.models.ising.build import ising_graph, ising_lattice
+from jaxdice.models.ising.unobserved import outside_cells
 from jaxdice.models.items.questionnaire import ising_network
 from jaxdice.models.model import Model
 from jaxdice.posterior.result import Posterior
@@ -93,6 +95,7 @@ def fit_ising(
     spins: Float[ArrayLike, "*sites"],
     *,
     mask: Any = None,
+    absent: str | None = None,
     graph: Any = None,
     covariates: Mapping[str, Any] | None = None,
     prior: Any = None,
@@ -109,9 +112,11 @@ def fit_ising(
     """Fit alpha, any covariate effects, and beta, to spins coded 0/1 or -1/+1.
 
     Args:
-        spins: a grid, in which NaN marks a masked cell; with `graph`, a value for each node. A
-            Series or a dict is matched to the nodes by label.
-        mask: true where a cell of the grid is left out.
+        spins: a grid or, with `graph`, a value for each node. A Series or a dict is matched to
+            the nodes by label. NaN was not observed, and is summed over.
+        mask: true where a cell of the grid is no part of the map. It is left out with its bonds.
+        absent: "outside" if NaN marks such cells, and "missing" if it does not. By default,
+            solid regions of NaN are asked about.
 
     Examples:
         >>> spins = [[1, 1, 0, 0], [1, 1, 0, 0], [1, 0, 0, 1]]
@@ -123,16 +128,23 @@ def fit_ising(
         FitOptions(ess, max_seconds, method, route, max_memory_gb), seed, progress, out, overwrite
     )
     covariates = {} if covariates is None else dict(covariates.items())
+    notes: list[str] = []
     if graph is None:
-        model = _lattice_of(spins, mask, covariates)
-    elif mask is not None:
-        raise InputError("A mask is for a grid. Remove those nodes from the graph instead.")
+        model, notes = _lattice_of(spins, mask, absent, covariates)
+    elif mask is not None or absent not in (None, MISSING):
+        raise InputError("Only a grid has cells outside it. Remove those nodes from the graph.")
     else:
         model = ising_graph(graph, covariates=covariates)
-    return call.run(functools.partial(make_problem, model, spins, prior), must_be_identified=True)
+    return call.run(
+        functools.partial(make_problem, model, spins, prior),
+        lambda posterior, _: posterior.with_details(*notes),
+        must_be_identified=True,
+    )
 
 
-def _lattice_of(spins: Any, mask: Any, covariates: dict[str, Any]) -> Model:
+def _lattice_of(
+    spins: Any, mask: Any, absent: str | None, covariates: dict[str, Any]
+) -> tuple[Model, list[str]]:
     try:
         values = with_nan_for_masked(spins)
     except (TypeError, ValueError):
@@ -149,11 +161,13 @@ def _lattice_of(spins: Any, mask: Any, covariates: dict[str, Any]) -> Model:
 
     if values.ndim != 2 or (mask is not None and np.shape(mask) != values.shape):
         raise InputError("spins must be a grid, with any mask of the same shape; or pass graph=.")
-    left_out = np.isnan(values)
-    if mask is not None:
-        left_out |= np.asarray(on_grid(mask, "the mask"), bool)
     covariates = {name: on_grid(grid, shown(name)) for name, grid in covariates.items()}
-    return ising_lattice((len(values), values.shape[1]), mask=left_out, covariates=covariates)
+    masked = np.zeros(values.shape, bool)
+    if mask is not None:
+        masked = np.asarray(on_grid(mask, "the mask"), bool)
+    outside, notes = outside_cells(np.isnan(values) & ~masked, absent, covariates.values())
+    shape = (len(values), values.shape[1])
+    return ising_lattice(shape, mask=masked | outside, covariates=covariates), notes
 
 
 def fit_ising_network(

@@ -74,7 +74,7 @@ def test_mutual_ties_match_their_closed_form():
 def test_a_lattice_with_a_hole_matches_its_exact_posterior():
     spins = np.array([[1, 1, 0, 0], [1, np.nan, 0, 0], [1, 1, 1, 0], [0, 1, 1, 0]])
     posterior = jaxdice.fit_ising(
-        spins, prior=jaxdice.uniform(-0.5, 0.5), ess=2000, route="estimated"
+        spins, absent="outside", prior=jaxdice.uniform(-0.5, 0.5), ess=2000, route="estimated"
     )
 
     def statistics(grids):

@@ -108,6 +108,8 @@ class IsingAis(WeightSource):
         totals, spins, words = jax.lax.fori_loop(0, schedule.sweeps + 1, advance, start)
         log_weights = sum(total.astype(float).sum(axis=0) for total in totals)
         log_weights += of_chosen(log_normalisers.sum(axis=0), choice)
+        if energy.constant is not None:
+            log_weights += energy.constant
         if len(active) > 1:
             per_colour = [
                 (biases[c] * layout.inner(spins[c])).sum(axis=1) - log_normalisers[c] for c in kept

@@ -163,7 +163,7 @@ def _assemble(
         for place in np.argwhere(present & ~np.isfinite(column)):
             raise InputError(
                 f"Covariate {shown(name)} is missing at index {tuple(place.tolist())}. "
-                "Fill it in, or mask that site."
+                'Fill it in. If that site is no part of the map, pass absent="outside" or a mask.'
             )
         columns.append(np.where(present, column, 0))
     design = np.stack([column.ravel() for column in columns], axis=1)

@@ -17,6 +17,7 @@ class Energy(NamedTuple):
 
     fields: Spins
     couplings: Couplings
+    constant: jax.Array | None = None  # from any spins that are held
 
     def local_field(self, layout: Layout, spins: Spins, colour: int) -> jax.Array:
         return self.fields[colour] + layout.field(spins, colour, self.couplings)
@@ -28,7 +29,8 @@ class Energy(NamedTuple):
 
     def total(self, layout: Layout, spins: Spins) -> jax.Array:
         """The log density, for each chain and lane."""
-        return jnp.concatenate([self.by_slot(layout, spins, c) for c in layout.colours]).sum(axis=0)
+        terms = jnp.concatenate([self.by_slot(layout, spins, c) for c in layout.colours])
+        return terms.sum(axis=0) if self.constant is None else terms.sum(axis=0) + self.constant
 
 
 def lanes_last(tree: PyTree) -> PyTree:

@@ -143,14 +143,18 @@ def lattice_layout(present: np.ndarray, bonds: np.ndarray) -> LatticeLayout:
 
 
 def graph_layout(colour_of_site: np.ndarray, bonds: np.ndarray) -> GraphLayout:
+    """A site of colour -1 gets no slot."""
     # The last class is the one that gets summed out, so it should be the largest.
-    by_size = np.argsort(np.bincount(colour_of_site), kind="stable")
+    colours, sizes = np.unique(colour_of_site[colour_of_site >= 0], return_counts=True)
+    by_size = colours[np.argsort(sizes, kind="stable")]
     sites = [np.flatnonzero(colour_of_site == colour) for colour in by_size]
     if len(sites) == 1:
         sites.insert(0, np.array([len(colour_of_site)]))
     slot = _slots(sites, len(colour_of_site))
     own, other = np.concatenate([bonds, bonds[:, ::-1]]).T
-    ends = [np.flatnonzero(np.isin(own, members)) for members in sites]
+    ends = [
+        np.flatnonzero(np.isin(own, members) & (colour_of_site[other] >= 0)) for members in sites
+    ]
     starts = np.cumsum([0, *map(len, sites)])
     return GraphLayout(
         _indices(sites),

@@ -34,16 +34,16 @@ from jaxdice.core.pytrees import (
     with_nan_for_masked,
 )
 from jaxdice.core.random_bits import key_words
-from jaxdice.models.ising import gibbs, summation, transfer
+from jaxdice.models.ising import gibbs, summation, transfer, unobserved
 from jaxdice.models.ising.ais import IsingAis
 from jaxdice.models.ising.layout import LatticeLayout
 from jaxdice.models.ising.structure import Structure
 from jaxdice.models.model import Model, by_name
 from jaxdice.models.parts.normaliser import LogZ
+from jaxdice.models.parts.observations import MissingPart
 
 _BASES = ("mean_field", "uniform")
 _CHAINS = 8
-_MOST_SUMMED_SITES = 16  # beyond this, annealing is as quick
 
 
 @pytree
@@ -131,7 +131,8 @@ class Ising(Model):
 
     def summed_log_z(self, theta: PyTree, most_terms: int) -> LogZ | None:
         size = self.structure.num_sites
-        if size > _MOST_SUMMED_SITES or summation.summing_terms([2] * size) > most_terms:
+        is_small = size <= unobserved.MOST_SUMMED_SITES and self.structure.held is None
+        if not is_small or summation.summing_terms([2] * size) > most_terms:
             return None
         return jax.tree_util.Partial(_summed_log_z, self.structure)
 
@@ -152,18 +153,30 @@ class Ising(Model):
         return transfer.sample(self._strip([theta]), rng, count) * self._present()
 
     def as_state(self, data: Any) -> jax.Array:
-        values = with_nan_for_masked(self._in_site_order(data))
-        present = self._present()
-        if values.shape != self.structure.shape:
-            raise InputError(f"The data has shape {values.shape}, and the model {present.shape}.")
-        seen = values[present]
-        allowed = (-1, 1) if np.any(seen == -1) else (0, 1)
-        for place in np.argwhere(present & ~np.isin(values, allowed)):
+        spins, gaps = self._spins(data)
+        for place in np.argwhere(gaps):
             raise InputError(
-                f"The value at index {tuple(place.tolist())} is {values[tuple(place)]:g}. Code all "
-                "sites as 0/1 or all as -1/+1, and mask those that were not observed."
+                f"The spin at index {tuple(place.tolist())} is missing. Use fit, "
+                "maximum_likelihood or maximum_a_posteriori, which sum over it."
             )
-        return jax.device_put((np.where(values == 1, 1, -1) * present).astype(np.int8))
+        return jax.device_put(spins)
+
+    def missing_part(self, data: Any) -> MissingPart | None:
+        """Its state has 0 for each missing spin, which the first sweep of any chain fills in."""
+        spins, gaps = self._spins(data)
+        if not gaps.any():
+            return None
+        if not spins.any():
+            raise InputError("Every spin is missing, so there are no data. Observe some.")
+        structure = unobserved.given_the_observed(self.structure, spins, gaps)
+        log_z = unobserved.summed_over_patches(structure, gaps)
+        return MissingPart(
+            jax.device_put(spins),
+            None if log_z else dataclasses.replace(self, structure=structure, labels=()),
+            observed_design=lambda: self.conditional_design(spins),
+            as_observed=lambda state: state * ~gaps,
+            log_z=log_z,
+        )
 
     def as_data(self, state: Any) -> np.ndarray:
         present = self._present()
@@ -189,16 +202,19 @@ class Ising(Model):
     def parameter_names(self) -> tuple[str, ...]:
         return ("alpha", *self.covariate_names, "beta")
 
-    def conditional_design(self, state: jax.Array) -> tuple[np.ndarray, np.ndarray]:
+    def conditional_design(self, state: Any) -> tuple[np.ndarray, np.ndarray]:
         spins = np.asarray(state, float).ravel()
         left, right = np.asarray(self.bonds).T
         pulls = self.structure.weighted(spins[np.stack([right, left])])
         neighbours = np.bincount(np.append(left, right), np.ravel(pulls), spins.size)
         rows = 2 * np.column_stack([self.structure.design, neighbours])
-        return rows[spins != 0], spins[spins != 0] > 0
+        kept = (spins != 0) & (self._held() == 0).ravel()
+        return rows[kept], spins[kept] > 0
 
     def extreme_states(self, state: jax.Array) -> list[jax.Array]:
-        return [-abs(state), abs(state)]
+        held = self._held()
+        free = (self._present() & (held == 0)).astype(state.dtype)
+        return [jnp.asarray(held + sign * free) for sign in (-1, 1)]
 
     def fit_measures(self) -> dict[str, Callable[[Any], np.ndarray]]:
         bonds = np.asarray(self.bonds)
@@ -219,8 +235,23 @@ class Ising(Model):
     def unordered_fingerprint(self, data: Any) -> str | None:
         if len(self.labels) != 1 or counts_from_zero(self.labels[0] or ()):
             return None
-        spins = np.asarray(self.as_state(data)).tolist()
+        spins = self._spins(data)[0].tolist()
         return fingerprint(repr(sorted(zip(self.labels[0] or (), spins, strict=True))).encode())
+
+    def _spins(self, data: Any) -> tuple[np.ndarray, np.ndarray]:
+        """With 0 where there is none, and the sites at which one is missing."""
+        values = with_nan_for_masked(self._in_site_order(data))
+        present = self._present()
+        if values.shape != self.structure.shape:
+            raise InputError(f"The data has shape {values.shape}, and the model {present.shape}.")
+        seen = present & ~np.isnan(values)
+        allowed = (-1, 1) if np.any(values[seen] == -1) else (0, 1)
+        for place in np.argwhere(seen & ~np.isin(values, allowed)):
+            raise InputError(
+                f"The value at index {tuple(place.tolist())} is {values[tuple(place)]:g}. Code all "
+                "sites as 0/1 or all as -1/+1, with NaN for those that were not observed."
+            )
+        return (np.where(values == 1, 1, -1) * seen).astype(np.int8), present & ~seen
 
     def _unlabelled(self, state: Any) -> Any:
         return state if labels_of(state) is None else self.as_state(state)
@@ -244,6 +275,11 @@ class Ising(Model):
 
     def _present(self) -> np.ndarray:
         return np.asarray(self.structure.design)[:, 0].reshape(self.structure.shape) != 0
+
+    def _held(self) -> np.ndarray:
+        held = self.structure.held
+        shape = self.structure.shape
+        return np.zeros(shape, np.int8) if held is None else np.asarray(held).reshape(shape)
 
     def _strip(self, thetas: list) -> transfer.Strip:
         if not isinstance(self.structure.layout, LatticeLayout):

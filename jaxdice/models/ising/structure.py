@@ -18,6 +18,7 @@ class Structure:
     design: jax.Array  # (sites, 1 + covariates); rows of masked cells are zero
     shape: tuple[int, ...] = static()
     strengths: jax.Array | None = None  # the weight of each bond, unless all are 1
+    held: jax.Array | None = None  # by site: the spins that `layout` leaves out, and else zero
 
     @property
     def num_sites(self) -> int:
@@ -46,9 +47,19 @@ class Structure:
     def weighted(self, per_bond: jax.Array) -> jax.Array:
         return per_bond if self.strengths is None else per_bond * self.strengths
 
+    def conditional(self, theta: PyTree) -> tuple[jax.Array, jax.Array, jax.Array | None]:
+        """Fields with the pull of any held spins, the coupling, and their own log density."""
+        fields, coupling = self.parameters(theta)
+        if self.held is None:
+            return fields, coupling, None
+        ends = self.bonds.T
+        pulls = jnp.zeros_like(fields).at[ends].add(coupling * self.held[ends[::-1]])
+        return fields + pulls, coupling, ((fields + pulls / 2) * self.held).sum()
+
     def energy(self, theta: PyTree) -> Energy:
-        fields, coupling = (value.astype(jnp.float32) for value in self.parameters(theta))
-        return Energy(self.layout.to_slots(fields), self.layout.arrange(coupling))
+        fields, coupling, constant = self.conditional(theta)
+        fields, coupling = (value.astype(jnp.float32) for value in (fields, coupling))
+        return Energy(self.layout.to_slots(fields), self.layout.arrange(coupling), constant)
 
     def to_spins(self, states: jax.Array) -> Spins:
         per_site = states.reshape(len(states), -1).T[:, None].astype(jnp.float32)
@@ -57,4 +68,5 @@ class Structure:
     def to_states(self, spins: Spins) -> jax.Array:
         """One state for each chain of each lane."""
         per_site = self.layout.to_sites([self.layout.inner(values) for values in spins])
-        return per_site.reshape(self.num_sites, -1).T.reshape(-1, *self.shape).astype(jnp.int8)
+        states = per_site.reshape(self.num_sites, -1).T.astype(jnp.int8)
+        return (states if self.held is None else states + self.held).reshape(-1, *self.shape)
