@@ -22,6 +22,7 @@ from jaxdice.core.labels import (
 )
 from jaxdice.models.ising.layout import Layout, graph_layout, lattice_bonds, lattice_layout
 from jaxdice.models.ising.model import Ising
+from jaxdice.models.ising.standard import standard_form
 from jaxdice.models.ising.structure import Structure
 
 Covariates = Mapping[str, Any] | None
@@ -169,4 +170,5 @@ def _assemble(
     design = np.stack([column.ravel() for column in columns], axis=1)
     (pairs, columns_by_site) = jax.device_put((bonds.astype(np.int32), design))
     structure = Structure(layout, pairs, columns_by_site, present.shape, jax.device_put(strengths))
-    return Ising(structure, tuple(map(str, covariates)), labels=labels)
+    standard = standard_form(structure, design, strengths)
+    return Ising(structure, tuple(map(str, covariates)), labels=labels, standard=standard)

@@ -49,9 +49,11 @@ _CHAINS = 8
 @pytree
 class Ising(Model):
     structure: Structure
-    covariate_names: tuple[str, ...] = static()
+    covariate_names: tuple[str, ...] = static(compare=False)
     base_strength: Scalar = 1.0  # scales the mean-field base; at 0 it is uniform
-    labels: tuple[Labels | None, ...] = static(default=())  # of the sites, along each axis
+    labels: tuple[Labels | None, ...] = static(default=(), compare=False)  # along each axis
+    # If it has covariates or weights: the matrix to theta from the coefficients of this structure.
+    standard: tuple[Any, Structure] | None = dataclasses.field(default=None, compare=False)
 
     @property
     def bonds(self) -> jax.Array:
@@ -172,7 +174,7 @@ class Ising(Model):
         log_z = unobserved.summed_over_patches(structure, gaps)
         return MissingPart(
             jax.device_put(spins),
-            None if log_z else dataclasses.replace(self, structure=structure, labels=()),
+            None if log_z else dataclasses.replace(self.without_labels(), structure=structure),
             observed_design=lambda: self.conditional_design(spins),
             as_observed=lambda state: state * ~gaps,
             log_z=log_z,
@@ -183,7 +185,16 @@ class Ising(Model):
         return np.asarray(state) if present.all() else np.where(present, state, np.nan)
 
     def without_labels(self) -> Self:
-        return dataclasses.replace(self, labels=())
+        return dataclasses.replace(self, labels=(), standard=None)
+
+    def standardisation(self, theta: PyTree) -> np.ndarray | None:
+        is_pair = isinstance(theta, tuple) and len(theta) == 2  # which leaves covariates out
+        return None if self.standard is None or is_pair else self.standard[0]
+
+    def standardised(self, theta: PyTree) -> Self:
+        if self.standard is None or self.standardisation(theta) is None:
+            return self
+        return dataclasses.replace(self, structure=self.standard[1], standard=None)
 
     def cautions(self) -> list[str]:
         if self.structure.strengths is None:
