@@ -100,8 +100,11 @@ class Run(NamedTuple):
     sampler: Sampler
 
 
-def run_trials(sampler: Sampler, ess: float, budget: Budget) -> Trials:
-    """Until every parameter reaches `ess`, time runs out, or going on is hopeless."""
+def run_trials(
+    sampler: Sampler, ess: float, budget: Budget, to_given: np.ndarray | None = None
+) -> Trials:
+    """Until every parameter reaches `ess`, time runs out, or going on is hopeless. `to_given` takes
+    theta to the parameters that are reported, if those are others."""
     journal = budget.journal
     trials = Trials(journal, sampler.stage, journal.count(sampler.stage))
     step = functools.partial(sampler.step, trials)
@@ -116,7 +119,8 @@ def run_trials(sampler: Sampler, ess: float, budget: Budget) -> Trials:
         if trials.steps < sampler.fewest_steps and has_time:
             journal.progress("sampling", trials.steps, sampler.fewest_steps)
         elif trials.steps >= next_look or not has_time:
-            done = max(_done(sampler.draws(trials), ess), trials.steps / sampler.most_steps)
+            done = _done(sampler.draws(trials), ess, to_given)
+            done = max(done, trials.steps / sampler.most_steps)
             journal.progress("sampling", min(done, 1), 1)
             if done >= 1 or not has_time:
                 return trials
@@ -125,9 +129,9 @@ def run_trials(sampler: Sampler, ess: float, budget: Budget) -> Trials:
         seconds += journal.last_duration
 
 
-def _done(draws: Draws, ess: float) -> float:
+def _done(draws: Draws, ess: float, to_given: np.ndarray | None = None) -> float:
     """The share of the sampling that is done. It is 1 if more would be hopeless."""
-    columns = np.moveaxis(draws.theta, -1, 0)
+    columns = np.moveaxis(draws.theta if to_given is None else draws.theta @ to_given.T, -1, 0)
     done = np.nan_to_num([draws.ess(column) for column in columns]).min() / ess
     if isinstance(draws, ScoredDraws):
         done = min(done, draws.effective_trials() / (1.5 * MIN_EFFECTIVE_SCORED_TRIALS))
