@@ -19,11 +19,15 @@ def long_run_variance(chains: np.ndarray) -> float:
     return float(np.maximum(2 * kept.sum() - covariance[0], covariance[0]))
 
 
+def is_moving(trace: np.ndarray) -> np.ndarray:
+    """Which series of (walkers, legs, series) vary in most walkers."""
+    return (np.ptp(trace, axis=1) > 0).mean(axis=0) > 0.5
+
+
 def longest_time(trace: np.ndarray) -> float:
     """The longest autocorrelation time in (walkers, legs, series), of any series that varies in
-    most walkers. That of a rare count is chance."""
-    is_common = (np.ptp(trace, axis=1) > 0).mean(axis=0) > 0.5
-    each = np.moveaxis(trace[..., is_common], -1, 0)
+    most walkers. It says nothing of the others, which may be rare counts or frozen ones."""
+    each = np.moveaxis(trace[..., is_moving(trace)], -1, 0)
     return max([long_run_variance(series) / series.var() for series in each], default=1.0)
 
 

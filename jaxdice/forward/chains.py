@@ -11,8 +11,9 @@ import numpy as np
 from jaxdice.annealing.runner import FAR_SHARE, WALKERS, ChainRunner
 from jaxdice.core.pytrees import PyTree, repeat, take
 from jaxdice.draws.resample import effective_size, systematic
-from jaxdice.draws.series import longest_time, transient
+from jaxdice.draws.series import is_moving, longest_time, transient
 from jaxdice.forward.thetas import Thetas
+from jaxdice.forward.traps import MOST_TRAPPED, TRAPPED, trapped_share
 from jaxdice.models.chains import ModelRunner
 from jaxdice.models.model import Model
 from jaxdice.roulette.source import one_state_each
@@ -24,6 +25,10 @@ _MOST_WORK = 2e10  # of one pilot, in the nanoseconds of `Model.sweep_cost`
 _TRUNK_SWEEPS = 100
 _MOST_TRUNKS = 1024
 _SIGNIFICANT = 5.0  # in standard errors
+_MOST_LEFT = 0.25  # of the walkers, where a shake left them
+_USUAL = (_MOST_LEFT / 2, 1 - _MOST_LEFT / 2)  # quantiles of a score
+_ROUNDING = 1e-3  # in a score that was summed move by move
+_THETAS_FOR_TRAPS = 256
 _ATTEMPTS = 3  # each with a burn-in twice as long
 
 
@@ -35,9 +40,17 @@ class Simulation(NamedTuple):
 
 
 def simulated(
-    model: Model, thetas: Thetas, rng: np.random.Generator, start: PyTree, sweeps: int | None = None
+    model: Model,
+    thetas: Thetas,
+    rng: np.random.Generator,
+    start: PyTree,
+    sweeps: int = 0,
+    time: float = 0,
 ) -> Simulation:
-    """With no `start`, chains start from annealed states. Given `sweeps` are taken on trust."""
+    """With no `start`, chains start from annealed states. Each has at least these `sweeps`.
+
+    `time` is the autocorrelation time, if a fit has measured it and looked for far phases there.
+    """
     if (exact := model.direct_draws(rng, thetas.values)) is not None:
         return Simulation(exact)
     centre = thetas.values.mean(axis=0)
@@ -46,23 +59,30 @@ def simulated(
     runner = model.chain_runner(like) or ModelRunner.of(model, like, centre, thetas.unravel, None)
     runner = runner.near(centre)
     if start is None:
-        starts = _annealed(runner, centre, len(thetas.values), rng)
+        starts, are_unweighted = _annealed(runner, centre, len(thetas.values), rng)
     else:
-        starts = [runner.at_data(WALKERS)]
-    if sweeps is not None:
-        return Simulation(_run(runner, starts, thetas.values, sweeps, rng)[0], sweeps)
+        starts, are_unweighted = [runner.at_data(WALKERS)], False
+    if time:
+        length = max(sweeps, int(_TIMES * time))
+        states, scores = _run(runner, starts, thetas.values, length, rng)
+        is_frozen = are_frozen(runner, starts[0], centre, scores, length, rng)
+        if not (_is_drifting(scores) or is_frozen.any()):
+            return Simulation(states, length, time, _of_traps(model, like, thetas, length))
 
-    sweeps, time, has_settled = measured_burn_in(runner, starts[0], centre, rng)
+    burn_in, time, has_settled = measured_burn_in(runner, starts[0], centre, rng)
     for attempt in range(_ATTEMPTS):
-        length = sweeps * 2**attempt
-        states, changes = _run(runner, starts, thetas.values, length, rng)
-        if not (is_drifting := _is_drifting(changes)) or not has_settled:
+        length = max(sweeps, burn_in) * 2**attempt
+        states, scores = _run(runner, starts, thetas.values, length, rng)
+        if not (is_drifting := _is_drifting(scores)) or not has_settled:
             break
     doubts = []
-    if is_drifting or not has_settled:
+    # Walkers that rest where poor annealing left them are not shared rightly among those places.
+    are_apart = np.ptp(np.quantile(scores, _USUAL, axis=(0, 1)), axis=0) > _ROUNDING
+    is_misplaced = are_unweighted and np.any(are_apart & ~is_moving(scores))
+    if is_drifting or is_misplaced or not has_settled:
         doubts.append(
             f"The chains had not settled after {length:,} sweeps, as when a model has several "
-            "modes. The draws may depend on where they started."
+            "modes, or a statistic cannot move. The draws may depend on where they started."
         )
     shares = runner.far_phase(rng, thetas.values[:WALKERS], None, time)
     if shares is not None and shares.mean() > FAR_SHARE:
@@ -70,7 +90,13 @@ def simulated(
             "At these parameters the model has a far phase, most often a dense one, which its "
             "chains seldom reach. The draws may miss it."
         )
-    return Simulation(states, length, time, tuple(doubts))
+    return Simulation(states, length, time, (*doubts, *_of_traps(model, like, thetas, length)))
+
+
+def _of_traps(model: Model, state: PyTree, thetas: Thetas, sweeps: int) -> tuple[str, ...]:
+    values = thetas.values[:: -(-len(thetas.values) // _THETAS_FOR_TRAPS)]
+    share = trapped_share(model, state, values, thetas.unravel, sweeps)
+    return (f"{TRAPPED} The draws miss such states.",) if share > MOST_TRAPPED else ()
 
 
 def _any_state(model: Model, theta: PyTree) -> PyTree:
@@ -87,18 +113,20 @@ def _any_state(model: Model, theta: PyTree) -> PyTree:
 
 def _annealed(
     runner: ChainRunner, theta: np.ndarray, count: int, rng: np.random.Generator
-) -> list[PyTree]:
-    """Batches of walkers. Their weights share them among modes, unless only a few have any."""
+) -> tuple[list[PyTree], bool]:
+    """Batches of walkers. Their weights share them among modes, unless only a few have any.
+    Also whether that was so."""
     batches = int(np.clip(-(-count // WALKERS), 2, _MOST_TRUNKS // WALKERS))
     thetas = np.tile(theta, (WALKERS, 1))
     trunks = [runner.trunks(rng, thetas, _TRUNK_SWEEPS) for _ in range(batches)]
     log_weights = np.concatenate([weights for weights, _ in trunks])
     states = [state for _, walkers in trunks for state in runner.states(walkers)]
     weights = np.nan_to_num(np.exp(log_weights - log_weights.max()))
-    if not effective_size(weights) > len(weights) / 10:
+    if are_unweighted := not effective_size(weights) > len(weights) / 10:
         weights = np.isfinite(log_weights) + 1e-300
     picks = rng.permutation(systematic(weights, len(states), rng))
-    return [runner.at_states([states[k] for k in own]) for own in picks.reshape(-1, WALKERS)]
+    starts = [runner.at_states([states[k] for k in own]) for own in picks.reshape(-1, WALKERS)]
+    return starts, are_unweighted
 
 
 def measured_burn_in(
@@ -107,11 +135,16 @@ def measured_burn_in(
     """Its sweeps, the autocorrelation time, and whether the pilot grew long enough to tell."""
     thetas = np.tile(theta, (WALKERS, 1))
     sweeps = _FIRST_SWEEPS
+    is_frozen = np.zeros(len(theta), bool)
     while True:
-        trace, _ = runner.trace(rng, walkers, thetas, sweeps)
+        trace, ends = runner.trace(rng, walkers, thetas, sweeps)
         spacing = np.ceil(sweeps / trace.shape[1])
-        time = float(spacing * longest_time(trace[:, trace.shape[1] // 4 :]))
+        late = trace[:, trace.shape[1] // 4 :]
+        time = float(spacing * longest_time(late))
         wanted = max(_TIMES * time, 3 * spacing * transient(trace), _FIRST_SWEEPS)
+        if wanted <= sweeps:
+            is_frozen = are_frozen(runner, ends, theta, late, sweeps, rng, is_frozen)
+            wanted = 4 * sweeps if is_frozen.any() else wanted
         if wanted <= sweeps:
             return int(np.ceil(wanted)), time, True
         longer = int(np.clip(1.3 * wanted, 1.5 * sweeps, 4 * sweeps))
@@ -120,20 +153,53 @@ def measured_burn_in(
         sweeps = longer
 
 
+def are_frozen(
+    runner: ChainRunner,
+    walkers: PyTree,
+    theta: np.ndarray,
+    trace: np.ndarray,
+    sweeps: int,
+    rng: np.random.Generator,
+    suspects: np.ndarray | bool = False,
+) -> np.ndarray:
+    """Which scores are held by their start, of the suspects and those that are still in a trace.
+
+    A rare count is still too. To tell them apart, the walkers are shaken: those scores' entries of
+    theta go to zero and back. Within these sweeps a rare count then returns to its usual values,
+    and a frozen one stays wherever it is left.
+    """
+    is_still = ~is_moving(trace) | suspects
+    if not is_still.any():
+        return is_still
+    stops = runner.parameters(np.where(is_still, np.outer([1, 0, 0, 1], theta), theta))
+    stops = np.tile(stops, (WALKERS, 1, 1))
+    leg = -(-sweeps // 8)
+    loose = runner.travel(rng, walkers, stops[:, :3], leg, exact=False).walkers
+    if all(jax.tree.leaves(jax.tree.map(np.array_equal, walkers, loose))):
+        return is_still
+    shaken = runner.travel(rng, loose, stops[:, 2:], leg, exact=False).walkers
+    after, shaken = runner.trace(rng, shaken, np.tile(theta, (WALKERS, 1)), sweeps, exact=False)
+    late = after[:, after.shape[1] // 2 :]
+    low, high = np.quantile(trace, _USUAL, axis=(0, 1))
+    is_usual = (late > low - _ROUNDING) & (late < high + _ROUNDING)
+    is_left = ~is_usual.any(axis=1) & ~runner.has_strayed(shaken)[:, None]
+    return is_still & (is_left.mean(axis=0) > _MOST_LEFT)
+
+
 def _run(
     runner: ChainRunner, starts: list, thetas: np.ndarray, sweeps: int, rng: np.random.Generator
 ) -> tuple[list, np.ndarray]:
-    """The last states, and how each one's scores changed in the second half of its chain."""
+    """The last states, and the scores (chains, 2, size) halfway and at the end."""
     states = []
-    changes = []
+    scores = []
     for walkers, batch in zip(itertools.cycle(starts), _batches(thetas)):
         journey = runner.run(rng, walkers, batch, -(-sweeps // 2), 2)
         halfway, end = (
             runner.scores(batch, take(journey.summaries, (slice(None), leg))) for leg in (0, 1)
         )
         states += runner.states(journey.walkers)
-        changes.append(end - halfway)
-    return states[: len(thetas)], np.concatenate(changes)
+        scores.append(np.stack([halfway, end], axis=1))
+    return states[: len(thetas)], np.concatenate(scores)
 
 
 def _batches(thetas: np.ndarray) -> Iterator[np.ndarray]:
@@ -141,6 +207,7 @@ def _batches(thetas: np.ndarray) -> Iterator[np.ndarray]:
         yield np.resize(thetas[start : start + WALKERS], (WALKERS, thetas.shape[1]))
 
 
-def _is_drifting(changes: np.ndarray) -> bool:
+def _is_drifting(scores: np.ndarray) -> bool:
+    changes = scores[:, 1] - scores[:, 0]
     errors = changes.std(axis=0) / np.sqrt(len(changes))
     return bool(np.any(np.abs(changes.mean(axis=0)) > _SIGNIFICANT * errors + 1e-9))

@@ -24,6 +24,7 @@ def test_repeated_observations_keep_every_hook_that_has_a_meaning_for_them():
     of_one_data_set = {"fit_measures", "unordered_fingerprint", "dyad_fingerprints"}
     of_one_data_set |= {"chosen_measures", "statistics_measure", "dyads", "direct_draws", "decays"}
     of_one_data_set |= {"defining_arrays"}
+    of_one_data_set |= {"traps"}  # which is asked of each group
     assert HOOKS - set(vars(Repeated)) == of_one_data_set
 
 

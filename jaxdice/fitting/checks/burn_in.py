@@ -1,19 +1,27 @@
-"""Scored trials start from chains that began at the data. Three signs show that those had not
-forgotten it: a drift in the scores, a round trip that stays open, and trunks that end elsewhere.
+"""Scored trials start from chains that began at the data. Four signs show that those had not
+forgotten it: a drift in the scores, a round trip that stays open, trunks that end elsewhere, and a
+score that is frozen.
 """
+
+import itertools
 
 import numpy as np
 
 from jaxdice.annealing.runner import WALKERS
+from jaxdice.core.errors import listed
 from jaxdice.core.signed import host_log_mean_exp
+from jaxdice.draws.series import is_moving
 from jaxdice.draws.verdict import BURN_IN, Check
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.sampling.scored import Scored
 from jaxdice.fitting.weights.bridges import Bridges
 from jaxdice.fitting.weights.trunks import Trunks
+from jaxdice.forward.chains import are_frozen
 from jaxdice.runs.journal import Stage
 
 _CHECKING = Stage("checking the burn-in", 1)
+_SHAKING = Stage("shaking the chains", 1)
+_SCORED_TIMES = 8  # autocorrelation times
 _SIGNIFICANT = 5.0  # in standard errors
 _LEAST_DRIFT = 0.03  # in posterior sds
 _LEAST_GAP = 0.25  # in log Z
@@ -74,4 +82,22 @@ def _of_part(case: Case, bridges: Bridges, trunks: Trunks) -> str | None:
     errors = np.sqrt(variances * sum(1 / len(scores) for scores in samples))
     if trunks.is_usable and np.any(gaps > _SIGNIFICANT * errors + 1e-4 * np.abs(samples[0][0])):
         return "trunks, which never saw the data, end in other states"
-    return None
+    return _of_still_scores(case, bridges, record["scores"])
+
+
+def _of_still_scores(case: Case, bridges: Bridges, scores: np.ndarray) -> str | None:
+    """A score that most chains share exactly did not count in the autocorrelation time."""
+    chains = bridges.chains
+    pairs = np.stack([scores, np.roll(scores, 1, axis=0)], axis=1)
+    if is_moving(pairs).all():
+        return None
+
+    def compute(rng: np.random.Generator) -> dict:
+        runner = chains.near(bridges.anchor).runner  # since a shake may need more room
+        walkers = runner.at_data(WALKERS)
+        sweeps = chains.burn_in + chains.sweeps(_SCORED_TIMES)
+        return {"is_frozen": are_frozen(runner, walkers, bridges.anchor, pairs, sweeps, rng)}
+
+    is_frozen = case.journal.step(_SHAKING, compute)["is_frozen"]
+    names = list(itertools.compress(case.problem.names, is_frozen))
+    return f"the statistic of {listed(names)} is frozen" if names else None

@@ -13,12 +13,13 @@ from jaxdice.annealing.schedule import schedule
 from jaxdice.core.pytrees import full_precision, repeat
 from jaxdice.core.sharding import row_seeds, seed_keys
 from jaxdice.core.signed import host_log_mean_exp
-from jaxdice.draws.verdict import MISSED_MODES, Check
+from jaxdice.draws.verdict import MISSED_MODES, Check, worst_of
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.locate.phases import FAR_PHASE
 from jaxdice.fitting.problem import BATCH, WithFlatTheta
 from jaxdice.fitting.sampling.scored import Scored
 from jaxdice.fitting.weights.weights import Weights
+from jaxdice.forward.traps import MOST_TRAPPED, TRAPPED, trapped_share
 from jaxdice.roulette.source import log_mean_exp
 from jaxdice.runs.journal import Stage
 
@@ -28,10 +29,31 @@ _EXCESS_LIMITS = ((4.0, 0.03), (12.0, 0.004))
 _FALSE_ALARMS = 1e-4
 _FACTOR_DRAWS = 32
 _THETAS_FOR_PHASES = 256
+_TIMES_IN_TRIAL = 8  # autocorrelation times
+_LEAST_REACH = 64  # in sweeps, of annealing, whose many fresh starts cross a shallow valley
 _MOST_SHARED_SWEEPS = 16  # in a witness, where a weight's own annealing is far longer
 
 
 def check_missed_modes(case: Case, weights: Weights) -> Check:
+    return worst_of([_of_whole_states(case, weights), _of_single_nodes(case, weights)])
+
+
+def _of_single_nodes(case: Case, weights: Weights) -> Check:
+    problem = weights.problem
+    assert weights.schedule is not None
+    sweeps = max(float(weights.schedule.sweeps), _LEAST_REACH)
+    if weights.chains is not None:
+        sweeps = _TIMES_IN_TRIAL * weights.chains[1]
+    thetas = case.spread(_THETAS_FOR_PHASES)
+    share = trapped_share(problem.model, problem.data, thetas, problem.unravel, sweeps)
+    fault = (
+        f"{TRAPPED} Such states hold about {share:.0%} of Z, across the posterior. Remove that "
+        "term, or choose a prior that keeps its coefficient nearer zero."
+    )
+    return Check(MISSED_MODES, fault if share > MOST_TRAPPED else None, is_final=True)
+
+
+def _of_whole_states(case: Case, weights: Weights) -> Check:
     is_anchored = weights.is_shared or weights.chains is not None
     count = BATCH if is_anchored else {2048: 512, 256: 128}.get(case.problem.round_size, BATCH)
 

@@ -1,11 +1,15 @@
-"""Z as a sum over all networks, for a model whose blocks are small or whose dyads are independent.
+"""Z as a sum over all networks, if its blocks are small, or its dyads or rows are independent.
 
 Each block is enumerated by doubling: every network without a dyad's tie, and then each of those
 with it, which adds that dyad's change statistics. Blocks that are alike are enumerated once.
+
+Rows are independent if the only dependence is on the degree at one end of each tie. A row is then
+a block, and is enumerated by its number of ties in each group of dyads that are alike.
 """
 
 import collections
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -13,11 +17,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
-from scipy.special import logsumexp, softmax
+from scipy.special import gammaln, logsumexp, softmax
 
 from jaxdice.core.logistic import distinct_rows
 from jaxdice.core.pytrees import full_precision, pytree
 from jaxdice.models.ergm.statistics import Statistics, ties_of
+from jaxdice.models.ergm.terms.bounds import Bounds
+from jaxdice.models.ergm.terms.by_degree import DegreePart, degree_parts
 from jaxdice.models.ergm.terms.counts import OfCount
 from jaxdice.models.ergm.terms.dyads import Node
 from jaxdice.models.ergm.terms.layers import Constant, Layer
@@ -27,6 +33,8 @@ _MOST_NODES = 32  # of a block, whose rows are single words
 _MOST_DYADS = 21
 _MOST_NETWORKS = 2**24  # over all kinds of block
 _MOST_ROWS = 2**17  # of distinct statistics, likewise
+_MOST_TALLIES = 2**15  # of a row's ties by group, over all kinds of row
+_MOST_NUMBERS = 2**22  # in their statistics
 _MOST_AT_ONCE = 2**22  # terms
 
 
@@ -73,8 +81,19 @@ class _Table(NamedTuple):
     networks: np.ndarray  # in the order of their rows. Each is a number, with a bit for each dyad
 
 
+class _Rows(NamedTuple):
+    """Those of one kind."""
+
+    tallies: np.ndarray  # (tallies, groups): every way to share ties among the groups
+    raw: np.ndarray  # what each adds
+    log_counts: np.ndarray
+    members: list[tuple[np.ndarray, np.ndarray]]  # each row's dyads (2, dyads), and their groups
+
+
 def sums_of(statistics: Statistics) -> Sums | None:
     """`None` if they would take too long."""
+    if (by_rows := row_sums(statistics)) is not None:
+        return by_rows
     least = statistics.raw(_sparsest(statistics))
     if not statistics.terms:
         is_used = statistics.dyads > 0
@@ -86,16 +105,32 @@ def sums_of(statistics: Statistics) -> Sums | None:
         return Sums(least, [either], [np.zeros(either.shape[:2])], [dyads])
     if (blocks := _blocks(statistics)) is None:
         return None
-    groups = collections.defaultdict(list)
+    tables = []
     total = 0
     for kind, count in collections.Counter(kind for kind, _ in blocks).items():
         table = _table(kind)
         if (total := total + len(table.rows)) > _MOST_ROWS:
             return None
-        size = 1 << (len(table.rows) - 1).bit_length()
-        padding = [(0, size - len(table.rows))]
-        log_counts = np.pad(np.log(table.counts), padding, constant_values=-np.inf)
-        groups[size].append((np.pad(table.rows, [*padding, (0, 0)]), log_counts, float(count)))
+        tables.append((table.rows, np.log(table.counts), count))
+    return _stacked(least, tables)
+
+
+def row_sums(statistics: Statistics) -> Sums | None:
+    """`None` unless there are terms, the rows are independent, and their kinds are few."""
+    if (kinds := _kinds_of_row(statistics)) is None:
+        return None
+    least = statistics.raw(sparse.csr_array(_sparsest(statistics)))
+    least[len(least) - len(statistics.bounds) :] = 0  # no tally breaks them
+    return _stacked(least, [(own.raw, own.log_counts, len(own.members)) for own in kinds])
+
+
+def _stacked(least: np.ndarray, tables: list[tuple[np.ndarray, np.ndarray, int]]) -> Sums:
+    groups = collections.defaultdict(list)
+    for rows, log_counts, count in tables:
+        size = 1 << (len(rows) - 1).bit_length()
+        padding = [(0, size - len(rows))]
+        log_counts = np.pad(log_counts, padding, constant_values=-np.inf)
+        groups[size].append((np.pad(rows, [*padding, (0, 0)]), log_counts, float(count)))
     stacked = [list(map(np.array, zip(*group, strict=True))) for group in groups.values()]
     return Sums(least, *map(list, zip(*stacked, strict=True)))
 
@@ -104,7 +139,9 @@ def exact_networks(
     statistics: Statistics, rng: np.random.Generator, naturals: np.ndarray
 ) -> list[sparse.csr_array]:
     """An adjacency matrix for each row of natural parameters, of a model that has sums."""
-    if statistics.terms:
+    if (kinds := _kinds_of_row(statistics)) is not None:
+        tails, heads, draws = _from_rows(kinds, rng, naturals)
+    elif statistics.terms:
         tails, heads, draws = _from_tables(statistics, rng, naturals)
     else:
         tails, heads = ties_of(statistics, statistics.free_matrix())
@@ -139,6 +176,89 @@ def _from_tables(
             ties.append((own[:, None] >> np.arange(ends[-1].shape[1]) & 1).astype(bool))
     tails, heads = np.hstack(ends)
     return tails, heads, np.hstack(ties)
+
+
+def _from_rows(
+    kinds: list[_Rows], rng: np.random.Generator, naturals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Iterable[np.ndarray]]:
+    """Likewise. A row draws its tally, and then which dyads of each group have those ties."""
+
+    def ties_of_kind(kind: _Rows, own: np.ndarray) -> np.ndarray:
+        chances = softmax(kind.raw @ own + kind.log_counts)
+        tallies = rng.choice(kind.tallies, len(kind.members), p=chances)
+        groups = kind.members[0][1]
+        order = np.argsort(groups + rng.random((len(tallies), len(groups))), axis=1)
+        return (order - np.searchsorted(groups, groups) < tallies[:, groups]).ravel()
+
+    tails, heads = np.hstack([ends for kind in kinds for ends, _ in kind.members])
+    return tails, heads, (np.hstack([ties_of_kind(x, own) for x in kinds]) for own in naturals)
+
+
+def _kinds_of_row(statistics: Statistics) -> list[_Rows] | None:
+    parts: list = list(degree_parts(statistics.terms, statistics.num_columns, statistics.num_nodes))
+    if not parts or not all(parts) or (owners := _owners(statistics, parts)) is None:
+        return None
+    free = statistics.free_matrix()
+    held = sparse.csr_array(_sparsest(statistics)).astype(float)
+    bases = np.transpose([part.degrees(held) for part in parts])
+    way = -1 if parts[0].term.side == "in" else 1
+    kinds: dict[tuple, _Rows] = {}
+    room = min(_MOST_TALLIES, _MOST_NUMBERS // len(statistics.to_raw))
+    for node in owners.tolist():
+        others = np.flatnonzero(free[node] if way > 0 else free[:, node])
+        ends = np.array([np.full(len(others), node), others])[::way]
+        gains = np.column_stack([statistics.features_of(*ends), *(x.signs(*ends) for x in parts)])
+        order = np.lexsort(gains.T)
+        is_first = np.diff(gains[order], axis=0, prepend=np.nan).any(axis=1)
+        groups = np.cumsum(is_first) - 1
+        gains, sizes = gains[order][is_first], np.bincount(groups)
+        key = (gains.tobytes(), sizes.tobytes(), *bases[node], *(x.traits(node) for x in parts))
+        if key not in kinds:
+            if (kind := _rows(statistics, parts, node, bases[node], gains, sizes, room)) is None:
+                return None
+            kinds[key] = kind
+            room -= len(kind.raw)
+        kinds[key].members.append((ends[:, order], groups))
+    return list(kinds.values())
+
+
+def _owners(statistics: Statistics, parts: list[DegreePart]) -> np.ndarray | None:
+    """The nodes whose rows hold each dyad once, if only their degrees count."""
+    if statistics.directed:
+        is_one_sided = {part.term.side for part in parts} in ({"in"}, {"out"})
+        return np.arange(statistics.num_nodes) if is_one_sided else None
+    if (second := statistics.second_mode) is None:
+        return None
+    modes = set(second[np.any([part.weights for part in parts], axis=0)].tolist())
+    return np.flatnonzero(second == modes.pop()) if len(modes) == 1 else None
+
+
+def _rows(
+    statistics: Statistics,
+    parts: list[DegreePart],
+    node: int,
+    bases: np.ndarray,
+    gains: np.ndarray,
+    sizes: np.ndarray,
+    room: int,
+) -> _Rows | None:
+    """`gains` has the features of each group, and then what its ties add to each part's degree."""
+    most = min((bounds.most[node] for bounds in statistics.bounds), default=statistics.num_nodes)
+    shape = (np.minimum(sizes, most) + 1).tolist()
+    if math.prod(shape) > room:
+        return None
+    tallies = np.indices(shape).reshape(len(shape), math.prod(shape)).T
+    columns, steps = np.split(tallies @ gains, [statistics.num_columns], axis=1)
+    raw = np.pad(columns, [(0, 0), (0, len(statistics.to_raw) - statistics.num_columns)])
+    is_kept = np.ones(len(raw), bool)
+    for part, base, step in zip(parts, bases, steps.T, strict=True):
+        values = part.values(node, base + step)
+        if isinstance(part.term, Bounds):
+            is_kept &= values[:, 0] == 0
+        else:
+            raw[:, part.raw] += values - values[0]
+    ways = gammaln(sizes + 1) - gammaln(tallies + 1) - gammaln(sizes - tallies + 1)
+    return _Rows(tallies[is_kept], raw[is_kept], ways.sum(axis=1)[is_kept], [])
 
 
 def _sparsest(statistics: Statistics) -> np.ndarray:

@@ -1,8 +1,10 @@
 """How a model's weights are tuned, and watched for a missed mode."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
+import numpy as np
 
 from jaxdice.annealing.ais import Ais
 from jaxdice.core.pytrees import PyTree
@@ -33,6 +35,11 @@ class Annealing(Core):
     def extreme_states(self, state: PyTree) -> list[PyTree]:
         """Starts, besides the data, for the chains that look for missed modes."""
         return []
+
+    def traps(self, state: PyTree) -> Callable[[np.ndarray, float], np.ndarray] | None:
+        """If a few entries at a time can have a far phase: from flat thetas and a number of sweeps,
+        to the share of Z at each that chains of that length from this state miss."""
+        return None
 
     def log_z_witness(
         self, keys: jax.Array, thetas: PyTree, states: PyTree, schedule: Any
