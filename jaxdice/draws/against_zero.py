@@ -17,8 +17,9 @@ _BANDWIDTH = 0.4  # in sds
 _LEAST_NEAR = 10  # effective draws
 _REACH = 10  # of the grid, in sds
 _POINTS = 4000
+_MOST_SKEW = 0.5
 _TAILS = (0.025, 0.16)
-_LARGEST = np.log(1e6)  # lower bound
+LARGEST_BOUND = 1e6
 
 
 def bayes_factors(
@@ -48,7 +49,7 @@ def bayes_factors(
             if _is_concave(at_mean[:, k]) and _is_concave(at_zero[:, k]):
                 log_density = beside_zero.max() - np.log(steps[k])
                 bound = max(bound, log_density - _most_at_zero(draws, columns[k], means[k]))
-            factors.append((float(np.exp(min(bound, _LARGEST))), True))
+            factors.append((min(float(np.exp(min(bound, 100))), LARGEST_BOUND), True))
             continue
         around_mean, around_zero, zero = (
             (x - means[k]) / sds[k] for x in (grids[0][:, k], grids[1][:, k], np.zeros(1))
@@ -57,6 +58,20 @@ def bayes_factors(
         gains = (_powers(around_zero) - _powers(zero)) @ slopes
         factors.append((float(np.exp(logsumexp(log_near_zero + gains)) / near), False))
     return factors
+
+
+def log_error(draws: Draws, parameter: int) -> float:
+    """The Monte Carlo error in the log of a factor that is no mere bound."""
+    values = draws.theta[..., parameter]
+    nearness = np.exp(_log_kernel(values, np.sqrt(draws.variance(values))))
+    return draws.mcse(nearness) / float(draws.expectation(nearness))
+
+
+def is_skewed(draws: Draws, parameter: int) -> bool:
+    """So that the guide misses it, as when only the prior bounds one side."""
+    values = draws.theta[..., parameter]
+    standard = (values - draws.expectation(values)) / np.sqrt(draws.variance(values))
+    return bool(abs(draws.expectation(standard**3)) > _MOST_SKEW)
 
 
 def _is_concave(values: np.ndarray) -> bool:

@@ -70,7 +70,7 @@ def run_fit(
         )
         first = _attempt(frozen, options, budget, modes)
     posterior = _improved(first, options, budget, modes)
-    posterior = with_pairs(with_chances(posterior, problem, journal), problem)
+    posterior = with_pairs(with_chances(posterior, problem, journal), first.frozen, journal.seed)
     standard = posterior
     posterior = in_given_units(posterior, problem)
     if (reached := posterior.ess.min()) < options.ess * (1 - 1e-9):

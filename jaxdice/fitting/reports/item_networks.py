@@ -1,37 +1,96 @@
 """A row for each pair of an item network: its interval, and its Bayes factor against zero."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxdice.core.distributions import declares_support
-from jaxdice.draws.against_zero import bayes_factors
-from jaxdice.fitting.problem import Problem
+from jaxdice.draws.against_zero import LARGEST_BOUND, bayes_factors, is_skewed, log_error
+from jaxdice.fitting.freezing import Frozen
+from jaxdice.fitting.problem import Problem, UnsuitableError
+from jaxdice.fitting.reports.far_zero import densities_at
+from jaxdice.fitting.stand_in.pools import draw_surface
 from jaxdice.posterior.result import Posterior
 
+LogPrior = Callable[[np.ndarray], np.ndarray]  # a value for each entry of each theta
+_MOST_ERROR = 0.1  # in the log of a factor, for which the draws near zero are enough
+_REPLICATES = (8, 32)  # of a stand-in: at least, and at most
+_REPLICATED_PARAMETERS = 2048
+_BESIDE_ZERO = 1e-5  # in sds, since a prior may end there
+_REACH = 12  # in sds
 
-def with_pairs(posterior: Posterior, problem: Problem) -> Posterior:
+
+class _Factor(NamedTuple):
+    bayes_factor: float
+    is_lower_bound: bool
+    log_bayes_factor_mcse: float | None
+
+
+def with_pairs(posterior: Posterior, frozen: Frozen, seed: int) -> Posterior:
+    problem = frozen.likelihood.denominator.problem
     pairs = problem.model.pairs()
     if not pairs or not posterior.draws.weights().sum() > 0:
         return posterior
-    places = [place for place, _, _ in pairs]
-    log_prior = _log_prior_by_entry(problem)
-    factors = (
-        bayes_factors(posterior.draws, log_prior, places) if log_prior else [None] * len(pairs)
-    )
+    factors: dict[int, _Factor] = {}
+    if log_prior := _log_prior_by_entry(problem):
+        places = [place for place, _, _ in pairs]
+        for k, own in zip(places, bayes_factors(posterior.draws, log_prior, places), strict=True):
+            if own is not None:
+                factors[k] = _Factor(*own, None if own[1] else log_error(posterior.draws, k))
+        factors |= _far_from_zero(posterior, factors, log_prior, frozen, seed)
     rows = []
-    for (place, tail, head), factor in zip(pairs, factors, strict=True):
+    for place, tail, head in pairs:
         summary = posterior.parameters[posterior.names[place]]
         row = {"from": tail, "to": head} | {k: summary[k] for k in ("mean", "sd", "q2.5", "q97.5")}
-        if factor is not None:
-            row |= {"bayes_factor": factor[0], "is_lower_bound": factor[1]}
-        rows.append(row)
+        rows.append(row | (factors[place]._asdict() if place in factors else {}))
     notes = ["Pairs get Bayes factors only if each has an independent prior that allows zero."]
-    return posterior.with_details(*notes * (None in factors), pairs=rows)
+    return posterior.with_details(*notes * (len(factors) < len(pairs)), pairs=rows)
 
 
-def _log_prior_by_entry(problem: Problem) -> Callable[[np.ndarray], np.ndarray] | None:
+def _far_from_zero(
+    posterior: Posterior,
+    factors: dict[int, _Factor],
+    log_prior: LogPrior,
+    frozen: Frozen,
+    seed: int,
+) -> dict[int, _Factor]:
+    """Better factors, from the posterior's surface, where the draws near zero tell little."""
+    problem = frozen.likelihood.denominator.problem
+    errors = {
+        k: np.inf if is_skewed(posterior.draws, k) else own.log_bayes_factor_mcse or np.inf
+        for k, own in factors.items()
+        if own.bayes_factor < LARGEST_BOUND
+    }
+    zeros = np.copysign(_BESIDE_ZERO * posterior.sd, posterior.mean)
+    wanted = {k: zeros[k] for k, error in errors.items() if error > _MOST_ERROR}
+    rng = np.random.default_rng(seed)
+    surface = frozen.stand_in
+    pooling = surface and surface.pooling
+    if problem.known_log_z is not None:
+        surface, pooling = draw_surface(problem, None, rng), None
+    elif pooling is None:
+        surface = None
+    if not wanted or surface is None or not np.isfinite(zeros).all():
+        return {}
+    count = np.clip(_REPLICATED_PARAMETERS // len(zeros), *_REPLICATES) if pooling else 0
+    replicates = (draw_surface(problem, pooling, rng) for _ in range(count))
+    reach = _REACH * posterior.sd * [[-1], [1]]
+    at_zero, *at_ends = log_prior(np.vstack([zeros, posterior.mean + reach]))
+    is_unbounded = np.isfinite(at_ends).all(axis=0)
+    try:
+        found = densities_at(wanted, posterior.draws, surface, replicates, is_unbounded, rng)
+    except UnsuitableError:  # the prior has no gradient
+        return {}
+    return {
+        k: _Factor(float(np.exp(at_zero[k] - own.log)), False, own.se)
+        for k, own in found.items()
+        if own.se < errors[k]
+    }
+
+
+def _log_prior_by_entry(problem: Problem) -> LogPrior | None:
     prior = problem.given_prior
     if not hasattr(prior, "log_prob"):
         return None
