@@ -19,6 +19,7 @@ from jaxdice.models.model import Model, data_stamps, read_data
 from jaxdice.posterior.variables import AXES, safe_names
 
 _MOST_NUMBERS = 2**24  # in the predicted states, beyond which their statistics stand for them
+_FEW_DRAWS = 100  # that get predictions, where no check needs them all
 _LARGE_ERROR = 0.5  # in a total log-likelihood
 
 
@@ -37,7 +38,7 @@ Origin = Callable[[np.ndarray], list[Site]]  # from a posterior's flat draws
 class Extras(NamedTuple):
     origin: Origin
     log_likelihood: bool
-    predictive_draws: int
+    predictive_draws: int | None
     max_seconds: float
     seed: int
 
@@ -48,11 +49,26 @@ class Extras(NamedTuple):
         rng = np.random.default_rng(self.seed)
         groups: dict[str, Any] = {}
         with _optional("predictions"):
-            groups |= _predictive_groups(sites(), shape, rng, self.predictive_draws)
+            count = self.predictive_draws
+            if count is None:
+                total = shape[0] * shape[1]
+                is_for_loo = self.log_likelihood and all(_is_by_row(x, total) for x in sites())
+                count = total if is_for_loo else _FEW_DRAWS
+            groups |= _predictive_groups(sites(), shape, rng, count)
         if self.log_likelihood:
             with _optional("log-likelihood"):
                 groups |= _log_likelihood_group(sites(), shape, rng, self.max_seconds)
         return groups
+
+
+def _is_by_row(site: Site, draws: int) -> bool:
+    """Whether its predictions line up with its log-likelihood, and are not far larger. ArviZ's
+    checks that leave one out then need them at every draw."""
+    parts = site.model.by_observation(site.data)
+    if parts is None or parts.axis != next(iter(site.model.state_axes()), None):
+        return False
+    size = sum(map(np.size, jax.tree.leaves(read_data(site.model, site.data)[0])))
+    return size <= max(len(parts.labels), _MOST_NUMBERS / 4 / draws)
 
 
 @contextlib.contextmanager

@@ -39,9 +39,13 @@ def stored_groups(names: tuple[str, ...], draws: Draws) -> dict[str, Any]:
 
 
 def plain_groups(
-    draws: Draws, rows: np.ndarray, variables: dict[str, Variable], verdict: dict[str, Any]
+    draws: Draws,
+    rows: np.ndarray,
+    variables: dict[str, Variable],
+    verdict: dict[str, Any],
+    divergent: list[int] | None,
 ) -> dict[str, Any]:
-    """ArviZ's `posterior` and `sample_stats`, of these rows."""
+    """ArviZ's `posterior` and `sample_stats`, of these rows. `divergent` are those of NUTS."""
     import xarray
 
     theta = draws.flat_theta[rows]
@@ -50,7 +54,7 @@ def plain_groups(
     }
     axes = {axis: np.arange(size) for axis, size in zip(AXES, rows.shape, strict=True)}
     labels = {axis: x for own in variables.values() for axis, x in own.coords.items()}
-    statistics = {name: (AXES, own) for name, own in _sample_stats(draws, rows).items()}
+    statistics = {name: (AXES, own) for name, own in _sample_stats(draws, rows, divergent).items()}
     return {
         "posterior": xarray.Dataset(arrays, axes | labels, _stamp(draws) | verdict),
         "sample_stats": xarray.Dataset(statistics, axes, _stamp(draws)),
@@ -63,8 +67,11 @@ def summary_group(parameters: dict[str, dict[str, float]]) -> dict[str, Any]:
     return {"summary": summary_frame(renamed).to_xarray()}
 
 
-def _sample_stats(draws: Draws, rows: np.ndarray) -> dict[str, np.ndarray]:
-    """A rate is over the draws as they were made, since the last one that was kept."""
+def _sample_stats(
+    draws: Draws, rows: np.ndarray, divergent: list[int] | None
+) -> dict[str, np.ndarray]:
+    """A rate is over the draws as they were made, since the last one that was kept. So is
+    `diverging`, or thinning would hide most divergences."""
     statistics = {"source_draw": rows}
     if draws.log_weight is not None:
         statistics["log_weight"] = draws.log_weight.ravel()[rows]
@@ -72,6 +79,7 @@ def _sample_stats(draws: Draws, rows: np.ndarray) -> dict[str, np.ndarray]:
     order = np.arange(draws.sign.size) if chains is None else chains.ravel()
     ends = np.argsort(order)[rows.ravel()] + 1
     starts = np.minimum(np.append(0, ends[:-1]), ends - 1)
+    ends[-1] = len(order)
 
     def rate(flags: np.ndarray) -> np.ndarray:
         totals = np.append(0, np.cumsum(flags))
@@ -82,6 +90,8 @@ def _sample_stats(draws: Draws, rows: np.ndarray) -> dict[str, np.ndarray]:
     if chains is not None:
         theta = draws.flat_theta[order]
         statistics["acceptance_rate"] = rate((theta != np.roll(theta, 1, axis=0)).any(axis=1))
+    if divergent is not None:
+        statistics["diverging"] = rate(np.isin(order, divergent)) > 0
     return statistics
 
 
@@ -109,6 +119,13 @@ def import_arviz() -> Any:
         return importlib.import_module("arviz")
     except ImportError:
         raise InputError("to_arviz needs ArviZ. Install it with: pip install arviz") from None
+
+
+def on_separate_axes(groups: dict[str, Any]) -> dict[str, Any]:
+    """The draws as they were made are not in ArviZ's chains, and a choice of those skips them."""
+    axes = {axis: f"signed_{axis}" for axis in AXES}
+    made = {"signed_draws", "correction"} & set(groups)
+    return groups | {name: groups[name].rename(axes) for name in made}
 
 
 def as_arviz(groups: dict[str, Any]) -> Any:

@@ -156,7 +156,7 @@ class Posterior:
         dims: Mapping[str, Sequence[str]] | None = None,
         coords: Mapping[str, Sequence] | None = None,
         log_likelihood: bool = True,
-        predictive_draws: int = 100,
+        predictive_draws: int | None = None,
         max_seconds: float = 60,
         seed: int = 0,
         initial_theta: Any = None,
@@ -171,11 +171,13 @@ class Posterior:
             dims: by array, the names of its axes.
             coords: by axis, its labels.
             log_likelihood: include it, if the data are independent rows or networks.
-            predictive_draws: about how many draws get simulated data.
+            predictive_draws: about how many draws get simulated data. By default all do if the data
+                are rows with a log-likelihood, as `loo_pit` needs, and otherwise 100.
             max_seconds: for estimates of each observation's Z, after their pilot.
             initial_theta: as `fit` was given it, if `model` does not know the structure of theta.
         """
-        require_count("predictive_draws", predictive_draws, least=0)
+        if predictive_draws is not None:
+            require_count("predictive_draws", predictive_draws, least=0)
         require("max_seconds", max_seconds, lambda a: a > 0, "positive")
         export.import_arviz()
         origin = self.origin
@@ -193,7 +195,7 @@ class Posterior:
         extras = None if origin is None else data_groups.Extras(origin, *options)
         needs_float64 = "precision" in self.details and extras and not is_float64()
         with in_float64() if needs_float64 else contextlib.nullcontext():
-            return export.as_arviz(datasets(self, variables, extras))
+            return export.as_arviz(export.on_separate_axes(datasets(self, variables, extras)))
 
     def plot(self) -> Any:
         """A matplotlib figure of the marginals and pairs, or of an Ising network."""
@@ -274,7 +276,8 @@ def datasets(
         "trustworthy": int(posterior.trustworthy),
         "warnings": json.dumps(posterior.warnings),
     }
-    groups |= export.plain_groups(draws, rows, variables, verdict)
+    divergent = posterior.details.get("divergent_draws")
+    groups |= export.plain_groups(draws, rows, variables, verdict, divergent)
     if extras is not None:
         groups |= extras.groups(draws.flat_theta[rows])
     return groups | export.summary_group(posterior.parameters)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import jaxdice
+from jaxdice.draws.draws import Draws
 from jaxdice.draws.trials import ChainTrialDraws, TrialDraws
 from jaxdice.posterior.variables import array_variables
 from tests.support import verdict_on
@@ -83,3 +84,25 @@ def test_entries_become_arrays_with_named_axes_only_when_asked():
 def test_every_parameter_is_in_exactly_one_variable(names):
     variables = array_variables(names, [], {}, {}).values()
     assert sorted(np.hstack([np.ravel(own.columns) for own in variables])) == [*range(len(names))]
+
+
+def test_thinning_hides_no_divergence():
+    steps = np.cumsum(np.random.default_rng(0).normal(size=(4, 3000)), axis=1)
+    chains = Draws(np.sin(steps / 5)[..., None], np.ones(steps.shape), None)
+    chains.sign[:, ::50] = -1  # so that the draws are thinned
+    divergent = [5, 4000, 11_999]
+    posterior = jaxdice.Posterior(("x",), chains, False, (), {"divergent_draws": divergent})
+    statistics = posterior.to_arviz()["sample_stats"]
+    rows, flags = (statistics[name].values.ravel() for name in ("source_draw", "diverging"))
+    assert flags.dtype == bool and len(rows) < 3000
+    after = np.minimum(np.searchsorted(rows, divergent), len(rows) - 1)
+    assert np.flatnonzero(flags).tolist() == after.tolist()
+    assert "diverging" not in jaxdice.Posterior(("x",), chains, True).to_arviz()["sample_stats"]
+
+
+def test_a_choice_of_chains_leaves_the_signed_draws_whole():
+    values = np.random.default_rng(0).normal(size=400)
+    chosen = jaxdice.summarise(values, np.ones(400), log_weight=0 * values).to_arviz()
+    chosen = chosen.sel(chain=[0, 1], draw=slice(9))
+    assert dict(chosen["posterior"].sizes) == {"chain": 2, "draw": 10}
+    assert chosen["signed_draws"]["sign"].size == 400

@@ -101,6 +101,18 @@ def test_a_support_that_moves_gets_fresh_weights_at_each_draw():
     assert_within_its_error(data["log_likelihood"]["data"], exact)
 
 
+def test_by_default_rows_are_predicted_at_every_draw_that_has_a_log_likelihood():
+    one = jaxdice.custom_model(
+        lambda t, x: t * x - x**2 / 2, base=jaxdice.normal, log_z=lambda t: t**2 / 2 + 0.9189
+    )
+    x = np.linspace(-1, 1, 5)
+    data = near([0.0], ["theta"], count=400).to_arviz(jaxdice.iid(one, 5), x)
+    assert data["posterior_predictive"]["data"].shape == data["log_likelihood"]["data"].shape
+    if not arviz.__version__.startswith("0."):
+        found = arviz.loo_pit(data)["data"].values
+        assert np.abs(found - stats.norm.cdf(x)).max() < 4 * 0.5 / 400**0.5
+
+
 def test_a_model_whose_weights_have_no_states_still_exports_its_draws():
     @jaxdice.pytree
     class Stateless(jaxdice.Model):

@@ -135,6 +135,11 @@ class Scored(Sampler):
         draws = correction.draws._replace(log_weight=correction.draws.log_weight + log_scale)
         return ScoredDraws.of(dataclasses.replace(correction, draws=draws, scale_se=se))
 
+    def divergences(self, trials: Trials) -> np.ndarray:
+        flags, lengths = trials.gather("is_divergent", "length")
+        steps = np.split(flags, NUTS_CHAINS * np.cumsum(lengths)[:-1])
+        return np.hstack([own.reshape(NUTS_CHAINS, -1) for own in steps])
+
     def _correction(self, trials: Trials) -> Correction:
         draws = StandInDraws(*trials.gather("draws", "scores", "draw_weights", axis=1))
         places, sign, log_ratio, gaps = trials.gather("places", "sign", "log_weight", "score_gap")

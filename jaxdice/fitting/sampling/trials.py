@@ -77,6 +77,10 @@ class Sampler(abc.ABC):
         """The final draws."""
         return self.draws(trials)
 
+    def divergences(self, trials: Trials) -> np.ndarray:
+        """Whether each of the draws diverged, if they are from NUTS."""
+        return trials.gather("is_divergent")[0]
+
     def retuned(self, likelihood: Likelihood, failed: set[str], budget: Budget) -> Self:
         """For another attempt, after these checks failed."""
         return self
@@ -98,6 +102,11 @@ class Run(NamedTuple):
     is_divergent: np.ndarray | None  # each step of NUTS
     trials: Trials
     sampler: Sampler
+
+    def details(self) -> dict[str, Any]:
+        if self.is_divergent is None:
+            return {}
+        return {"divergent_draws": np.flatnonzero(self.is_divergent).tolist()}
 
 
 def run_trials(
@@ -167,7 +176,7 @@ def estimate(sampler: Sampler, trials: Trials) -> Run:
         weighed = draws.of_trials if isinstance(draws, ScoredDraws) else draws
         is_migrated = trials.journal.is_migrated
         lost = 1.0 if is_migrated else _lost_share(weighed, *trials.gather("is_lost"))
-    is_divergent = trials.gather("is_divergent")[0] if "is_divergent" in record else None
+    is_divergent = sampler.divergences(trials) if "is_divergent" in record else None
     return Run(draws, statuses, num_samples, seconds, float(lost), is_divergent, trials, sampler)
 
 
