@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 import jaxdice
-from experiments.sizes import errors, run_command
+from experiments.sizes import REFERENCE_PRIOR, errors, run_command
 
 DESIGNS = {"households": {"by": "household"}, "samplk_waves": {"waves": "wave"}}
 
@@ -41,7 +41,8 @@ def whole_command(folder, name, formula, *more):
 
 def households(folder, truth):
     print("households:", truth["model"])
-    print(" ", errors(whole_command(folder, "households", truth["model"]), truth), flush=True)
+    posterior = whole_command(folder, "households", truth["model"], "--prior", REFERENCE_PRIOR)
+    print(" ", errors(posterior, truth), flush=True)
 
 
 def published(folder, case):

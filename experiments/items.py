@@ -33,13 +33,21 @@ def fit(name, table, seed, *options):
     return posterior
 
 
+def normal_prior(table):
+    """That of the reference: sd 3c for the threshold of the score c, and 1 for a pair."""
+    return (
+        "--prior",
+        f"normal(0, {jaxdice.ising_network(table, ordinal=True).prior_sds().tolist()})",
+    )
+
+
 def six(folder, table):
     truth = json.loads((folder / "reference.json").read_text())["studies"]["wenchuan_six"]
+    table = table.iloc[:, :6]
+    options = ("--ess", 1000, *normal_prior(table))
     for route in ("auto", "estimated"):
         for seed in range(3):
-            posterior = fit(
-                f"six, {route}", table.iloc[:, :6], seed, "--ess", 1000, "--route", route
-            )
+            posterior = fit(f"six, {route}", table, seed, *options, "--route", route)
             print(" ", errors(posterior, truth), flush=True)
 
 
@@ -92,7 +100,7 @@ def pseudo(folder, table):
     """On the complete rows, which are all that the pseudo-likelihood can use."""
     table = table.dropna().astype(int)
     model = jaxdice.ising_network(table, ordinal=True)
-    exact = fit("complete rows", table, 0, "--ess", 400)
+    exact = fit("complete rows", table, 0, "--ess", 400, *normal_prior(table))
     draws = pseudo_posterior(model, table.to_numpy() - 1, exact)
     shifts = np.abs(draws.mean(axis=0) - exact.mean) / exact.sd
     ratios = draws.std(axis=0) / exact.sd

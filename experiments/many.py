@@ -38,6 +38,9 @@ def errors(posterior, truth):
     return found
 
 
+ADHD_PRIOR_SDS = [3] * 18 + [1] * 153  # of its reference
+
+
 def reference(folder, name):
     entries = json.loads((folder / "reference.json").read_text())["posteriors"]
     return next(entry for entry in entries if entry["name"] == name)
@@ -62,7 +65,8 @@ def quartic(size):
 def adhd(**options):
     def case(folder):
         table = pd.read_csv(folder / "data" / "adhd.csv").drop(columns="group")
-        fit = lambda seed: jaxdice.fit_ising_network(table, seed=seed, ess=1000, **options)  # noqa: E731
+        settings = {"prior": jaxdice.normal(0, np.array(ADHD_PRIOR_SDS)), "ess": 1000, **options}
+        fit = lambda seed: jaxdice.fit_ising_network(table, seed=seed, **settings)  # noqa: E731
         return fit, reference(folder, "adhd")
 
     return case

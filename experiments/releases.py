@@ -40,7 +40,8 @@ def prepared(folder, name):
     truth = sizes.references(folder)["florentine_two_star" if name == "florentine" else name]
     edges, nodes = sizes.network_files(folder, truth)
     network = jaxdice.read_network(edges, nodes=nodes)
-    return lambda seed: jaxdice.fit_ergm(network, truth["model"], seed=seed), truth
+    prior = jaxdice.normal(0, 10)
+    return lambda seed: jaxdice.fit_ergm(network, truth["model"], prior=prior, seed=seed), truth
 
 
 def measure(folder, name, seeds, has_setup):

@@ -25,6 +25,7 @@ from jaxdice.models.ergm.chains.kernels import SparseRunner
 from jaxdice.models.ergm.statistics import ties_of
 
 STUDIES = ("printers", "climate", "mesa_sixteen", "dixon")
+REFERENCE_PRIOR = "normal(0, 10)"  # on the coefficients as they stand
 FIVE, THREE = range(5), range(3)
 
 
@@ -81,6 +82,7 @@ def read_case(folder, truth):
 def fit_words(folder, truth):
     edges, nodes = network_files(folder, truth)
     words = ["fit", "ergm", edges, "--nodes", nodes, "--formula", truth["model"]]
+    words += ["--prior", REFERENCE_PRIOR]
     if truth["data"] == "faux_mesa_missing":
         words[4] = network_files(folder, {"data": "faux_mesa_high"})[1]
         words += ["--missing", folder / "data" / "faux_mesa_missing_unobserved.csv"]

@@ -32,7 +32,8 @@ def fit(
 
     Args:
         prior: a log-density function of theta, a distribution with `log_prob`, or a pytree of
-            those like theta. The default is N(0, 100 I). The evidence needs it normalised.
+            those like theta. The evidence needs it normalised. The default is N(0, 100 I) on the
+            model with its numeric covariates standardised; yours is on theta as it stands.
             Labelled entries are matched to the parameters by name, as are those of `initial_theta`.
         initial_theta: where to start, and the structure of theta. Built-in models need none.
         ess: sample until every parameter has this effective sample size...

@@ -98,7 +98,7 @@ def _attempt(frozen: Frozen, options: FitOptions, budget: Budget, modes: Check) 
     # One that was given up is read back as it was made, whatever the run is asked for now.
     given_up = journal.peek(_STARTING_AGAIN)
     ess = options.ess if given_up is None else float(given_up["ess"])
-    trials = run_trials(sampler, max(ess, MIN_ESS), _for_trials(frozen, budget))
+    trials = run_trials(sampler, max(ess, MIN_ESS), _for_trials(frozen, budget), problem.to_given)
     run = estimate(sampler, trials)
     if frozen.modes is not None and (frozen.modes.fault or modes.skipped in LEFT_TO_A_STAND_IN):
         modes = frozen.modes

@@ -210,7 +210,8 @@ def test_published_statistics(reference, public_network, float64):
 @pytest.mark.slow
 def test_households(reference, public_network, float64):
     case = reference["studies"]["households"]
-    posterior = jaxdice.fit_ergm(public_network("households"), case["model"])
+    prior = jaxdice.normal(0, 10)
+    posterior = jaxdice.fit_ergm(public_network("households"), case["model"], prior=prior)
     assert posterior.trustworthy
     assert np.all(
         np.abs(posterior.mean - case["mean"]) < 4 * np.hypot(posterior.mcse, case["mcse"])

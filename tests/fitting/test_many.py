@@ -55,7 +55,8 @@ def five_items():
         statistics(np.array(list(itertools.product((0, 1), repeat=5)))),
         statistics(answers).sum(0),
     )
-    sds, mean = np.where(np.arange(15) < 5, 3.0, 1.0), np.zeros(15)
+    scales, mean = np.where(np.arange(15) < 5, 6.0, 3.0), np.zeros(15)
+    sds = np.sqrt(2) * scales  # of a normal like that prior, for the proposal
     for _ in range(20):
         chances = special.softmax(rows @ mean)
         covariance = np.linalg.inv(
@@ -65,7 +66,7 @@ def five_items():
     proposal = stats.multivariate_t(mean, covariance, df=30, seed=0)
     thetas = proposal.rvs(200_000)
     log_weights = thetas @ totals - 200 * special.logsumexp(thetas @ rows.T, axis=1)
-    log_weights += stats.norm.logpdf(thetas, 0, sds).sum(axis=1) - proposal.logpdf(thetas)
+    log_weights += stats.logistic.logpdf(thetas, 0, scales).sum(axis=1) - proposal.logpdf(thetas)
     exact = jaxdice.summarise(thetas, np.ones(len(thetas)), log_weight=log_weights)
     return answers, {
         "mean": exact.mean,
@@ -98,6 +99,7 @@ def test_nuts_on_a_stand_in_is_corrected_to_the_same_answer_and_is_saved_whole(t
 @slow
 def test_the_command_fits_171_parameters(cli, reference, shared, tmp_path):
     words = ("--ignore", "group", "--ess", 1000, "--out", tmp_path)
+    words += ("--prior", f"normal(0, {many.ADHD_PRIOR_SDS})")
     code, out = cli("fit", "ising-network", shared / "data" / "adhd.csv", *words)
     posterior = jaxdice.load_posterior(tmp_path)
     found = many.errors(posterior, reference["posteriors"]["adhd"])

@@ -7,13 +7,13 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
-from scipy.special import expit
+from scipy.special import expit, log_softmax
 
 import jaxdice
 from jaxdice.draws.against_zero import bayes_factors
 from jaxdice.draws.draws import Draws
 from jaxdice.fitting.checks.identification import find_unbounded
-from jaxdice.fitting.problem import make_problem
+from jaxdice.fitting.problem import Problem, make_problem
 
 slow = pytest.mark.slow
 GROUP = np.repeat(["a", "b", "c"], 6)
@@ -32,15 +32,17 @@ NONE_WITHIN_C = grouped({"aa": 5, "bb": 5, "ab": 6, "ac": 6, "bc": 6})
 NONE_OF_A = grouped({"bb": 5, "cc": 5, "bc": 6})
 
 
-@pytest.mark.parametrize("scale", [1, 100])
-def test_the_default_prior_is_printed_and_says_when_it_overrules_the_data(scale):
+def test_a_covariate_in_small_units_is_overruled_only_by_a_prior_on_its_coefficient():
     rng = np.random.default_rng(0)
     share = rng.uniform(0, 0.02, 40)
     ties = np.triu(rng.random((40, 40)) < expit(-4 + 120 * (share[:, None] + share)), 1)
-    attributes = {"share": share * scale}
-    posterior = jaxdice.fit_ergm(ties | ties.T, "edges + nodecov('share')", attributes=attributes)
-    assert "prior: normal(0, 10)" in repr(posterior)
-    assert ("overrules the data: it pulls 'nodecov.share'" in repr(posterior)) == (scale == 1)
+    given = (ties | ties.T, "edges + nodecov('share')")
+    default = jaxdice.fit_ergm(*given, attributes={"share": share})
+    assert "prior: normal(0, 10) on the standardised model" in repr(default)
+    assert abs(default.mean[1] - 120) < 3 * default.sd[1] and not default.warnings
+    users = jaxdice.fit_ergm(*given, attributes={"share": share}, prior=jaxdice.normal(0, 10))
+    assert "prior: normal(0, 10)\n" in repr(users)
+    assert "overrules the data: it pulls 'nodecov.share'" in repr(users)
 
 
 def test_a_reference_level_with_no_ties_is_named():
@@ -124,6 +126,68 @@ def test_a_pair_under_a_one_sided_prior():
     table = np.repeat([[0, 0], [1, 0], [0, 1], [1, 1]], 50, axis=0)
     posterior = jaxdice.fit_ising_network(table, prior=jaxdice.uniform([-9, -9, 0], [5, 5, 2]))
     assert posterior.details["pairs"][0]["bayes_factor"] == pytest.approx(0.178, rel=0.1)
+
+
+def two_items(counts):
+    """From the counts of the answers 00, 01, 10 and 11."""
+    return np.repeat([[0, 0], [0, 1], [1, 0], [1, 1]], counts, axis=0)
+
+
+def log_bayes_factor(counts):
+    """Under the default prior, by quadrature with and without the coupling."""
+
+    def log_joint(thetas):
+        logits = thetas @ np.array([[0, 0, 1, 1], [0, 1, 0, 1], [0, 0, 0, 1]])[: thetas.shape[1]]
+        log_prior = stats.logistic.logpdf(thetas, 0, [6, 6, 3][: thetas.shape[1]]).sum(axis=1)
+        return log_softmax(logits, axis=1) @ counts + log_prior
+
+    full, null = (jaxdice.quadrature(log_joint, [-50] * k, [9] * k, points=90) for k in (3, 2))
+    return full.log_evidence - null.log_evidence
+
+
+@pytest.mark.filterwarnings("ignore:.*nobody gives one of the four")
+@pytest.mark.parametrize(
+    "counts",
+    [
+        [5150, 4850, 4850, 5150],
+        pytest.param([170, 10, 8, 12], marks=slow),
+        pytest.param([150, 30, 20, 0], marks=slow),
+    ],
+)
+def test_a_bayes_factor_is_estimated_when_zero_is_far_out_or_a_cell_is_empty(counts):
+    posterior = jaxdice.fit_ising_network(two_items(counts), ess=400)
+    (pair,) = posterior.details["pairs"]
+    error = pair["log_bayes_factor_mcse"]
+    assert not pair["is_lower_bound"] and error < 0.1
+    assert abs(np.log(pair["bayes_factor"]) - log_bayes_factor(counts)) < 4 * error
+    lines = [x for x in posterior.plot().axes[0].lines if len(x.get_xdata()) == 2]
+    assert [line.get_linestyle() for line in lines] == ["-"]
+
+
+@slow
+def test_a_far_bayes_factor_from_pools_has_an_honest_error(monkeypatch):
+    counts = [120, 80, 70, 130]
+    monkeypatch.setattr(Problem, "known_log_z", None)
+    posterior = jaxdice.fit_ising_network(two_items(counts), ess=400, route="pooled")
+    (pair,) = posterior.details["pairs"]
+    error = pair["log_bayes_factor_mcse"]
+    assert "pooled" in posterior.details["route"] and error < 0.4
+    assert abs(np.log(pair["bayes_factor"]) - log_bayes_factor(counts)) < 4 * error
+
+
+@slow
+def test_a_far_bayes_factor_under_a_prior_that_ends_at_zero():
+    counts = [60, 40, 35, 65]
+    prior = jaxdice.uniform([-9, -9, 0], [5, 5, 3])
+    (pair,) = jaxdice.fit_ising_network(two_items(counts), prior=prior, ess=400).details["pairs"]
+
+    def log_likelihood(thetas):
+        rows = np.array([[0, 0, 1, 1], [0, 1, 0, 1], [0, 0, 0, 1]])[: thetas.shape[1]]
+        return log_softmax(thetas @ rows, axis=1) @ counts
+
+    full = jaxdice.quadrature(log_likelihood, prior.low, prior.high).log_evidence - np.log(3)
+    null = jaxdice.quadrature(log_likelihood, prior.low[:2], prior.high[:2]).log_evidence
+    assert abs(np.log(pair["bayes_factor"]) - (full - null)) < 4 * pair["log_bayes_factor_mcse"]
 
 
 def test_fits_with_other_dyads_fixed_or_missing_are_of_other_data():

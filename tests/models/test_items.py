@@ -21,7 +21,7 @@ from tests.support import assert_matches, z_score
 
 TOPS = (2, 1, 3)
 THETA = np.array([-0.3, -1.5, -0.8, 0.2, -0.9, -2.6, 0.7, 0.4, -0.3])
-PRIOR_SDS = np.array([3, 6, 3, 3, 6, 9, 1, 1, 1])
+PRIOR_SCALES = np.array([6, 12, 6, 6, 12, 18, *(3 / np.sqrt([2, 6, 3]))])
 
 
 def listed(tops):
@@ -75,7 +75,7 @@ def test_statistics_and_z_follow_the_definition(tops, seed):
 def test_names_and_the_default_prior_are_in_the_order_of_theta():
     thresholds = ("a[2]", "a[3]", "b", "c[2]", "c[3]", "c[4]")
     assert MODEL.parameter_names() == (*thresholds, "a--b", "a--c", "b--c")
-    assert MODEL.prior_sds().tolist() == PRIOR_SDS.tolist()
+    np.testing.assert_allclose(MODEL.default_prior().scale, PRIOR_SCALES)
 
 
 def test_rows_with_billions_of_completions_are_never_listed():
@@ -153,7 +153,8 @@ def exact():
         proposal = stats.multivariate_t(mean, covariance, df=15, seed=rng)
         thetas = proposal.rvs(size)
         log_weights = np.log(softmax(thetas @ STATISTICS.T, axis=1) @ agreeing(rows).T) @ counts
-        log_weights += stats.norm.logpdf(thetas, 0, PRIOR_SDS).sum(axis=1) - proposal.logpdf(thetas)
+        log_weights += stats.logistic.logpdf(thetas, 0, PRIOR_SCALES).sum(axis=1)
+        log_weights -= proposal.logpdf(thetas)
         weights = softmax(0.8 * log_weights)
         mean, covariance = weights @ thetas, np.cov(thetas.T, aweights=weights)
     found = jaxdice.summarise(thetas, np.ones(size), log_weight=log_weights)
@@ -183,7 +184,8 @@ def test_the_commands_on_six_real_items(cli, reference, shared, tmp_path):
     table = pd.read_csv(shared / "data" / "wenchuan.csv").iloc[:, :6]
     table.to_csv(tmp_path / "six.csv", index=False)
     out = tmp_path / "fit"
-    assert cli("fit", "ising-network", tmp_path / "six.csv", "--ordinal", "--out", out)[0] == 0
+    options = ("--ordinal", "--prior", f"normal(0, {[3, 6, 9, 12] * 6 + [1] * 15})", "--out", out)
+    assert cli("fit", "ising-network", tmp_path / "six.csv", *options)[0] == 0
     assert_matches(jaxdice.load_posterior(out), reference["studies"]["wenchuan_six"])
     measures = set(pd.read_csv(out / "fit.csv")["measure"])
     assert measures == {"margins", "pairs", "sum score", "agreement"}
