@@ -12,8 +12,9 @@ from tests.support import ROOT, finish, start_python
 LAYERS = {
     "jaxdice": """core estimators roulette annealing models draws forward plots posterior samplers
         gradients runs checking fitting predictive readers storage studies fits cli""",
-    "jaxdice.models.ergm": """networks terms formulas freedom naturals statistics standard advice
-        exact sums measures dense sparse conditionals chains by_network model building""",
+    "jaxdice.models.ergm": """networks terms released formulas freedom naturals statistics standard
+        label_order advice exact sums measures dense sparse conditionals chains by_network model
+        building""",
     "jaxdice.fitting": """options problem standard plan scores stand_in locate weights sampling
         freezing anchoring slopes ascent routes reports checks ahead driver maximised optimise
         tuning""",

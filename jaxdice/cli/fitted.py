@@ -12,7 +12,6 @@ from jaxdice.cli.wording import for_terminal
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import require, require_count
 from jaxdice.core.text import plain, table
-from jaxdice.fitting.problem import make_problem
 from jaxdice.posterior.data_groups import Extras, origin_of
 from jaxdice.posterior.result import Posterior, datasets
 from jaxdice.posterior.variables import array_variables
@@ -22,11 +21,10 @@ from jaxdice.predictive.simulate import simulate_at, statistics_of
 from jaxdice.predictive.ties import marginal_effects, tie_probabilities
 from jaxdice.runs.journal import checked_seed
 from jaxdice.storage.atomic import as_csv
-from jaxdice.storage.owned import find_own, write_own
-from jaxdice.storage.results import as_folder, groups_as_netcdf, load_posterior
-from jaxdice.studies.config import load_config
-from jaxdice.studies.parts import Subject, build_subject
-from jaxdice.studies.schema import PosteriorStudy
+from jaxdice.storage.owned import write_own
+from jaxdice.storage.results import as_folder, groups_as_netcdf
+from jaxdice.studies.parts import Subject
+from jaxdice.studies.reopened import reopened
 from jaxdice.studies.simulated_files import by_draw, data_files
 
 
@@ -116,28 +114,7 @@ def _reopened(arguments: argparse.Namespace) -> tuple[Subject, Posterior]:
     """Its model and data, from the files that its config names."""
     require_count("--num-draws", arguments.num_draws)
     checked_seed(arguments.seed)
-    folder = as_folder(arguments.folder)
-    posterior = load_posterior(folder)
-    path = find_own(folder, "config.toml")
-    if path is None or not isinstance(config := load_config(path), PosteriorStudy):
-        raise InputError(
-            f"{folder} holds no config as jaxdice wrote it, so its model is unknown. In Python, "
-            "give the model and jaxdice.load_posterior's result to the function of this name."
-        )
-    try:
-        subject = build_subject(config, arguments.inputs)
-    except InputError as error:
-        raise InputError(
-            f"The fit's data cannot be read again. {error} If its config has relative paths, name "
-            "that config's folder with --inputs."
-        ) from None
-    record = make_problem(subject.model, subject.data, None, subject.initial_theta).record()
-    stamps = {record[key] for key in ("data_fingerprint", "state_fingerprint")}
-    if posterior.details.get("data_fingerprint") not in stamps:
-        raise InputError(
-            f"The data have changed since {folder} was fitted. Restore them, or fit again."
-        )
-    return subject, posterior
+    return reopened(as_folder(arguments.folder), arguments.inputs)
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ from jaxdice.core.text import plain
 _ALWAYS = {
     "overwrite=True": "--overwrite",
     "out=": "--out",
+    "inputs=": "--inputs",
     "cpu_devices=": "--cpu-devices",
     "column=": "--column",
     'details["pairs"]': "pairs.csv",

@@ -124,6 +124,7 @@ def _as_problem(run: Callable[[Any], Pass], use_known: bool) -> Problem:
     problem = make_problem(joint, [parts[k].data for k in kept], prior, first.unconstrained)
     stamp = values_fingerprint([states, first.ordinary_data])
     details: dict[str, Any] = {"data_fingerprint": stamp, "state_fingerprint": stamp}
+    details["fingerprints"] = None  # no model of ours has these parameters
     details |= dyad_stamps(list(zip(models, start, [part.data for part in parts], strict=True)))
     if first.unnormalised:
         names = listed(first.unnormalised)

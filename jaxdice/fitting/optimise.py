@@ -102,6 +102,7 @@ def _optimise(
     for caution in problem.cautions:
         warnings.warn(caution, stacklevel=3)
     budget = Budget.of(journal, np.inf)
+    details = problem.record()
     problem = standardised(problem)
 
     def climb(route: Route, located: Located) -> tuple[Summit, Likelihood | None, Located]:
@@ -125,8 +126,7 @@ def _optimise(
         warnings.warn(fault, stacklevel=3)
     optimum = _like(initial_theta, optimum._replace(converged=optimum.converged and not faults))
     measure = functools.partial(log_likelihood_at, summit.theta, located, likelihood, journal.seed)
-    is_of_network = "dyad_fingerprints" in problem.record()
-    return optimum.with_likelihood(measure, sample_size(problem), is_of_network)
+    return optimum.with_likelihood(measure, sample_size(problem), details)
 
 
 def _require_first_order(optimiser: optax.GradientTransformation | None) -> None:

@@ -23,6 +23,7 @@ from jaxdice.core.pytrees import PyTree, as_arrays, full_precision, pytree, stat
 from jaxdice.core.sharding import map_batches, row_seeds, seed_keys
 from jaxdice.models.chains import ModelRunner
 from jaxdice.models.default_prior import default_prior
+from jaxdice.models.fingerprints import fingerprints_of
 from jaxdice.models.frames import frame_as_data
 from jaxdice.models.model import (
     Model,
@@ -199,10 +200,15 @@ class Problem:
         return self.in_batches(_log_densities, self.model, (thetas, states)).astype(float)
 
     def record(self) -> dict[str, Any]:
-        """For the details of a result: the prior, and the fingerprints that `compare` reads."""
+        """For the details of a result: the prior, and fingerprints of the data and the model."""
+        theta = self.unravel(self.start)
         stamps = data_stamps(self.given_model, self.given_data, self.data, self.missing)
-        dyads = dyad_stamps([(self.given_model, self.unravel(self.start), self.given_data)])
-        return stamps | dyads | self.details
+        dyads = dyad_stamps([(self.given_model, theta, self.given_data)])
+        record = stamps | dyads | self.details
+        if "fingerprints" not in record:
+            read = (self.given_data, self.data, self.missing)
+            record["fingerprints"] = fingerprints_of(self.given_model, theta, read)
+        return record
 
 
 def dyad_stamps(parts: list[tuple[Model, PyTree, Any]]) -> dict[str, list[str]]:

@@ -36,7 +36,7 @@ class Factors:
     covariates: PyTree
     link: Callable[[PyTree, PyTree], PyTree] | None = static()
     count: int = static()
-    rows: Labels | None = static(default=None)  # of the covariates
+    rows: Labels | None = static(default=None, compare=False)  # of the covariates
 
     @full_precision
     def params(self, theta: PyTree) -> PyTree:

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -26,17 +27,25 @@ class Optimum(_Fields):
     first asked for."""
 
     sample_size = math.nan  # for the BIC
-    is_of_network = False  # so that a table gives odds ratios
+    details: Mapping[str, Any] = MappingProxyType({})  # fingerprints of the data and the model
     _measure: Callable[[], tuple[float, float]] | None = None
 
     def with_likelihood(
-        self, measure: Callable[[], tuple[float, float]], sample_size: float, is_of_network: bool
+        self,
+        measure: Callable[[], tuple[float, float]],
+        sample_size: float,
+        details: Mapping[str, Any],
     ) -> Self:
         optimum = self._replace()
         optimum._measure = measure
         optimum.sample_size = sample_size
-        optimum.is_of_network = is_of_network
+        optimum.details = details
         return optimum
+
+    @property
+    def is_of_network(self) -> bool:
+        """So that a table gives odds ratios."""
+        return "dyad_fingerprints" in self.details
 
     @property
     def infinite(self) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from jaxdice.forward.chains import simulated
 from jaxdice.models.model import Model, read_data, require_model
 from jaxdice.models.parts.report import Labelled, Measure
 from jaxdice.posterior.result import Posterior
-from jaxdice.predictive.parameters import thetas_of
+from jaxdice.predictive.parameters import require_origin, thetas_of
 
 DEFAULT_DRAWS = 128
 _TIMES = 8  # autocorrelation times, in each chain
@@ -107,6 +107,7 @@ def goodness_of_fit(
         raise InputError("Goodness of fit needs the built-in model that gave this posterior.")
     measures = model.fit_measures() if statistics is None else model.chosen_measures(statistics)
     thetas = thetas_of(model, posterior, num_draws, seed)
+    require_origin(posterior, model, thetas, data)
     time = getattr(posterior, "details", {}).get("autocorrelation_sweeps") or 0
     state, missing = read_data(model, data)
     rng = np.random.default_rng(seed)

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxdice.core.errors import InputError, listed
 from jaxdice.core.pytrees import PyTree, as_arrays
 from jaxdice.forward.thetas import Thetas, posterior_thetas
+from jaxdice.models.fingerprints import require_fitted
 from jaxdice.models.model import Model, by_name, names_of, require_model
 from jaxdice.posterior.optimum import Optimum
 from jaxdice.posterior.result import Posterior
@@ -31,3 +32,9 @@ def thetas_of(model: Model, given: Any, count: int, seed: int, like: PyTree = No
     if not np.isfinite(flat).all() or np.any(np.asarray(flat)[model.decays()] < 0):
         raise InputError("theta must be finite, and no decay may be negative.")
     return Thetas(np.tile(np.asarray(flat, float), (count, 1)), names_of(model, theta), unravel)
+
+
+def require_origin(given: Any, model: Model, thetas: Thetas, data: Any = None) -> None:
+    """That a posterior or a point estimate came from this model, and from any data."""
+    if isinstance(given, Posterior | Optimum):
+        require_fitted(given.details, model, thetas.unravel(thetas.values[0]), data)

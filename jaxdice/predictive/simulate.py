@@ -12,7 +12,7 @@ from jaxdice.core.pytrees import PyTree, full_precision, require_count
 from jaxdice.forward.chains import Simulation, simulated
 from jaxdice.forward.thetas import Thetas
 from jaxdice.models.model import Model, read_data
-from jaxdice.predictive.parameters import thetas_of
+from jaxdice.predictive.parameters import require_origin, thetas_of
 from jaxdice.runs.journal import checked_seed
 
 
@@ -25,6 +25,7 @@ def simulate(
     output: str = "data",
     start: Any = None,
     initial_theta: PyTree = None,
+    check_model: bool = True,
 ) -> Any:
     """Independent draws of data. Over a posterior, each has a theta of its own.
 
@@ -37,6 +38,8 @@ def simulate(
         start: data that the chains start from. By default those are a network model's own, and
             otherwise annealed states.
         initial_theta: as `fit` was given it, if the model does not know the structure of theta.
+        check_model: refuse a model other than the one that was fitted. Turn it off to predict for
+            new covariates or nodes, whose units and levels must then be those of the fit.
 
     Returns:
         For a network model, a list with a `Network` for each draw, or with a list of them if the
@@ -54,6 +57,8 @@ def simulate(
         raise InputError(f'output is "data" or "statistics", and not {shown(output)}.')
     require_count("num_draws", num_draws)
     thetas = thetas_of(model, theta_or_posterior, num_draws, checked_seed(seed), initial_theta)
+    if check_model:
+        require_origin(theta_or_posterior, model, thetas)
     simulation = simulate_at(model, thetas, seed, start)
     for doubt in simulation.doubts:
         warnings.warn(doubt, stacklevel=2)

@@ -13,7 +13,7 @@ from jaxdice.forward.thetas import Thetas
 from jaxdice.models.model import Model, read_data
 from jaxdice.models.parts.report import Dyads
 from jaxdice.posterior.optimum import Optimum
-from jaxdice.predictive.parameters import thetas_of
+from jaxdice.predictive.parameters import require_origin, thetas_of
 
 _VALUES_AT_ONCE = 2**23
 _MOST_IMPUTED = 2**26  # chances, over all dyads and draws
@@ -100,6 +100,7 @@ def _chances(model: Model, data: Any, given: Any, level: float, count: int, seed
     require_count("num_draws", count)
     thetas = thetas_of(model, given, count, seed)
     dyads = model.dyads(data)
+    require_origin(given, model, thetas, data)
     rng = np.random.default_rng([seed, 1])
     if isinstance(given, Optimum):
         values = rng.multivariate_normal(thetas.values[0], given.covariance, count)

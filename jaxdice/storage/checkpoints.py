@@ -19,6 +19,8 @@ from jaxdice.storage.atomic import check_version, remove_partial_files, write_by
 from jaxdice.storage.format_1 import name_steps
 
 FORMAT_VERSION = 2
+CHECKPOINTS = "checkpoints"  # the folder of an unfinished run's steps
+STEPS = "steps.zip"  # the archive of a finished one's
 _STEP_FILES = f"step-{'[0-9]' * 7}.npz"
 _LABELS = ("format_version", "step", "stage", "holds_draws")
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
@@ -138,6 +140,18 @@ def unpack_steps(archive: Path, folder: Path) -> None:
         for name in fnmatch.filter(steps.namelist(), _STEP_FILES):
             if not (folder / name).exists():
                 write_bytes(folder / name, steps.read(name))
+
+
+def arrays_in_steps(paths: list[Path], archive: Path | None, stage: str) -> Iterator[np.ndarray]:
+    """Of one stage, in these files and in any archive. A damaged step is passed over."""
+    files: list = list(paths)
+    if archive is not None:
+        with zipfile.ZipFile(archive) as steps:
+            files += [io.BytesIO(steps.read(name)) for name in steps.namelist()]
+    for file in files:
+        with contextlib.suppress(*_DAMAGE), np.load(file, allow_pickle=False) as step:
+            if json.loads(str(step["stage"]))[0] == stage:
+                yield from step.values()
 
 
 def remove_steps(folder: Path) -> None:

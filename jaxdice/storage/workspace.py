@@ -27,14 +27,19 @@ from jaxdice.storage.atomic import (
     storage_errors,
     write_bytes,
 )
-from jaxdice.storage.checkpoints import packed_steps, remove_steps, step_files, unpack_steps
+from jaxdice.storage.checkpoints import (
+    CHECKPOINTS,
+    STEPS,
+    packed_steps,
+    remove_steps,
+    step_files,
+    unpack_steps,
+)
 from jaxdice.storage.identity import Goal, Identity, as_goal
 from jaxdice.storage.owned import RUN_FILE, SUMMARY_FILE
 
 FORMAT_VERSION = 1
-CHECKPOINTS = "checkpoints"
 RUNS = "runs"
-_STEPS = "steps.zip"
 _REPLACEMENT = "replacement-"
 
 
@@ -57,7 +62,7 @@ class Workspace:
             owned.write_own(self.folder, name, content)
 
     def finish(self, files: Mapping[str, bytes], summary: Mapping[str, Any]) -> None:
-        steps = {_STEPS: packed_steps(self.checkpoints)} if step_files(self.checkpoints) else {}
+        steps = {STEPS: packed_steps(self.checkpoints)} if step_files(self.checkpoints) else {}
         self.write({**files, **steps, SUMMARY_FILE: as_json(summary)})
         _update(self.folder, result={"goal": self.goal, "labels": self.identity.labels})
         remove_steps(self.checkpoints)
@@ -175,6 +180,11 @@ def _remove(folder: Path, inputs: Collection[Path] = ()) -> None:
 
 
 def _replacement(folder: Path, identity: Identity) -> Path:
+    """One that began on another device, or before an upgrade, may have another tag."""
+    for path in sorted(folder.glob(f"{_REPLACEMENT}*")):
+        record = None if began_before_0_6(path) else stored_record(path)
+        if record and not identity.change_from(Identity.from_record(record)):
+            return path
     return folder / f"{_REPLACEMENT}{identity.tag()}"
 
 
@@ -192,7 +202,7 @@ def _is_replacing(folder: Path, identity: Identity, overwrite: bool) -> bool:
     if record is None:
         change = "they are not from this run" if owned.own_files(folder) else None
     else:
-        change = identity.change_from(Identity.from_record(record))
+        change = identity.change_from(Identity.from_record(record), folder)
     if change is None:
         # The same command goes on from where it was stopped, even if it says to overwrite.
         return overwrite and record is not None and (is_finished or not record.get("overwrites"))
@@ -237,12 +247,12 @@ def _open(folder: Path, identity: Identity, overwrite: bool) -> tuple[bool, Goal
     goal = {key: max(value, reached[key]) for key, value in identity.goal.items()}
     if goal == reached and _has_labels(folder, result, identity):
         return True, goal, first.goal, notes
-    if archive := owned.find_own(folder, _STEPS):
+    if archive := owned.find_own(folder, STEPS):
         unpack_steps(archive, folder / CHECKPOINTS)
         archive.unlink()  # or the steps that the run goes on to drop would come back
     elif not step_files(folder / CHECKPOINTS):
         notes.append(
-            f"{folder} has no {_STEPS}, so its run starts again. Until then, its result stays."
+            f"{folder} has no {STEPS}, so its run starts again. Until then, its result stays."
         )
     return False, goal, first.goal, notes
 

@@ -70,6 +70,14 @@ def resolved(config: Config) -> dict[str, Any]:
     )
 
 
+def with_defaults(stored: dict[str, Any]) -> dict[str, Any]:
+    """A stored config, with the defaults of the options that have been added since."""
+    try:
+        return resolved(validate(stored))
+    except InputError:
+        return stored
+
+
 def expand_sweep(config: Config) -> list[tuple[dict[str, Any], Config | InputError]]:
     """Each combination of the swept settings, with its config or its fault. Some must be sound."""
     if not config.sweep:

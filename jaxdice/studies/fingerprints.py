@@ -1,39 +1,42 @@
 """Tell whether the data, the labels or the user's code have changed since a run began.
 
-The traced programs show every edit, but their text differs among versions of JAX and jaxdice. So
-their values at a few fixed thetas are kept too, and those are compared across an upgrade.
+The traced programs show every edit, but their text differs among versions of JAX and jaxdice,
+and among devices. So their values at a few fixed thetas are kept too, and always compared.
 """
 
-import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-import jaxdice
-from jaxdice.core.fingerprints import fingerprint, values_fingerprint
+from jaxdice.core.fingerprints import fingerprint, program_fingerprint
 from jaxdice.core.pytrees import PyTree, take
+from jaxdice.core.runtime import compiles_loops_whole
 from jaxdice.core.stopping import Stopping
 from jaxdice.estimators.base import Estimator
 from jaxdice.estimators.centred import lacks_centre
 from jaxdice.fitting.problem import Problem
+from jaxdice.models.fingerprints import run_code, run_fingerprint, tracing_setting, unseen_by_0_5
 from jaxdice.models.model import annealing_path, is_users
 from jaxdice.roulette.reciprocal import reciprocal_z
 from jaxdice.roulette.source import WeightSource
+from jaxdice.storage.identity import Contents
 
 _THETAS = 8
 _TRIALS = 8
 
 
-def describe_data(problem: Problem) -> str:
-    """It changes if the data or any covariate does."""
+def describe_data(problem: Problem) -> Contents:
+    """It changes if the data or anything that the model holds does."""
     part = problem.missing and problem.missing.model
     hidden = part and part.defining_arrays()
     leaves = jax.tree.leaves((problem.model.defining_arrays(), problem.data, hidden))
-    return fingerprint(
+    as_released = fingerprint(
         *(np.ascontiguousarray(leaf).reshape(-1).view(np.uint8).data for leaf in leaves)
     )
+    whole = run_fingerprint(problem.given_model, problem.data, problem.missing)
+    return Contents(as_released, whole, unseen_by_0_5(problem.model))
 
 
 def describe_labels(problem: Problem, *texts: Any) -> dict[str, Any]:
@@ -63,7 +66,7 @@ def describe_model(problem: Problem) -> dict[str, Any]:
     def everything(flat: jax.Array) -> list:
         groups = model.groups(unravel(flat), problem.data)
         key = jax.random.key(0)
-        found = values(flat)
+        found = values(flat) + run_code(model, unravel(flat))
         for group in groups:
             if is_users(group.model) or annealing_path(group.model):
                 found.append(group.model.sampler(1)(key, take(group.params, 0)))
@@ -106,16 +109,11 @@ def _lognormal(key: jax.Array, sigma: jax.Array) -> jax.Array:
 
 
 def _description(part: str, program: Callable, argument: Any, values: Any) -> dict[str, Any]:
-    traced = jax.make_jaxpr(program)(argument)
-    text = re.sub(r"0x[0-9a-f]+|\S+\.py:\d+", "", str(traced))
-    constants = [
-        x for x in traced.consts if not jax.dtypes.issubdtype(x.dtype, jax.dtypes.extended)
-    ]
     values = np.nan_to_num(np.ravel(np.array(values, float)), nan=-1e300).clip(-1e300, 1e300)
-    precision = jax.dtypes.result_type(float)
+    device = jax.default_backend() + ", whole loops" * compiles_loops_whole()
     return {
         "part": part,
-        "setting": f"jaxdice {jaxdice.__version__}, jax {jax.__version__}, {precision}",
-        "programs": fingerprint(text.encode(), values_fingerprint(constants).encode()),
+        "setting": f"{tracing_setting()}, {device}",
+        "programs": program_fingerprint(program, argument),
         "values": values.tolist(),
     }

@@ -9,10 +9,10 @@ import tomli_w
 
 from jaxdice.fitting.problem import Problem, make_problem
 from jaxdice.runs.journal import Journal
-from jaxdice.storage.identity import Identity
+from jaxdice.storage.identity import Contents, Identity
 from jaxdice.storage.workspace import Workspace
 from jaxdice.studies import fingerprints, parts, variance, variance_config
-from jaxdice.studies.config import resolved
+from jaxdice.studies.config import resolved, with_defaults
 from jaxdice.studies.earlier_priors import as_begun
 from jaxdice.studies.posterior_study import PosteriorJob
 from jaxdice.studies.schema import (
@@ -40,7 +40,7 @@ def job_of(config: Config, inputs: Path, work: Any, *facts: Any) -> Job:
     named = jax.tree.leaves([settings.get("model"), settings.get("sweep")])
     paths = [inputs / name for name in named if isinstance(name, str) and "\0" not in name]
     files = {"config.toml": tomli_w.dumps(settings).encode()}
-    return Job(Identity(settings, *facts), work, files, paths)
+    return Job(Identity(settings, *facts, with_defaults=with_defaults), work, files, paths)
 
 
 def _posterior_job(config: PosteriorStudy, inputs: Path, say: Callable[[str], None]) -> Job:
@@ -85,4 +85,4 @@ def _variance_job(config: VarianceStudy, inputs: Path) -> Job:
     for entry, method in zip(config.estimators, methods.values(), strict=True):
         if ":" in entry.name:
             code.append(fingerprints.describe_estimator(method.estimator, method.stopping))
-    return job_of(config, inputs, work, None, code, {"names": list(methods)})
+    return job_of(config, inputs, work, Contents(), code, {"names": list(methods)})

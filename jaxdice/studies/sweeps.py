@@ -34,7 +34,7 @@ def sweep_job(config: Config, inputs: Path, display: Display) -> Job:
 
     def job(*, is_earlier: bool) -> Job:
         work = functools.partial(_sweep, config, inputs, display, is_earlier)
-        return job_of(config, inputs, work, None)._replace(is_earlier=is_earlier)
+        return job_of(config, inputs, work)._replace(is_earlier=is_earlier)
 
     faults = []
     for _, member in expand_sweep(config):

@@ -1,5 +1,6 @@
 """Runs that 0.5.0 stored: each finished one opens whole, and each unfinished one finishes."""
 
+import dataclasses
 import runpy
 
 import numpy as np
@@ -69,6 +70,42 @@ def test_a_fit_that_python_stored_is_given_back_or_finished(tmp_path, monkeypatc
         assert_is_the_stored_fit(CALLS[name](tmp_path / state), f"call_{name}")
     stored = jaxdice.load_results(STORED / f"finished_call_{name}")
     assert jaxdice.load_results(tmp_path / "finished") == stored
+
+
+@pytest.mark.parametrize("name", ["covariate", "panel", "mutual"])
+def test_a_finished_fit_serves_until_an_attribute_changes(resume, cli, tmp_path, name):
+    """The old fingerprint missed the groups of `mutual`, which the stored steps show."""
+    assert resume(f"finished_{name}")[0] == 0
+    margins = ("margins", tmp_path, "--inputs", tmp_path, "--num-draws", 10)
+    assert cli(*margins)[0] == 0
+    nodes = tmp_path / "nodes.csv"
+    nodes.write_text(nodes.read_text().replace(",x\n", "0,y\n", 1))
+    for command, wanted in (
+        (margins, 2),
+        (("run", tmp_path / "config.toml", "--out", tmp_path), 5),
+    ):
+        code, output = cli(*command)
+        assert code == wanted and "has changed since" in output
+
+
+def test_a_fit_whose_attribute_cannot_be_checked_is_only_reported(resume, cli, tmp_path):
+    resume("finished_mutual")
+    (tmp_path / "steps.zip").unlink()
+    code, output = cli("run", tmp_path / "config.toml", "--out", tmp_path)
+    assert code == 5 and "kept no record of the attribute in 'mutual.g'" in output
+    assert cli("report", tmp_path)[0] == 0
+
+
+def test_python_says_that_it_cannot_check_the_model_of_an_old_result():
+    inputs = STORED / "inputs"
+    network = jaxdice.read_network(inputs / "ties.csv", nodes=inputs / "nodes.csv")
+    model = jaxdice.ergm(network, "edges + nodecov('age')")
+    posterior = jaxdice.load_posterior(STORED / "finished_covariate")
+    with pytest.warns(UserWarning, match="do not record their model"):
+        jaxdice.marginal_effects(model, network, posterior)
+    other = dataclasses.replace(network, adjacency=np.roll(network.adjacency, 1, (0, 1)))
+    with pytest.raises(jaxdice.InputError, match="not the data"):
+        jaxdice.marginal_effects(model, other, posterior)
 
 
 def test_an_unfinished_variance_study_finishes(resume, tmp_path):

@@ -38,6 +38,7 @@ from jaxdice.models.ergm.networks.attributes import Caution, Reference
 from jaxdice.models.ergm.networks.network import Network
 from jaxdice.models.ergm.networks.node_set import UNLABELLED, NodeSet
 from jaxdice.models.ergm.networks.stacks import as_stack, is_several, unstacked
+from jaxdice.models.ergm.released import hashed_arrays
 from jaxdice.models.ergm.sparse.design import MOST_DYADS, sparse_design
 from jaxdice.models.ergm.standard import Standard
 from jaxdice.models.ergm.statistics import Statistics, ties_of
@@ -351,7 +352,7 @@ class Ergm(Model):
         arrays = jax.tree.leaves(summary if self.dense is None else self.structure.spelt_out())
         second = summary.second_mode
         modes = [] if second is None else [second, ~second]  # which released runs did not hash
-        of_terms = (array for term in summary.local_terms for array in term.defining_arrays())
+        of_terms = (array for term in summary.local_terms for array in hashed_arrays(term))
         return arrays + [x for x in of_terms if not any(np.array_equal(x, own) for own in modes)]
 
     def unordered_fingerprint(self, data: Any) -> str:

@@ -57,7 +57,7 @@ class Respondent(Model):
 
 @pytree
 class ItemNetwork(Respondent):
-    base: ItemBase
+    base: ItemBase = dataclasses.field(compare=False)
 
     @full_precision
     def log_density(self, theta: jax.Array, state: jax.Array) -> jax.Array:

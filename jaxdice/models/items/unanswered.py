@@ -4,6 +4,7 @@ Each such row is an observation: its missing answers, given the others. The summ
 constant factor, of which each takes an equal share.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -49,8 +50,8 @@ def _link(shared: tuple, row: jax.Array) -> _Params:
 class PartlyAnswered(Respondent):
     """A state is a whole row, which agrees with the given answers."""
 
-    mean: jax.Array  # of a whole row
-    precision: jax.Array
+    mean: jax.Array = dataclasses.field(compare=False)  # of a whole row
+    precision: jax.Array = dataclasses.field(compare=False)
 
     @full_precision
     def log_density(self, params: _Params, state: jax.Array) -> jax.Array:

@@ -85,7 +85,8 @@ class Report(Core):
         return self
 
     def defining_arrays(self) -> list[Any]:
-        """Those that tell this model from another of its kind, when a run is resumed."""
+        """Those that releases up to 0.5.0 hashed, by which their stored runs are known. A model
+        need not list any: its identity follows from all its fields."""
         return jax.tree.leaves(self)
 
     def unordered_fingerprint(self, data: Any) -> str | None:

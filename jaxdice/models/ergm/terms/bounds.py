@@ -57,6 +57,3 @@ class Bounds(LocalTerm):
     def on_nodes(self, nodes: np.ndarray) -> Self:
         least, most = (picked(bound, nodes) for bound in (self.least, self.most))
         return dataclasses.replace(self, least=least, most=most)
-
-    def defining_arrays(self) -> list[np.ndarray]:
-        return [np.array([self.least, self.most])]

@@ -40,9 +40,6 @@ class Sum(LocalTerm):
     def on_nodes(self, nodes: np.ndarray) -> Self:
         return self._with_parts([part.on_nodes(nodes) for part in self.parts])
 
-    def defining_arrays(self) -> list[np.ndarray]:
-        return [array for part in self.parts for array in part.defining_arrays()]
-
     def _with_parts(self, parts: list[LocalTerm]) -> Self:
         return dataclasses.replace(self, parts=tuple(parts))
 
@@ -98,10 +95,6 @@ class Placed(LocalTerm):
             blocks=self.blocks and (0,) * len(nodes),
             weights=picked(self.weights, nodes),
         )
-
-    def defining_arrays(self) -> list[np.ndarray]:
-        layer = [] if self.layer is None else [self.layer.kept.values, self.layer.flipped.values]
-        return [*self.inner.defining_arrays(), *layer, np.array(self.weights or ())]
 
     def _unweighted(self, adjacency: Any) -> Any:
         layered = adjacency if self.layer is None else self.layer.apply(adjacency)

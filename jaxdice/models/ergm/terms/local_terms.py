@@ -54,10 +54,6 @@ class LocalTerm(Term):
         """The same term, for a network of only these nodes."""
         return self
 
-    def defining_arrays(self) -> list[np.ndarray]:
-        """What it took from the data, if that may differ under one formula."""
-        return []
-
 
 def shape_of(term: Term) -> tuple[int, ...]:
     """Of its statistic, which is a vector if its decay is estimated."""
@@ -102,9 +98,6 @@ class DegreeTerm(LocalTerm):
 
     def on_nodes(self, nodes: np.ndarray) -> Self:
         return dataclasses.replace(self, counted=picked(self.counted, nodes))
-
-    def defining_arrays(self) -> list[np.ndarray]:
-        return [] if self.counted is None else [np.array(self.counted)]
 
     def _degree(self, node: Node) -> jax.Array:
         if self.side == "total" and self.directed:
@@ -152,9 +145,6 @@ class MutualAtNodes(LocalTerm):
     def on_nodes(self, nodes: np.ndarray) -> Self:
         return dataclasses.replace(self, counted=picked(self.counted, nodes))
 
-    def defining_arrays(self) -> list[np.ndarray]:
-        return [np.array(self.counted)]
-
 
 @dataclasses.dataclass(frozen=True)
 class DyadStates(LocalTerm):
@@ -171,11 +161,9 @@ class DyadStates(LocalTerm):
         return dyad.at_dyad(self.of_arcs.values) + dyad.reverse * dyad.at_dyad(self.of_pairs.values)
 
     def on_nodes(self, nodes: np.ndarray) -> Self:
-        arcs, pairs = (Constant(own[np.ix_(nodes, nodes)]) for own in self.defining_arrays())
+        values = (self.of_arcs.values, self.of_pairs.values)
+        arcs, pairs = (Constant(own[np.ix_(nodes, nodes)]) for own in values)
         return dataclasses.replace(self, of_arcs=arcs, of_pairs=pairs)
-
-    def defining_arrays(self) -> list[np.ndarray]:
-        return [self.of_arcs.values, self.of_pairs.values]
 
 
 class Asymmetric(LocalTerm):
