@@ -65,6 +65,20 @@ def optimised():
 
 
 @pytest.fixture
+def as_if_gpu(monkeypatch):
+    """After a call of it, the code for an accelerator runs on the CPU, with few lanes."""
+    from jaxdice.core import devices
+
+    def pretend():
+        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+        monkeypatch.setattr(devices, "_CORES_OF_UNKNOWN_DEVICE", 1)
+        jax.clear_caches()
+
+    yield pretend
+    jax.clear_caches()
+
+
+@pytest.fixture
 def float64():
     with jax.enable_x64():
         yield

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax.extend.core import Literal, jaxprs_in_params
 
+from jaxdice.core.devices import is_cpu, local_devices
 from jaxdice.core.pytrees import require
 
 _DEVICE_SHARE = 0.5
@@ -17,9 +18,9 @@ def memory_limit(max_memory_gb: float | None) -> float | None:
     if max_memory_gb is not None:
         require("max_memory_gb", max_memory_gb, lambda a: a > 0, "positive")
         return 1e9 * max_memory_gb
-    if jax.default_backend() == "cpu":
+    if is_cpu():
         return None
-    statistics = jax.local_devices()[0].memory_stats() or {}
+    statistics = local_devices()[0].memory_stats() or {}
     return _DEVICE_SHARE * statistics.get("bytes_limit", _UNKNOWN_DEVICE_BYTES)
 
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxdice.core.devices import is_cpu
 from jaxdice.core.programs import operations_of
 from jaxdice.core.runtime import compiles_loops_whole
 
@@ -33,7 +34,7 @@ _ARITHMETIC = frozenset(
 
 def has_fast_scalar_loops() -> bool:
     """If so, call them through `as_one_kernel`. If not, many lanes must share each step."""
-    if jax.default_backend() != "cpu":
+    if not is_cpu():
         return False
     if compiles_loops_whole() or marks_take_effect():
         return True
@@ -47,7 +48,7 @@ def has_fast_scalar_loops() -> bool:
 
 def can_be_marked(function: Callable, *arguments: Any) -> bool:
     """Whether `as_one_kernel` can take a function that may hold a user's code."""
-    if jax.default_backend() != "cpu" or not marks_take_effect():
+    if not is_cpu() or not marks_take_effect():
         return False
     traced = jax.make_jaxpr(function)(*arguments)
     are_plain = all(x.size and isinstance(x.dtype, np.dtype) for x in traced.in_avals)

@@ -16,6 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxdice.core import rehearsal
 from jaxdice.core.deadline import require_time
+from jaxdice.core.devices import local_devices
 from jaxdice.core.errors import JaxdiceError, StorageError
 from jaxdice.core.float64 import is_float64
 from jaxdice.core.pytrees import PyTree, take
@@ -45,7 +46,7 @@ def map_rows(function: RowFunction, shared: PyTree, rows: PyTree) -> Any:
     require_time()
     count = len(jax.tree.leaves(rows)[0])
     hosts = jax.process_count()
-    local = tuple(jax.local_devices())[: -(-count // hosts)]
+    local = local_devices()[: -(-count // hosts)]
     per_host = -(-count // (hosts * len(local))) * len(local)
     mine = (jax.process_index() * per_host + np.arange(per_host)) % count
     own = jax.tree.map(lambda leaf: np.asarray(leaf)[mine], rows)
@@ -84,10 +85,11 @@ def map_rows_on_cores(function: RowFunction, shared: PyTree, rows: PyTree, cores
     """For one CPU device, and a function that keeps to one core: an equal part in each thread."""
     require_time()
     in_float64 = is_float64()
+    device = jax.config.values["jax_default_device"]
     parts = np.split(np.arange(len(jax.tree.leaves(rows)[0])), cores)
 
     def run(part: np.ndarray) -> Any:
-        with jax.enable_x64(in_float64):  # a thread does not inherit it
+        with jax.enable_x64(in_float64), jax.default_device(device):  # a thread inherits neither
             return map_rows(function, shared, jax.tree.map(lambda x: np.asarray(x)[part], rows))
 
     with ThreadPoolExecutor(cores) as threads:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdice.core.devices import is_cpu
 from jaxdice.core.pytrees import PyTree, full_precision, take
 from jaxdice.core.random_bits import Words, as_keys, threefry, unit_uniform
 from jaxdice.roulette.source import WeightSource
@@ -67,6 +68,7 @@ def fill_buffer(
     ends = request.offset + request.length
     batch_size = weights.batch_size
     lane = jnp.arange(lanes, dtype=jnp.int32)
+    search = "scan" if is_cpu() else "scan_unrolled"  # which a GPU fuses into one kernel
 
     def add_chunk(state: tuple) -> tuple:
         buffer, first_slot, draws = state
@@ -74,7 +76,7 @@ def fill_buffer(
         local_slot = jax.lax.div(lane, sharing)
         part = jax.lax.rem(lane, sharing)
         slot = jnp.minimum(first_slot + local_slot, ends[-1] - 1)  # idle lanes repeat valid work
-        trial = jnp.searchsorted(ends, slot, side="right")
+        trial = jnp.searchsorted(ends, slot, side="right", method=search)
         index = request.first[trial] + slot - request.offset[trial]
         turns = _ceil_div(batch_size, sharing)
         log_sums = _sum_samples(weights, trial, index, part, sharing, turns, buffer.dtype)

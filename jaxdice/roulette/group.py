@@ -5,12 +5,14 @@ far as the buffer goes. A trial longer than the buffer takes it whole, as many t
 its estimator goes back, those weights are drawn again from the same counters.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdice.core.devices import is_cpu
 from jaxdice.core.pytrees import at, repeat, select
 from jaxdice.core.random_bits import Words, as_keys, key_words
 from jaxdice.core.runtime import compiles_loops_whole
@@ -20,12 +22,11 @@ from jaxdice.core.status import Status
 from jaxdice.core.stopping import LONGEST, Stopping
 from jaxdice.estimators import base
 from jaxdice.estimators.base import Estimator, Fold, Reading, Trial
+from jaxdice.estimators.blocks import read_block
 from jaxdice.roulette.buffer import Request, TrialWeights, fill_buffer, weight_dtype
+from jaxdice.roulette.tiers import FOLDS_IN_STEP, Tier
 
-# 2**30 independent weights set 21 records on average, and 64 with probability below 1e-14.
-_MAX_RECORDS = 64
-# Folds that advance in step. Trials come sorted by length, so few wait on a long neighbour.
-FOLDS_IN_STEP = 64
+_READS_IN_ROUND_TRIP = 8  # on an accelerator, of an estimator that takes one weight at a time
 
 
 class Outcome(NamedTuple):
@@ -59,7 +60,7 @@ def run_group(
     weights: TrialWeights,
     *,
     lanes: int,
-    buffer_size: int,
+    tier: Tier,
     in_turn: bool,
 ) -> Outcome:
     """`trials.key`, `trials.n` and `wanted` have one entry for each trial."""
@@ -67,23 +68,23 @@ def run_group(
     lengths = estimator.num_weights(trials.n)
     status = jnp.where(lengths >= LONGEST, Status.TOO_LONG.value, Status.OK.value)
     status = jnp.where(wanted, status, Status.SKIPPED.value).astype(jnp.int32)
-    folds = repeat(base.start_fold(estimator, dtype, _MAX_RECORDS), len(wanted))
+    folds = repeat(base.start_fold(estimator, dtype, tier.max_records), len(wanted))
     folds = folds._replace(done=status != 0, reading=folds.reading._replace(status=status))
 
     def refill(state: tuple) -> tuple:
         folds, buffer, computed = state
-        request = _grant(estimator, trials, folds, buffer_size)
+        request = _grant(estimator, trials, folds, tier.buffer_size)
         buffer, draws = fill_buffer(weights, request, buffer, lanes)
         rows = _Rows(key_words(trials.key), trials.n, folds, request)
         shared = (estimator, trials.stopping, buffer)
         if in_turn:
-            folds = as_one_kernel(_read_in_turn, rows, *shared)
+            folds = as_one_kernel(functools.partial(_read_in_turn, tier), rows, *shared)
         else:
-            folds = _read_in_step(rows, *shared)
+            folds = _read_in_step(tier, rows, *shared)
         share = request.length.astype(float) / request.length.sum()
         return folds, buffer, computed + share * draws * lanes
 
-    buffer = jnp.zeros(buffer_size + lanes, dtype)
+    buffer = jnp.zeros(tier.buffer_size + lanes, dtype)
     folds, _, computed = jax.lax.while_loop(
         lambda state: ~state[0].done.all(), refill, (folds, buffer, jnp.zeros(len(wanted)))
     )
@@ -91,21 +92,25 @@ def run_group(
     return Outcome(estimate, status, folds.reading.num_read, computed)
 
 
-def _read_in_turn(rows: _Rows, estimator: Estimator, stopping: Stopping, buffer: jax.Array) -> Fold:
+def _read_in_turn(
+    tier: Tier, rows: _Rows, estimator: Estimator, stopping: Stopping, buffer: jax.Array
+) -> Fold:
     def read(row: _Rows) -> Fold:
         trial = Trial(as_keys(row.words), row.n, stopping)
         fold = _try_shortcut(estimator, trial, row.fold, row.request, buffer)
-        return _read_buffer(estimator, trial, fold, row.request, buffer)
+        return _read_buffer(tier, estimator, trial, fold, row.request, buffer)
 
     return jax.lax.map(read, rows)
 
 
-def _read_in_step(rows: _Rows, estimator: Estimator, stopping: Stopping, buffer: jax.Array) -> Fold:
+def _read_in_step(
+    tier: Tier, rows: _Rows, estimator: Estimator, stopping: Stopping, buffer: jax.Array
+) -> Fold:
     def read(row: _Rows) -> Fold:
         trial = Trial(as_keys(row.words), row.n, stopping)
-        return _read_buffer(estimator, trial, row.fold, row.request, buffer)
+        return _read_buffer(tier, estimator, trial, row.fold, row.request, buffer)
 
-    if len(rows.n) <= FOLDS_IN_STEP or jax.default_backend() != "cpu":
+    if len(rows.n) <= FOLDS_IN_STEP or not is_cpu():
         return jax.vmap(read)(rows)
     return jax.lax.map(read, rows, batch_size=FOLDS_IN_STEP)
 
@@ -115,7 +120,10 @@ def _grant(estimator: Estimator, trials: Trial, folds: Fold, buffer_size: int) -
     asked = estimator.lookahead(first, estimator.num_weights(trials.n) - first)
     asked = jnp.where(folds.done, 0, jnp.minimum(asked, buffer_size))
     # All or nothing: part of a trial would be drawn again on its next pass.
-    count = jnp.where(jnp.cumsum(asked, dtype=jnp.int32) <= buffer_size, asked, 0)
+    fits = jnp.cumsum(asked, dtype=jnp.int32) <= buffer_size
+    if len(asked) * buffer_size >= 2**31:  # so that sum may have wrapped round
+        fits &= jnp.cumsum(asked, dtype=jnp.float32) <= 2 * buffer_size
+    count = jnp.where(fits, asked, 0)
     return Request(first, count, jnp.cumsum(count, dtype=jnp.int32) - count)
 
 
@@ -133,9 +141,9 @@ def _try_shortcut(
 
 
 def _read_buffer(
-    estimator: Estimator, trial: Trial, fold: Fold, own: Request, buffer: jax.Array
+    tier: Tier, estimator: Estimator, trial: Trial, fold: Fold, own: Request, buffer: jax.Array
 ) -> Fold:
-    fresh = base.start_fold(estimator, buffer.dtype, _MAX_RECORDS)
+    fresh = base.start_fold(estimator, buffer.dtype, tier.max_records)
 
     def place(fold: Fold) -> jax.Array:
         return base.next_position(estimator, trial, fold) - own.first
@@ -149,9 +157,22 @@ def _read_buffer(
             now = fold._replace(reading=reading)
             return base.read_weight(estimator, trial, now, buffer[own.offset + place(now)])
 
-        reading = jax.lax.while_loop(
-            lambda reading: can_read(fold._replace(reading=reading)), read_one, fold.reading
-        )
+        def read_one_block(reading: Reading) -> Reading:
+            now = fold._replace(reading=reading)
+            left = estimator.num_weights(trial.n) - reading.cursor
+            count = jnp.minimum(jnp.minimum(own.length - place(now), left), tier.block)
+            block = buffer[own.offset + place(now) + jnp.arange(tier.block)]
+            return read_block(estimator, trial, now, block, count)
+
+        def wants_more(reading: Reading) -> jax.Array:
+            return can_read(fold._replace(reading=reading))
+
+        def read_several(reading: Reading) -> Reading:
+            read = lambda _, old: select(wants_more(old), read_one(old), old)  # noqa: E731
+            return jax.lax.fori_loop(0, _READS_IN_ROUND_TRIP, read, reading)
+
+        read = read_one_block if tier.block else read_one if is_cpu() else read_several
+        reading = jax.lax.while_loop(wants_more, read, fold.reading)
         paused = fold._replace(reading=reading)
         return select(reading.wants_more, paused, base.close_pass(estimator, trial, paused, fresh))
 

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Key
 
+from jaxdice.core.devices import is_cpu
+from jaxdice.core.memory import memory_limit
 from jaxdice.core.pytrees import (
     PyTree,
     Scalar,
@@ -35,13 +37,14 @@ from jaxdice.estimators.base import (
     as_estimator,
     check_stopping,
 )
+from jaxdice.estimators.blocks import in_blocks
 from jaxdice.estimators.rbbce import averaged_rbbce
-from jaxdice.roulette.buffer import TrialWeights
-from jaxdice.roulette.group import FOLDS_IN_STEP, Outcome, folds_in_turn, run_group
+from jaxdice.roulette.buffer import TrialWeights, weight_dtype
+from jaxdice.roulette.group import Outcome, folds_in_turn, run_group
 from jaxdice.roulette.source import SharingSource, WeightSource, as_source, lanes_in_memory
+from jaxdice.roulette.tiers import FOLDS_IN_STEP, Tier, accelerator_tiers, cpu_tiers
 
-BUFFER_SIZE = 2**17
-_GROUP_SIZE = 4096  # times BUFFER_SIZE, this must fit an int32
+_USUAL_BATCH = 256  # taken for a batch size that is traced
 _MOST_COPIED = 4096  # numbers, from a job into each of its lanes
 
 
@@ -70,8 +73,9 @@ class _Jobs(NamedTuple):
 class _Shape(NamedTuple):
     num_trials: int
     lanes: int
-    buffer_size: int
     devices: tuple
+    memory: float | None = None  # of an accelerator, in bytes
+    lanes_per_trial: int | None = None  # so that a small job does not compute a card of idle lanes
 
 
 def reciprocal_z(
@@ -126,7 +130,11 @@ def reciprocal_z(
     method = _Method(sampler, estimator, stopping, jnp.asarray(batch_size, jnp.int32))
     method, params = forbid_gradient((method, params), GRADIENT_MESSAGE)
     lanes = chunk_size or lanes_in_memory(sampler, params, max_memory_gb)
-    shape = _Shape(int(num_trials or 1), int(lanes), BUFFER_SIZE, tuple(devices or ()))
+    shape = _Shape(int(num_trials or 1), int(lanes), tuple(devices or ()))
+    if not is_cpu():
+        batch = _USUAL_BATCH if isinstance(batch_size, jax.core.Tracer) else int(batch_size)
+        lanes_per_trial = chunk_size or 4 ** math.ceil(math.log(2 * batch, 4))
+        shape = shape._replace(memory=memory_limit(max_memory_gb), lanes_per_trial=lanes_per_trial)
     results = _run_one_job(shape, method, key, params, where)
     if len(shape.devices) > 1:
         # Devices that finish early must not wait inside a collective, which would time out.
@@ -205,7 +213,6 @@ def _run_trials(
 ) -> tuple[Signed, RouletteInfo]:
     """The trials with these numbers, of every job. Results have shape (trials, jobs)."""
     num_jobs = len(jobs.wanted)
-    total = len(numbers) * num_jobs
     number = jnp.repeat(numbers, num_jobs)
     job = jnp.tile(jnp.arange(num_jobs, dtype=jnp.int32), len(numbers))
     purposes = jnp.arange(3)[:, None]
@@ -214,37 +221,52 @@ def _run_trials(
     n = jax.vmap(method.stopping.sample)(as_keys(stopping_words))
     wanted = jobs.wanted[job] & (number < shape.num_trials)
 
-    num_groups = -(-total // _GROUP_SIZE)
-    group_size = -(-total // num_groups)
-    if group_size > FOLDS_IN_STEP:
-        group_size += -group_size % FOLDS_IN_STEP
-    in_turn = folds_in_turn(method.estimator, method.stopping)
-    needs_sorting = total > FOLDS_IN_STEP and not in_turn
-    order = jnp.argsort(jnp.where(wanted, -n, 1)) if needs_sorting else jnp.arange(total)
-    padded = jnp.pad(order, (0, num_groups * group_size - total), constant_values=total)
-
-    def run(members: jax.Array) -> Outcome:
-        rows = jnp.minimum(members, total - 1)
-        return run_group(
-            method.estimator,
-            Trial(as_keys(take(estimator_words, rows)), n[rows], method.stopping),
-            wanted[rows] & (members < total),
-            TrialWeights(
-                method.source,
-                jobs.prepared,
-                method.batch_size,
-                job[rows],
-                take(weight_words, rows),
-            ),
-            lanes=shape.lanes,
-            buffer_size=shape.buffer_size,
-            in_turn=in_turn,
-        )
-
-    outcome = jax.tree.map(
-        lambda leaf: jnp.zeros(total, leaf.dtype).at[order].set(leaf.ravel()[:total]),
-        jax.lax.map(run, padded.reshape(num_groups, group_size)),
-    )
+    trials = Trial(as_keys(estimator_words), n, method.stopping)
+    weights = TrialWeights(method.source, jobs.prepared, method.batch_size, job, weight_words)
+    outcome = _run_tiers(shape, method.estimator, trials, wanted, weights)
     num_samples = outcome.num_weights.astype(int) * method.batch_size
     info = RouletteInfo(num_samples, n, outcome.status, outcome.num_computed)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, num_jobs), (outcome.estimate, info))
+
+
+def _run_tiers(
+    shape: _Shape, estimator: Estimator, trials: Trial, wanted: jax.Array, weights: TrialWeights
+) -> Outcome:
+    total = len(wanted)
+    lanes = min(shape.lanes, total * (shape.lanes_per_trial or shape.lanes))
+    in_turn = folds_in_turn(estimator, trials.stopping)
+    if shape.memory is None:
+        tiers = cpu_tiers(total)
+    else:
+        blocked = in_blocks(estimator)
+        tiers = accelerator_tiers(total, shape.memory, has_blocks=blocked is not None)
+        estimator = blocked or estimator
+    lengths = jnp.where(wanted, estimator.num_weights(trials.n), 0)
+    needs_sorting = len(tiers) > 1 or (total > FOLDS_IN_STEP and not in_turn)
+    order = jnp.argsort(lengths) if needs_sorting else jnp.arange(total)
+
+    def run_tier(tier: Tier, first: Scalar, end: Scalar, outcome: Outcome) -> Outcome:
+        def run(group: jax.Array, outcome: Outcome) -> Outcome:
+            places = first + group * tier.group_size + jnp.arange(tier.group_size)
+            rows = order[jnp.minimum(places, total - 1)]
+            found = run_group(
+                estimator,
+                trials._replace(key=trials.key[rows], n=trials.n[rows]),
+                wanted[rows] & (places < end),
+                weights._replace(job=weights.job[rows], words=take(weights.words, rows)),
+                lanes=lanes,
+                tier=tier,
+                in_turn=in_turn,
+            )
+            rows = jnp.where(places < end, rows, total)
+            return jax.tree.map(lambda all, new: all.at[rows].set(new, mode="drop"), outcome, found)
+
+        return jax.lax.fori_loop(0, -(-(end - first) // tier.group_size), run, outcome)
+
+    blank = jnp.zeros(total, weight_dtype(weights, lanes))
+    counts = jnp.zeros(total, jnp.int32)
+    outcome = Outcome(Signed(blank, blank), counts, counts, jnp.zeros(total))
+    ends = [*((lengths <= tier.longest).sum() for tier in tiers[:-1]), total]
+    for tier, first, end in zip(tiers, [0, *ends], ends, strict=False):
+        outcome = run_tier(tier, first, end, outcome)
+    return outcome

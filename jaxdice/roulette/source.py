@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Key
 
+from jaxdice.core.devices import lanes_factor
 from jaxdice.core.errors import InputError
 from jaxdice.core.labels import is_pandas
 from jaxdice.core.memory import lanes_within, memory_limit
@@ -110,8 +111,7 @@ class WeightSource(abc.ABC):
 
     def lanes(self) -> int:
         """The number of lanes that fills a device, if its memory allows."""
-        # An accelerator needs far more lanes to fill it, and has no small cache to overflow.
-        return self.cpu_lanes() * (1 if jax.default_backend() == "cpu" else 64)
+        return self.cpu_lanes() * lanes_factor()
 
 
 class SharingSource(WeightSource):

@@ -8,7 +8,7 @@ import pytest
 import jaxdice
 from jaxdice import Status
 from jaxdice.estimators.rbbce import Rbbce
-from jaxdice.roulette import reciprocal
+from jaxdice.roulette import tiers
 from jaxdice.roulette.group import folds_in_turn
 from tests.support import z_score
 
@@ -109,7 +109,7 @@ def test_under_vmap_samples_really_computed_are_counted_and_few_are_wasted():
 @pytest.mark.slow
 def test_chunk_and_buffer_size_change_only_rounding(monkeypatch):
     usual, info = run(batch_size=3)
-    monkeypatch.setattr(reciprocal, "BUFFER_SIZE", 500)
+    monkeypatch.setattr(tiers, "BUFFER_SIZE", 500)
     assert np.sum(info.n > 1000) > 0  # so some trials outgrow the buffer, and are replayed
     small, small_info = run(batch_size=3, chunk_size=37)
     np.testing.assert_allclose(small.value(), usual.value(), rtol=1e-3, atol=1e-3)
