@@ -205,8 +205,8 @@ def fit_ising_network(
         ignore: columns that are not items.
         drop_incomplete: leave out respondents with a missing answer.
         missing_codes: the values that stand for a missing answer. `[]` says that there is none.
-        prior: by default logistic, with scale 6c for t_{i,c}, and 3 / sqrt(r_i r_j) for b_ij, where
-            r is an item's highest score.
+        prior: by default logistic, with scale 6 c r_i for t_{i,c} and 3 / (r_i r_j)**0.25 for b_ij,
+            where r is an item's highest score.
 
     Examples:
         >>> table = {"sad": [0, 0, 0, 1, 1, 1] * 20, "tired": [0, 0, 1, 0, 1, 1] * 20}

@@ -21,7 +21,7 @@ from tests.support import assert_matches, z_score
 
 TOPS = (2, 1, 3)
 THETA = np.array([-0.3, -1.5, -0.8, 0.2, -0.9, -2.6, 0.7, 0.4, -0.3])
-PRIOR_SCALES = np.array([6, 12, 6, 6, 12, 18, *(3 / np.sqrt([2, 6, 3]))])
+PRIOR_SCALES = np.array([12, 24, 6, 18, 36, 54, *(3 / np.power([2, 6, 3], 0.25))])
 
 
 def listed(tops):

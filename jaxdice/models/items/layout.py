@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 # A logistic prior moves an estimate by at most se / scale of its standard errors.
-_THRESHOLD_SCALE = 6.0  # for each point of the score
-_COUPLING_SCALE = 3.0  # of two binary items
+# These are for binary items.
+_THRESHOLD_SCALE = 6.0
+_COUPLING_SCALE = 3.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,9 +81,12 @@ class Layout:
         return arrays.where(scores > 0, x @ first == scores, (x @ first) * (x @ second))
 
     def prior_scales(self) -> np.ndarray:
-        """The sd of a score grows about as the root of its range, as a binomial's does."""
-        ranges = np.outer(self.tops, self.tops)[np.triu_indices(self.num_items, 1)]
-        return np.append(_THRESHOLD_SCALE * self.scores, _COUPLING_SCALE / np.sqrt(ranges))
+        """A coupling's falls slowly with the ranges, since answers may crowd into a few levels.
+        A threshold has to offset couplings times products of scores."""
+        tops = np.array(self.tops)
+        ranges = np.sqrt(np.outer(tops, tops))[np.triu_indices(self.num_items, 1)]
+        thresholds = _THRESHOLD_SCALE * self.scores * tops[self.owners]
+        return np.append(thresholds, _COUPLING_SCALE / np.sqrt(ranges))
 
     def prior_sds(self) -> np.ndarray:
         """Of the default prior up to 0.5.0, which the runs that were stored then keep."""
