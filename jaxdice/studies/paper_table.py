@@ -16,22 +16,9 @@ from jaxdice.posterior.compare import have_same_data
 from jaxdice.posterior.optimum import Optimum
 from jaxdice.posterior.result import Posterior
 from jaxdice.storage.atomic import as_csv
+from jaxdice.studies.latex import as_latex
 
 FORMATS = ("markdown", "latex", "csv")
-_IN_LATEX = {mark: "\\" + mark for mark in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    '"': r"\textquotedbl{}",
-    "`": r"\textasciigrave{}",
-    # At the start of a row, these would be options of the line break before it.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
 
 
 class _Fit(NamedTuple):
@@ -59,6 +46,8 @@ def table(
         fits: a `Posterior` or a point estimate, a list of them, or a dict of them by title.
         format: "markdown", "latex" or "csv". LaTeX needs the package booktabs. CSV has every digit.
         odds_ratios: by default, for models of networks and of items.
+        digits: the least decimals. A row gets more, if its interval's width needs them for as many
+            significant figures.
 
     Examples:
         >>> posterior = jaxdice.fit_ergm(jaxdice.florentine_business(), "edges")
@@ -157,14 +146,43 @@ class _Cells(NamedTuple):
     foot: dict[str, list[str]]
 
 
+def _decimals(value: float, figures: int) -> int:
+    """Those that show this many significant figures."""
+    return figures - 1 - int(f"{value:e}".partition("e")[2] or 0)
+
+
+def _number(value: float, digits: int, needed: int | None = None) -> str:
+    """With at least the `needed` decimals, whether or not it takes an exponent."""
+    if math.isnan(value):
+        return "n/a"
+    decimals = digits if needed is None else max(digits, needed)
+    if abs(value) >= 1e6 or (0 < abs(value) < 1e-6 and decimals > 6):
+        places = digits if needed is None else max(digits, needed - _decimals(value, 1))
+        return f"{value:.{places}e}"
+    return f"{value:z.{decimals}f}"
+
+
+def _interval(values: list[float], digits: int, *, is_ratio: bool) -> str:
+    """A coefficient's size follows its covariate's unit, so its interval sets the decimals."""
+    figures = max(digits, 1)
+    width = values[2] - values[1]
+    scale = width if 0 < width < math.inf else values[0]
+    needed = _decimals(scale, figures) if scale else 0
+    # A ratio is never zero, and its ends may differ by orders of magnitude.
+    each = [
+        max(needed, _decimals(x, figures)) if is_ratio and 0 < x < 10**-digits else needed
+        for x in values
+    ]
+    return "{} [{}, {}]".format(*map(_number, values, [digits] * 3, each))
+
+
 def _cells(parts: dict[str, _Fit], level: float, digits: int) -> _Cells:
     def number(value: float) -> str:
-        if math.isnan(value):
-            return "n/a"
-        return f"{value:.{digits}e}" if abs(value) >= 1e6 else f"{value:z.{digits}f}"
+        return _number(value, digits)
 
     def interval(*keys: str) -> Callable[[dict[str, float]], str]:
-        return lambda row: "{} [{}, {}]".format(*(number(row[key]) for key in keys))
+        is_ratio = "odds_ratio" in keys
+        return lambda row: _interval([row[key] for key in keys], digits, is_ratio=is_ratio)
 
     percent = f"{100 * level:g}%"
     kinds = {
@@ -205,21 +223,19 @@ def _markdown(cells: _Cells, note: str) -> str:
 
 
 def _latex(cells: _Cells, note: str) -> str:
-    def text(label: str) -> str:
-        escaped = "".join(_IN_LATEX.get(mark, mark) for mark in plain(label))
-        return re.sub(r"-(?=-)", "-{}", escaped)  # or two would make a dash
-
     def row(name: str, line: list[str]) -> str:
         numbers = (cell.replace("-", "$-$").replace("±", r"$\pm$") for cell in line)
-        return " & ".join([text(name), *numbers]) + r" \\"
+        return " & ".join([as_latex(name), *numbers]) + r" \\"
 
-    titles = [rf"\multicolumn{{{count}}}{{c}}{{{text(title)}}}" for title, count in cells.titles]
+    titles = [
+        rf"\multicolumn{{{count}}}{{c}}{{{as_latex(title)}}}" for title, count in cells.titles
+    ]
     width = len(cells.headings)
     lines = [
         rf"\begin{{tabular}}{{l{'r' * width}}}",
         r"\toprule",
         *[" & ".join(["", *titles]) + r" \\"] * any(title for title, _ in cells.titles),
-        " & ".join(["", *map(text, cells.headings)]) + r" \\",
+        " & ".join(["", *map(as_latex, cells.headings)]) + r" \\",
         r"\midrule",
         *(row(*entry) for entry in cells.body.items()),
         r"\midrule",
