@@ -13,8 +13,8 @@ LAYERS = {
     "jaxdice": """core estimators roulette annealing models draws forward plots posterior samplers
         gradients runs checking fitting predictive readers storage studies fits cli""",
     "jaxdice.models.ergm": """networks terms released formulas freedom naturals statistics standard
-        label_order advice exact sums measures dense sparse conditionals chains by_network model
-        building""",
+        label_order scopes advice exact sums measures dense sparse conditionals chains by_network
+        model building""",
     "jaxdice.fitting": """options problem standard plan scores stand_in locate weights sampling
         freezing anchoring slopes ascent routes reports checks ahead driver maximised optimise
         tuning""",

@@ -1,5 +1,6 @@
 """Posterior-predictive goodness of fit: the data beside data simulated from the posterior."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,11 @@ from jaxdice.core.text import plain, table
 from jaxdice.forward.chains import simulated
 from jaxdice.models.model import Model, read_data, require_model
 from jaxdice.models.parts.report import Labelled, Measure
+from jaxdice.posterior.misfit import misfit_lines
 from jaxdice.posterior.result import Posterior
 from jaxdice.predictive.parameters import require_origin, thetas_of
 
 DEFAULT_DRAWS = 128
-_TIMES = 8  # autocorrelation times, in each chain
 _LEVELS = [0.025, 0.25, 0.5, 0.75, 0.975]
 _ROUNDING = 1e-6  # relative: values that are closer than this are equal
 
@@ -66,7 +67,7 @@ class GoodnessOfFit(dict[str, Comparison]):
             tables.append(
                 table([{plain(row.pop("measure")): row.pop("value"), **row} for row in rows])
             )
-        return "\n\n".join(tables)
+        return "\n\n".join(filter(None, [*tables, "\n".join(misfit_lines(self.record()))]))
 
 
 def goodness_of_fit(
@@ -111,8 +112,10 @@ def goodness_of_fit(
     time = getattr(posterior, "details", {}).get("autocorrelation_sweeps") or 0
     state, missing = read_data(model, data)
     rng = np.random.default_rng(seed)
-    draws = simulated(model, thetas, rng, state, max(sweeps, int(_TIMES * time))).states
-    states = [np.asarray(state), *draws]
+    simulation = simulated(model, thetas, rng, state, sweeps, time)
+    for doubt in simulation.doubts:
+        warnings.warn(doubt, stacklevel=2)
+    states = [np.asarray(state), *simulation.states]
     if missing is not None:  # like for like
         states = list(map(missing.as_observed, states))
     return GoodnessOfFit({name: _compared(own, states) for name, own in measures.items()})

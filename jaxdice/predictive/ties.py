@@ -23,7 +23,7 @@ _FEWEST_IMPUTATIONS = 100
 class _Chances(NamedTuple):
     dyads: Dyads
     thetas: Thetas
-    blocks: Iterator[np.ndarray]  # (dyads, draws), in the order of the dyads
+    blocks: Iterator[np.ndarray]  # of log-odds, (dyads, draws), in the order of the dyads
 
 
 def tie_probabilities(
@@ -53,7 +53,7 @@ def tie_probabilities(
     import pandas
 
     dyads, _, blocks = _chances(model, data, posterior, level, num_draws, seed)
-    mean, low, high = np.hstack([_summary(block, level) for block in blocks])
+    mean, low, high = np.hstack([_summary(expit(block), level) for block in blocks])
     columns = {"from": dyads.tails, "to": dyads.heads, "tie": dyads.ties}
     return pandas.DataFrame(columns | {"probability": mean, "low": low, "high": high})
 
@@ -70,7 +70,10 @@ def marginal_effects(
     """A DataFrame of average marginal effects, with a row for each coefficient.
 
     Each is the slope of a tie's probability, given the rest, in that term's change statistic,
-    averaged over the free dyads (Duxbury 2023). The arguments are those of `tie_probabilities`.
+    averaged over the dyads at risk (Duxbury 2023), whose number is in `dyads`. Those are the free
+    ones that no bound on degrees settles. Under an operator, they are only those that it shows to
+    the term: for `Persist`, the ties of the wave before. The arguments are those of
+    `tie_probabilities`.
 
     Examples:
         >>> network = jaxdice.florentine_business()
@@ -82,11 +85,21 @@ def marginal_effects(
     import pandas
 
     dyads, thetas, blocks = _chances(model, data, posterior, level, num_draws, seed)
-    slopes = sum((block * (1 - block)).sum(axis=0) for block in blocks) / len(dyads.ties)
-    summary = _summary(thetas.values.T * slopes, level)
+    masks = dyads.at_risk or [np.ones(len(dyads.ties), bool)] * len(thetas.names)
+    totals, counts = np.zeros((2, *thetas.values.T.shape))
+    start = 0
+    for block in blocks:
+        at_risk = np.array([mask[start : start + len(block)] for mask in masks], float)
+        odds = np.exp(-np.abs(block))  # exactly zero where a bound settles the dyad
+        totals += at_risk @ (odds / (1 + odds) ** 2)
+        counts += at_risk @ (odds > 0)
+        start += len(block)
+    with np.errstate(invalid="ignore"):  # with no dyad at risk, there is no effect
+        summary = _summary(thetas.values.T * totals / counts, level)
     frame = pandas.DataFrame(
         summary.T, pandas.Index(thetas.names, name="parameter"), ["effect", "low", "high"]
     )
+    frame["dyads"] = counts.mean(axis=1).round().astype(int)
     return frame.drop(frame.index[model.decays()])
 
 
@@ -117,11 +130,11 @@ def _chances(model: Model, data: Any, given: Any, level: float, count: int, seed
     for doubt in imputed.doubts:
         warnings.warn(doubt, stacklevel=3)
     pairs = zip(imputed.states, dyads.naturals(thetas.values), strict=True)
-    chances = np.column_stack([expit(dyads.changes(own) @ naturals) for own, naturals in pairs])
-    return _Chances(dyads, thetas, iter([chances]))
+    log_odds = np.column_stack([dyads.changes(ties) @ naturals for ties, naturals in pairs])
+    return _Chances(dyads, thetas, iter([log_odds]))
 
 
 def _in_blocks(changes: np.ndarray, naturals: np.ndarray) -> Iterator[np.ndarray]:
     size = max(_VALUES_AT_ONCE // len(naturals), 1)
     for start in range(0, len(changes), size):
-        yield expit(changes[start : start + size] @ naturals.T)
+        yield changes[start : start + size] @ naturals.T

@@ -2,10 +2,13 @@
 
 import csv
 import io
+import re
 
 import networkx as nx
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import expit
 
@@ -80,6 +83,58 @@ def test_a_bound_forbids_the_ties_that_would_break_it():
     model = jaxdice.ergm(ties, "edges", constraints="bd(maxout=1)")
     found = jaxdice.tie_probabilities(model, ties, [0.0])
     np.testing.assert_allclose(found["probability"], [0.5, 0, 0.5, 0.5, 0.5, 0.5], atol=1e-9)
+
+
+def test_a_marginal_effect_leaves_out_the_dyads_that_cannot_change():
+    ties = jaxdice.as_network(graph(4, "01", True), directed=True, attributes={"g": [0, 0, 1, 1]})
+    gaps = np.where(graph(4, "23", True), np.nan, ties.adjacency)
+    for data, formula, options, count in (
+        (ties, "edges", {"constraints": "bd(maxout=1)"}, 10),
+        (ties, "edges + offset(absdiff('g'))", {"offset": -np.inf}, 4),
+        (jaxdice.as_network(gaps, directed=True), "edges", {}, 12),  # unseen, but at risk
+    ):
+        effects = jaxdice.marginal_effects(jaxdice.ergm(data, formula, **options), data, [-1.0])
+        assert effects.loc["edges", "dyads"] == count
+        assert effects.loc["edges", "effect"] == pytest.approx(-expit(1) * expit(-1))
+
+
+def test_a_gross_misfit_is_printed_and_a_true_model_has_none():
+    rng = np.random.default_rng(0)
+    theta = posterior_of(edges=-2 + 1e-4 * NORMAL)
+
+    def printed(chances):
+        ties = np.triu(rng.random((40, 40)) < chances, 1)
+        return repr(
+            jaxdice.goodness_of_fit(jaxdice.ergm(ties | ties.T, "edges"), ties | ties.T, theta)
+        )
+
+    assert "misfit" not in printed(expit(-2))
+    half = np.arange(40) < 20
+    assert "not reproduce the degree. At 0, the data have 20," in printed(
+        0.48 * np.outer(half, half)
+    )
+
+
+@given(st.integers(-14, 9), st.floats(-30, 30))
+def test_the_table_resolves_an_interval_in_any_unit(power, centre):
+    values = (centre + NORMAL) * 10.0**power
+    cell = jaxdice.table(posterior_of(x=values)).splitlines()[2].split("|")[2]
+    printed = [float(x) for x in re.split(r"[ \[\],]+", cell) if x]
+    wanted = [values.mean(), *np.quantile(values, [0.025, 0.975])]
+    np.testing.assert_allclose(printed, wanted, 0, 0.06 * 10.0**power)
+
+
+def test_the_table_shows_small_effects_and_small_odds_ratios():
+    fit = posterior_of(elevation=0.00052 + 0.00008 * NORMAL, edges=-6 + NORMAL[::-1])
+    lines = jaxdice.table(fit, odds_ratios=True).splitlines()
+    assert "| 0.00052 [0.00036, 0.00068] | 1.00052 [1.00036, 1.00068] |" in lines[2]
+    assert "| -6.00 [-7.96, -4.04] | 0.0025 [0.00035, 0.018] |" in lines[3]
+
+
+def test_latex_has_only_what_its_default_encoding_has():
+    text = jaxdice.table(posterior_of(**{"a\"b''Wałęsa β≥1": NORMAL}), format="latex")
+    wanted = r"a\texttt{\char34}b'{}'Wał{\fontencoding{T1}\selectfont\k{e}}sa \ensuremath{\beta}"
+    assert wanted in text
 
 
 def test_the_table_has_intervals_odds_ratios_and_signs():

@@ -49,6 +49,7 @@ class NodeSet:
     second_mode: tuple[bool, ...] | None
     layout: str = ""  # a fingerprint of a stack's networks, and of a panel's earlier waves
     origin: Network | None = None  # from which simulations start. It is not compared
+    scopes: tuple = ()  # of the parameters, for marginal effects. Nor are they
 
     @classmethod
     def of(cls, network: Network, attributes: Watched, covariates: Watched) -> "NodeSet":
