@@ -170,7 +170,7 @@ def _interval(values: list[float], digits: int, *, is_ratio: bool) -> str:
     needed = _decimals(scale, figures) if scale else 0
     # A ratio is never zero, and its ends may differ by orders of magnitude.
     each = [
-        max(needed, _decimals(x, figures)) if is_ratio and 0 < x < 10**-digits else needed
+        max(needed, _decimals(x, figures)) if is_ratio and 0 < x < 10**-digits / 2 else needed
         for x in values
     ]
     return "{} [{}, {}]".format(*map(_number, values, [digits] * 3, each))
