@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxdice.annealing.chain import LEGS, Chain, Journey, travel
+from jaxdice.core.devices import device_count, placed
 from jaxdice.core.pytrees import PyTree, take
 from jaxdice.core.runtime import idle_cores
 from jaxdice.core.sharding import map_rows, map_rows_on_cores, row_seeds
@@ -36,6 +37,11 @@ class ChainRunner(abc.ABC):
     @abc.abstractmethod
     def sweep_cost(self) -> float:
         """Roughly the nanoseconds that one walker's sweep takes."""
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether a sweep is few steps of much work. If not, it is quicker on the host's cores."""
+        return False
 
     def parameters(self, thetas: np.ndarray) -> np.ndarray:
         """The chain's own. Unless they are linear in theta, override `scores` too."""
@@ -145,7 +151,8 @@ class ChainRunner(abc.ABC):
         padding = [(0, 0), (0, LEGS - legs)]
         sweeps = np.pad(np.broadcast_to(sweeps, (count, legs)).astype(np.int32), padding)
         stops = np.pad(stops, [*padding, (0, 0)], mode="edge").astype(float)
-        journey = self.compute((row_seeds(rng, count), walkers, stops, sweeps), exact)
+        with placed(self.is_wide):
+            journey = self.compute((row_seeds(rng, count), walkers, stops, sweeps), exact)
         kept = (slice(None), slice(legs))
         weights, summaries = take((journey.log_weights.astype(float), journey.summaries), kept)
         return Journey(journey.walkers, weights, summaries)
@@ -155,7 +162,7 @@ class ChainRunner(abc.ABC):
         sweeps = rows[-1]
         lanes = self.chain.lanes()
         threads = min(idle_cores(), WALKERS // lanes) if self.chain.keeps_to_one_core() else 1
-        devices = jax.device_count() * threads
+        devices = device_count() * threads
         unit = devices * lanes
         size = -(-WALKERS // unit) * unit
         turn, device = np.divmod(np.arange(len(sweeps)), devices)

@@ -11,9 +11,11 @@ from typing import Any
 import jax
 
 _CORES_OF_UNKNOWN_DEVICE = 64
+_WORTH_COMPILING = 6e10  # nanoseconds of one core; less would not repay a second compilation
 _PLATFORMS = {"cuda": "gpu", "rocm": "gpu"}
 # Inside `on_host`, the default device of the code around it, in a tuple since that may be `None`.
 _SET_ASIDE: contextvars.ContextVar[tuple] = contextvars.ContextVar("set_aside", default=())
+_NAMES: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("names", default=None)
 
 
 def platform() -> str:
@@ -64,17 +66,36 @@ def on_host() -> Iterator[None]:
         _SET_ASIDE.reset(token)
 
 
-def placed(is_wide: bool) -> contextlib.AbstractContextManager:
+@contextlib.contextmanager
+def placed(is_wide: bool) -> Iterator[None]:
     """Wide work goes to the accelerator, if there is one, and all else to the host."""
-    if not is_wide:
-        return on_host()
-    return jax.default_device(*_SET_ASIDE.get()) if _SET_ASIDE.get() else contextlib.nullcontext()
+    around = _SET_ASIDE.get() or (jax.config.values["jax_default_device"],)
+    with jax.default_device(*around) if is_wide else on_host():
+        if (names := _NAMES.get()) is not None:
+            names.add(device_name())
+        yield
+
+
+def pays_for_accelerator(nanoseconds: float) -> bool:
+    """Whether wide work that would take one core this long, over a whole run, should go there."""
+    return has_accelerator() and nanoseconds >= _WORTH_COMPILING
+
+
+@contextlib.contextmanager
+def noting_devices(names: set[str]) -> Iterator[None]:
+    """The name of each device that computes in here is added to `names`."""
+    names.add(device_name())
+    token = _NAMES.set(names)
+    try:
+        yield
+    finally:
+        _NAMES.reset(token)
 
 
 def device_name() -> str:
-    """For a summary, as in "NVIDIA H100" or "2 x cpu"."""
+    """For a summary, as in "CPU" or "2 x NVIDIA H100". A CPU's devices are only its cores."""
     kind = local_devices()[0].device_kind
-    return kind if device_count() == 1 else f"{device_count()} x {kind}"
+    return "CPU" if is_cpu() else kind if device_count() == 1 else f"{device_count()} x {kind}"
 
 
 def _host() -> Any:

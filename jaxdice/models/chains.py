@@ -12,6 +12,7 @@ import numpy as np
 from jaxdice.annealing.chain import Chain
 from jaxdice.annealing.runner import WALKERS, ChainRunner
 from jaxdice.annealing.schedule import schedule
+from jaxdice.core.devices import device_count, is_cpu, placed
 from jaxdice.core.memory import lanes_within, memory_limit
 from jaxdice.core.pytrees import PyTree, full_precision, pytree, static, take
 from jaxdice.core.random_bits import subkey
@@ -20,6 +21,7 @@ from jaxdice.models.model import Model
 from jaxdice.roulette.source import WeightSource, one_state_each
 
 _CPU_LANES = 8
+_WIDE_SWEEP = 5e5  # nanoseconds, against some 25,000 for a GPU's kernels and round trip
 
 
 @pytree
@@ -73,8 +75,9 @@ class ModelRunner(ChainRunner):
             rows = (np.zeros((lanes, 2), np.uint32), np.tile(theta, (lanes, 1)))
             return _trunks((chain, source), rows)
 
-        wanted = _CPU_LANES if jax.default_backend() == "cpu" else WALKERS
-        width = lanes_within(memory_limit(max_memory_gb), wanted, compute)
+        with placed(_is_wide(model)):
+            wanted = _CPU_LANES if is_cpu() else WALKERS
+            width = lanes_within(memory_limit(max_memory_gb), wanted, compute)
         drawn = jax.eval_shape(lambda: compute(1))[1]
         data = jax.tree.map(lambda x, like: np.asarray(x, like.dtype), data, drawn)
         return cls(dataclasses.replace(chain, width=width), data)
@@ -86,6 +89,10 @@ class ModelRunner(ChainRunner):
     @property
     def sweep_cost(self) -> float:
         return self.chain.model.sweep_cost()
+
+    @property
+    def is_wide(self) -> bool:
+        return _is_wide(self.chain.model)
 
     @functools.cached_property
     def _source(self) -> Callable[[int], WeightSource]:
@@ -103,8 +110,9 @@ class ModelRunner(ChainRunner):
     ) -> tuple[np.ndarray, PyTree]:
         shared = (self.chain, self._source(sweeps))
         rows = (row_seeds(rng, len(thetas)), thetas)
-        size = jax.device_count() * self.chain.width
-        log_weights, walkers = map_batches(_trunks, shared, rows, size)
+        with placed(self.is_wide):
+            size = device_count() * self.chain.width
+            log_weights, walkers = map_batches(_trunks, shared, rows, size)
         return log_weights.astype(float), walkers
 
     def fit_trunks(
@@ -141,6 +149,10 @@ class ModelRunner(ChainRunner):
 
     def _with_model(self, model: Model) -> Self:
         return dataclasses.replace(self, moves=dataclasses.replace(self.chain, model=model))
+
+
+def _is_wide(model: Model) -> bool:
+    return model.sweep_cost() >= _WIDE_SWEEP
 
 
 @full_precision

@@ -48,6 +48,7 @@ class Pooling:
             values are unbiased.
         round_bits: each state is chosen from among 2**round_bits runs of AIS.
         pass_bits: each observation gets 2**pass_bits times `states_in_a_pass`.
+        width: passes, or blocks of observations, that are drawn at once. It changes only rounding.
     """
 
     model: Model
@@ -57,6 +58,7 @@ class Pooling:
     round_bits: Scalar
     pass_bits: Scalar
     unravel: Callable[[Any], PyTree] = static()
+    width: int = static(default=1)
 
     def groups(self, thetas: jax.Array) -> list[Group]:
         """Their parameters have leading axes of observations, and then of thetas."""
@@ -91,29 +93,39 @@ def _by_block(
     size = states_in_a_pass(group.size)
     count = jax.tree.leaves(group.params)[0].shape[1]
     axis = None if group.is_shared else 0
+    blocks = _blocks(group.size)
+    passes = max(pooling.width // len(blocks), 1)  # at once
 
     def of_block(observations: jax.Array) -> jax.Array:
         rows = 0 if group.is_shared else jnp.minimum(observations, group.size - 1)
         anchors, own_offsets, params = take((anchored.params, offsets, group.params), rows)
 
-        def add_pass(number: jax.Array, total: jax.Array) -> jax.Array:
+        def of_pass(number: jax.Array) -> jax.Array:
             def of_one(key: jax.Array, anchors: PyTree, offsets: jax.Array, params: PyTree) -> Any:
                 place = (number, pooling.pass_bits)
                 pool = draw_pass(pooling, group.model, key, anchors, offsets, size, place)[:2]
                 at_each = jax.vmap(log_terms, (None, 0, None, None), 1)
                 return log_mean_exp(at_each(group.model, params, take(anchors, 0), pool))
 
-            found = jax.vmap(of_one, (0, axis, axis, axis))(
+            return jax.vmap(of_one, (0, axis, axis, axis))(
                 subkey(key, observations), anchors, own_offsets, params
             )
-            return jnp.logaddexp(total, found.astype(total.dtype))
+
+        def add_passes(turn: jax.Array, total: jax.Array) -> jax.Array:
+            if passes == 1:
+                return jnp.logaddexp(total, of_pass(turn).astype(total.dtype))
+            numbers = turn * passes + jnp.arange(passes, dtype=turn.dtype)
+            found = jax.vmap(of_pass)(numbers).astype(total.dtype)
+            is_wanted = (numbers < 1 << pooling.pass_bits)[:, None, None]
+            return jnp.logaddexp(total, logsumexp(found, axis=0, where=is_wanted))
 
         start = jnp.full((len(observations), count), -jnp.inf)
-        totals = jax.lax.fori_loop(0, 1 << pooling.pass_bits, add_pass, start)
+        totals = jax.lax.fori_loop(0, -(-(1 << pooling.pass_bits) // passes), add_passes, start)
         means = totals - pooling.pass_bits * np.log(2)
         return jnp.where((observations < group.size)[:, None], means, 0).sum(axis=0)
 
-    return jax.lax.map(of_block, _blocks(group.size))
+    at_once = min(pooling.width, len(blocks))
+    return jax.lax.map(of_block, blocks, batch_size=at_once if at_once > 1 else None)
 
 
 @full_precision

@@ -2,12 +2,17 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
+import timeit
 
 import jax
+import jax.numpy as jnp
 
 from jaxdice.core.deadline import guarded_by
+from jaxdice.core.devices import device_count, is_cpu, lanes_factor, on_host
 from jaxdice.core.errors import RefusalError
+from jaxdice.core.random_bits import threefry
 from jaxdice.core.sharding import from_first_host
 from jaxdice.core.text import duration
 from jaxdice.runs.journal import Journal
@@ -51,5 +56,18 @@ class Budget:
 
 def predicted_seconds(nanoseconds: float) -> float:
     """For work counted in `Model.sweep_cost`, before any of it has been timed."""
-    speed = jax.device_count() * (1 if jax.default_backend() == "cpu" else 20)
-    return nanoseconds * 1e-9 / speed
+    return nanoseconds * 1e-9 / (device_count() * (1 if is_cpu() else _speed_over_a_core()))
+
+
+@functools.cache
+def _speed_over_a_core() -> float:
+    """Of an accelerator, measured at drawing random bits, which is much of any sweep."""
+
+    def seconds_per_word(count: int) -> float:
+        words = (jnp.arange(count, dtype=jnp.uint32),) * 2
+        draw = functools.partial(threefry, words, 0, 0)
+        return min(timeit.repeat(lambda: jax.block_until_ready(draw()), number=1, repeat=4)) / count
+
+    on_device = seconds_per_word(2**14 * lanes_factor())
+    with on_host():
+        return float(from_first_host(seconds_per_word(2**14) / on_device))

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxdice.core.devices import device_name, noting_devices
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree
 from jaxdice.core.sharding import from_first_host
@@ -44,6 +45,7 @@ class Journal:
         self._counts: collections.Counter[str] = collections.Counter()
         self._waiting: dict[StepName, bool] = {}  # stored and not yet reached: does it hold draws?
         self._records: dict[StepName, Record] = {}
+        self._devices: set[str] = set()
         self._clock = _clocks()
         self._stepped = time.perf_counter()
 
@@ -61,7 +63,8 @@ class Journal:
                 del self._waiting[stale]
                 self.discard(stale)
             rng = np.random.default_rng([self.seed, zlib.crc32(stage.name.encode()), *name[1:], 1])
-            record = {key: np.asarray(value) for key, value in compute(rng).items()}
+            with noting_devices(self._devices):
+                record = {key: np.asarray(value) for key, value in compute(rng).items()}
             seconds, compiling = from_first_host(_clocks() - self._clock)
             record |= {"seconds": np.asarray(seconds), "compiling_seconds": np.asarray(compiling)}
             self.store(name, record, stage.holds_draws)
@@ -77,6 +80,11 @@ class Journal:
     def seconds_since_step(self) -> float:
         """On this host. They are not yet in `elapsed`."""
         return time.perf_counter() - self._stepped
+
+    @property
+    def device(self) -> str:
+        """The names of all that have computed a step in this process."""
+        return " and ".join(sorted(self._devices)) or device_name()
 
     @property
     def has_draws(self) -> bool:

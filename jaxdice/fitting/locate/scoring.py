@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdice.annealing.runner import WALKERS
+from jaxdice.core.devices import placed
 from jaxdice.draws.series import longest_time, transient
 from jaxdice.fitting.locate.located import Located, first_ensemble, locate_each
 from jaxdice.fitting.locate.phases import has_far_phase, require_one_phase
@@ -61,7 +62,8 @@ def by_scoring(problem: Problem, budget: Budget) -> Located:
 
 def _climb(problem: Problem, budget: Budget) -> Located:
     journal = budget.journal
-    sweep_seconds = predicted_seconds(problem.runner.sweep_cost)
+    with placed(problem.runner.is_wide):
+        sweep_seconds = predicted_seconds(problem.runner.sweep_cost)
     budget.require(_LEAST_TIMES * sweep_seconds / 2, "the warm-up")
     first = journal.step(_SCORING, functools.partial(first_ensemble, problem))
     start = first["mean"] if problem.allows(first["mean"]) else first["thetas"][0]

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxdice.core.devices import is_cpu, placed
 from jaxdice.core.errors import RefusalError
-from jaxdice.core.pytrees import PyTree
+from jaxdice.core.pytrees import PyTree, take
 from jaxdice.core.sharding import map_rows, row_seeds, seed_keys
 from jaxdice.draws.draws import Draws
 from jaxdice.draws.verdict import count_statuses
@@ -29,6 +30,7 @@ _ADAPTING = Stage("adapting the chains", 1)
 _TUNED_CHAINS = 16
 _TUNING_ROUNDS = 5
 _ACCEPTANCE = 0.22
+_STEPS_AHEAD = 16  # at that rate, one of them is accepted 98 times in 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Chains(Sampler):
     length: float = np.inf  # in all
     burn_in: int = 0
     origin: tuple[Mixture, np.ndarray] | None = None  # from which `tuned_chains` began
+    is_wide: bool = False  # whether a step has enough samples for an accelerator
     method = "mcmc"
     stage = CHAIN_DRAWS
 
@@ -51,7 +54,10 @@ class Chains(Sampler):
         last = trials.last
         states = self.states if last is None else from_record(last, self.states)
         seeds = row_seeds(rng, len(states.sign) * self.block).reshape(-1, self.block, 2)
-        states, trace = map_rows(_advance, self.algorithm, (seeds, states))
+        with placed(self.is_wide):
+            looks_ahead = not is_cpu() and isinstance(self.algorithm, PseudoMarginalMh)
+            advance = _advance_ahead if looks_ahead else _advance
+            states, trace = map_rows(advance, self.algorithm, (seeds, states))
         kept = int(min(self.block, self.length - trials.steps * self.block))
         theta, sign, accepted, status, num_samples = (values[:, :kept] for values in trace)
         return as_record(states) | {
@@ -143,12 +149,40 @@ def _init(algorithm: Any, rows: tuple) -> PyTree:
     return jax.vmap(algorithm.init)(rows[1], seed_keys(rows[0]))
 
 
+def _step(algorithm: Any, key: jax.Array, state: Any) -> tuple[PyTree, tuple]:
+    """The next state, and its row of the trace."""
+    state, info = algorithm.step(key, state)
+    return state, (ravel_pytree(state.position)[0], state.sign, *info)
+
+
 def _advance(algorithm: Any, rows: tuple) -> tuple:
     def step(states: PyTree, keys: jax.Array) -> tuple:
-        states, info = jax.vmap(algorithm.step)(keys, states)
-        flat = jax.vmap(lambda position: ravel_pytree(position)[0])(states.position)
-        return states, (flat, states.sign, *info)
+        return jax.vmap(_step, (None, 0, 0))(algorithm, keys, states)
 
-    trace: tuple
     states, trace = jax.lax.scan(step, rows[1], seed_keys(rows[0]).T)
     return states, jax.tree.map(lambda values: values.swapaxes(0, 1), trace)
+
+
+def _advance_ahead(algorithm: PseudoMarginalMh, rows: tuple) -> tuple:
+    """The same draws. Several steps are worked out at once, each as if those before it were
+    rejected, and all up to the first accepted one are kept (Brockwell 2006)."""
+
+    def of_chain(keys: jax.Array, state: PyTree) -> tuple:
+        def advance(carry: tuple) -> tuple:
+            done, state, trace = carry
+            steps = done + jnp.arange(_STEPS_AHEAD)
+            ahead = keys[jnp.minimum(steps, len(keys) - 1)]
+            states, found = jax.vmap(_step, (None, 0, None))(algorithm, ahead, state)
+            _, _, is_accepted, *_ = found
+            last = jnp.argmax((is_accepted | (steps >= len(keys) - 1)).at[-1].set(True))
+            # The rows after `last` are written again on the next turn.
+            trace = jax.tree.map(lambda all, new: all.at[steps].set(new, mode="drop"), trace, found)
+            return done + last + 1, take(states, last), trace
+
+        _, row = jax.eval_shape(_step, algorithm, keys[0], state)
+        blank = jax.tree.map(lambda x: jnp.zeros((len(keys), *x.shape), x.dtype), row)
+        return jax.lax.while_loop(lambda carry: carry[0] < len(keys), advance, (0, state, blank))[
+            1:
+        ]
+
+    return jax.vmap(of_chain)(seed_keys(rows[0]), rows[1])

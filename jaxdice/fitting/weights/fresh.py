@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxdice.annealing.schedule import Schedule
+from jaxdice.core.devices import pays_for_accelerator, placed
 from jaxdice.core.errors import RefusalError
 from jaxdice.core.pytrees import full_precision, pytree, static
 from jaxdice.core.sharding import row_seeds
@@ -33,6 +34,7 @@ _LONGEST_ROW = 128  # weights; a longer trial takes several rows
 _REPEATS = 8
 _BULK = 4.0  # in log posterior density
 _WEIGHTS_PER_EFFECTIVE_DRAW = 4  # the roulette's extra ones, and uneven importance
+_WEIGHTS_IN_A_FIT = 1000 * _WEIGHTS_PER_EFFECTIVE_DRAW
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,7 +119,9 @@ class FreshWeights(Weights):
         nearest = np.cumsum(is_used) - 1
         rows = (row_seeds(rng, total), thetas[nearest], lengths[nearest] * is_used)
         batches = _Batches(self.source, np.int32(self.effort.batch_size), problem.max_memory_gb)
-        return problem.in_batches(_draw, batches, rows, problem.round_size)[places]
+        work = self.effort.cost * problem.model.sweep_cost() * _WEIGHTS_IN_A_FIT
+        with placed(pays_for_accelerator(work)):
+            return problem.in_batches(_draw, batches, rows, problem.round_size)[places]
 
 
 @pytree

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 from jaxdice.annealing.schedule import Schedule, schedule
+from jaxdice.core.devices import device_count, is_cpu, lanes_factor, pays_for_accelerator, placed
+from jaxdice.core.memory import lanes_within, memory_limit
 from jaxdice.core.sharding import map_batches, row_seeds
 from jaxdice.draws.verdict import LONGER_ANNEALING, MIN_TRIALS, MISSED_MODES
 from jaxdice.fitting.problem import Problem, UnsuitableError
@@ -52,7 +54,33 @@ class PoolWeights(Weights):
 
     def by_block(self, rng: np.random.Generator, thetas: np.ndarray) -> np.ndarray:
         rows = (row_seeds(rng, len(thetas)), thetas)
-        return map_batches(pooled_log_weights, self.pooling, rows, jax.device_count()).astype(float)
+        with placed(pays_for_accelerator(self._work * MIN_TRIALS * WEIGHTS_PER_TRIAL)):
+            pooling = self.pooling if is_cpu() else self._wide_pooling
+            return map_batches(pooled_log_weights, pooling, rows, device_count()).astype(float)
+
+    @property
+    def _work(self) -> float:
+        """Roughly the nanoseconds that one core takes to draw a weight."""
+        pooling = self.pooling
+        sweeps = int(pooling.schedule.sweeps) + 1 << int(pooling.round_bits + pooling.pass_bits)
+        return sweeps * sum(
+            group.size * states_in_a_pass(group.size) * group.model.sweep_cost()
+            for group in self.problem.groups
+        )
+
+    @functools.cached_property
+    def _wide_pooling(self) -> Pooling:
+        """As wide as fills the accelerator, if its memory allows."""
+        thetas = np.zeros((1, self.thetas_per_trial, len(self.problem.start)))
+
+        def compute(width: int) -> jax.Array:
+            pooling = dataclasses.replace(self.pooling, width=width)
+            return pooled_log_weights(pooling, (np.zeros((1, 2), np.uint32), thetas))
+
+        # A pass has eight times the lanes of a core's usual chunk.
+        wanted = max(lanes_factor() // 8, 1)
+        width = lanes_within(memory_limit(self.problem.max_memory_gb), wanted, compute)
+        return dataclasses.replace(self.pooling, width=width)
 
     def lengthened(self) -> Self:
         """Where there is no annealing, sweeps would only disturb the even spread of the states,

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxdice.annealing.chain import Chain
-from jaxdice.annealing.runner import WALKERS
 from jaxdice.core.pytrees import pytree
 from jaxdice.core.random_bits import Words, key_words
 from jaxdice.core.scalar_loops import as_one_kernel, has_fast_scalar_loops
@@ -17,7 +16,7 @@ from jaxdice.models.ergm.dense.structure import Structure
 from jaxdice.models.ergm.terms.dyads import Dyad
 
 _BOLDNESS = 1.8  # at 2, a dyad with even odds would change in every sweep
-_CPU_LANES = 16
+_LANES = 16
 
 
 @pytree
@@ -27,7 +26,7 @@ class Scan(Chain):
     structure: Structure
 
     def lanes(self) -> int:
-        return _CPU_LANES if jax.default_backend() == "cpu" else WALKERS
+        return _LANES
 
     def keeps_to_one_core(self) -> bool:
         return True

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdice.annealing.chain import Chain
-from jaxdice.annealing.runner import WALKERS
+from jaxdice.core.devices import on_host
 from jaxdice.core.pytrees import at, pytree, repeat, static, take
 from jaxdice.core.random_bits import Words, key_words, threefry
 from jaxdice.core.scalar_loops import as_one_kernel, has_fast_scalar_loops
@@ -33,7 +33,7 @@ from jaxdice.models.ergm.terms.local_terms import LocalTerm, shape_of
 
 # Of births, in eighths: from the dyad-independent part, closing a two-path, returning an arc.
 _EIGHTHS = {"undirected": (4, 4, 0), "directed": (3, 3, 2), "two-mode": (8, 0, 0)}
-_CPU_LANES = 16
+_LANES = 16
 
 
 class Walker(NamedTuple):
@@ -64,10 +64,10 @@ class BirthDeath(Chain):
     kind: str = static()  # of network
     terms: tuple[LocalTerm, ...] = static()
     proposals: int = static()  # in a sweep
-    is_scalar: bool = static()  # one walker at a time; otherwise many in step, as on a GPU
+    is_scalar: bool = static()  # one walker at a time; otherwise many in step
 
     def lanes(self) -> int:
-        return 1 if self.is_scalar else _CPU_LANES if jax.default_backend() == "cpu" else WALKERS
+        return 1 if self.is_scalar else _LANES
 
     def summarise(self, walkers: Walker) -> jax.Array:
         return walkers.statistics
@@ -272,6 +272,7 @@ def layout_for(statistics: Statistics, ties: Ties, growth: int = 1) -> Layout:
     return sparse_graph.lay_out(size, statistics.directed, *ties, growth, is_tight=is_tight)
 
 
+@on_host()
 def birth_death(statistics: Statistics, tails: np.ndarray, heads: np.ndarray) -> BirthDeath:
     """A chain with room for networks like this one."""
     freedom = statistics.freedom
