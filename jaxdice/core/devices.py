@@ -98,6 +98,11 @@ def device_name() -> str:
     return "CPU" if is_cpu() else kind if device_count() == 1 else f"{device_count()} x {kind}"
 
 
+def device_lines(name: str | None) -> list[str]:
+    """For a printed summary. One that was stored may name no device."""
+    return [f"device: {name}"] if name else []
+
+
 def _host() -> Any:
     try:
         return jax.local_devices(backend="cpu")[0]

@@ -38,10 +38,13 @@ def shard_rows(function: RowFunction, devices: tuple, shared: PyTree, rows: PyTr
     )(shared, rows)
 
 
-def map_rows(function: RowFunction, shared: PyTree, rows: PyTree) -> Any:
+def map_rows(
+    function: RowFunction, shared: PyTree, rows: PyTree, *, stay_on_device: bool = False
+) -> Any:
     """Run on every device of every host. Each host passes all rows and gets all, in NumPy.
 
-    Keys go in as their raw words, from `row_seeds`.
+    Keys go in as their raw words, from `row_seeds`. With `stay_on_device`, a lone host gets JAX's
+    arrays instead.
     """
     require_time()
     count = len(jax.tree.leaves(rows)[0])
@@ -50,7 +53,10 @@ def map_rows(function: RowFunction, shared: PyTree, rows: PyTree) -> Any:
     per_host = -(-count // (hosts * len(local))) * len(local)
     mine = (jax.process_index() * per_host + np.arange(per_host)) % count
     own = jax.tree.map(lambda leaf: np.asarray(leaf)[mine], rows)
-    results = jax.device_get(rehearsal.call(shard_rows, function, local, shared, own))
+    results = rehearsal.call(shard_rows, function, local, shared, own)
+    if stay_on_device and hosts == 1:
+        return take(results, slice(count))
+    results = jax.device_get(results)
     if hosts > 1:
         results = multihost_utils.process_allgather(results, tiled=True)
     return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)

@@ -75,7 +75,11 @@ def _variance_job(config: VarianceStudy, inputs: Path) -> Job:
         study = variance.run_study(
             levels, methods, config.num_trials, config.max_memory_gb, journal
         )
-        summary: Summary = {"kind": "variance", "level_name": study.level_name}
+        summary: Summary = {
+            "kind": "variance",
+            "level_name": study.level_name,
+            "device": study.device,
+        }
         return summary | {"seconds": journal.elapsed, "table": study.table}
 
     code = []

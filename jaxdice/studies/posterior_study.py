@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdice.core.devices import on_host, pays_for_accelerator
 from jaxdice.core.distributions import Uniform
 from jaxdice.core.errors import InputError, RefusalError
 from jaxdice.draws.verdict import Check
@@ -47,6 +48,7 @@ _BIASED = "The biased estimator 1/w does not target the posterior. It is here on
 class PosteriorJob:
     """Making one raises for whatever would otherwise fail only after the sampling."""
 
+    @on_host()
     def __init__(
         self, config: schema.PosteriorStudy, subject: parts.Subject, problem: Problem, folder: Path
     ) -> None:
@@ -72,10 +74,15 @@ class PosteriorJob:
             )
             problem = dataclasses.replace(self.problem, max_memory_gb=config.max_memory_gb)
             self.weights = FreshWeights(problem, effort, is_plain=annealing.plain)
+            chains = config.chains
+            weights = chains.count * (chains.iterations + chains.burn_in) * chains.num_trials
+            work = weights * effort.cost * subject.model.sweep_cost()
+            self.is_wide = config.method == "mh" and pays_for_accelerator(work)
             self.algorithm = self._algorithm(folder)
             given = config.chains.start
             self.start = self.problem.start if given is None else self._vector("start", given)
 
+    @on_host()
     def run(self, journal: Journal, place: Workspace) -> Posterior:
         config = self.config
         if config.method in AUTOMATIC_METHODS:
@@ -133,7 +140,7 @@ class PosteriorJob:
             likelihood,
             estimator=estimator,
             num_trials=chains.num_trials,
-            chunk_size=min(lanes, max(32, 1 << needed.bit_length())),
+            chunk_size=None if self.is_wide else min(lanes, max(32, 1 << needed.bit_length())),
         )
         target = Target(problem.prior, likelihood)
         if config.method == "mh":
@@ -149,7 +156,10 @@ class PosteriorJob:
         starts = problem.as_trees(np.tile(self.start, (settings.count, 1)))
         states = first_states(self.algorithm, starts, journal)
         length = settings.iterations + settings.burn_in
-        chains = Chains(self.algorithm, states, min(length, _BLOCK), length, settings.burn_in)
+        block = min(length, _BLOCK)
+        chains = Chains(
+            self.algorithm, states, block, length, settings.burn_in, is_wide=self.is_wide
+        )
         trials = run_trials(chains, np.inf, Budget.of(journal, np.inf))
         run = estimate(chains, trials)
         likelihood = None
@@ -169,6 +179,7 @@ class PosteriorJob:
             num_samples=run.num_samples,
             sampling_seconds=run.seconds,
             seconds=journal.elapsed,
+            device=journal.device,
             **problem.record(),
         )
 

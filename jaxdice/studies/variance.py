@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Key
 
+from jaxdice.core.devices import device_lines, is_cpu
 from jaxdice.core.errors import InputError, RefusalError
 from jaxdice.core.labels import in_order
 from jaxdice.core.pytrees import PyTree, as_arrays, require_count, require_shape, take
@@ -37,6 +38,7 @@ Sampler = WeightSource | Callable[[jax.Array, Any], jax.Array]
 
 _ROWS = 8  # in one block, to share among devices
 _TRIALS_IN_ROW = 125  # and ten times as many for a plain function, which is seldom costly
+_TRIALS_IN_WIDE_BLOCK = 2**18  # over all levels, on an accelerator; 32 times that if plain
 
 
 class Levels(NamedTuple):
@@ -60,10 +62,12 @@ class Study:
     Attributes:
         table: a row for each estimator and level, as in summary.json.
         level_name: the key of a row's level.
+        device: what computed it, such as "CPU" or "NVIDIA H100".
     """
 
     table: list[dict[str, Any]]
     level_name: str = "level"
+    device: str | None = None
 
     def to_pandas(self) -> Any:
         """The table as a DataFrame."""
@@ -78,7 +82,7 @@ class Study:
         return study_panels(self.table, self.level_name)
 
     def __repr__(self) -> str:
-        return describe_rows(self.table)
+        return "\n".join([describe_rows(self.table), *device_lines(self.device)])
 
 
 def variance_study(
@@ -136,8 +140,7 @@ def run_study(
 ) -> Study:
     rows = []
     for number, (label, method) in enumerate(methods.items()):
-        most = _TRIALS_IN_ROW * (10 if isinstance(method.source, FunctionSource) else 1)
-        run = _row_runner(min(-(-num_trials // _ROWS), most), max_memory_gb)
+        run = _row_runner(_trials_in_row(method, num_trials, len(levels.values)), max_memory_gb)
         pilot_share = method.source.samples_in_pilot() / num_trials
         blocks = []
         done = 0
@@ -150,7 +153,15 @@ def run_study(
             log_z = None if levels.log_z is None else levels.log_z[index]
             found = figures(blocks, index, log_z, isinstance(method.estimator, Biased))
             rows.append({"estimator": label, levels.name: value, **found})
-    return Study(rows, levels.name)
+    return Study(rows, levels.name, journal.device)
+
+
+def _trials_in_row(method: Method, num_trials: int, num_levels: int) -> int:
+    is_plain = isinstance(method.source, FunctionSource)
+    if is_cpu():
+        return min(-(-num_trials // _ROWS), _TRIALS_IN_ROW * (10 if is_plain else 1))
+    blocks = -(-num_trials * num_levels // (_TRIALS_IN_WIDE_BLOCK * (32 if is_plain else 1)))
+    return -(-num_trials // (_ROWS * blocks))
 
 
 def _methods(
@@ -205,12 +216,14 @@ def _block(
     pilot_share: float,
     rng: np.random.Generator,
 ) -> Record:
-    results = map_rows(run, (levels.params, method), row_seeds(rng, _ROWS))
+    # An accelerator draws trials faster than the host could summarise them.
+    work = (run, (levels.params, method), row_seeds(rng, _ROWS))
     sign, log_abs, status, cost = (
-        np.moveaxis(values, 1, 0).reshape(values.shape[1], -1)[:, :remaining] for values in results
+        values.swapaxes(0, 1).reshape(values.shape[1], -1)[:, :remaining]
+        for values in map_rows(*work, stay_on_device=not is_cpu())
     )
-    if failures := failed_estimates(count_statuses(status)):
-        raise RefusalError(failures[0])
+    if status.any():
+        raise RefusalError(failed_estimates(count_statuses(np.asarray(status)))[0])
     return summarise_block(sign, log_abs, cost + pilot_share)
 
 

@@ -7,6 +7,7 @@ dominate the variance, which the row then says.
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxdice.draws.series import pareto_k, pareto_limit, tail_length
@@ -18,21 +19,26 @@ _HARMLESS_SHARE = 0.01  # of the variance, in the largest trial: below it, the t
 _DOMINANT_SHARE = 0.25
 
 
-def summarise_block(sign: np.ndarray, log_abs: np.ndarray, cost: np.ndarray) -> Record:
-    """From arrays of (levels, trials). Memory does not grow with the trials."""
-    scale = np.nan_to_num(log_abs.max(axis=1).astype(float))
-    values = sign * np.exp(log_abs - scale[:, None])
+def summarise_block(sign: Any, log_abs: Any, cost: Any) -> Record:
+    """From arrays of (levels, trials), NumPy's or JAX's. Memory does not grow with the trials."""
+    xp = log_abs.__array_namespace__()
+    scale = xp.nan_to_num(log_abs.max(axis=1).astype(float))
+    values = sign * xp.exp(log_abs - scale[:, None])
     cost = cost.astype(float)
     mean = values.mean(axis=1)
     gaps = values - mean[:, None]
     squares = gaps * gaps
     sums = [squares.sum(axis=1), (sign > 0).sum(axis=1), cost.sum(axis=1)]
+    powers = [power.sum(axis=1) for power in (squares * gaps, squares * squares, cost * cost)]
     kept = min(_KEPT, gaps.shape[1])
-    farthest = np.argpartition(-np.abs(gaps), kept - 1, axis=1)[:, :kept]
+    if xp is np:
+        farthest = np.argpartition(-np.abs(gaps), kept - 1, axis=1)[:, :kept]
+    else:
+        farthest = jax.lax.top_k(xp.abs(gaps), kept)[1]
     return {
-        "totals": np.column_stack([scale, np.full(len(mean), sign.shape[1]), mean, *sums]),
-        "powers": np.stack([squares * gaps, squares * squares, cost * cost]).sum(axis=2).T,
-        "farthest": np.take_along_axis(values, farthest, axis=1),
+        "totals": np.column_stack([scale, np.full(len(mean), float(sign.shape[1])), mean, *sums]),
+        "powers": np.array(powers, float).T,
+        "farthest": np.asarray(xp.take_along_axis(values, farthest, axis=1), float),
     }
 
 

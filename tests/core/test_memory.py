@@ -20,6 +20,8 @@ def test_an_accelerators_chunks_fit_its_memory_by_xlas_own_analysis(monkeypatch,
     large, small = (jaxdice.ising_lattice(shape).sampler() for shape in ((440, 440), (10, 30)))
 
     class Device:
+        core_count = 132
+
         def memory_stats(self):
             return {"bytes_limit": 2e9 * gigabytes}
 
@@ -27,9 +29,9 @@ def test_an_accelerators_chunks_fit_its_memory_by_xlas_own_analysis(monkeypatch,
         patch.setattr(jax, "default_backend", lambda: "gpu")
         patch.setattr(jax, "local_devices", lambda: [Device()])
         widest, lanes = large.lanes(), lanes_in_memory(large, THETA, None)
-        assert lanes_in_memory(small, THETA, None) == 64 * small.cpu_lanes()
+        assert small.lanes() == 1024 * small.cpu_lanes() <= 16 * lanes_in_memory(small, THETA, None)
     assert 0.1e9 * gigabytes < working_bytes(large, chunk_size=lanes) < 1e9 * gigabytes
-    assert working_bytes(large, chunk_size=widest) > 2e9 * gigabytes
+    assert working_bytes(large, chunk_size=widest // 16) > 2e9 * gigabytes
 
 
 @pytest.mark.slow

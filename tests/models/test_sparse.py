@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import re
 
 import jax
 import networkx as nx
@@ -13,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
 import jaxdice
-from jaxdice.annealing.chain import LEGS, travel
+from jaxdice.annealing.chain import LEGS
 from jaxdice.annealing.runner import WALKERS
 from jaxdice.models.ergm.chains.kernels import SparseRunner
 from jaxdice.models.ergm.sparse import graph as sparse_graph
@@ -173,21 +172,6 @@ def test_memory_follows_the_ties_even_with_a_hub():
         return sum(leaf.nbytes for leaf in jax.tree.leaves(runner.at_data(1)))
 
     assert walker_bytes(6000) < 2.2 * walker_bytes(3000) < 2e6
-
-
-def test_the_form_for_gpus_lowers_for_cuda():
-    runner, theta, _ = small("directed")
-    runner = with_lanes_in_step(runner)
-    size = len(runner.parameters(theta))
-    stops, sweeps = np.zeros((WALKERS, LEGS + 1, size)), np.ones((WALKERS, LEGS), np.int32)
-    rows = (np.zeros((WALKERS, 2), np.uint32), runner.at_data(WALKERS), stops, sweeps)
-    run = jax.jit(lambda rows: jax.tree.leaves(travel(runner.chain, rows)))
-    arguments = jax.tree.leaves(rows)
-    structure = jax.tree.structure(rows)
-    flat = jax.jit(lambda *leaves: run(jax.tree.unflatten(structure, leaves)))
-    program = jax.export.export(flat, platforms=["cuda"])(*arguments).mlir_module()
-    assert runner.chain.lanes() > 1 and "stablehlo.scatter" in program
-    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", program)
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -181,8 +181,7 @@ def _advance_ahead(algorithm: PseudoMarginalMh, rows: tuple) -> tuple:
 
         _, row = jax.eval_shape(_step, algorithm, keys[0], state)
         blank = jax.tree.map(lambda x: jnp.zeros((len(keys), *x.shape), x.dtype), row)
-        return jax.lax.while_loop(lambda carry: carry[0] < len(keys), advance, (0, state, blank))[
-            1:
-        ]
+        start = (0, state, blank)
+        return jax.lax.while_loop(lambda carry: carry[0] < len(keys), advance, start)[1:]
 
     return jax.vmap(of_chain)(seed_keys(rows[0]), rows[1])
