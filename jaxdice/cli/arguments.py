@@ -59,6 +59,7 @@ def build_parser() -> argparse.ArgumentParser:
     debias.add_argument("file", type=Path, help="text or .npy, in the order drawn")
     debias.add_argument("--column", help="its heading, if the file has several")
     _add_table_options(debias)
+    _add_decimal(debias)
     debias.add_argument(
         "--estimator", default="averaged_rbbce", choices=["averaged_rbbce", "rbbce", "fce", "iae"]
     )
@@ -145,6 +146,14 @@ def _add_ergm(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--formula", required=True, help='such as "edges + kstar(2)"')
     parser.add_argument("--nodes", metavar="FILE", help="a table of all nodes and their attributes")
     parser.add_argument("--directed", action="store_true", help="ties have a direction")
+    parser.add_argument(
+        "--undirected", action="store_true", help="a pair is tied if either names the other"
+    )
+    parser.add_argument(
+        "--absent",
+        choices=["no-ties", "missing", "outside"],
+        help="nodes with no row or an empty one have no ties, were not observed, or were not there",
+    )
     parser.add_argument("--by", metavar="COLUMN", help="it tells independent networks apart")
     parser.add_argument("--waves", metavar="COLUMN", help="it tells the waves of a panel apart")
     parser.add_argument(
@@ -183,6 +192,7 @@ def _add_ergm(parser: argparse.ArgumentParser) -> None:
         help="edges, nominations, matrix or two-mode, if the contents do not settle it",
     )
     _add_table_options(parser)
+    _add_decimal(parser)
     parser.add_argument(
         "--single-base", action="store_true", help="anneal from one sparse base, as the paper does"
     )
@@ -195,7 +205,13 @@ def _add_ising(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--covariate", action="append", metavar="COLUMN", help="of a long file, to add to the field"
     )
-    _add_missing_codes(parser)
+    parser.add_argument(
+        "--absent",
+        choices=["missing", "outside"],
+        help="cells with no spin were not surveyed, or are no part of the map",
+    )
+    _add_cell_options(parser)
+    _add_decimal(parser)
     _add_fit_options(parser)
 
 
@@ -227,10 +243,17 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="whether the file starts with a header (default: detect)",
     )
-    _add_missing_codes(parser)
+    _add_cell_options(parser)
 
 
-def _add_missing_codes(parser: argparse.ArgumentParser) -> None:
+def _add_decimal(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--decimal", metavar="MARK", help='"." or ",", if a number such as 1,250 is unclear'
+    )
+
+
+def _add_cell_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--encoding", metavar="NAME", help="such as cp1252 (default: Unicode)")
     codes = parser.add_mutually_exclusive_group()
     codes.add_argument(
         "--missing-code",

@@ -59,6 +59,8 @@ def debias(arguments: argparse.Namespace) -> bool:
         column=arguments.column,
         header=arguments.header,
         missing_codes=arguments.missing_codes,
+        encoding=arguments.encoding,
+        decimal=arguments.decimal,
     )
     result = debias_weights(
         jax.random.key(checked_seed(arguments.seed) % 2**63),

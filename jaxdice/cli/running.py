@@ -58,7 +58,9 @@ def run(arguments: argparse.Namespace) -> bool:
 
 def fit(arguments: argparse.Namespace) -> bool:
     model = {"kind": arguments.model, "data": _absolute(arguments.data)}
-    model["missing_codes"] = arguments.missing_codes
+    model |= {"missing_codes": arguments.missing_codes, "encoding": arguments.encoding}
+    if arguments.model != "ising-network":
+        model |= {"absent": arguments.absent, "decimal": arguments.decimal}
     if arguments.model == "ergm":
         model |= {
             name: getattr(arguments, name)
@@ -78,7 +80,8 @@ def fit(arguments: argparse.Namespace) -> bool:
                 "constraints",
             )
         }
-        model |= {name: getattr(arguments, name) or None for name in ("drop_loops", "panel")}
+        for name in ("drop_loops", "panel", "undirected"):
+            model[name] = getattr(arguments, name) or None
         for name in ("nodes", "missing", "fixed"):
             model[name] = getattr(arguments, name) and _absolute(getattr(arguments, name))
         model["tie_covariates"] = dict(map(_named_file, arguments.edgecov))

@@ -15,6 +15,7 @@ _ALWAYS = {
 }
 _NAMED = ("nodes", "missing", "fixed", "bipartite", "relation", "offset", "ends", "by", "waves")
 _FORMATS = ("edges", "nominations", "matrix", "two-mode", "grid", "long")
+_ABSENCES = ("no-ties", "missing", "outside")
 _FLAGS = {
     "max_seconds=": "--max-seconds",
     "ignore=": "--ignore",
@@ -22,6 +23,10 @@ _FLAGS = {
     "levels=[...]": "--levels",
     "drop_incomplete=True": "--drop-incomplete",
     "directed=True": "--directed",
+    "undirected=True": "--undirected",
+    "encoding=": "--encoding",
+    'decimal="': '--decimal "',
+    **{f'absent="{name}"': f"--absent {name}" for name in _ABSENCES},
     "min_weight=": "--min-weight",
     "drop_loops=True": "--drop-loops",
     "panel=True": "--panel",
@@ -41,6 +46,10 @@ _FLAGS = {
 _CONFIG_KEYS = {
     "max_seconds=": "fit.max_seconds",
     "directed=True": "model.directed = true",
+    "undirected=True": "model.undirected = true",
+    "encoding=": "model.encoding",
+    'decimal="': 'model.decimal = "',
+    'absent="': 'model.absent = "',
     "min_weight=": "model.min_weight",
     "drop_loops=True": "model.drop_loops = true",
     "panel=True": "model.panel = true",

@@ -39,6 +39,7 @@ def fit_ergm(
     terms: UserTerms | None = None,
     single_base: bool = False,
     panel: bool = False,
+    absent: str | None = None,
     constraints: str | None = None,
     prior: Any = None,
     seed: int = 0,
@@ -66,6 +67,7 @@ def fit_ergm(
     network = as_stack(
         network,
         panel=panel,
+        absent=absent,
         directed=directed,
         attributes=attributes,
         tie_covariates=tie_covariates,

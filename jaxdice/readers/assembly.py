@@ -30,7 +30,7 @@ def network_of(listing: Listing) -> Network:
     observed = [tie for tie in listing.ties if tie.weight == 1]
     unobserved = [tie for tie in listing.ties if np.isnan(tie.weight)]
     adjacency, repeats = adjacency_of(observed, labels, listing.directed)
-    notes = [*listing.notes, _NO_ISOLATES] if listing.nodes is None else listing.notes
+    notes = [*listing.notes, *[_NO_ISOLATES] * (listing.nodes is None or listing.hides_isolates)]
     return Network(
         adjacency,
         listing.directed,
@@ -60,7 +60,7 @@ def with_nodes(listing: Listing, table: Nodes, path: PathLike) -> Listing:
     attributes = table.attributes
     listing = listing.noting(*table.notes, *attributes.notes)
     doubts = {name: x for name, x in listing.doubts.items() if name not in attributes.values}
-    listing = listing._replace(doubts=doubts | attributes.doubts)
+    listing = listing._replace(doubts=doubts | attributes.doubts, hides_isolates=False)
     if listing.is_open:
         positions(ids, [label for label in labels if label not in tied], table.path)
         return listing._replace(nodes=ids, attributes=attributes.values)

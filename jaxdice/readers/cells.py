@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from jaxdice.core.errors import InputError, listed, shown
+from jaxdice.core.errors import InputError, listed
 from jaxdice.core.missing_codes import MissingCodes
 from jaxdice.core.text import MISSING
 from jaxdice.models.ergm.networks.network import Level
@@ -14,11 +14,10 @@ from jaxdice.readers.sheets import BROKEN_CELL
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 # Thousands are certain if their mark is no decimal mark, comes twice, or precedes the other mark.
-_GROUPED = re.compile(
+GROUPED = re.compile(
     r"[-+]?[1-9][0-9]{0,2}(?=[ '\xa0\u202f]|[,.][0-9]{3}[,.])(?P<mark>\D)[0-9]{3}"
     r"(?:(?P=mark)[0-9]{3})*(?:(?!(?P=mark))[,.][0-9]+)?"
 )
-_THOUSANDS_OR_DECIMALS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _LOGICALS = {"true": 1.0, "false": 0.0}
 _ANSWERS = {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0}
 NO_CODES = MissingCodes()
@@ -27,7 +26,7 @@ NO_CODES = MissingCodes()
 def as_number(cell: str) -> float | None:
     """Also with a decimal comma, clear marks for thousands, a typographic minus, or as TRUE."""
     text = cell.replace("−", "-")
-    if grouped := _GROUPED.fullmatch(text):
+    if grouped := GROUPED.fullmatch(text):
         text = text.replace(grouped["mark"], "")
     text = text.replace(",", ".")
     return float(text) if _NUMBER.fullmatch(text) else _LOGICALS.get(cell.lower())
@@ -83,36 +82,6 @@ def counts_rows(cells: Iterable[str]) -> bool:
     if len(numbers) < 2 or numbers[0] is None:
         return False
     return numbers == [numbers[0] + step for step in range(len(numbers))]
-
-
-def unclear_number(cells: Iterable[str], separator: str) -> str | None:
-    """A cell such as 1,250, in a column that does not show whether that is about 1 or 1000."""
-    cells = list(cells)
-    with_comma = [cell for cell in cells if "," in cell and as_number(cell) is not None]
-    unclear = [cell for cell in with_comma if _THOUSANDS_OR_DECIMALS.fullmatch(cell)]
-    has_decimal_comma = any(
-        cell not in unclear and not _GROUPED.fullmatch(cell) for cell in with_comma
-    )
-    if separator == ";" or has_decimal_comma:
-        return _unclear_point(cells, has_decimal_comma)
-    return next(iter(unclear), None)
-
-
-def _unclear_point(cells: list[str], has_decimal_comma: bool) -> str | None:
-    """Where commas may be decimal, 1.250 beside 30,5 or beside 980 is likely to be over 1000."""
-    pointed = [cell for cell in cells if "." in cell and "," not in cell]
-    if not all(_THOUSANDS_OR_DECIMALS.fullmatch(cell.replace(".", ",")) for cell in pointed):
-        return None
-    has_hundreds = any(len(cell) == 3 and cell.isdecimal() for cell in cells)
-    return next(iter(pointed), None) if has_decimal_comma or has_hundreds else None
-
-
-def require_clear_numbers(cells: Iterable[str], separator: str, where: object) -> None:
-    if unclear := unclear_number(cells, separator):
-        raise InputError(
-            f"{where}: the mark in {shown(unclear)} may set off thousands or decimals. Write "
-            "thousands with no mark, and decimals with a point and not three digits."
-        )
 
 
 def broken_cells(cells: Iterable[str], codes: MissingCodes, where: object) -> str | None:

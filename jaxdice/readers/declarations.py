@@ -12,7 +12,11 @@ _SNAP_SIZE = re.compile(r"^# *nodes: *(\d+)", re.IGNORECASE | re.MULTILINE)
 
 
 def is_declared(text: str) -> bool:
-    return any(mark.search(text[:5000]) for mark in (_KONECT, _SNAP_DIRECTION, _SNAP_SIZE))
+    return has_direction(text) or bool(_SNAP_SIZE.search(text[:5000]))
+
+
+def has_direction(text: str) -> bool:
+    return any(mark.search(text[:5000]) for mark in (_KONECT, _SNAP_DIRECTION))
 
 
 def declared_direction(text: str, request: Request) -> tuple[bool, list[str]]:

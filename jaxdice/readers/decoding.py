@@ -1,9 +1,9 @@
-"""From a file to text, in whatever encoding it was saved."""
+"""From a file to its bytes, and from those to text."""
 
 import bz2
-import codecs
 import gzip
 import io
+import json
 import lzma
 import math
 import os
@@ -11,7 +11,7 @@ import re
 import sys
 import unicodedata
 import zlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,11 +25,10 @@ else:
 
 PathLike = str | os.PathLike
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+_XML_ENCODING = re.compile(rb"""<\?xml[^>]*encoding=["'](?!utf)([\w.-]+)""", re.IGNORECASE)
+_DECLARE = (
+    ", or name its encoding with encoding=. Windows uses cp1252 in Western Europe and the "
+    "Americas, and cp1250 in Central Europe"
 )
 _PACKED: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip,
@@ -41,9 +40,6 @@ NPY = b"\x93NUMPY"
 WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # Formats that are not read, by their first bytes, each with a way to CSV.
 _FOREIGN = (
-    (rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01", "a Stata file", "Stata's export delimited"),
-    (rb"\$FL[23]@", "an SPSS file", "SPSS's Save As"),
-    (rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*", "a SAS file", "SAS's PROC EXPORT"),
     (rb"MATLAB \d\.\d MAT", "a MATLAB file", "MATLAB's writematrix"),
     (rb"PAR1\x15", "a Parquet file", "pandas"),
     (rb"ARROW1\x00", "a Feather file", "pandas"),
@@ -51,6 +47,22 @@ _FOREIGN = (
     (rb"SQLite format 3\x00", "an SQLite database", "sqlite3"),
     (rb"\x80[\x02-\x05]", "a Python pickle", "the program that wrote it"),
 )
+
+
+class Dialect(NamedTuple):
+    """What the user said of how all the files of one call are written."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+
+
+UNDECLARED = Dialect()
+
+
+def as_dialect(encoding: str | None, decimal: str | None = None) -> Dialect:
+    if decimal not in (None, ".", ","):
+        raise InputError(f'Pass decimal="." or decimal=",", not {shown(decimal)}.')
+    return Dialect(encoding, decimal)
 
 
 def read_bytes(path: PathLike, limit: int = limits.FILE_BYTES) -> bytes:
@@ -77,7 +89,7 @@ def _unpacked(data: bytes, most: int) -> bytes:
 
 
 def read_text(path: PathLike, limit: int = limits.FILE_BYTES) -> str:
-    return decode(read_bytes(path, limit), path)
+    return decode(read_bytes(path, limit), path, remedy="")
 
 
 def read_npy(data: bytes, path: PathLike) -> np.ndarray:
@@ -96,17 +108,26 @@ def read_npy(data: bytes, path: PathLike) -> np.ndarray:
         ) from None
 
 
-def decode(data: bytes, path: PathLike) -> str:
+def decode(data: bytes, path: PathLike, encoding: str | None = None, remedy: str = _DECLARE) -> str:
     """With plain newlines and composed accents, so that equal names compare equal."""
     if data.startswith(WORKBOOKS):
         raise InputError(f"{path} is a workbook or an archive, where text is needed.")
     for mark, kind, tool in _FOREIGN:
         if re.match(mark, data):
             raise InputError(f"{path} is {kind}, which is not read. Save it as CSV with {tool}.")
+    if declared := _XML_ENCODING.match(data):
+        encoding = declared[1].decode()
     try:
-        text = data.decode(_encoding(data))
-    except UnicodeError:
-        text = "\0"
+        text = data.decode(encoding or json.detect_encoding(data))  # UTF-8, UTF-16 or UTF-32
+    except UnicodeDecodeError as error:
+        line = len(data[: error.start + 1].splitlines())
+        raise InputError(
+            f"{path}, line {line}: this is not {encoding or 'UTF-8'}. Save it as UTF-8{remedy}."
+        ) from None
+    except (LookupError, TypeError, ValueError):
+        raise InputError(
+            f"There is no encoding {shown(encoding)}. Name one such as cp1252, cp1250 or shift_jis."
+        ) from None
     text = text.rstrip("\x1a")  # the DOS end-of-file mark
     if "\0" in text:
         raise InputError(f"{path} is not text, or is damaged. Save it again as UTF-8.")
@@ -114,26 +135,3 @@ def decode(data: bytes, path: PathLike) -> str:
         text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     )
     return unicodedata.normalize("NFC", text)
-
-
-def _encoding(data: bytes) -> str:
-    for mark, name in _MARKS:
-        if data.startswith(mark):
-            return name
-    head = data[:4096]
-    if head.count(0) > len(head) / 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        pass
-    else:
-        return "utf-8"
-    # Western text has its few accents one at a time, which is too little for a detector to go on.
-    is_high = bytes(byte >> 7 for byte in data[:200_000])
-    if b"\1\1\1" not in is_high and not set(data) & {0x81, 0x8D, 0x8F, 0x90, 0x9D}:
-        return "cp1252"
-    import charset_normalizer
-
-    guess = charset_normalizer.from_bytes(data[:200_000]).best()
-    return guess.encoding if guess else "latin-1"

@@ -9,7 +9,7 @@ from jaxdice.core.errors import InputError, shown
 from jaxdice.models.ergm.networks.conversion import as_network, tie_values
 from jaxdice.models.ergm.networks.network import Network
 from jaxdice.readers.assembly import network_of
-from jaxdice.readers.decoding import PathLike
+from jaxdice.readers.decoding import Dialect, PathLike
 from jaxdice.readers.dyad_values import (
     Values,
     code_notes,
@@ -19,6 +19,7 @@ from jaxdice.readers.dyad_values import (
 )
 from jaxdice.readers.edge_columns import split_edge_list
 from jaxdice.readers.listings import read_listing
+from jaxdice.readers.matrices import has_matching_labels
 from jaxdice.readers.request import Request
 from jaxdice.readers.sheets import Source, members_of, read_sources, the_only
 from jaxdice.readers.tables import Table, table_of
@@ -38,7 +39,9 @@ def with_dyad_files(
     def values_in(path: PathLike | None, is_covariate: bool = False) -> list[Values]:
         if not path:
             return [{} for _ in networks]
-        own = Request(path, codes=request.codes, parted_by=request.parted_by)
+        own = Request(
+            path, codes=request.codes, parted_by=request.parted_by, dialect=request.dialect
+        )
         values, more = _read(own, networks, is_covariate)
         notes.extend(more)
         return values
@@ -65,8 +68,16 @@ def with_dyad_files(
     ]
 
 
+def is_one_matrix(path: PathLike, dialect: Dialect) -> bool:
+    """With labels, so that it lists the nodes of every network that it serves."""
+    source, *others = read_sources(path, dialect.encoding).values()
+    if others or members_of(source) or getattr(source, "is_network", False):
+        return False
+    return has_matching_labels(table_of(source, path, dialect))
+
+
 def _read(request: Request, networks: list[Network], is_covariate: bool) -> Read:
-    sources = read_sources(request.path)
+    sources = read_sources(request.path, request.dialect.encoding)
     if len(networks) > 1 and len(sources) > 1 and set(sources) == {x.name for x in networks}:
         members = sources
     else:
@@ -80,7 +91,7 @@ def _read(request: Request, networks: list[Network], is_covariate: bool) -> Read
         values, notes = _of_source(source, networks[0], request, is_covariate)
         return [values], notes
     if isinstance(source, str) or not source.is_network:
-        table = table_of(source, request.path)
+        table = table_of(source, request.path, request.dialect)
         if request.part_column(table.rows[0].cells) is not None:
             return _of_parts(table, networks, request, is_covariate)
     return _for_all(source, networks, request, is_covariate)
@@ -111,7 +122,7 @@ def _of_source(
     if source is None:
         return {}, []
     if isinstance(source, str) or not source.is_network:
-        table = table_of(source, request.path)
+        table = table_of(source, request.path, request.dialect)
         return read_dyad_values(table, network, request, is_covariate=is_covariate)
     other = network_of(read_listing(source, request._replace(drop_loops=True), "auto", None))
     order = positions(other.labels, network.labels, request.path)
@@ -140,7 +151,7 @@ def _for_all(source: Source, networks: list[Network], request: Request, is_covar
     """From values for the nodes of all networks together."""
     labels = [label for network in networks for label in network.labels]
     distinct = tuple(dict.fromkeys(labels))
-    if len(distinct) < len(labels) and not networks[0].is_wave:
+    if len(distinct) < len(labels) and not networks[0].is_wave and not is_covariate:
         raise InputError(
             f"Ids repeat across the networks, so {request.path} must say which each row is in. "
             "Give it that column, and name the column with by=."

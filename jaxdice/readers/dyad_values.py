@@ -9,7 +9,7 @@ from jaxdice.core.errors import InputError, shown
 from jaxdice.core.missing_codes import MissingCodes
 from jaxdice.models.ergm.networks.network import ROUNDING, TIE_ATTRIBUTE, Network
 from jaxdice.readers import matrices
-from jaxdice.readers.cells import as_number, as_weight, require_clear_numbers, require_values
+from jaxdice.readers.cells import as_number, as_weight, require_values
 from jaxdice.readers.decoding import PathLike
 from jaxdice.readers.edge_columns import EdgeList, find_header, split_edge_list
 from jaxdice.readers.request import Request
@@ -47,7 +47,7 @@ def code_notes(covariates: Iterable[np.ndarray], request: Request) -> list[str]:
 def values_of_list(
     listed: EdgeList, network: Network, request: Request, *, is_covariate: bool
 ) -> Values:
-    ties, columns, separator, _ = listed
+    ties, columns, notation, _ = listed
     require_known(ties, network.labels)
     if len(columns) > 1 and not is_covariate:
         raise InputError(
@@ -62,10 +62,10 @@ def values_of_list(
         named[""] = next(iter(columns.values()), ["1"] * len(ties))
     for cells in named.values():
         require_values(cells, request.codes, request.path)
-        require_clear_numbers(cells, separator, request.path)
     kind = float if is_covariate else np.float32
     return {
-        name: _filled(ties, cells, network, request.codes, kind) for name, cells in named.items()
+        name: _filled(ties, notation.plain(cells, request.path), network, request.codes, kind)
+        for name, cells in named.items()
     }
 
 
@@ -93,11 +93,13 @@ def _filled(
             raise InputError(f"{tie.place}: {shown(cell)} is not a number. Correct it.")
         if tie.tail == tie.head:
             continue
-        for tail, head in [tie.ends] if network.directed else [tie.ends, tie.reversed().ends]:
-            first = earlier.setdefault((tail, head), value)
-            if str(first) != str(value) and not math.isclose(first, value, rel_tol=ROUNDING):
-                raise InputError(f"{tie.place}: this dyad already has another value. Keep one.")
-            values[place[tail], place[head]] = first
+        first = earlier.setdefault(tie.ends, value)
+        if str(first) != str(value) and not math.isclose(first, value, rel_tol=ROUNDING):
+            raise InputError(f"{tie.place}: this dyad already has another value. Keep one.")
+    for (tail, head), value in earlier.items():
+        values[place[tail], place[head]] = value
+        if not network.directed and (head, tail) not in earlier:
+            values[place[head], place[tail]] = value
     return values
 
 

@@ -15,9 +15,10 @@ from jaxdice.readers.cells import (
     part_name,
     require_values,
 )
+from jaxdice.readers.notation import Notation
 from jaxdice.readers.request import Request
 from jaxdice.readers.tables import Row, Table
-from jaxdice.readers.tie_columns import nameless
+from jaxdice.readers.tie_columns import kind_of_heading, nameless
 from jaxdice.readers.ties import Tie
 
 _HEADINGS = [
@@ -42,7 +43,7 @@ class Header(NamedTuple):
 class EdgeList(NamedTuple):
     ties: list[Tie]
     columns: dict[str, list[str]]  # the others, without row names
-    separator: str
+    notation: Notation
     notes: list[str]
 
 
@@ -81,11 +82,12 @@ def split_edge_list(table: Table, request: Request, known_ids: Collection[str]) 
     columns = {}
     for column in range(has_row_names, len(headings)):
         is_row_number = column < min(ends) and counts_rows(cells[column])
+        is_row_number = is_row_number and not kind_of_heading(headings[column])
         if column not in (*ends, parts) and not is_row_number:
             heading = headings[column]
             is_usable = heading and heading not in columns
             columns[heading if is_usable else nameless(column)] = cells[column]
-    return EdgeList(ties, columns, table.separator, [*table.notes, *notes])
+    return EdgeList(ties, columns, table.notation, [*table.notes, *notes])
 
 
 def _from_its_header(

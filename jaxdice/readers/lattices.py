@@ -14,10 +14,9 @@ from jaxdice.readers.cells import (
     as_number,
     header_key,
     is_missing,
-    require_clear_numbers,
     require_values,
 )
-from jaxdice.readers.decoding import PathLike
+from jaxdice.readers.decoding import UNDECLARED, Dialect, PathLike, as_dialect
 from jaxdice.readers.sheets import read_sheet
 from jaxdice.readers.tables import Row, Table, parse_table
 
@@ -31,16 +30,16 @@ _VALUE_HEADINGS = ("value", "spin", "state")
 
 
 class Lattice(NamedTuple):
-    spins: np.ndarray  # -1, +1, or NaN where masked
+    spins: np.ndarray  # -1, +1, or NaN where there is none
     notes: list[str]
     covariates: dict[str, np.ndarray] = {}  # noqa: RUF012
 
-    def describe(self) -> str:
+    def describe(self, outside: np.ndarray) -> str:
         up, down = (int(np.sum(self.spins == spin)) for spin in (1, -1))
         rows, columns = self.spins.shape
-        return (
-            f"{rows} x {columns} lattice: {up} up, {down} down, {rows * columns - up - down} masked"
-        )
+        missing = np.sum(np.isnan(self.spins) & ~outside)
+        counts = f"{up} up, {down} down, {outside.sum()} masked"
+        return f"{rows} x {columns} lattice: {counts}" + f", {missing} missing" * bool(missing)
 
 
 def read_lattice(
@@ -49,32 +48,41 @@ def read_lattice(
     format: str = "auto",
     column: str | None = None,
     missing_codes: Iterable[Any] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
 ) -> np.ndarray:
     """A grid of -1 and +1, with NaN where a cell is empty, NA or not listed.
 
     Args:
         column: of a file in long form, to read as a grid of a covariate in place of the spins.
-        missing_codes: the values that stand for a masked cell.
+        missing_codes: the values that stand for a cell with no spin.
+        encoding: of text that is not Unicode, such as "cp1252".
+        decimal: the decimal mark, if the file leaves a number such as 1,250 unclear.
 
     Examples:
         >>> np.savetxt("field.csv", [[1, 0, 1], [0, 0, 1]], "%d", ",")
         >>> jaxdice.read_lattice("field.csv").shape
         (2, 3)
     """
-    lattice = load_lattice(path, format, [] if column is None else [column], missing_codes)
+    covariates = [] if column is None else [column]
+    lattice = load_lattice(path, format, covariates, missing_codes, as_dialect(encoding, decimal))
     return lattice.spins if column is None else lattice.covariates[column]
 
 
 def load_lattice(
-    path: PathLike, format: str, covariates: Sequence[str] = (), missing_codes: Any = None
+    path: PathLike,
+    format: str,
+    covariates: Sequence[str] = (),
+    missing_codes: Any = None,
+    dialect: Dialect = UNDECLARED,
 ) -> Lattice:
     if format not in FORMATS:
         raise InputError(f"There is no format {shown(format)}. {suggestion(format, FORMATS)}")
-    text = _without_esri_header(read_sheet(path), path)
+    text = _without_esri_header(read_sheet(path, dialect.encoding), path)
     if re.fullmatch(r"[01\n]+", text):  # rows of digits with no separator
         check_sites(len(text) - text.count("\n"))
         text = "\n".join(map(",".join, text.split("\n")))
-    table = parse_table(text, path, max_cells=3 * limits.SITES + 3)
+    table = parse_table(text, path, dialect, max_cells=3 * limits.SITES + 3)
     codes = as_codes(missing_codes)
     if not _long_columns(table, codes) and _long_columns(table.with_commented_header(), codes):
         table = table.with_commented_header()
@@ -98,7 +106,7 @@ def load_lattice(
         row, column = np.argwhere(values == 0)[0] + 1
         raise InputError(
             f"{path} holds both -1 and 0 (the first 0 is in row {row}, column {column}). Code "
-            "cells as 0/1 or as -1/+1. If one stands for a masked cell, declare it with "
+            "cells as 0/1 or as -1/+1. If one stands for a cell with no spin, declare it with "
             "missing_codes=."
         )
     if np.isnan(values).all():
@@ -135,7 +143,7 @@ def _spin(table: Table, row: Row, column: int, codes: MissingCodes) -> float:
         raise table.fault(
             row,
             f"{shown(cell)} is no spin, in column {column + 1}. Code cells as 0/1 or as -1/+1. "
-            "Write NA for a masked one, or declare its code with missing_codes=.",
+            "Write NA where there is none, or declare its code with missing_codes=.",
         )
     return number
 
@@ -166,7 +174,7 @@ def _from_grid(table: Table, codes: MissingCodes) -> np.ndarray:
     )
     body = rows[has_top:]
     has_side = width > 1 and _are_labels([row.cells[0] for row in body], codes)
-    table.require_no_gap("that row is masked")
+    table.require_no_gap("that row has no spins")
     check_sites(len(body) * (width - has_side))
     values = np.empty((len(body), width - has_side))
     for number, row in enumerate(body):
@@ -174,7 +182,7 @@ def _from_grid(table: Table, codes: MissingCodes) -> np.ndarray:
             raise table.fault(
                 row,
                 f"there are {len(row.cells)} cells, and {width} in other rows. "
-                "Write NA for a masked one.",
+                "Write NA for a cell with no spin.",
             )
         cells = table.padded(row, width)[has_side:]
         columns = {cell: cells.index(cell) + has_side for cell in dict.fromkeys(cells)}
@@ -259,8 +267,15 @@ def _from_long(
         written = [table.padded(row, width)[column] for row in rows]
         if name in covariates:
             require_values(written, codes, table.path)
-            require_clear_numbers(written, table.separator, table.path)
+            written = table.notation.plain(written, table.path)
         numbers = [np.nan if is_missing(cell, codes) else as_number(cell) for cell in written]
+        if name in covariates and None in numbers:
+            stray = numbers.index(None)
+            raise table.fault(
+                rows[stray],
+                f"{shown(written[stray])} is not a number, in the column {shown(name)}. Correct "
+                "it, or declare it with missing_codes= if it stands for a missing value.",
+            )
         if name and column not in picks and None not in numbers:
             others[name] = grid(numbers)
     return grid(list(cells.values())), others

@@ -63,7 +63,7 @@ def _of_sheet(source: Source, request: Request, format: str, nodes: Table | None
     for name, (mark, kind, read) in _MARKED.items():
         if format == name or (format == "auto" and mark.search(text[:500_000])):
             return parsed(kind, request.path, functools.partial(read, text, request))
-    table = table_of(source, request.path, is_ragged=format == "nominations")
+    table = table_of(source, request.path, request.dialect, is_ragged=format == "nominations")
     if table.is_headed is not None:
         request = request._replace(header=table.is_headed)
     if format in ("auto", "matrix") and not request.ends and not find_header(table):
@@ -80,20 +80,22 @@ def _of_sheet(source: Source, request: Request, format: str, nodes: Table | None
 
 
 def _edge_list(table: Table, text: str, request: Request, nodes: Table | None) -> Listing:
-    if len(table.rows) == 1 and table.width > 3 and request.header is None:
+    if len(table.rows) == 1 and table.width > 3 and request.header is None and nodes is None:
         raise table.fault(table.rows[0], "there is a header and no ties. Check the file.")
     rows = [] if nodes is None else nodes.rows[1:]
     tops = (row.cells for own in (table, nodes) if own for row in own.rows[:10])
     if request.parted_by and all(request.part_column(cells) is None for cells in tops):
         advice = suggestion(request.parted_by, table.rows[0].cells)
         raise InputError(f"{request.path} has no column {shown(request.parted_by)}. {advice}")
-    first_columns = 2 if request.parted_by is None else 3
+    first_columns = 2 + max(len(request.groups), request.parted_by is not None)
     known = {node_id(cell) for row in rows for cell in row.cells[:first_columns] if cell}
     directed, notes = declarations.declared_direction(text, request)
     if request.header is None and declarations.is_declared(text) and not find_header(table):
         request = request._replace(header=False)
         table = table._replace(comments=())
     listing = read_edge_list(table, request._replace(directed=directed), known).noting(*notes)
+    if declarations.has_direction(text):
+        listing = listing._replace(direction_doubt=None)
     return declarations.with_declared_nodes(listing, text, request, nodes is not None)
 
 

@@ -16,7 +16,6 @@ from jaxdice.readers.cells import (
     counts_rows,
     is_missing,
     node_id,
-    require_clear_numbers,
     require_values,
 )
 from jaxdice.readers.decoding import PathLike
@@ -93,7 +92,6 @@ def read_matrix(
     check_nodes(table.width - 1)
     cells = {cell: None for row in table.rows for cell in row.cells}
     require_values(cells, codes, table.path)
-    require_clear_numbers(cells, table.separator, table.path)
     has_top, has_side = _margins(table, size)
     body = table.rows[has_top:]
     count = table.width - has_side
@@ -104,10 +102,12 @@ def read_matrix(
     is_square = len(body) == count and not is_two_mode
     if not is_square and not has_side:
         table.require_no_gap("that node's ties are missing")
+    inner = list(dict.fromkeys(cell for row in body for cell in row.cells[has_side:]))
+    plain = dict(zip(inner, table.notation.plain(inner, table.path), strict=True))
     values = np.empty((len(body), count))
     for i, row in enumerate(body):
         diagonal = top.index(side[i]) if top and side and side[i] in top else i
-        written = table.padded(row, table.width)[has_side:]
+        written = [plain.get(cell, cell) for cell in table.padded(row, table.width)[has_side:]]
         values[i] = _row_values(table, row, written, diagonal if is_square else None, codes)
     if is_square and top and side and table.frame is not None:
         side, top = _as_in_r(side, top, are_numbers=table.frame.index.dtype.kind == "i")

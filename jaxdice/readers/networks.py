@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxdice.core.absence import checked_absent
 from jaxdice.core.errors import InputError, shown, suggestion
 from jaxdice.core.missing_codes import as_codes
-from jaxdice.models.ergm.networks.network import Network, with_declared_modes, with_modes
-from jaxdice.readers.decoding import PathLike
-from jaxdice.readers.dyad_files import with_dyad_files
+from jaxdice.models.ergm.networks.network import with_declared_modes, with_modes
+from jaxdice.readers.absence import settled
+from jaxdice.readers.decoding import PathLike, as_dialect
+from jaxdice.readers.dyad_files import is_one_matrix, with_dyad_files
 from jaxdice.readers.listings import FORMATS
-from jaxdice.readers.node_tables import without_titles
+from jaxdice.readers.node_tables import groups_in, without_titles
 from jaxdice.readers.request import Request
 from jaxdice.readers.several import Design, read_networks
 from jaxdice.readers.tables import read_table
@@ -27,6 +29,7 @@ def read_network(
     *,
     nodes: PathLike | None = None,
     directed: bool = False,
+    undirected: bool = False,
     format: str = "auto",
     header: bool | None = None,
     tie_covariates: Mapping[str, PathLike] | None = None,
@@ -42,6 +45,9 @@ def read_network(
     waves: str | None = None,
     panel: bool = False,
     constraints: str | None = None,
+    absent: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
 ) -> Any:
     """Read a `Network` in any of the usual formats. Look at the result's `notes`.
 
@@ -49,6 +55,8 @@ def read_network(
 
     Args:
         nodes: a table of all nodes, isolates included, with their attributes.
+        undirected: a pair is tied if either names the other. Nominations, and lists in which only
+            some ties go both ways, need this or `directed`.
         format: if the contents do not settle it: "edges", "nominations", "matrix" or "two-mode".
         header: whether an edge list starts with a header, if that cannot be told from the file.
         tie_covariates: for `edgecov`, a matrix or a list of dyads and values for each name.
@@ -67,6 +75,10 @@ def read_network(
         panel: the members of a list in R, or the sheets of a workbook, are waves, in their order.
         constraints: those that a model of the network takes, in place of any that a statnet
             network has stored.
+        absent: for nodes with no row or an empty one. They have "no-ties", or their ties are
+            "missing" and are summed over, or they are "outside" that network or wave.
+        encoding: of text that is not Unicode, such as "cp1252", in all the files.
+        decimal: the decimal mark, if a file leaves a number such as 1,250 unclear.
 
     Examples:
         >>> np.savetxt("ties.csv", [["from", "to"], ["Ann", "Bo"], ["Bo", "Cy"]], "%s", ",")
@@ -75,9 +87,14 @@ def read_network(
     """
     if format not in FORMATS:
         raise InputError(f"There is no format {shown(format)}. {suggestion(format, FORMATS)}")
+    if directed and undirected:
+        raise InputError("Pass directed=True or undirected=True, and not both.")
     request = Request(
         path,
         directed=directed,
+        undirected=undirected,
+        absent=checked_absent(absent),
+        dialect=as_dialect(encoding, decimal),
         relation=None if relation is None else str(relation),
         header=header,
         ends=_checked_ends(ends),
@@ -90,21 +107,27 @@ def read_network(
             "Several panels cannot be fitted at once. Leave out by=, and choose one group with "
             "relation=."
         )
-    design = Design(by or waves, is_panel=panel or waves is not None)
-    request = request._replace(parted_by=design.column)
-    table = None if nodes is None else without_titles(read_table(nodes))
+    is_panel = panel or waves is not None
+    covariates = tie_covariates or {}
+    may_share = by is not None and nodes is None
+    shares_nodes = may_share and any(is_one_matrix(x, request.dialect) for x in covariates.values())
+    design = Design(by or waves, is_panel, shares_nodes)
+    table = None if nodes is None else without_titles(read_table(nodes, request.dialect))
+    request = request._replace(parted_by=design.column, groups=groups_in(table) if table else {})
     found = read_networks(request, format, table, design)
-    networks = [found] if isinstance(found, Network) else found
+    networks = [network for network, _ in found]
     if (most := max(network.num_nodes for network in networks)) < 2:
         raise InputError(f"{path} gives {most} nodes, and a network needs at least 2.")
     networks = [
         with_declared_modes(own) if bipartite is None else with_modes(own, bipartite)
         for own in networks
     ]
-    networks = with_dyad_files(networks, request, tie_covariates or {}, missing, fixed)
+    networks = with_dyad_files(networks, request, covariates, missing, fixed)
+    pairs = zip(networks, found, strict=True)
+    networks = [settled(own, listing, request) for own, (_, listing) in pairs]
     if constraints is not None:
         networks = [dataclasses.replace(own, constraints=constraints) for own in networks]
-    return networks[0] if isinstance(found, Network) else networks
+    return networks[0] if networks[0].name is None else networks
 
 
 def _checked_ends(ends: Sequence[str | int] | None) -> tuple[str, str] | None:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxdice.core.errors import shown
+from jaxdice.core.errors import InputError, shown
 from jaxdice.core.missing_codes import MissingCodes
 from jaxdice.models.ergm.networks.network import Code
 from jaxdice.readers.cells import (
@@ -12,10 +12,10 @@ from jaxdice.readers.cells import (
     broken_cells,
     is_missing,
     loose_spelling,
-    unclear_number,
 )
 from jaxdice.readers.decoding import PathLike
 from jaxdice.readers.frames import Cell
+from jaxdice.readers.notation import Notation
 
 
 class Attributes(NamedTuple):
@@ -29,15 +29,22 @@ def typed_attributes(
     path: PathLike,
     codes: MissingCodes,
     *,
-    separator: str,
+    notation: Notation,
     ids: str = "",
 ) -> Attributes:
     """`ids` heads the column of ids, to which no code applies."""
-    values = {name: typed(cells, separator) for name, cells in columns.items()}
+    values: dict[str, list[Any]] = {}
+    doubts = {}
+    for name, cells in columns.items():
+        try:
+            values[name] = typed(notation.plain(cells, f"The attribute {shown(name)} of {path}"))
+        except InputError as question:
+            values[name] = [None if is_missing(cell) else cell for cell in cells]
+            doubts[name] = str(question)
     are_typed = any(isinstance(cell, Cell) for cells in columns.values() for cell in cells[:1])
     named = {name: own for name, own in values.items() if name != ids}
     others = checked_attributes(named, path, codes, are_typed=are_typed)
-    return others._replace(values=values | others.values)
+    return others._replace(values=values | others.values, doubts=doubts | others.doubts)
 
 
 def checked_attributes(
@@ -69,19 +76,17 @@ def checked_attributes(
     return found
 
 
-def typed(cells: Sequence[str], separator: str) -> list[Any]:
+def typed(cells: Sequence[str]) -> list[Any]:
     if values := [cell.value for cell in cells if isinstance(cell, Cell)]:
         return values
     present = [cell for cell in cells if not is_missing(cell)]
     if all(cell.lower() in ("true", "false") for cell in present):
         return [None if is_missing(cell) else cell.lower() == "true" for cell in cells]
-    unclear = unclear_number(present, separator)
-    unclear_mark = unclear and unclear[-4]
 
     # Cell by cell, so that one stray word in a numeric column is the one that gets reported.
     def value(cell: str) -> Any:
         number = as_number(cell)
-        if number is None or cell[0].isalpha() or (unclear_mark and unclear_mark in cell):
+        if number is None or cell[0].isalpha():
             return cell
         return Code(cell) if re.fullmatch(r"0[0-9]+", cell) else number
 

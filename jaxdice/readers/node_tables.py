@@ -20,6 +20,7 @@ from jaxdice.readers.frames import has_row_names
 from jaxdice.readers.node_attributes import Attributes, typed_attributes
 from jaxdice.readers.request import Request
 from jaxdice.readers.tables import Row, Table
+from jaxdice.readers.tie_columns import kind_of_heading
 
 _ID_HEADINGS = ("id", "nodeid", "node", "name", "vertexnames", "vertex", "label", "actor", "ego")
 
@@ -39,6 +40,12 @@ class Nodes(NamedTuple):
         )
 
 
+def is_id_heading(heading: str) -> bool:
+    words = header_words(heading)
+    is_named = header_key(heading) in (*_ID_HEADINGS, "respondent", "pupil", "student")
+    return is_named or (words[-1:] == ["id"] and not any(map(str.isdigit, heading)))
+
+
 def without_titles(table: Table) -> Table:
     """A title with a separator in it can look like a header, until the real one follows."""
     if table.frame is not None:
@@ -50,6 +57,16 @@ def without_titles(table: Table) -> Table:
         if any(as_number(cell) is not None for cell in row.cells) and all(row.cells):
             break
     return table
+
+
+def groups_in(table: Table) -> dict[str, list[str]]:
+    """By the key of each heading such as "school" or "wave", its values."""
+    first, *rows = (row.cells for row in table.rows)
+    return {
+        header_key(heading): list(dict.fromkeys(row[-back] for row in rows if len(row) >= back))
+        for back, heading in enumerate(reversed(first), 1)
+        if kind_of_heading(heading) in ("groups", "times") or header_key(heading) == "network"
+    }
 
 
 def read_nodes(
@@ -85,7 +102,7 @@ def read_nodes(
         notes.append(f"The row names of {table.path} were read as the nodes' ids.")
     named = {name: column for name, column in zip(headings, columns, strict=True) if name}
     attributes = typed_attributes(
-        named, table.path, codes, separator=table.separator, ids=headings[chosen]
+        named, table.path, codes, notation=table.notation, ids=headings[chosen]
     )
     return Nodes(table.path, ids, attributes, [*table.notes, *notes], parts)
 

@@ -16,11 +16,11 @@ from jaxdice.readers.cells import (
     part_name,
     require_values,
 )
-from jaxdice.readers.node_tables import id_column
+from jaxdice.readers.node_tables import id_column, is_id_heading
 from jaxdice.readers.request import EVERY_RELATION, Request
 from jaxdice.readers.tables import Row, Table
 from jaxdice.readers.tie_columns import describes_parts, kind_of_heading
-from jaxdice.readers.ties import Listing, Tie
+from jaxdice.readers.ties import Listing, Tie, direction_doubt
 
 _LAST_NUMBER = re.compile(r"\d+(?=\D*$)")
 _WAVE_LAST = re.compile(r"(.*?)\d+[\W_]*((?:w|t|wave|time|y|year)[\W_]*\d+)", re.IGNORECASE)
@@ -36,10 +36,12 @@ class _Respondent(NamedTuple):
 def nomination_sets(headings: Sequence[str]) -> dict[str, list[int]]:
     """Columns whose headings differ only in a number, such as friend1 and friend2, by wave."""
     stems = [re.sub(r"\d+", "#", header_key(re.sub(r"\d+", "0", cell))) for cell in headings]
+    # Numbered columns that come first are nominations only if a later one says who nominates.
+    others = ("v#", "x#", "#") + (() if any(map(is_id_heading, headings[1:])) else (stems[0],))
     counts = collections.Counter(stems)
     sets: dict[str, list[int]] = {}
     for stem, count in counts.items():
-        if count > 1 and "#" in stem and stem not in (stems[0], "v#", "x#", "#"):
+        if count > 1 and "#" in stem and stem not in others:
             alike = {k: headings[k] for k, own in enumerate(stems) if own == stem}
             for column, name in _set_names(alike).items():
                 sets.setdefault(name, []).append(column)
@@ -66,7 +68,8 @@ def read_nominations(table: Table, request: Request) -> Listing:
     """Under no such headings, the first cell of a row names who nominates."""
     if request.header is not False:
         table = _from_header(table)
-    if request.header is not False and nomination_sets(table.rows[0].cells):
+    is_survey = request.header is not False and bool(nomination_sets(table.rows[0].cells))
+    if is_survey:
         respondents, group, request, notes = _under_headings(table, request)
     else:
         rows = table.rows[bool(request.header) :]
@@ -76,20 +79,44 @@ def read_nominations(table: Table, request: Request) -> Listing:
     egos = _distinct_egos(table, respondents, request)
     ties, more_notes = _ties(table, respondents, request)
     nodes = list(dict.fromkeys([*egos, *((tie.part, tie.head) for tie in ties)]))
-    if silent := [label for _, label in nodes[len(egos) :]]:
-        notes.append(
-            f"{len(silent)} nominees, such as {shown(silent[0])}, have no row in {table.path}, and "
-            "count as naming nobody. If they did not answer, list their dyads in missing=."
-        )
     notes = [*table.notes, *notes, *more_notes]
     parts: dict[str, list[str]] = {}
     for part, label in nodes:
         parts.setdefault(part, []).append(label)
     labels = list(dict.fromkeys(label for _, label in nodes))
     parts.pop("", None)
+    doubt = direction_doubt(ties, table.path, are_nominations=is_survey or bool(request.header))
     return Listing(
-        ties, request.directed, labels, notes=notes, is_open=True, group=group, parts=parts
+        ties,
+        request.directed,
+        labels,
+        notes=notes,
+        is_open=True,
+        group=group,
+        parts=parts,
+        answered=_who_answered(respondents, request),
+        direction_doubt=None if request.directed else doubt,
     )
+
+
+def _who_answered(respondents: list[_Respondent], request: Request) -> dict[str, dict[str, bool]]:
+    """A row of NA was not observed, unless NA also fills the unused places of other rows."""
+
+    def fillers(respondent: _Respondent) -> list[str]:
+        return [cell.lower() for cell in respondent.named if is_missing(cell, request.codes)]
+
+    def is_empty(respondent: _Respondent) -> bool:
+        return len(fillers(respondent)) == len(respondent.named) > 0
+
+    padding = {"", *(cell for x in respondents if not is_empty(x) for cell in fillers(x))}
+    is_away = [is_empty(x) and not padding.issuperset(fillers(x)) for x in respondents]
+    has_mark = any(is_away)  # then the other empty rows name nobody
+    answered: dict[str, dict[str, bool]] = {x.part: {} for x in respondents}
+    for respondent, was_away in zip(respondents, is_away, strict=True):
+        own = answered[respondent.part]
+        if has_mark or not is_empty(respondent):
+            own[respondent.ego] = own.get(respondent.ego, False) or not was_away
+    return answered
 
 
 def _from_header(table: Table) -> Table:

@@ -167,7 +167,7 @@ def _nodes(block: _Block, blocks: list[_Block]) -> list[Node]:
 
     names = dict.fromkeys(name for node in nodes for name in node.data)
     columns: dict[str, list[Any]] = {
-        name: typed([node.data.get(name, "") for node in nodes], ";") for name in names
+        name: typed([node.data.get(name, "") for node in nodes]) for name in names
     }
     columns["label"] = [node.data.get("label") or node.id for node in nodes]
     columns["id"] = ids
@@ -200,7 +200,7 @@ def _values(block: _Block) -> list[Any]:
             f"the {block.kind} {shown(block.name)} has {len(cells)} values for {block.size} "
             "vertices. Export it again."
         )
-    return typed(cells, ";")
+    return typed(cells)
 
 
 def _pairs(words: list[str]) -> dict[str, str]:

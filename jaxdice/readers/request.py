@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 from jaxdice.core.errors import InputError, listed, shown
 from jaxdice.core.missing_codes import MissingCodes
 from jaxdice.readers.cells import header_key
-from jaxdice.readers.decoding import PathLike
+from jaxdice.readers.decoding import UNDECLARED, Dialect, PathLike
 
 T = TypeVar("T")
 EVERY_RELATION = "all"
@@ -25,6 +25,10 @@ class Request(NamedTuple):
     codes: MissingCodes = MissingCodes()
     answered: tuple[str, ...] = ()  # the parts of `relation` that were used
     parted_by: str | None = None  # the heading of a column that tells networks or waves apart
+    undirected: bool = False
+    absent: str | None = None
+    dialect: Dialect = UNDECLARED
+    groups: Mapping[str, Collection[str]] = {}  # those in the node table, by their heading's key
 
     @property
     def merges(self) -> bool:
@@ -83,6 +87,8 @@ class Request(NamedTuple):
             raise InputError(
                 f"{self.path} declares an undirected network. Leave out directed=True."
             )
+        if self.undirected and is_directed:
+            raise InputError(f"{self.path} declares a directed network. Leave out undirected=True.")
         if is_directed and not self.directed:
             return True, [f"{self.path} declares a directed network, and is read as one."]
         return is_directed, []

@@ -9,7 +9,7 @@ from jaxdice.core.missing_codes import MissingCodes, as_codes
 from jaxdice.models.items.responses import Responses, as_responses, require_distinct
 from jaxdice.models.items.scales import as_declared, coding_of, spelt
 from jaxdice.readers.cells import counts_rows, require_values
-from jaxdice.readers.decoding import PathLike
+from jaxdice.readers.decoding import Dialect, PathLike
 from jaxdice.readers.tables import Table, read_table
 
 
@@ -22,9 +22,10 @@ def read_responses(
     levels: Any = None,
     header: bool | None = None,
     missing_codes: Any = None,
+    encoding: str | None = None,
 ) -> Responses:
     codes = as_codes(missing_codes)
-    table = read_table(path)
+    table = read_table(path, Dialect(encoding))
     ignore = list(ignore)
     if table.frame is None:
         items, places, notes = _of_text(table, header, codes, as_declared(levels).words, ignore)

@@ -2,66 +2,67 @@
 
 import collections
 import dataclasses
-import re
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxdice.core.absence import NO_TIES, OUTSIDE
 from jaxdice.core.errors import InputError, listed, shown
+from jaxdice.models.ergm.networks.absence import require_every_node
 from jaxdice.models.ergm.networks.network import Level, Network, reordered
+from jaxdice.models.ergm.networks.wave_times import doubts_of_times, readings_of, timing
 from jaxdice.readers.assembly import ids_to_match, network_of, with_nodes
-from jaxdice.readers.cells import as_number, node_id
+from jaxdice.readers.cells import node_id
 from jaxdice.readers.listings import read_listing
 from jaxdice.readers.node_tables import Nodes, read_nodes
+from jaxdice.readers.r_files import RValue
 from jaxdice.readers.request import Request
 from jaxdice.readers.sheets import Source, kind_of, members_of, read_sources
 from jaxdice.readers.tables import Table
-from jaxdice.readers.ties import Listing, ids_of, natural_order
+from jaxdice.readers.tie_columns import lists_every_pair
+from jaxdice.readers.ties import Listing, natural_order
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ][\d:.]+Z?)?)?")
+Read = list[tuple[Network, Listing]]  # a lone network has no name
 
 
 class Design(NamedTuple):
     column: str | None  # that tells networks or waves apart
     is_panel: bool
+    shares_nodes: bool = False  # whether another file says that all networks have the same
 
 
-def read_networks(
-    request: Request, format: str, table: Table | None, design: Design
-) -> Network | list[Network]:
+def read_networks(request: Request, format: str, table: Table | None, design: Design) -> Read:
     source, request = _chosen(request, design)
     if isinstance(source, dict):
         return _of_list(source, request, format, table, design)
     listing = read_listing(source, request, format, table)
     nodes = table and read_nodes(table, ids_to_match(listing), listing.group, request)
-    if listing.parts:
-        return _of_parts(_split(listing, nodes, design), nodes, request, design)
+    if listing.parts or (not listing.ties and nodes and nodes.parts):
+        parts = _split(listing, nodes, request, design)
+        return _of_parts(_timed(parts) if design.is_panel else parts, nodes, request, design)
     if design.is_panel:
         raise _no_column(request, design)
     if nodes is not None and len(set(nodes.ids)) < len(nodes.ids):
         raise _no_column(request, design)
-    network = network_of(listing if nodes is None else with_nodes(listing, nodes, request.path))
-    return network if design.column is None else _by_attribute(network, request, design)
+    listing = listing if nodes is None else with_nodes(listing, nodes, request.path)
+    network = network_of(listing)
+    networks = [network] if design.column is None else _by_attribute(network, request, design)
+    return [(own, listing) for own in networks]
 
 
 def in_time_order(names: Collection[str]) -> list[str]:
     """A factor's levels, numbers, dates, or texts such as "wave 10" that differ in one number."""
     if (declared := _in_declared_order(names)) is not None:
         return declared
-    if len({as_number(name) for name in names} - {None}) == len(names):
-        return sorted(names, key=lambda name: as_number(name) or 0)
-    if all(map(_ISO_DATE.fullmatch, names)):
-        return sorted(names)
-    if len({re.sub(r"\d+", "#", name) for name in names}) == 1:
-        numbers = {name: list(map(int, re.findall(r"\d+", name))) for name in names}
-        columns = zip(*numbers.values(), strict=True)
-        if sum(len(set(column)) > 1 for column in columns) <= 1:
-            return sorted(names, key=numbers.__getitem__)
-    raise InputError(
-        f"The order of the waves {listed(names)} is not clear. Number them, or write dates as "
-        "2001-12-31."
-    )
+    listing = list(names)
+    orders = {tuple(np.argsort(times.values)) for times in readings_of(listing)}
+    if len(orders) != 1 and len(listing) > 1:
+        raise InputError(
+            f"The order of the waves {listed(names)} is not clear. Number them, or write dates as "
+            "2001-12-31."
+        )
+    return [listing[place] for place in next(iter(orders), range(len(listing)))]
 
 
 def _in_declared_order(names: Collection[str]) -> list[str] | None:
@@ -76,7 +77,7 @@ def _in_declared_order(names: Collection[str]) -> list[str] | None:
 
 def _chosen(request: Request, design: Design) -> tuple[Source | dict[str, Source], Request]:
     """One source, or else several that are each a network."""
-    sources = read_sources(request.path)
+    sources = read_sources(request.path, request.dialect.encoding)
     are_waves = design.is_panel and design.column is None and request.relation is None
     if are_waves and len(sources) > 1 and kind_of(sources) == "sheets":
         return sources, request
@@ -85,7 +86,7 @@ def _chosen(request: Request, design: Design) -> tuple[Source | dict[str, Source
         kinds = {
             (x.is_network, x.is_square, x.is_table, *x.about("names"))
             for x in members.values()
-            if not isinstance(x, str)
+            if isinstance(x, RValue)
         }
         are_alike = len(kinds) == 1 and not any(map(members_of, members.values()))
         names_weights = request.min_weight and not request.take(members, by_number=True)[0]
@@ -97,7 +98,7 @@ def _chosen(request: Request, design: Design) -> tuple[Source | dict[str, Source
 
 def _of_list(
     sources: dict[str, Source], request: Request, format: str, table: Table | None, design: Design
-) -> list[Network]:
+) -> Read:
     listings = {}
     for name, source in sources.items():
         own = request._replace(parted_by=None)
@@ -111,9 +112,11 @@ def _of_list(
         named = {node_id(x.network_attributes[design.column]): x for x in listings.values()}
         listings = named if len(named) == len(listings) else listings
         if design.is_panel:
-            listings = {name: listings[name] for name in in_time_order(listings)}
+            listings = _timed({name: listings[name] for name in in_time_order(listings)})
     elif design.is_panel and kind_of(sources) == "objects":
         listings = _at_tergms_times(listings, request)
+    elif design.is_panel and (_name_times(listings) or all(map(str.isdecimal, listings))):
+        listings = _timed(listings)
     ids = set().union(*map(ids_to_match, listings.values()))
     nodes = table and read_nodes(table, ids, {}, request)
     if design.column is None and not design.is_panel:
@@ -122,24 +125,36 @@ def _of_list(
             "independent. If they are waves, pass panel=True. To read one, name it with relation=."
         )
         listings = {name: listing.noting(note) for name, listing in listings.items()}
-    return _of_parts(
-        _on_all_ids(listings) if design.is_panel and not nodes else listings, nodes, request, design
-    )
+    return _of_parts(listings, nodes, request, design)
+
+
+def _name_times(names: Collection[str]) -> bool:
+    """Unlike names that only count, such as Sheet1 and Sheet2."""
+    counts = [tuple(range(first, first + len(names))) for first in (0, 1)]
+    return any(own.unit or own.values not in counts for own in readings_of(list(names)))
+
+
+def _timed(waves: Mapping[str, Listing]) -> dict[str, Listing]:
+    """At the times that their names stand for, if they do."""
+    times, doubts, notes = timing(list(waves))
+    return {
+        name: wave._replace(
+            network_attributes={**time, **wave.network_attributes}, doubts={**wave.doubts, **doubts}
+        ).noting(*notes)
+        for time, (name, wave) in zip(times, waves.items(), strict=True)
+    }
 
 
 def _at_tergms_times(waves: Mapping[str, Listing], request: Request) -> dict[str, Listing]:
     """The members of a list in R are at 0, 1, 2 and so on, whatever their names."""
-    numbers = [as_number(name) for name in waves]
     doubts = {}
-    if None not in numbers and numbers not in (
-        [k + first for k in range(len(waves))] for first in (0, 1)
-    ):
+    if _name_times(waves):
         question = (
             f"The waves of {request.path} are named {listed(waves)}, but tergm puts them at times "
             "0, 1, 2 and so on. For those, use .TimeID. For others, give each network its time as "
             "an attribute, and name that with waves=."
         )
-        doubts = dict.fromkeys((".Time", ".TimeDelta"), question)
+        doubts = doubts_of_times(question)
     return {
         name: wave._replace(
             network_attributes={**wave.network_attributes, ".Time": time},
@@ -149,50 +164,82 @@ def _at_tergms_times(waves: Mapping[str, Listing], request: Request) -> dict[str
     }
 
 
-def _split(listing: Listing, nodes: Nodes | None, design: Design) -> dict[str, Listing]:
+def _split(
+    listing: Listing, nodes: Nodes | None, request: Request, design: Design
+) -> dict[str, Listing]:
     """A network with no tie shows only in the table of nodes."""
     ties = collections.defaultdict(list)
     for tie in listing.ties:
         ties[tie.part].append(tie)
     names = dict.fromkeys([*((nodes and nodes.parts) or ()), *listing.parts])
+    # Rows that say "no tie" show the isolates, unlike a few ties that were too light.
+    has_zeros = any(tie.weight == 0 for tie in listing.ties)
+    lists_zeros = has_zeros and (request.min_weight is None or lists_every_pair(listing.ties))
     listings = {}
     for name in in_time_order(names) if design.is_panel else names:
-        ids = listing.parts.get(name, ())
-        tied = ids_of([tie for tie in ties[name] if tie.weight != 0])
-        shows_isolates = listing.nodes is not None or set(ids) != tied
-        labels = sorted(ids, key=natural_order) if shows_isolates else None
-        listings[name] = listing._replace(ties=ties[name], nodes=labels, parts={})
+        listings[name] = listing._replace(
+            ties=ties[name],
+            nodes=sorted(listing.parts.get(name, ()), key=natural_order),
+            parts={name: listing.parts.get(name, ())},
+            answered=listing.answered and {"": listing.answered.get(name, {})},
+            hides_isolates=listing.nodes is None and not lists_zeros,
+        )
         if design.is_panel and name not in listing.parts:
             listings[name] = listings[name].noting(f"Wave {shown(name)} has no tie.")
-    return _on_all_ids(listings) if design.is_panel and not nodes else listings
+    return listings
 
 
-def _on_all_ids(waves: Mapping[str, Listing]) -> dict[str, Listing]:
-    """Where a wave cannot show its isolates, it has the nodes of every wave."""
-    labels = sorted(set().union(*map(ids_to_match, waves.values())), key=natural_order)
-    note = (
-        "Each wave has every node that is tied at some wave. If there are others, or some came or "
-        "left, list the nodes of each wave in a table and pass nodes=."
+def _on_their_nodes(
+    listings: Mapping[str, Listing], request: Request, design: Design
+) -> Mapping[str, Listing]:
+    """With no table of nodes. A list of ties cannot tell an isolate from one who was not there."""
+    ids = {name: ids_to_match(listing) for name, listing in listings.items()}
+    labels = sorted(set().union(*ids.values()), key=natural_order)
+    absent = request.absent or (NO_TIES if design.shares_nodes else None)
+    ids_repeat = design.is_panel or len(labels) < sum(map(len, ids.values()))
+    settled = dict(listings)
+    for name, listing in listings.items():
+        # Whoever has no row of nominations at a wave is asked about later, with the others.
+        is_survey = design.is_panel and listing.answered is not None
+        if not (is_survey or listing.nodes is None or listing.hides_isolates):
+            continue
+        if absent == OUTSIDE:
+            settled[name] = listing._replace(
+                nodes=sorted(ids[name], key=natural_order), hides_isolates=False
+            )
+            continue
+        if design.is_panel and absent is None and not is_survey:
+            require_every_node(name, ids[name], labels, "list each wave's nodes in nodes=")
+        if not design.is_panel and ids[name] != set(labels) and not (absent and ids_repeat):
+            raise _unknown_isolates(request, ids_repeat)
+        settled[name] = listing._replace(nodes=labels, hides_isolates=not is_survey)
+    return settled
+
+
+def _unknown_isolates(request: Request, ids_repeat: bool) -> InputError:
+    same = ' If each network has all the ids in the file, pass absent="no-ties".' * ids_repeat
+    return InputError(
+        f"{request.path} cannot show the isolates of its networks, nor a network with no tie, and "
+        "they change the answer. List each network's nodes in a table, and pass nodes=. If there "
+        f'are none, pass absent="outside".{same}'
     )
-    return {
-        name: wave._replace(nodes=labels).noting(note) if wave.nodes is None else wave
-        for name, wave in waves.items()
-    }
 
 
 def _of_parts(
     listings: Mapping[str, Listing], nodes: Nodes | None, request: Request, design: Design
-) -> list[Network]:
+) -> Read:
     if design.is_panel and len(listings) < 2:
         raise InputError(f"{request.path} has one wave, and a panel needs two. Leave out waves=.")
-    networks = []
+    if nodes is None:
+        listings = _on_their_nodes(listings, request, design)
+    read = []
     for name, listing in listings.items():
         if nodes is not None:
             listing = with_nodes(listing, _nodes_of(name, nodes, design), request.path)
-        networks.append(
-            dataclasses.replace(network_of(listing), name=str(name), is_wave=design.is_panel)
-        )
-    return networks
+            listing = listing._replace(is_open=listing.is_open and nodes.parts is None)
+        network = dataclasses.replace(network_of(listing), name=str(name), is_wave=design.is_panel)
+        read.append((network, listing))
+    return read
 
 
 def _nodes_of(name: str, nodes: Nodes, design: Design) -> Nodes:

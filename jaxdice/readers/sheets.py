@@ -20,16 +20,17 @@ import numpy as np
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError, listed, shown, suggestion
 from jaxdice.readers import frames, r_files
+from jaxdice.readers.datasets import Dataset, read_dataset
 from jaxdice.readers.decoding import NPY, WORKBOOKS, PathLike, decode, read_bytes, read_npy
 
 # The first group is the spelling that a user may declare as a code.
 BROKEN_CELL = re.compile(r"(#[A-Z][A-Z/0]+[!?]|Err:\d+)(?: in cell [A-Z]+\d+)?")
 SHEET = "\0"  # starts the text of a sheet, as it can start no text file
-Source = str | r_files.RValue
+Source = str | r_files.RValue | Dataset
 Place = tuple[int, int]  # row and column, from 0
 
 
-def read_sources(path: PathLike) -> dict[str, Source]:
+def read_sources(path: PathLike, encoding: str | None) -> dict[str, Source]:
     """A file's text, the sheets of a workbook, or R's objects. "book.xlsx:Ties" names one."""
     file, colon, wanted = str(path).rpartition(":")
     is_named = bool(colon) and not os.path.exists(path) and os.path.isfile(file)
@@ -46,7 +47,7 @@ def read_sources(path: PathLike) -> dict[str, Source]:
     elif data.startswith(WORKBOOKS):
         sources = dict(_workbook(data, path))
     else:
-        return {"": decode(data, path)}
+        return {"": read_dataset(data, path, encoding) or decode(data, path, encoding)}
     if not is_named:
         return sources
     if wanted not in (known := _with_members(sources)):
@@ -55,13 +56,13 @@ def read_sources(path: PathLike) -> dict[str, Source]:
     return {wanted: known[wanted]}
 
 
-def read_sheet(path: PathLike) -> str:
-    return as_text(read_source(path))
+def read_sheet(path: PathLike, encoding: str | None) -> str:
+    return as_text(read_source(path, encoding))
 
 
-def read_source(path: PathLike) -> Source:
+def read_source(path: PathLike, encoding: str | None) -> Source:
     """The one table that a file holds, or that its name picks."""
-    sources = _with_members(read_sources(path))
+    sources = _with_members(read_sources(path, encoding))
     sheets = {
         name: x
         for name, x in sources.items()

@@ -12,7 +12,8 @@ from jaxdice.core import limits
 from jaxdice.core.errors import InputError, listed, shown
 from jaxdice.readers import frames
 from jaxdice.readers.cells import as_number, is_missing
-from jaxdice.readers.decoding import PathLike
+from jaxdice.readers.decoding import Dialect, PathLike
+from jaxdice.readers.notation import Notation
 from jaxdice.readers.sheets import SHEET, Source, read_source
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")  # the earlier wins a tie: a decimal comma is no separator
@@ -20,6 +21,7 @@ _SAMPLE_ROWS = 300
 _MAX_TITLE_ROWS = 10
 # A comment has a space or another mark after its first one. "#12" may be a name, and "#" a heading.
 _COMMENT = re.compile(r"\s*(?:[#%](?:[ #%]|\s*$|\t[^\t]*$)|```)")
+_ESCAPE = re.compile(r"^'(?='*[-=+@])")  # which keeps a spreadsheet from running a cell
 
 
 class Row(NamedTuple):
@@ -37,6 +39,7 @@ class Table(NamedTuple):
     gaps: tuple[int, ...] = ()  # the lines between rows that have cells, all of them empty
     ignored: tuple[str, ...] = ()  # the headings of columns that were set aside
     frame: Any = None  # from which its cells come with their types, if they do
+    notation: Notation = Notation()
 
     @property
     def is_headed(self) -> bool | None:
@@ -92,32 +95,41 @@ class Table(NamedTuple):
             )
 
 
-def read_table(path: PathLike) -> Table:
-    return table_of(read_source(path), path)
+def read_table(path: PathLike, dialect: Dialect) -> Table:
+    return table_of(read_source(path, dialect.encoding), path, dialect)
 
 
-def table_of(source: Source, path: PathLike, *, is_ragged: bool = False) -> Table:
+def table_of(source: Source, path: PathLike, dialect: Dialect, *, is_ragged: bool = False) -> Table:
     if isinstance(source, str):
-        return parse_table(source, path, is_ragged=is_ragged)
+        return parse_table(source, path, dialect, is_ragged=is_ragged)
     frame = source.as_frame()
     limits.check_limit(f"Values in {path}", frame.size, limits.TABLE_CELLS, "Fit a part of it.")
     rows = [Row(line, cells) for line, cells in enumerate(frames.rows_of(frame), 1)]
     if not rows or not rows[0].cells:
         raise InputError(f"{path} holds no data. Check that it is the right file.")
-    return Table(path, rows, len(rows[0].cells), "\t", frame=frame)
+    return Table(
+        path, rows, len(rows[0].cells), "\t", frame=frame, notation=Notation(dialect.decimal)
+    )
 
 
 def parse_table(
-    text: str, path: PathLike, *, max_cells: int = limits.TABLE_CELLS, is_ragged: bool = False
+    text: str,
+    path: PathLike,
+    dialect: Dialect,
+    *,
+    max_cells: int = limits.TABLE_CELLS,
+    is_ragged: bool = False,
 ) -> Table:
     """If `is_ragged`, rows may have any length, and so none is a title for its length."""
+    is_sheet = text.startswith(SHEET)
     text, separator = _with_separator(text, is_ragged)
     lines = _read_rows(text, separator, path, max_cells)
     rows = [row for row in lines if any(row.cells)]
     if not rows:
         raise InputError(f"{path} holds no data. Check that it is the right file.")
     rows, width, margin = _without_margins(rows)
-    table = Table(path, rows, width, separator)
+    notation = Notation(dialect.decimal, None if is_sheet else separator, [x.cells for x in rows])
+    table = Table(path, rows, width, separator, notation=notation)
     if not is_ragged:
         table = table.without_first(_count_titles(rows, width))
     # An empty row under the first may only set off a header, and shifts nothing if it does.
@@ -167,10 +179,13 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
     )
     if separator == " ":
         lines = (line.strip() for line in lines)
+    has_escapes = "'" in text
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     for cells in filter(None, reader):
         if any("\n" in cell.strip() for cell in cells) and text.count('"') % 2:
             raise csv.Error("a quote is never closed")
+        if has_escapes:
+            cells = [_ESCAPE.sub("", cell) for cell in cells]
         yield Row(reader.line_num, [cell.strip() for cell in cells])
 
 

@@ -11,10 +11,11 @@ from typing import NamedTuple
 from jaxdice.core.errors import InputError, listed, shown
 from jaxdice.readers.cells import (
     as_weight,
+    header_key,
     header_words,
-    require_clear_numbers,
     require_values,
 )
+from jaxdice.readers.notation import Notation
 from jaxdice.readers.request import EVERY_RELATION, Request
 from jaxdice.readers.ties import Tie, ids_by_part
 
@@ -63,9 +64,9 @@ def describes_parts(heading: str, cells: Sequence[str], parts: Sequence[str]) ->
 
 
 def choose_ties(
-    ties: list[Tie], columns: Columns, request: Request, *, separator: str | None = None
+    ties: list[Tie], columns: Columns, request: Request, *, notation: Notation | None = None
 ) -> Chosen:
-    """`separator` is that of a table, where a row may say that there is no tie. A graph format has
+    """`notation` is that of a table, where a row may say that there is no tie. A graph format has
     none, and there a tie with no weight has one of 1."""
     rows, picks, weight, request = _follow_answers(len(ties), columns, request)
     others = {
@@ -73,21 +74,25 @@ def choose_ties(
         for heading, cells in columns.items()
         if heading not in picks
     }
-    group = {h: level for h, level in picks.items() if _kind(h, columns[h], ties) == "groups"}
+    group = {
+        h: level
+        for h, level in picks.items()
+        if level in request.groups.get(header_key(h), ()) or _kind(h, columns[h], ties) == "groups"
+    }
     ties = [ties[row] for row in rows]
     parts = [tie.part for tie in ties]
     of_parts = [
         h for h, cells in others.items() if h != weight and describes_parts(h, cells, parts)
     ]
     others = {heading: cells for heading, cells in others.items() if heading not in of_parts}
-    weight = weight or _weight_column(ties, others, request, is_table=separator is not None)
+    weight = weight or _weight_column(ties, others, request, is_table=notation is not None)
     cells = others.pop(weight) if weight else []
     notes = _require_one_network(ties, others, request)
-    if separator is not None and (ignored := [*others, *of_parts]):
+    if notation is not None and (ignored := [*others, *of_parts]):
         notes.append(f"In {request.path}, these are ignored: {listed(ignored, 10)}.")
     if weight:
-        cells = cells if separator else [cell or "1" for cell in cells]
-        ties = _weighed(ties, cells, request, separator or ";")
+        cells = cells if notation else [cell or "1" for cell in cells]
+        ties = _weighed(ties, cells, request, notation or Notation(request.dialect.decimal))
     return Chosen(rows, ties, group, bool(weight), notes)
 
 
@@ -108,6 +113,7 @@ def _follow_answers(
             continue
         for heading in (h for h in headings if h not in picks and not _names_weights(h)):
             levels = dict.fromkeys(columns[heading][row] for row in rows)
+            levels |= dict.fromkeys(request.groups.get(header_key(heading), ()))  # with no tie
             is_numbered = kind_of_heading(heading) == "relations" and len(levels) > 1
             level, rest = request.take(levels, by_number=is_numbered)
             if level is not None:
@@ -219,11 +225,12 @@ def lists_every_pair(ties: list[Tie]) -> bool:
     return len(pairs) == sum(math.comb(len(ids), 2) for ids in ids_by_part(ties).values()) > 1
 
 
-def _weighed(ties: list[Tie], cells: Sequence[str], request: Request, separator: str) -> list[Tie]:
+def _weighed(
+    ties: list[Tie], cells: Sequence[str], request: Request, notation: Notation
+) -> list[Tie]:
     require_values(cells, request.codes, request.path)
-    require_clear_numbers(cells, separator, request.path)
     weighed = []
-    for tie, cell in zip(ties, cells, strict=True):
+    for tie, cell in zip(ties, notation.plain(cells, request.path), strict=True):
         weight = as_weight(cell, request.codes)
         if weight is None:
             raise InputError(

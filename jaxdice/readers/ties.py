@@ -46,6 +46,10 @@ class Listing(NamedTuple):
     tie_covariates: Mapping[str, np.ndarray] = {}  # in the order of `nodes`
     network_attributes: Mapping[str, Any] = {}
     constraints: str | None = None
+    # Of nominations: by part, whether each node answered. One that is not listed may have.
+    answered: Mapping[str, Mapping[str, bool]] | None = None
+    hides_isolates: bool = False  # though `nodes` is set
+    direction_doubt: str | None = None  # why ties that are read as undirected may not be
 
     def noting(self, *notes: str) -> "Listing":
         return self._replace(notes=[*self.notes, *notes])
@@ -61,6 +65,22 @@ def direction_of_arcs(ties: list[Tie], request: Request) -> tuple[bool, list[str
         "pass directed=True."
     )
     return False, [note] if arcs else []
+
+
+def direction_doubt(ties: list[Tie], path: PathLike, *, are_nominations: bool) -> str | None:
+    """An undirected list has each tie once, or each both ways. Nominations have a direction."""
+    arcs = {
+        (tie.part, *tie.ends): tie
+        for tie in ties
+        if tie.weight > 0 and tie.tail != tie.head  # a missing one is NaN
+    }
+    one_way = [tie for (part, tail, head), tie in arcs.items() if (part, head, tail) not in arcs]
+    if not one_way or (len(one_way) == len(arcs) and not are_nominations):
+        return None
+    return (
+        f"In {path}, {(len(arcs) - len(one_way)) // 2} pairs name each other and {len(one_way)} "
+        f"ties go one way, such as that from {shown(one_way[0].tail)} to {shown(one_way[0].head)}."
+    )
 
 
 def once_each(ties: list[Tie]) -> list[Tie]:
@@ -163,8 +183,5 @@ def adjacency_of(
     if directed:
         return matrix, notes
     if both_ways := int((matrix & matrix.T).sum()) // 2:
-        notes.append(
-            f"{both_ways} ties are listed in both directions, and each counts as one tie. If ties "
-            "have a direction, pass directed=True."
-        )
+        notes.append(f"{both_ways} ties are listed in both directions, and each counts as one tie.")
     return matrix | matrix.T, notes

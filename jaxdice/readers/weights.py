@@ -9,8 +9,9 @@ import numpy as np
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError, listed, shown, suggestion
 from jaxdice.core.missing_codes import MissingCodes, as_codes
-from jaxdice.readers.cells import as_number, is_missing, require_clear_numbers
-from jaxdice.readers.decoding import NPY, PathLike, read_bytes, read_npy
+from jaxdice.readers.cells import as_number, is_missing
+from jaxdice.readers.decoding import NPY, Dialect, PathLike, as_dialect, read_bytes, read_npy
+from jaxdice.readers.notation import Notation
 from jaxdice.readers.sheets import BROKEN_CELL, SHEET, read_sheet
 from jaxdice.readers.tables import Row, Table, parse_table
 
@@ -29,20 +30,31 @@ def read_log_weights(
     column: str | None = None,
     header: bool | None = None,
     missing_codes: Any = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
 ) -> LogWeights:
     """From `.npy`, or text with one column or one row. `column` picks one of several by heading."""
     codes = as_codes(missing_codes)
     if os.path.exists(path) and (data := read_bytes(path)).startswith(NPY):
         values = np.atleast_1d(read_npy(data, path).astype(float).squeeze())
         return LogWeights(values, codes.settle(values, str(path)))
-    values, notes = _from_text(read_sheet(path), path, column, header, codes)
+    table = _table(read_sheet(path, encoding), path, as_dialect(encoding, decimal))
+    values, notes = _from_table(table, column, header, codes)
     return LogWeights(values, notes + codes.settle(values, str(path)))
 
 
-def _from_text(
-    text: str, path: PathLike, column: str | None, header: bool | None, codes: MissingCodes
+def _table(text: str, path: PathLike, dialect: Dialect) -> Table:
+    """A lone column with decimal commas would otherwise look like two columns of whole numbers."""
+    sample = [line.strip() for line in text[:100_000].split("\n")[1:-1] if line.strip()]
+    is_lone = not text.startswith(SHEET) and bool(sample) and None not in map(as_number, sample)
+    table = parse_table(SHEET * is_lone + text, path, dialect, max_cells=limits.FILE_BYTES // 8)
+    return table._replace(notation=Notation(dialect.decimal, ",")) if is_lone else table
+
+
+def _from_table(
+    table: Table, column: str | None, header: bool | None, codes: MissingCodes
 ) -> tuple[np.ndarray, list[str]]:
-    table = parse_table(_with_lone_column(text), path, max_cells=limits.FILE_BYTES // 8)
+    path = table.path
     table = _without_titles(table)
     if column is not None and column not in table.rows[0].cells:
         table = table.with_commented_header()
@@ -62,17 +74,9 @@ def _from_text(
         pick = _column(table, headings, column)
         entries = [(row, table.padded(row, max(table.width, pick + 1))[pick]) for row in rows]
     table.require_no_gap("that weight is missing")
-    separator = "," if '"' in text else table.separator
-    require_clear_numbers((cell for _, cell in entries[:1000]), separator, path)
-    return np.array([_weight(table, row, cell, codes) for row, cell in entries], float), notes
-
-
-def _with_lone_column(text: str) -> str:
-    """One with decimal commas would otherwise look like two columns of whole numbers."""
-    sample = [line.strip() for line in text[:100_000].split("\n")[1:-1] if line.strip()]
-    if text.startswith(SHEET) or not sample or None in map(as_number, sample):
-        return text
-    return SHEET + text
+    cells = table.notation.plain((cell for _, cell in entries), path)
+    pairs = zip(entries, cells, strict=True)
+    return np.array([_weight(table, row, cell, codes) for (row, _), cell in pairs], float), notes
 
 
 def _without_titles(table: Table) -> Table:

@@ -18,8 +18,10 @@ from jaxdice.models.ergm.building import ergm
 from jaxdice.models.ergm.networks.datasets import florentine_business
 from jaxdice.models.ergm.networks.stacks import as_stack
 from jaxdice.models.ising.build import ising_lattice
+from jaxdice.models.ising.unobserved import outside_cells
 from jaxdice.models.items.questionnaire import questionnaire
 from jaxdice.models.model import Model, require_model
+from jaxdice.readers.decoding import Dialect
 from jaxdice.readers.lattices import Lattice, load_lattice
 from jaxdice.readers.networks import read_network
 from jaxdice.readers.responses import read_responses
@@ -149,6 +151,10 @@ def _network_subject(section: schema.ErgmModel, folder: Path) -> Subject:
             by=section.by,
             waves=section.waves,
             panel=bool(section.panel),
+            undirected=bool(section.undirected),
+            absent=section.absent,
+            encoding=section.encoding,
+            decimal=section.decimal,
         )
     network = as_stack(network)
     model = ergm(
@@ -176,14 +182,14 @@ def _lattice_subject(section: schema.IsingModel, folder: Path) -> Subject:
             section.format,
             section.covariates or (),
             section.missing_codes,
+            Dialect(section.encoding, section.decimal),
         )
     rows, columns = lattice.spins.shape
-    model = ising_lattice(
-        (rows, columns), mask=np.isnan(lattice.spins), covariates=lattice.covariates
-    )
-    return Subject(
-        model, lattice.spins, details={"data": lattice.describe()}, notes=tuple(lattice.notes)
-    )
+    gaps = np.isnan(lattice.spins)
+    outside, notes = outside_cells(gaps, section.absent, lattice.covariates.values())
+    model = ising_lattice((rows, columns), mask=outside, covariates=lattice.covariates)
+    details = {"data": lattice.describe(outside)}
+    return Subject(model, lattice.spins, details=details, notes=(*lattice.notes, *notes))
 
 
 def _items_subject(section: schema.IsingNetworkModel, folder: Path) -> Subject:
@@ -195,6 +201,7 @@ def _items_subject(section: schema.IsingNetworkModel, folder: Path) -> Subject:
         levels=section.levels,
         header=section.header,
         missing_codes=section.missing_codes,
+        encoding=section.encoding,
     )
     model = questionnaire(responses)
     return Subject(model, responses, None, model.initial_theta(), {"data": responses.describe()})

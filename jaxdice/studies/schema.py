@@ -96,6 +96,10 @@ class ErgmModel(Section):
     panel: bool | None = None
     constraints: str | None = None
     missing_codes: Codes | None = None
+    undirected: bool | None = None
+    absent: Literal["no-ties", "missing", "outside"] | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
 
     @field_validator("offset", mode="before")
     @classmethod
@@ -119,6 +123,9 @@ class IsingModel(Section):
     format: str = "auto"
     covariates: list[str] | None = None
     missing_codes: Codes | None = None
+    absent: Literal["missing", "outside"] | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
     simulate: Simulation | None = None
 
     @model_validator(mode="after")
@@ -137,6 +144,7 @@ class IsingNetworkModel(Section):
     drop_incomplete: bool = False
     header: bool | None = None
     missing_codes: Codes | None = None
+    encoding: str | None = None
 
 
 class Imported(Section):

@@ -75,7 +75,7 @@ TRIANGLE = "from,to\na,b\nb,c\n"
         ),
         (
             "id,friend1,friend2,advice1,advice2\na,b,c,b,\nb,c,,,\nc,,,,\n",
-            {},
+            {"directed": True, "absent": "no-ties"},
             "'friend', 'advice'",
             {"relation": "advice"},
             " 1 ties",
@@ -93,7 +93,7 @@ TRIANGLE = "from,to\na,b\nb,c\n"
             "id,friend1,friend2\n1,2,-99\n2,3,1\n3,-99,-99\n",
             {"directed": True},
             "'-99' may stand for a missing value",
-            {"missing_codes": -99},
+            {"missing_codes": -99, "absent": "no-ties"},
             "3 nodes, 3 ties",
         ),
     ],

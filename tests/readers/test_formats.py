@@ -34,7 +34,7 @@ def read(tmp_path, text, **options):
         ("% bip unweighted\n1 1\n1 2\n2 2\n", {}, "3 ties, 0 isolates, two-mode, 2 x 2"),
         ("Source,Target,Type\na,b,Directed\nb,a,Directed\n", {}, "2 ties, 0 isolates, directed"),
         ("ego,alter,tie\na,b,1\na,c,0\nb,c,NA\n", {}, "1 ties, 1 isolates, undirected, 1 dyads m"),
-        ("id,friend1,friend2\na,b,c\nb,c,\nc,,\nd,,\n", {"directed": True}, "4 nodes, 3 ties"),
+        ("id,friend1,friend2\na,b,c\nb,c,\nc,0,\nd,0,\n", {"directed": True}, "4 nodes, 3 ties"),
         ("0,1,NA\n1,0,0\nNA,0,0\n", {}, "1 ties, 1 isolates, undirected, 1 dyads missing"),
         (",x,y,z\na,1,0,1\nb,0,1,1\n", {}, "4 ties, 0 isolates, two-mode, 2 x 3"),
         ("from,to\na,b\nb,c\n", {"fixed": "from,to\nc,a\nb,a\n"}, "2 dyads fixed"),

@@ -60,7 +60,8 @@ def test_any_usual_way_of_saving_gives_the_same_network(
             .encode(encoding)
         )
 
-    network = read(saved(["source", "target"], TIES), saved(["id", "age", "team"], NODES))
+    files = saved(["source", "target"], TIES), saved(["id", "age", "team"], NODES)
+    network = read(*files, encoding=None if encoding.startswith("utf") else encoding)
     assert network.labels == tuple(NAMES)
     np.testing.assert_array_equal(network.adjacency, MATRIX)
     assert network.attributes[case("age")] == [node[1] for node in NODES]
@@ -100,7 +101,7 @@ def test_graphml_keeps_attributes_and_direction(read):
 
 
 def test_an_edge_list_warns_of_isolates_and_merges_both_directions(read):
-    network = read(lines([*TIES, TIES[0][::-1]]))
+    network = read(lines([*TIES, TIES[0][::-1]]), undirected=True)
     assert network.num_ties == 4
     assert "isolates" in network.notes[0] and "both directions" in network.notes[1]
     assert read(lines([*TIES, TIES[0][::-1]]), directed=True).num_ties == 5

@@ -1,5 +1,7 @@
 """Several networks and panels, from the files that people have."""
 
+import functools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -13,18 +15,8 @@ WAVES = "from,to,wave\nAnn,Bo,10\nAnn,Bo,9\nBo,Cy,9\nCy,Ann,2\n"
 
 
 @pytest.fixture
-def read(tmp_path):
-    def saved(name, text):
-        (tmp_path / f"{name}.csv").write_text(text)
-        return tmp_path / f"{name}.csv"
-
-    def read(ties, **options):
-        for name in {"nodes", "missing", "fixed"} & set(options):
-            options[name] = saved(name, options[name])
-        covariates = {name: saved(name, x) for name, x in options.pop("covariates", {}).items()}
-        return jaxdice.read_network(saved("ties", ties), tie_covariates=covariates, **options)
-
-    return read
+def read(read_texts):
+    return read_texts
 
 
 def shapes(networks):
@@ -46,17 +38,21 @@ def test_ids_may_repeat_and_a_network_may_have_no_tie(read):
 @pytest.mark.parametrize(
     ("ties", "options", "wanted"),
     [
-        ("Room;a;b\nA;1;2\nB;1;2\nB;3;2\n", {}, [("A", 2, 1), ("B", 3, 2)]),
-        ("school,room,from,to\nN,A,1,2\nS,B,1,2\nS,B,3,2\n", {}, [("A", 2, 1), ("B", 3, 2)]),
+        ("Room;a;b\nA;1;2\nB;1;2\nB;3;2\n", {"absent": "outside"}, [("A", 2, 1), ("B", 3, 2)]),
+        (
+            "school,room,from,to\nN,A,1,2\nS,B,1,2\nS,B,3,2\n",
+            {"absent": "outside"},
+            [("A", 2, 1), ("B", 3, 2)],
+        ),
         ("room,from,to,tie\nA,1,2,1\nA,1,3,0\nB,1,2,0\n", {}, [("A", 3, 1), ("B", 2, 0)]),
         (
             "room,from,to,type\nA,1,2,like\nA,1,3,hate\nB,1,2,hate\n",
-            {"relation": "like"},
+            {"relation": "like", "absent": "outside"},
             [("A", 3, 1), ("B", 2, 0)],
         ),
         (
             "id,room,friend1,friend2\n1,A,2,\n2,A,1,3\n3,A,,\n1,B,2,\n2,B,,\n",
-            {"directed": True},
+            {"directed": True, "absent": "no-ties"},
             [("A", 3, 3), ("B", 2, 1)],
         ),
         (
@@ -71,6 +67,7 @@ def test_layouts_of_several_networks(read, ties, options, wanted):
 
 
 def test_waves_sort_as_numbers_and_keep_those_who_have_no_tie_at_one(read):
+    read = functools.partial(read, absent="no-ties")
     assert shapes(read(WAVES, waves="wave")) == [("2", 3, 1), ("9", 3, 2), ("10", 3, 1)]
     named = read(
         WAVES.replace(",10", ",t10").replace(",9", ",t9").replace(",2", ",t2"), waves="wave"
@@ -108,7 +105,7 @@ def test_missing_dyads_and_tie_attributes_follow_their_network(read):
         (TIES + "D,1,2\n", {"by": "room", "nodes": NODES}, "no node under 'room' 'D'"),
         (TIES + "C,1,3\n", {"by": "room", "nodes": NODES}, "line 5: the id '3' is unknown"),
         (TIES, {"by": "room", "nodes": "id\n1\n2\n3\n"}, "which network each node is in"),
-        (TIES, {"by": "room", "missing": "from,to\n1,3\n"}, "Ids repeat"),
+        (TIES, {"by": "room", "nodes": NODES, "missing": "from,to\n1,3\n"}, "Ids repeat"),
         ("from,to\na,b\n", {"by": "room", "nodes": "id,room\na,A\nb,B\n"}, "not independent"),
         ("room,from,to,wave\nA,1,2,1\nA,1,3,2\n", {"by": "room"}, "2 times under 'wave'"),
         ("from,to,wave\na,b,pre\na,c,post\n", {"waves": "wave"}, "order of the waves"),

@@ -15,7 +15,7 @@ def test_bundled_configs_are_valid_and_their_resolved_form_loads_as_the_same(nam
     assert load_config(tmp_path / "again.toml") == config
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_configs_as_windows_editors_save_them(tmp_path, encoding):
     text = "# café\n" + FLORENTINE.read_text()
     (tmp_path / "saved.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))

@@ -373,9 +373,11 @@ class Ergm(Model):
         return dyads * (per_tie[reach] + custom * 3.0 * summary.num_nodes**2)
 
     def _stack(self, data: Any) -> Network:
-        blocks = None if self.nodes.origin is None else self.nodes.origin.blocks
+        origin = self.nodes.origin
+        blocks = None if origin is None else origin.blocks
         is_panel = blocks is not None and blocks.previous is not None and is_several(data)
-        return as_stack(data, panel=is_panel, directed=self.summary.directed)
+        absent = origin.absent if origin is not None and is_panel else None
+        return as_stack(data, panel=is_panel, absent=absent, directed=self.summary.directed)
 
     def _network(self, data: Any) -> Network:
         network = self._stack(data)

@@ -1,6 +1,6 @@
 """Terms with a value for each dyad: tie covariates, and btergm's terms of the wave before."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,20 +14,38 @@ from jaxdice.models.ergm.terms.local_terms import DyadStates
 
 # The value of a dyad that had no tie, and of one that had.
 _MEMORIES = {"autoregression": (0, 1), "stability": (-1, 1), "innovation": (1, 0), "loss": (0, -1)}
+# From the values above the diagonal, and those below.
+_SYMMETRIES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "upper": lambda upper, lower: upper,
+    "lower": lambda upper, lower: lower,
+    "max": np.maximum,
+    "min": np.minimum,
+    "sum": np.add,
+    "mean": lambda upper, lower: (upper + lower) / 2,
+}
+_SYMMETRIZE = (
+    "Give the term symmetrize='upper' to read the upper triangle, as ergm does; or 'lower', "
+    "'max', 'min', 'sum' or 'mean'."
+)
 
 
-def edgecov(network: Network, x: Any, attrname: Any = None) -> Covariates:
-    yield _of_matrix(f"edgecov.{attrname or x}", _tie_values(network, x, attrname)).as_numeric()
+def edgecov(network: Network, x: Any, attrname: Any = None, symmetrize: Any = None) -> Covariates:
+    values = _tie_values(network, x, attrname, symmetrize)
+    yield _of_matrix(f"edgecov.{attrname or x}", values).as_numeric()
 
 
-def dyadcov(network: Network, x: Any, attrname: Any = None) -> Iterator[Covariate | DyadStates]:
+def dyadcov(
+    network: Network, x: Any, attrname: Any = None, symmetrize: Any = None
+) -> Iterator[Covariate | DyadStates]:
     name = f"dyadcov.{attrname or x}"
-    values = _tie_values(network, x, attrname).astype(np.float32)
+    values = _tie_values(network, x, attrname, symmetrize).astype(np.float32)
     if not network.directed:
         yield _of_matrix(name, values).as_numeric()
         return
     if not np.allclose(values, values.T, rtol=ROUNDING, atol=0):
-        raise InputError(f"{shown(x)} must be symmetric. For a value on each arc, use edgecov.")
+        raise InputError(
+            f"{shown(x)} is asymmetric. {_SYMMETRIZE} For a value on each arc, use edgecov."
+        )
     upper = np.triu(values)
     yield DyadStates(f"{name}.mutual", True, Constant(0 * values), Constant(upper + upper.T))
     for part, arcs in (("utri", upper.T), ("ltri", upper)):  # as ergm counts them
@@ -48,7 +66,12 @@ def delrecip(network: Network, mutuality: Any = False, lag: Any = 1) -> Covariat
 
 
 def timecov(
-    network: Network, x: Any = None, minimum: Any = 1, maximum: Any = None, transform: Any = None
+    network: Network,
+    x: Any = None,
+    minimum: Any = 1,
+    maximum: Any = None,
+    transform: Any = None,
+    symmetrize: Any = None,
 ) -> Covariates:
     """As in btergm, the first wave is at time 1, though it is not modelled."""
     blocks = _panel(network)
@@ -65,7 +88,7 @@ def timecov(
     if x is None:
         yield trend
         return
-    covariate = _of_matrix("", _tie_values(network, x, None)).as_numeric()
+    covariate = _of_matrix("", _tie_values(network, x, None, symmetrize)).as_numeric()
     yield interaction(trend, covariate)._replace(name=f"timecov.{x}")
 
 
@@ -90,11 +113,17 @@ def _of_matrix(name: str, values: np.ndarray) -> Covariate:
     return Covariate(name, lambda tails, heads: values[tails, heads], np.arange(len(values)))
 
 
-def _tie_values(network: Network, x: Any, attrname: Any) -> np.ndarray:
+def _tie_values(network: Network, x: Any, attrname: Any, symmetrize: Any) -> np.ndarray:
     values = np.array(network.tie_covariates[_key(network, x, attrname)])
     if values.shape != network.adjacency.shape or values.dtype.kind not in "biuf":
         raise InputError(f"{shown(x)} must be a matrix of numbers, {network.adjacency.shape}.")
+    if symmetrize is not None:
+        rule = _SYMMETRIES[options.one_of("symmetrize", symmetrize, _SYMMETRIES)]
+        upper = np.triu(rule(values.astype(float), values.T.astype(float)), 1)
+        values = upper + upper.T
     np.fill_diagonal(values, 0)
+    if network.blocks is not None and network.blocks.apart is not None:
+        values[~network.blocks.apart[network.blocks.of_node]] = 0  # subset= leaves them out
     if (second := network.second_mode) is not None:
         values[second[:, None] == second] = 0
     if not network.directed and values.dtype.kind == "f":
@@ -102,7 +131,7 @@ def _tie_values(network: Network, x: Any, attrname: Any) -> np.ndarray:
         values = np.where(is_rounded, (values + values.T) / 2, values)
     for faults, problem in (
         (~np.isfinite(values), "is missing. Fill it in."),
-        ((values != values.T) & (not network.directed), "is asymmetric, unlike the network."),
+        ((values != values.T) & (not network.directed), f"is asymmetric. {_SYMMETRIZE}"),
     ):
         if faults.any():
             raise InputError(f"The value of {shown(x)} for {network.name_dyad(faults)} {problem}")

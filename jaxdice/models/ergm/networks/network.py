@@ -51,6 +51,7 @@ class Network:
         network_attributes: by name, a value for the whole network.
         is_wave: true if it was read as a wave, so that a list of such is a panel.
         constraints: those that a model of it takes by default.
+        absent: in a panel, what the user said of the nodes that a wave did not observe.
         blocks: if it stands for several networks, side by side.
     """
 
@@ -70,6 +71,7 @@ class Network:
     is_wave: bool = False
     constraints: str | None = None
     blocks: Blocks | None = None
+    absent: str | None = dataclasses.field(default=None, compare=False)
 
     @property
     def num_nodes(self) -> int:

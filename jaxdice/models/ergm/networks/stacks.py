@@ -12,35 +12,51 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxdice.core import limits
+from jaxdice.core.absence import MISSING, NO_TIES, checked_absent
 from jaxdice.core.errors import InputError, listed, shown
 from jaxdice.core.labels import as_labels, is_frame, repeats
+from jaxdice.models.ergm.networks.absence import (
+    all_labels,
+    as_earlier_wave,
+    on_all_nodes,
+    require_every_node,
+    silent_nodes,
+)
 from jaxdice.models.ergm.networks.attributes import is_absent
 from jaxdice.models.ergm.networks.conversion import as_network
 from jaxdice.models.ergm.networks.network import Blocks, Network, reordered, with_dyads
+from jaxdice.models.ergm.networks.wave_times import TIME, readings_of, timing
 
 _MOST_NOTES = 12
 
 
 def is_several(source: Any) -> bool:
     """A list or a dict of networks, and not one matrix as a list of its rows."""
-    members = list(source.values()) if isinstance(source, Mapping) else source
+    members = _members(source)
     if not isinstance(members, list | tuple) or not members:
         return False
     first = members[0]
     return isinstance(first, Network) or hasattr(first, "is_directed") or _is_matrix(first)
 
 
-def as_stack(source: Any, *, panel: bool = False, **options: Any) -> Network:
+def as_stack(
+    source: Any, *, panel: bool = False, absent: str | None = None, **options: Any
+) -> Network:
     """One network stays as it is. The options are those of `as_network`."""
+    if checked_absent(absent) is not None and not (
+        is_several(source) and _are_waves(source, panel)
+    ):
+        raise InputError(
+            "absent= is for the waves of a panel. For a file, give it to read_network."
+        )
     if not is_several(source):
         network = as_network(source, **options)
         if panel and (network.blocks is None or network.blocks.previous is None):
             raise InputError("A panel is a list of two or more networks, one for each wave.")
         return network
+    if _are_waves(source, panel):
+        return _of_panel(_waves(source, absent, options))
     networks = _named_networks(source, options)
-    _require_one_kind(networks)
-    if panel or all(network.is_wave for network in networks):
-        return _of_panel(networks)
     kept = [network for network in networks if network.num_nodes > 1]
     alone = [network.name for network in networks if network.num_nodes < 2]
     notes = [f"{listed(alone)} have under two nodes, and so no dyads. They are left out."]
@@ -61,6 +77,55 @@ def unstacked(stack: Network, adjacency: np.ndarray) -> Network | list[Network]:
     ]
 
 
+def _members(source: Any) -> Any:
+    return list(source.values()) if isinstance(source, Mapping) else source
+
+
+def _are_waves(source: Any, panel: bool) -> bool:
+    return panel or all(getattr(member, "is_wave", False) for member in _members(source))
+
+
+def _waves(source: Any, absent: str | None, options: dict[str, Any]) -> list[Network]:
+    """Each on its own nodes. Those that a file gave as waves are on theirs already."""
+    if absent in (NO_TIES, MISSING) and not _are_waves(source, False):
+        bipartite = None if options.get("attributes") is not None else options.get("bipartite")
+        bare = _named_networks(
+            source, {"directed": options.get("directed"), "bipartite": bipartite}
+        )
+        if all(wave.has_labels for wave in bare):
+            bare = on_all_nodes(bare, absent)
+        waves = _named_networks(bare, options)
+    else:
+        waves = _named_networks(source, options)
+    labels = all_labels(waves)
+    for member, wave in zip(_members(source), waves, strict=True):
+        has_isolate = not (wave.adjacency.any(axis=0) | wave.adjacency.any(axis=1)).all()
+        is_roster = _is_matrix(member) or wave.is_wave or not wave.has_labels or has_isolate
+        if absent is None and not is_roster and not _has_default_names(wave):
+            remedy = 'add each wave\'s isolates to it, and pass absent="outside"'
+            require_every_node(wave.name, set(wave.labels), labels, remedy)
+    waves = [dataclasses.replace(wave, absent=absent or wave.absent) for wave in waves]
+    return _timed(waves) if isinstance(source, Mapping) else waves
+
+
+def _timed(waves: list[Network]) -> list[Network]:
+    """At the times that the keys of a dict stand for, if they do."""
+    names = [str(wave.name) for wave in waves]
+    readings = readings_of(names)
+    if readings and not any(np.all(np.diff(own.values) > 0) for own in readings):
+        raise InputError(f"The waves {listed(names)} are not in the order of time. Sort them.")
+    times, doubts, notes = timing(names)
+    return [
+        dataclasses.replace(
+            wave,
+            network_attributes={**wave.network_attributes, **time},
+            doubts={**wave.doubts, **doubts},
+            notes=(*wave.notes, *notes),
+        )
+        for wave, time in zip(waves, times, strict=True)
+    ]
+
+
 def _is_matrix(value: Any) -> bool:
     if hasattr(value, "shape"):
         return len(value.shape) == 2
@@ -68,7 +133,7 @@ def _is_matrix(value: Any) -> bool:
 
 
 def _named_networks(source: Any, options: dict[str, Any]) -> list[Network]:
-    members = list(source.values()) if isinstance(source, Mapping) else list(source)
+    members = _members(source)
     keys = as_labels(source) if isinstance(source, Mapping) else None
     networks = []
     for place, member in enumerate(members):
@@ -81,6 +146,7 @@ def _named_networks(source: Any, options: dict[str, Any]) -> list[Network]:
         except InputError as error:
             raise InputError(f"In network {shown(name or place + 1)}: {error}") from None
         networks.append(dataclasses.replace(network, name=name or str(place + 1)))
+    _require_one_kind(networks)
     if repeats(str(network.name) for network in networks):
         return [dataclasses.replace(x, name=str(place)) for place, x in enumerate(networks, 1)]
     return networks
@@ -132,18 +198,18 @@ def _of_panel(waves: list[Network]) -> Network:
     pairs = [_on_common_nodes(*pair) for pair in itertools.pairwise(waves)]
     before, after = (list(side) for side in zip(*pairs, strict=True))
     notes = [
-        f"{wave.num_nodes - own.num_nodes} nodes of wave {shown(wave.name)} are not in the wave "
-        "before, so their ties at that wave are not modelled."
-        for wave, own in zip(waves[1:], after, strict=True)
-        if wave.num_nodes > own.num_nodes
+        f"The step from wave {shown(first.name)} to {shown(second.name)} is modelled on the "
+        f"{own.num_nodes} nodes that both observed. It leaves out "
+        f"{first.num_nodes - own.num_nodes} of the first and {second.num_nodes - own.num_nodes} of "
+        "the second."
+        for (first, second), own in zip(itertools.pairwise(waves), after, strict=True)
+        if max(first.num_nodes, second.num_nodes) > own.num_nodes
     ]
-    names = [str(wave.name) for wave in waves]
-    are_times = all(wave.is_wave for wave in waves) and all(map(_is_number, names))
-    times = np.array(names, float) if are_times else np.arange(len(waves), dtype=float)
-    if all(".Time" in wave.network_attributes for wave in waves):
-        times = np.array([wave.network_attributes[".Time"] for wave in waves], float)
+    times = np.arange(len(waves), dtype=float)
+    if all(TIME in wave.network_attributes for wave in waves):
+        times = np.array([wave.network_attributes[TIME] for wave in waves], float)
     attributes = _whole_attributes(after) | {
-        ".Time": times[1:].tolist(),
+        TIME: times[1:].tolist(),
         ".TimeID": list(range(1, len(waves))),
         ".TimeDelta": np.diff(times).tolist(),
     }
@@ -158,20 +224,25 @@ def _on_common_nodes(before: Network, after: Network) -> tuple[Network, Network]
             f"{names} differ in size, and their vertex.names are only statnet's 1, 2, 3 and so on, "
             "which cannot say who came or left. Give the nodes their own names."
         )
-    if before.has_labels and after.has_labels:
-        place = {label: k for k, label in enumerate(as_labels(before.labels))}
-        common = {k: place[x] for k, x in enumerate(as_labels(after.labels)) if x in place}
-        if len(common) < 2:
-            raise InputError(f"{names} share {len(common)} nodes. Give a node one id in all waves.")
-        before = reordered(before, list(common.values()))
-        after = reordered(after, list(common))
-    elif before.num_nodes != after.num_nodes:
+    is_positional = not (before.has_labels and after.has_labels)
+    if is_positional and before.num_nodes != after.num_nodes:
         raise InputError(f"{names} differ in size, and have no labels to match. Label the nodes.")
+    before = as_earlier_wave(
+        dataclasses.replace(before, labels=after.labels) if is_positional else before
+    )
+    place = {label: k for k, label in enumerate(as_labels(before.labels))}
+    common = {k: place[x] for k, x in enumerate(as_labels(after.labels)) if x in place}
+    if len(common) < 2:
+        raise InputError(f"{names} share {len(common)} nodes. Give a node one id in all waves.")
+    before = reordered(before, list(common.values()))
+    after = reordered(after, list(common))
     if before.missing is not None and before.missing.any():
+        remedy = "Fill it in, or leave one of the two out of that wave."
+        if silent_nodes(before).any():
+            remedy = 'To model that step on those who were observed, pass absent="missing".'
         raise InputError(
             f"In wave {shown(before.name)}, the dyad of {before.name_dyad(before.missing)} is "
-            "missing, and the next wave is modelled given this one. Only the last wave may have "
-            "missing ties: fill them in, or leave those who did not answer out of that wave."
+            f"missing. It cannot be summed over, since the next wave is modelled given it. {remedy}"
         )
     return before, after
 
@@ -221,6 +292,7 @@ def _side_by_side(
         doubts={name: doubt for network in networks for name, doubt in network.doubts.items()},
         has_labels=all(network.has_labels for network in networks),
         constraints=networks[0].constraints,
+        absent=networks[0].absent,
         blocks=Blocks(tuple(networks), of_node, whole, previous),
     )
     missing = _diagonal(networks, [network.missing for network in networks], False)
@@ -253,10 +325,3 @@ def _diagonal(networks: list[Network], matrices: list, otherwise: Any) -> np.nda
     pairs = zip(networks, matrices, strict=True)
     blocks = [np.full(own.adjacency.shape, otherwise) if x is None else x for own, x in pairs]
     return block_diag(*blocks).astype(type(otherwise))
-
-
-def _is_number(text: str) -> bool:
-    try:
-        return bool(np.isfinite(float(text)))
-    except ValueError:
-        return False

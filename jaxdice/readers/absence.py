@@ -1,0 +1,61 @@
+"""What a file's silence means: nodes that named nobody, and ties that were not returned."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxdice.core.absence import MISSING, NO_TIES, OUTSIDE
+from jaxdice.core.errors import InputError, listed, shown
+from jaxdice.models.ergm.networks.absence import silent_nodes, without_answers
+from jaxdice.models.ergm.networks.network import Network
+from jaxdice.readers.request import Request
+from jaxdice.readers.ties import Listing, ids_of
+
+
+def settled(network: Network, listing: Listing, request: Request) -> Network:
+    """It comes last, since two modes or a file of missing dyads may leave nothing to ask."""
+    if listing.direction_doubt and not request.undirected and network.second_mode is None:
+        raise InputError(
+            f"{listing.direction_doubt} If ties have a direction, pass directed=True. If a pair "
+            "is tied when either names the other, pass undirected=True."
+        )
+    if network.is_wave:
+        network = dataclasses.replace(network, absent=request.absent)
+    if request.absent == NO_TIES or not (labels := _silent(network, listing, request)):
+        return network
+    absent = request.absent or MISSING
+    is_mutual = listing.answered is None or not network.directed
+    fate = "are left out"
+    if absent != OUTSIDE:
+        fate = f"have {'all their dyads' if is_mutual else 'their own nominations'} summed over"
+    note = f"{len(labels)} nodes{_of(network)} were not observed, and {fate}: {listed(labels)}."
+    network = without_answers(network, labels, absent, both_ways=is_mutual)
+    return dataclasses.replace(network, notes=(*network.notes, note))
+
+
+def _silent(network: Network, listing: Listing, request: Request) -> list[str]:
+    """The nodes whose lack of ties is no observation."""
+    if listing.answered is None:
+        if request.absent is None or not listing.is_open:
+            return []
+        seen = ids_of(listing.ties).union(*listing.parts.values())
+        return [label for label in network.labels if label not in seen]
+    answered = listing.answered[""]
+    is_asked = ~silent_nodes(network)
+    if (second := network.second_mode) is not None:  # one mode names the other
+        is_asked &= np.isin(second, second[np.isin(network.labels, list(answered))])
+    asked = [label for label, own in zip(network.labels, is_asked, strict=True) if own]
+    unclear = [label for label in asked if label not in answered]
+    if unclear and request.absent is None:
+        raise InputError(
+            f"In {request.path}, {len(unclear)} nodes{_of(network)} have an empty row or none: "
+            f'{listed(unclear)}. If they named nobody, pass absent="no-ties". If they did not '
+            'answer, pass absent="missing". If they are no part of the network, pass '
+            'absent="outside". If it is some of each, write 0 for nobody.'
+        )
+    return [label for label in asked if not answered.get(label)]
+
+
+def _of(network: Network) -> str:
+    kind = "wave" if network.is_wave else "network"
+    return "" if network.name is None else f" of {kind} {shown(network.name)}"
