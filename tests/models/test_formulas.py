@@ -58,14 +58,11 @@ def test_base_drops_a_level_and_levels_keeps_one(arguments, kept):
     assert any("level to leave out" in text for text in model.cautions()) == (arguments == ", 2")
 
 
-@pytest.mark.parametrize(
-    ("levels", "differs"),
-    [(["18-30", "<18"], True), (["Lyon", "Évry"], True), (["a", "B"], False), ([2, 10], False)],
-)
-def test_a_reference_level_that_r_would_not_pick_gets_a_note(levels, differs):
-    model = jaxdice.ergm(path(g=levels * 2), "nodefactor('g')")
+@pytest.mark.parametrize("levels", [["<18", "18-30"], ["Évry", "Lyon"], ["a", "B"], [2, 10]])
+def test_the_reference_level_is_the_first_as_r_sorts_them(levels):
+    model = jaxdice.ergm(path(g=levels[::-1] * 2), "nodefactor('g')")
     assert model.reference_levels() == {"nodefactor.g": [str(levels[0])]}
-    assert bool(model.cautions()) == differs
+    assert not model.cautions()
 
 
 def test_interactions_and_any_left_side():

@@ -4,9 +4,8 @@ import dataclasses
 from typing import Any
 
 from jaxdice.core.errors import InputError
-from jaxdice.models.ergm.formulas.constraints import bounds_of
+from jaxdice.models.ergm.formulas.constraints import constraints_of
 from jaxdice.models.ergm.formulas.expansion import (
-    Statistic,
     UserTerms,
     expand_formula,
     parameter_names,
@@ -16,7 +15,6 @@ from jaxdice.models.ergm.networks.node_set import NodeSet, Watched
 from jaxdice.models.ergm.networks.stacks import as_stack
 from jaxdice.models.ergm.standard import standard_form
 from jaxdice.models.ergm.statistics import collect_statistics
-from jaxdice.models.ergm.terms.bounds import PENALTY
 
 
 def ergm(
@@ -41,7 +39,7 @@ def ergm(
         single_base: anneal from one sparse base, as the paper does. This misses a dense phase.
         offset: the coefficient of each statistic in an `offset()`. -inf forbids its ties.
         panel: the list holds waves, and each is modelled given the one before.
-        constraints: bounds on degrees, such as "bd(maxout=4)".
+        constraints: such as "bd(maxout=4)" or "blockdiag('room')". By default, the network's own.
 
     Examples:
         >>> network = jaxdice.florentine_business()
@@ -54,8 +52,7 @@ def ergm(
     covariates = Watched(network.tie_covariates)
     watched = dataclasses.replace(network, attributes=attributes, tie_covariates=covariates)
     statistics, remarks = expand_formula(watched, formula, terms or {}, offset)
-    bounds = bounds_of(watched, network.constraints if constraints is None else constraints)
-    penalties = [Statistic(term.name, term, offset=-PENALTY) for term in bounds]
+    penalties = constraints_of(watched, constraints)
     summary = collect_statistics(network, statistics + penalties)
     if summary.has_only_chains and (single_base or not summary.is_local):
         raise InputError(

@@ -53,7 +53,7 @@ def network_freedom(network: Network, statistics: list[Statistic]) -> Freedom | 
                 "dyad-dependent term. Give it a finite value, such as -20."
             )
         free = nodes[:, None] != nodes if free is None else free
-        pulls = np.sign(source.of_dyads(nodes[:, None], nodes[None])) * np.sign(offset) * free
+        pulls = np.sign(1.0 * source.of_dyads(nodes[:, None], nodes[None])) * np.sign(offset) * free
         if (faults := np.where(ties, pulls < 0, pulls > 0)).any():
             raise InputError(
                 f"The infinite offset of {shown(name)} rules out the data, at the dyad of "

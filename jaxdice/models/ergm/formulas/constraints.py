@@ -1,32 +1,72 @@
-"""statnet's constraints. `bd` bounds the degrees."""
+"""statnet's constraints. `bd` bounds the degrees, and `blockdiag` keeps ties within blocks."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from jaxdice.core.errors import InputError, shown
 from jaxdice.models.ergm.formulas.arguments import value_of
+from jaxdice.models.ergm.formulas.covariates import of_traits
+from jaxdice.models.ergm.formulas.expansion import Statistic
 from jaxdice.models.ergm.formulas.formula import Call, parse_formula
 from jaxdice.models.ergm.networks.attributes import Attribute, numbers
+from jaxdice.models.ergm.networks.factors import factor
 from jaxdice.models.ergm.networks.network import Network
-from jaxdice.models.ergm.terms.bounds import Bounds
+from jaxdice.models.ergm.terms.bounds import PENALTY, Bounds
 
 _OPTIONS = ("maxout", "maxin", "minout", "minin")
 
 
-def bounds_of(network: Network, constraints: str | None) -> list[Bounds]:
-    """The data must keep to them."""
-    if constraints is None or str(constraints).strip(" ~") in ("", "."):
-        return []
+def constraints_of(network: Network, constraints: str | None) -> list[Statistic]:
+    """As offsets that the data must keep to. As in statnet, a dot stands for the network's own."""
     size = network.num_nodes
     limits = {name: np.full(size, size if name.startswith("max") else 0) for name in _OPTIONS}
+    blocks = []
+    text = "." if constraints is None else constraints
     try:
-        for entry in parse_formula(constraints):
-            for name, values in _given(network, entry.factors[0]).items():
+        calls = _calls(text)
+        if any(call.name == "." for call in calls):
+            calls += _calls(network.constraints or "")
+        for call in (call for call in calls if call.name != "."):
+            if call.name == "blockdiag":
+                blocks.append(_within_blocks(network, call))
+                continue
+            for name, values in _given(network, call).items():
                 tighter = np.minimum if name.startswith("max") else np.maximum
                 limits[name] = tighter(limits[name], values)
     except InputError as error:
-        raise InputError(f"In the constraints {shown(constraints)}: {error}") from None
+        if constraints is not None:
+            raise InputError(f"In the constraints {shown(constraints)}: {error}") from None
+        raise InputError(
+            f"In the network's constraints {shown(network.constraints)}: {error} To go without "
+            'them, pass constraints="".'
+        ) from None
+    return blocks + [Statistic(x.name, x, offset=-PENALTY) for x in _bounds(network, limits)]
+
+
+def _calls(text: str) -> list[Call]:
+    entries = parse_formula(text) if str(text).strip(" ~") else []
+    if any(len(entry.factors) > 1 or entry[1:] != (1, False) for entry in entries):
+        raise InputError("Join constraints with +.")
+    return [entry.factors[0] for entry in entries]
+
+
+def _within_blocks(network: Network, call: Call) -> Statistic:
+    given = [*call.args, *call.keywords.values()]
+    if len(given) != 1 or set(call.keywords) - {"attr"}:
+        raise InputError("Name one attribute, as in blockdiag('room').")
+    own = factor(network, value_of(given[0], network))
+    groups = own.groups(None)
+    if (across := network.adjacency & (groups[:, None] != groups)).any():
+        raise InputError(
+            f"{network.name_dyad(across)} are tied, but differ in {shown(own.name)}. Correct that."
+        )
+    return Statistic(call.text, of_traits(call.text, groups, np.not_equal), offset=-math.inf)
+
+
+def _bounds(network: Network, limits: dict[str, np.ndarray]) -> list[Bounds]:
+    size = network.num_nodes
     terms = []
     for way in ("out", "in"):
         least, most = (tuple(limits[end + way].tolist()) for end in ("min", "max"))
@@ -41,8 +81,8 @@ def bounds_of(network: Network, constraints: str | None) -> list[Bounds]:
 def _given(network: Network, call: Call) -> dict[str, np.ndarray]:
     if call.name != "bd":
         raise InputError(
-            f"jaxdice has the constraint bd, and lacks {shown(call.name)}. To hold some dyads as "
-            "they are, list them with fixed=."
+            f"jaxdice has the constraints bd and blockdiag, and lacks {shown(call.name)}. To hold "
+            "some dyads as they are, list them with fixed=."
         )
     if call.args or not call.keywords or not set(call.keywords) <= set(_OPTIONS):
         raise InputError(f"Name one or more of {', '.join(_OPTIONS)}, as in bd(maxout=4).")

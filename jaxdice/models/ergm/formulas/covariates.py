@@ -13,14 +13,16 @@ from jaxdice.core.errors import InputError, shown
 from jaxdice.models.ergm.formulas import options
 from jaxdice.models.ergm.formulas.options import UNSET, mode_members
 from jaxdice.models.ergm.networks.attributes import (
-    Caution,
     Reference,
+    as_in_r,
     columns_of_numbers,
-    factor,
+    each_of,
+    level_name,
+    nodes_by_network,
     numbers,
-    pick,
     within,
 )
+from jaxdice.models.ergm.networks.factors import agreed, factor, pick, picked
 from jaxdice.models.ergm.networks.network import Network
 
 
@@ -40,7 +42,7 @@ class Covariate(NamedTuple):
         return self._replace(is_numeric=True)
 
 
-Covariates = Iterator[Covariate | Caution | Reference]
+Covariates = Iterator[Covariate | Reference]
 Combine = Callable[[Any, Any], Any]
 
 _SIDES: dict[str, Combine] = {
@@ -80,9 +82,10 @@ def edges(network: Network) -> Covariates:
 def node_sum(term: str, side: str, mode: int | None = None) -> Callable[..., Covariates]:
     def build(network: Network, attr: Any) -> Covariates:
         members = mode_members(network, mode)
-        for name, values in columns_of_numbers(network, within(network, members, attr)):
-            own = values * (1 if members is None else members)
-            yield of_traits(f"{term}.{name}", own, _SIDES[side]).as_numeric()
+        for one in each_of(attr):
+            for name, values in columns_of_numbers(network, within(network, members, one)):
+                own = values * (1 if members is None else members)
+                yield of_traits(f"{term}.{name}", own, _SIDES[side]).as_numeric()
 
     return build
 
@@ -90,9 +93,7 @@ def node_sum(term: str, side: str, mode: int | None = None) -> Callable[..., Cov
 def node_factor(term: str, side: str, mode: int | None = None) -> Callable[..., Covariates]:
     def build(network: Network, attr: Any, base: Any = UNSET, levels: Any = UNSET) -> Covariates:
         own = factor(network, attr, mode_members(network, mode))
-        selection = selection_of(base, levels)
-        chosen = own.chosen(selection)
-        yield from own.cautions(selection)
+        chosen = own.chosen(selection_of(base, levels))
         yield Reference(f"{term}.{own.name}", tuple(x for x in own.levels if x not in chosen))
         for level in chosen:
             yield of_traits(f"{term}.{own.name}.{level}", 1.0 * own.has(level), _SIDES[side])
@@ -138,16 +139,17 @@ def sociality(
 def absdiff(network: Network, attr: Any, pow: Any = 1) -> Covariates:
     name, values = numbers(network, attr)
     pow = options.power(pow, 1e-300)
-    label = f"absdiff.{name}" if pow == 1 else f"absdiff{pow:g}.{name}"
+    label = f"absdiff.{name}" if pow == 1 else f"absdiff{as_in_r(pow)}.{name}"
     yield of_traits(label, values, lambda tail, head: np.abs(tail - head) ** pow).as_numeric()
 
 
 def absdiffcat(network: Network, attr: Any, base: Any = None, levels: Any = UNSET) -> Covariates:
     name, values = numbers(network, attr)
-    distinct = np.unique(values)
-    gaps = {f"{gap:.15g}" for gap in np.unique(np.abs(np.subtract.outer(distinct, distinct)))[1:]}
-    ordered = sorted(gaps, key=float)
-    chosen = pick(ordered, selection_of(base, levels), f"differences in {shown(name)}")
+    selection = selection_of(base, levels)
+    what = f"differences in {shown(name)}"
+    parts = [_gaps(values[nodes]) for nodes in nodes_by_network(network)]
+    ordered = sorted(set().union(*parts), key=float) if parts else _gaps(values)
+    chosen = agreed(pick(ordered, selection, what), (picked(x, selection) for x in parts), what)
     yield Reference(f"absdiff.{name}", tuple(gap for gap in ordered if gap not in chosen))
 
     def differ_by(gap: float, tail: np.ndarray, head: np.ndarray) -> np.ndarray:
@@ -155,6 +157,12 @@ def absdiffcat(network: Network, attr: Any, base: Any = None, levels: Any = UNSE
 
     for gap in chosen:
         yield of_traits(f"absdiff.{name}.{gap}", values, functools.partial(differ_by, float(gap)))
+
+
+def _gaps(values: np.ndarray) -> list[str]:
+    distinct = np.unique(values)
+    gaps = np.unique(np.abs(np.subtract.outer(distinct, distinct)))[1:]
+    return list(dict.fromkeys(map(level_name, gaps.tolist())))
 
 
 def diff(
@@ -176,7 +184,7 @@ def diff(
         gaps = action(sign * turned[tails] * (values[tails] - values[heads]))
         return gaps**pow if pow else np.sign(gaps)
 
-    parts = [f"diff{pow:g}" if pow != 1 else "diff"]
+    parts = [f"diff{as_in_r(pow)}" if pow != 1 else "diff"]
     parts += [sign_action] * (sign_action != "identity") + [dir] * (sign_action != "abs")
     yield Covariate(".".join([*parts, name]), of_dyads, values, is_numeric=pow != 0)
 
@@ -186,14 +194,12 @@ def nodematch(
 ) -> Covariates:
     own = factor(network, attr)
     selection = keep if levels is UNSET else levels
-    chosen = own.chosen(selection)
     name = f"nodematch.{own.name}"
-    yield from own.cautions(selection)
     if options.logical("diff", diff):
-        for level in chosen:
+        for level in own.chosen(selection):
             yield of_traits(f"{name}.{level}", own.of_node == level, np.logical_and)
     else:
-        yield of_traits(name, own.groups(chosen), lambda tail, head: (tail == head) & (tail > 0))
+        yield of_traits(name, own.groups(selection), lambda tail, head: (tail == head) & (tail > 0))
 
 
 def selection_of(base: Any, levels: Any) -> Any:

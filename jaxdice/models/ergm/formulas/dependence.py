@@ -9,7 +9,8 @@ import numpy as np
 from jaxdice.core.errors import InputError
 from jaxdice.models.ergm.formulas import options
 from jaxdice.models.ergm.formulas.options import UNSET, mode_members, require_unset, whole_numbers
-from jaxdice.models.ergm.networks.attributes import Factor, factor
+from jaxdice.models.ergm.networks.attributes import as_in_r
+from jaxdice.models.ergm.networks.factors import Factor, factor
 from jaxdice.models.ergm.networks.network import Network
 from jaxdice.models.ergm.terms import local_terms
 from jaxdice.models.ergm.terms.composed import Sum, on_layer
@@ -55,21 +56,31 @@ def _within(network: Network, term: LocalTerm, groups: np.ndarray) -> LocalTerm:
 
 
 def _matching(
-    network: Network, name: str, make: Callable, attr: Any, levels: Any, diff: Any = False
+    network: Network,
+    name: str,
+    make: Callable,
+    attr: Any,
+    levels: Any,
+    diff: Any = False,
+    *,
+    pools: bool = False,
 ) -> Terms:
-    """`make(name)`, among nodes that agree on any attribute. With `diff`, level by level."""
+    """`make(name)`, among nodes that agree on any attribute. With `diff`, level by level.
+
+    Where statnet `pools`, the levels that are not chosen form one more group.
+    """
     if attr is None:
         yield make(name)
         return
     own = factor(network, attr)
-    for label, chosen in _sets_of_levels(f"{name}.{own.name}", own.chosen(levels), diff):
-        yield _within(network, make(label), own.groups(chosen))
+    for label, groups in _groupings(f"{name}.{own.name}", own, levels, diff):
+        yield _within(network, make(label), groups + (pools and not diff))
 
 
-def _sets_of_levels(name: str, levels: list[str], diff: Any) -> list[tuple[str, list[str]]]:
+def _groupings(name: str, own: Factor, levels: Any, diff: Any) -> list[tuple[str, np.ndarray]]:
     if options.logical("diff", diff):
-        return [(f"{name}.{level}", [level]) for level in levels]
-    return [(name, levels)]
+        return [(f"{name}.{level}", 1 * own.has(level)) for level in own.chosen(levels)]
+    return [(name, own.groups(levels))]
 
 
 def _weighted(
@@ -77,7 +88,7 @@ def _weighted(
 ) -> LocalTerm | Curved:
     """`make(name, function)`. `names` are for an estimated decay, and for a fixed one in "{}"."""
     if not options.is_decay_estimated(decay, fixed):
-        return make(names[1].replace("{}", f"{decay:.15g}", 1), Geometric(decay))
+        return make(names[1].replace("{}", as_in_r(decay), 1), Geometric(decay))
     size = network.num_nodes if network.blocks is None else network.blocks.largest
     return Curved(make(names[0], AtLeast(size - 1)), _FIRST_DECAY if decay is None else decay)
 
@@ -109,7 +120,8 @@ class Degrees(NamedTuple):
             def make(name: str, size: int = size) -> LocalTerm:
                 return self.term(network, name, Choose(size))
 
-            yield from _matching(network, f"{self.prefix or 'k'}star{size}", make, attr, levels)
+            name = f"{self.prefix or 'k'}star{size}"
+            yield from _matching(network, name, make, attr, levels, pools=True)
 
     def counts(
         self, network: Network, d: Any, by: Any = None, homophily: Any = False, levels: Any = None
@@ -162,7 +174,7 @@ class Degrees(NamedTuple):
             return
         if options.is_decay_estimated(decay, fixed):
             raise InputError("As in statnet, attr needs a decay, and fixed=TRUE.")
-        functions = [(f"{name}{decay:.15g}", Geometric(decay))]
+        functions = [(name + as_in_r(decay), Geometric(decay))]
         yield from self._by_level(network, functions, attr, False, levels, ".")
 
     def _by_level(
@@ -173,11 +185,10 @@ class Degrees(NamedTuple):
             yield from (self.term(network, *named) for named in functions)
             return
         own = factor(network, by, mode_members(network, self.mode))
-        chosen = own.chosen(levels)
         if options.logical("homophily", homophily):
-            yield from self._among_alike(network, functions, own, own.groups(chosen))
+            yield from self._among_alike(network, functions, own, own.groups(levels) + 1)
             return
-        for level in chosen:
+        for level in own.chosen(levels):
             for name, function in functions:
                 yield self.term(
                     network, f"{name}.{own.name}{mark}{level}", function, own.has(level)
@@ -186,8 +197,8 @@ class Degrees(NamedTuple):
     def _among_alike(
         self, network: Network, functions: list, own: Factor, groups: np.ndarray
     ) -> Terms:
-        if self.mode is not None or not groups.all():
-            raise InputError("jaxdice lacks homophily for two modes, and for only some levels.")
+        if self.mode is not None:
+            raise InputError("jaxdice lacks homophily for two modes.")
         for name, function in functions:
             term = self.term(network, f"{name}.homophily.{own.name}", function)
             yield _within(network, term, groups)
@@ -261,13 +272,13 @@ def matched_paths(mode: int) -> Builder:
         own = factor(network, attr, mode_members(network, mode))
         stars = Degrees("", "total", 3 - mode).term(network, "", Choose(2))
 
-        def of_level(level: str) -> LocalTerm:
-            has_it = own.has(level)
+        def of_level(has_it: np.ndarray) -> LocalTerm:
             return on_layer(stars, Layer.of(has_it[:, None] | has_it, None, False))
 
-        chosen = own.chosen(keep if levels is UNSET else levels)
-        for name, members in _sets_of_levels(f"b{mode}nodematch.{own.name}", chosen, diff):
-            yield Sum(name, False, tuple(map(of_level, members)), (1,) * len(members))
+        selection = keep if levels is UNSET else levels
+        for name, groups in _groupings(f"b{mode}nodematch.{own.name}", own, selection, diff):
+            parts = tuple(of_level(groups == k) for k in range(1, max(groups.max(), 1) + 1))
+            yield Sum(name, False, parts, (1,) * len(parts))
 
     return build
 
@@ -277,7 +288,7 @@ def closed_ties(name: str, type: str) -> Builder:
         def make(name: str) -> LocalTerm:
             return SharedPartners(name, network.directed, Geometric(0), True, type)
 
-        yield from _matching(network, name, make, attr, levels, diff)
+        yield from _matching(network, name, make, attr, levels, diff, pools=True)
 
     return build
 
@@ -287,7 +298,14 @@ def triangles(name: str, transitive: bool, cyclic: bool) -> Builder:
         def make(name: str) -> LocalTerm:
             return Triangles(name, network.directed, transitive, cyclic)
 
-        yield from _matching(network, name, make, attr, levels, diff)
+        pools = transitive != cyclic
+        terms = list(_matching(network, name, make, attr, levels, diff, pools=pools))
+        if pools and diff and levels is not None and len(terms) == 1:
+            raise InputError(
+                "With one level, ergm ignores diff=TRUE and counts the other levels too. Choose "
+                f"more levels, or write F(~{name}, ~nodematch(attr, levels=...))."
+            )
+        yield from terms
 
     return build
 
@@ -311,15 +329,15 @@ def mutual(
     if same is not None and by is not None:
         raise InputError("Give same or by, and not both.")
     own = factor(network, by if same is None else same)
-    chosen = own.chosen(keep if levels is UNSET else levels)
+    selection = keep if levels is UNSET else levels
     if same is None:
-        for level in chosen:
+        for level in own.chosen(selection):
             counted: Any = _by_node(own.has(level))
             yield local_terms.MutualAtNodes(f"mutual.by.{own.name}.{level}", True, counted)
         return
     stem = f"mutual.same.{own.name}" if diff else f"mutual.{own.name}"
-    for name, members in _sets_of_levels(stem, chosen, diff):
-        yield local_terms.Mutual(name, True, _by_node(own.groups(members)))
+    for name, groups in _groupings(stem, own, selection, diff):
+        yield local_terms.Mutual(name, True, _by_node(groups))
 
 
 def asymmetric(

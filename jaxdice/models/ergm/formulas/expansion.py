@@ -10,16 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdice.core import limits
-from jaxdice.core.errors import InputError, shown
+from jaxdice.core.errors import InputError, listed, shown
 from jaxdice.core.labels import in_order
 from jaxdice.models.ergm.formulas import operators
-from jaxdice.models.ergm.formulas.arguments import value_within
+from jaxdice.models.ergm.formulas.arguments import value_of
 from jaxdice.models.ergm.formulas.catalogue import find_builder, mode_of
 from jaxdice.models.ergm.formulas.covariates import Covariate, interaction
 from jaxdice.models.ergm.formulas.dependence import Curved
 from jaxdice.models.ergm.formulas.formula import Argument, Call, Entry, parse_formula
 from jaxdice.models.ergm.formulas.options import mode_members
 from jaxdice.models.ergm.networks.attributes import Caution, Reference
+from jaxdice.models.ergm.networks.factors import Ranked
 from jaxdice.models.ergm.networks.network import Network
 from jaxdice.models.ergm.terms.term import Term
 
@@ -157,12 +158,14 @@ class _Expander(NamedTuple):
     def _of_operator(self, call: Call) -> list[Statistic]:
         signature = inspect.signature(_filter if call.name == "F" else _over_networks)
         given = _bound(signature, [], call.args, call.keywords, _IN_PYTHON).arguments
-        inner = [own for entry in given.pop("formula").tree for own in self.of_entry(entry)]
+        entries = given.pop("formula").tree
+        inside = self.network
         if call.name == "F":
             sources = [own.source for own in self._of_call(given["filter"].tree.call)]
             placements = [operators.filtered(self.network, given["filter"], sources)]
         else:
-            placements = operators.over_networks(call.name, self.network, **given)
+            inside, placements = operators.over_networks(call.name, self.network, **given)
+        inner = [own for entry in entries for own in self._replace(network=inside).of_entry(entry)]
         _check_count(len(inner) * len(placements))
         if len(placements) > 1 and any(own.decay is not None for own in inner):
             raise InputError("With a linear model of several columns, give a decay and fixed=TRUE.")
@@ -191,7 +194,7 @@ def _over_networks(
 
 def _interaction(first: Statistic, second: Statistic) -> Statistic:
     if not (isinstance(first.source, Covariate) and isinstance(second.source, Covariate)):
-        raise InputError("Only dyad-independent terms can interact, as in statnet.")
+        raise InputError("Only terms with a value for each tie can interact, such as nodematch.")
     source = interaction(first.source, second.source)
     multipliers = first.multipliers + second.multipliers
     return Statistic(source.name, source, first.divisor * second.divisor, multipliers=multipliers)
@@ -225,8 +228,8 @@ def _built(network: Network, call: Call, user_terms: UserTerms) -> Iterator:
     is_own = call.name in user_terms
     builder: Callable = (lambda network: entry) if isinstance(entry, Term) else entry
     members = None if is_own else mode_members(network, mode_of(call.name))
-    args = [value_within(argument, network, members) for argument in call.args]
-    keywords = {name: value_within(x, network, members) for name, x in call.keywords.items()}
+    args = [value_of(argument, network, members) for argument in call.args]
+    keywords = {name: value_of(x, network, members) for name, x in call.keywords.items()}
     spelling = {} if is_own else _IN_PYTHON
     bound = _bound(inspect.signature(builder), [network], args, keywords, spelling)
     built = builder(*bound.args, **bound.kwargs)
@@ -235,5 +238,10 @@ def _built(network: Network, call: Call, user_terms: UserTerms) -> Iterator:
         yield from (dataclasses.replace(term, directed=network.directed) for term in made)
         return
     yield from built
+    for ranked in (x for x in (*args, *keywords.values()) if isinstance(x, Ranked) and x.ties):
+        yield Caution(
+            f"In {call.text}, {listed(dict.fromkeys(ranked.ties))} are equally common. As in "
+            "statnet, a later level counts as the larger."
+        )
     if call.name == "nodefactor" and len(args) == 2 and np.asarray(args[1]).dtype.kind == "i":
         yield Caution(_BASE.format(call.text))

@@ -11,17 +11,19 @@ An operator, such as Form or N, takes a sum for its first argument.
 
 import math
 import re
+from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError, shown
+from jaxdice.models.ergm.networks.attributes import as_in_r
 
 _TOKEN = re.compile(
     r"""\s*(?:
-        (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)L?
+        (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?)
       | (?P<name>(?:[^\W\d]|\.)[\w.]*|`[^`]*`)
       | (?P<string>'[^']*'|"[^"]*"|‘[^’]*’|“[^”]*”)
-      | (?P<mark>[<>=!]=|%in%|\S)
+      | (?P<mark>[<>=!]=|%in%|%%|%/%|\S)
     )""",
     re.VERBOSE,
 )
@@ -31,11 +33,13 @@ _CONSTANTS = {
     "NULL": None,
     "Inf": math.inf,
 }
-_BINARY = {"|": 1, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, "%in%": 7, ":": 8, "^": 10}
+_BINARY = {"|": 1, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, ":": 8, "^": 10}
+_BINARY |= dict.fromkeys(("%in%", "%%", "%/%"), 7)
 COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
 _BINARY |= dict.fromkeys(COMPARISONS, 4)
 _UNARY = {"!": 3, "-": 9, "+": 9}
-_UNSPACED = ("^", "/", ":")  # as R prints them
+_LINEAR = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "^": 5}  # in a linear model
+_UNSPACED = ("^", "/", ":", "%%", "%/%")  # as R prints them
 # For each operator, those of its first arguments that are not plain values.
 _OPERATORS = {"F": ("formula", "filter")}
 _OPERATORS |= dict.fromkeys(("N", "Form", "Persist", "Diss", "Cross", "Change"), ("formula", "lm"))
@@ -79,13 +83,6 @@ class Filter(NamedTuple):
     call: Call
     comparison: str = "!="
     number: float = 0
-
-
-class LinearModel(NamedTuple):
-    """Each term is an interaction of one or more factors, whose texts are spaced as R has them."""
-
-    terms: tuple[tuple[Argument, ...], ...] = ()
-    has_intercept: bool = True
 
 
 class _Token(NamedTuple):
@@ -190,7 +187,8 @@ class _Parser:
         role = name if name in roles else unnamed[0] if unnamed and not name else ""
         special = {"formula": self.sum, "filter": self.filter, "lm": self.linear_model}
         tree = special.get(role or "", self.sides)()
-        value = Argument(tree, "".join(map(_spelt, self.tokens[first : self.place])))
+        text = "".join(map(_spelt, self.tokens[first : self.place]))
+        value = Argument(tree, text.replace(" ", ""))
         if name is None:
             args.append(value)
         else:
@@ -205,34 +203,33 @@ class _Parser:
         self.place += 1
         return Filter(call, comparison, -self.number() if self.accept("-") else self.number())
 
-    def linear_model(self) -> LinearModel:
-        terms: list[tuple[Argument, ...]] = []
-        has_intercept = True
-        is_added = not self.accept("-")
-        while True:
-            if self.peek().text in ("0", "1"):
-                has_intercept = (self.number() == 1) == is_added
-            elif is_added:
-                terms += self.linear_terms()
-            else:
-                self.fail("1 after '-'")
-            is_added = self.accept("+")
-            if not is_added and not self.accept("-"):
-                return LinearModel(tuple(sorted(dict.fromkeys(terms), key=len)), has_intercept)
-
-    def linear_terms(self) -> list[tuple[Argument, ...]]:
-        factors = [self.linear_factor()]
-        while self.accept(":"):
-            factors.append(self.linear_factor())
-        if not self.accept("*"):
-            return [tuple(factors)]
-        others = self.linear_terms()
-        limits.check_limit("Interactions", len(others), limits.COEFFICIENTS, "Use fewer.")
-        return [tuple(factors), *others, *((*factors, *other) for other in others)]
-
-    def linear_factor(self) -> Argument:
+    def linear_model(self) -> Any:
+        """Its leaves are numbers, and variables, whose texts are spaced as R has them."""
         first = self.place
-        tree = self.operand()
+        tree = self.linear()
+        if self.peek().text not in _BINARY:
+            return tree
+        self.place = first  # a comparison is one variable
+        return self.variable(self.expression)
+
+    def linear(self, least: int = 1) -> Any:
+        if self.accept("-"):
+            tree: Any = Applied("-", (self.linear(2),))
+        elif self.accept("("):
+            tree = self.linear_model()
+            self.close()
+        elif self.peek().kind == "number":
+            tree = self.number()
+        else:
+            tree = self.variable(self.expression if self.peek().text == "!" else self.operand)
+        while _LINEAR.get(mark := self.peek().text, 0) >= least:
+            self.place += 1
+            tree = Applied(mark, (tree, self.linear(_LINEAR[mark] + 1)))
+        return tree
+
+    def variable(self, read: Callable[[], Any]) -> Argument:
+        first = self.place
+        tree = read()
         return Argument(tree, _spaced(self.tokens[first : self.place]))
 
     def sides(self) -> Any:
@@ -275,9 +272,9 @@ class _Parser:
         return Applied(token.text, tuple(argument.tree for argument in args), named)
 
     def number(self) -> float:
-        if self.peek().kind == "number" and not math.isfinite(float(self.peek().text)):
+        if self.peek().kind == "number" and not math.isfinite(float(self.peek().text.rstrip("L"))):
             self.fail("a smaller number")
-        value = float(self.expect("number", "a number or a quoted name"))
+        value = float(self.expect("number", "a number or a quoted name").rstrip("L"))
         return int(value) if value.is_integer() and value < 2**53 else value
 
     def close(self) -> None:
@@ -325,7 +322,7 @@ def _crossed(first: list[Entry], second: list[Entry]) -> list[Entry]:
 
 def _spelt(token: _Token) -> str:
     if token.kind == "number":
-        return f"{float(token.text):.15g}"
+        return token.text if token.text.endswith("L") else as_in_r(float(token.text))
     return f'"{token.text[1:-1]}"' if token.kind == "string" else token.text
 
 

@@ -1,14 +1,16 @@
 """Dyad-independent terms that count the ties between pairs of levels."""
 
+import collections
 from typing import Any
 
 import numpy as np
 
-from jaxdice.core.errors import InputError, shown
+from jaxdice.core.errors import InputError
 from jaxdice.models.ergm.formulas.arguments import Sides
 from jaxdice.models.ergm.formulas.covariates import Covariates, of_traits, selection_of
 from jaxdice.models.ergm.formulas.options import UNSET, mode_members
-from jaxdice.models.ergm.networks.attributes import Attribute, Caution, Reference, factor, pick
+from jaxdice.models.ergm.networks.attributes import Attribute, Reference
+from jaxdice.models.ergm.networks.factors import agreed, factor, pick, picked
 from jaxdice.models.ergm.networks.network import Network
 
 _MOST_CELLS = 10_000
@@ -41,10 +43,8 @@ def _mixing(network: Network, term: str, sides: Sides, selections: Any, cells: A
         factor(network, anyone if attr is None else attr, mode_members(network, mode))
         for mode, attr in enumerate(sides, 1)
     ]
-    rows, columns = (
-        own.chosen(selection if own.name else None)
-        for own, selection in zip(factors, selections, strict=True)
-    )
+    selections = [x if own.name else None for own, x in zip(factors, selections, strict=True)]
+    rows, columns = (own.chosen(x) for own, x in zip(factors, selections, strict=True))
     if len(rows) * len(columns) > _MOST_CELLS:
         raise InputError("There are too many pairs of levels. Choose some with levels=.")
     is_symmetric = not network.directed and network.second_mode is None
@@ -56,18 +56,22 @@ def _mixing(network: Network, term: str, sides: Sides, selections: Any, cells: A
         pairs = zip(factors, levels, strict=True)
         return ",".join(f"{own.name}={level}" if own.name else "." for own, level in pairs)
 
-    every = {
-        label(row, column): (row, column)
-        for place, column in enumerate(columns)
-        for row in (rows[: place + 1] if is_symmetric else rows)
-    }
-    chosen = pick(list(every), cells, "pairs")
+    def pairs(rows: list[str], columns: list[str]) -> dict[str, tuple[str, str]]:
+        return {
+            label(row, column): (row, column)
+            for place, column in enumerate(columns)
+            for row in (rows[: place + 1] if is_symmetric else rows)
+        }
+
+    every: Any = pairs(rows, columns)
+    by_network = [
+        pairs(first.picked(selections[0]), second.picked(selections[1]))
+        for first, second in zip(*(own.parts() for own in factors), strict=True)
+    ]
+    pooled = pick(list(every), cells, "pairs")
+    chosen = agreed(pooled, (picked(list(own), cells) for own in by_network), "pairs of levels")
     yield Reference(term, tuple(cell for cell in every if cell not in chosen))
-    for own in (own for own in factors if own.levels != own.in_r):
-        yield Caution(
-            f"R in an English locale sorts the levels of {shown(own.name)} otherwise, so "
-            "statnet's pairs and reference may differ. To match it, name them in levels=."
-        )
+    every = collections.ChainMap(every, *by_network)
 
     def of_cell(tail: np.ndarray, head: np.ndarray) -> np.ndarray:
         forward = tail[..., 0] & head[..., 1]

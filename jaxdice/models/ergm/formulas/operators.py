@@ -1,25 +1,20 @@
 """Operators, which apply the terms of a formula to a layer, or weigh them network by network."""
 
 import dataclasses
-import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxdice.core.errors import InputError, shown
+from jaxdice.core.errors import InputError
 from jaxdice.models.ergm.formulas.arguments import value_of
 from jaxdice.models.ergm.formulas.covariates import Covariate, of_traits
 from jaxdice.models.ergm.formulas.dyadic import earlier_wave
-from jaxdice.models.ergm.formulas.formula import Applied, Argument, Filter, LinearModel
+from jaxdice.models.ergm.formulas.formula import Argument, Filter
 from jaxdice.models.ergm.formulas.functions import FUNCTIONS
-from jaxdice.models.ergm.networks.attributes import (
-    Attribute,
-    attribute,
-    columns_of_numbers,
-    factor,
-    table_of,
-)
-from jaxdice.models.ergm.networks.network import Network
+from jaxdice.models.ergm.formulas.linear_models import Column, model_columns
+from jaxdice.models.ergm.networks.attributes import Attribute, attribute, table_of
+from jaxdice.models.ergm.networks.factors import picked
+from jaxdice.models.ergm.networks.network import Blocks, Network
 from jaxdice.models.ergm.terms.composed import by_network, on_layer
 from jaxdice.models.ergm.terms.layers import Layer
 from jaxdice.models.ergm.terms.local_terms import LocalTerm
@@ -27,7 +22,6 @@ from jaxdice.models.ergm.terms.term import Term
 
 OF_TRANSITIONS = ("Form", "Persist", "Diss", "Cross", "Change")
 Source = Term | Covariate
-Factor = tuple[np.ndarray, bool]  # a value for each network, and whether it is no indicator
 
 
 class Placement(NamedTuple):
@@ -98,8 +92,8 @@ def over_networks(
     lm: Argument | None = None,
     subset: Argument | None = None,
     weights: Argument | None = None,
-) -> list[Placement]:
-    """One for each column of the linear model."""
+) -> tuple[Network, list[Placement]]:
+    """The network as the operator's terms see it, and a placement for each column of its model."""
     layer = _layer_of_transition(operator, network) if operator in OF_TRANSITIONS else None
     if (blocks := network.blocks) is None:
         raise InputError(
@@ -107,26 +101,31 @@ def over_networks(
             "a list of networks."
         )
     table = table_of(blocks.attributes, len(blocks.networks), blocks.names)
+    table = dataclasses.replace(table, doubts=network.doubts)
     try:
-        kept, scale = _by_network(subset, table), _by_network(weights, table)
-        columns = _model_matrix(LinearModel() if lm is None else lm.tree, table)
+        kept = _subset(subset, table, blocks) & _weighted(weights, table)
+        kept &= True if blocks.apart is None else blocks.apart
+        if not kept.any():
+            raise InputError("subset= leaves no network. Widen it.")
+        columns = model_columns(1 if lm is None else lm.tree, table, kept)
     except InputError as error:
         text = str(error).replace("The nodes have", "The networks have")
         raise InputError(
             text.replace("for node", "for network").replace("that node", "it")
         ) from None
-    sign = -1 if operator == "Diss" else 1
-    shared = [(sign * kept, False), (scale, not np.isin(scale, (0, 1)).all())]
+    shared = Column("", (-1.0 if operator == "Diss" else 1.0) * kept, False)
 
-    def placement(name: str, factors: list[Factor]) -> Placement:
+    def placement(parts: tuple[Column, ...]) -> Placement:
+        name = ":".join(part.name for part in parts) or "1"
         covariates = tuple(
             of_traits(name, x[blocks.of_node], lambda tail, _: tail)._replace(is_numeric=is_numeric)
-            for x, is_numeric in factors
+            for _, x, is_numeric in (shared, *parts)
         )
-        product = np.prod([x for x, _ in factors], axis=0)
+        product = np.prod([part.values for part in (shared, *parts)], axis=0)
         return Placement(f"{operator}({name})", layer, product, covariates)
 
-    return [placement(name, shared + factors) for name, factors in columns]
+    inside = dataclasses.replace(network, blocks=dataclasses.replace(blocks, apart=kept))
+    return inside, list(map(placement, columns))
 
 
 def _layer_of_transition(operator: str, network: Network) -> Layer | None:
@@ -140,49 +139,36 @@ def _layer_of_transition(operator: str, network: Network) -> Layer | None:
     return Layer.of(kept, flipped, network.directed)
 
 
-def _by_network(argument: Argument | None, table: Network) -> np.ndarray:
+def _subset(argument: Argument | None, table: Network, blocks: Blocks) -> np.ndarray:
+    """As R indexes a list: by logicals, by positions, or by positions to leave out."""
     value = True if argument is None else value_of(argument, table)
-    if isinstance(value, bool | int | float):
-        return np.full(table.num_nodes, float(value))
-    if not isinstance(value, str | Attribute):
-        raise InputError("Give subset and weights as arithmetic on attributes, as in ~n > 3.")
-    return columns_of_numbers(table, value)[0][1]
+    if isinstance(value, str | Attribute):
+        name, values = attribute(table, value)
+        if not all(isinstance(x, bool) for x in values):
+            raise InputError(
+                f"statnet would read the values of {name} as the networks' positions. Give "
+                f"subset= a condition, such as ~{name} == 1."
+            )
+        return np.array(values)
+    places = list(map(str, blocks.attributes[".NetworkID"]))
+    every = list(map(str, range(1, int(places[-1]) + 1)))
+    picks = value if isinstance(value, tuple) else (value,)
+    is_placed = set(map(type, picks)) == {int} and len({np.sign(x) for x in picks} - {0}) == 1
+    is_logical = set(map(type, picks)) == {bool} and len(picks) <= len(every)
+    if not is_logical and not (is_placed and all(0 < abs(x) <= len(every) for x in picks)):
+        raise InputError(
+            f"subset must be a condition such as ~n > 3, logicals, positions from 1 to "
+            f"{len(every)}, or negative positions to leave out."
+        )
+    return np.isin(places, picked(every, value))
 
 
-def _model_matrix(model: LinearModel, table: Network) -> list[tuple[str, list[Factor]]]:
-    """With R's treatment contrasts: a factor loses its first level if other columns span that."""
-    columns: list[tuple[str, list[Factor]]] = [("1", [])] * model.has_intercept
-    spanned: set[frozenset] = {frozenset()} if model.has_intercept else set()
-    for term in model.terms:
-        texts = frozenset(part.text for part in term)
-        each = [_columns(part, table, texts - {part.text} in spanned) for part in term]
-        for parts in itertools.product(*reversed(each)):
-            names, values = zip(*reversed(parts), strict=True)
-            are_numeric = [not _is_factor(part, table) for part in term]
-            columns.append((":".join(names), list(zip(values, are_numeric, strict=True))))
-        spanned |= {texts, frozenset()} if _is_factor(term[0], table) else {texts}
-    if not columns:
-        raise InputError("The linear model has no column. Leave its intercept in.")
-    return columns
-
-
-def _is_factor(part: Argument, table: Network) -> bool:
-    tree: Any = part.tree
-    is_declared = isinstance(tree, Applied) and tree.function in ("factor", "as.factor", "cut")
-    return is_declared or isinstance(_attribute(part, table).values[0], bool | str)
-
-
-def _attribute(part: Argument, table: Network) -> Any:
-    value = value_of(part, table)
-    if not isinstance(value, str | Attribute):
-        raise InputError(f"{shown(part.text)} is no attribute of the networks.")
-    return attribute(table, value)
-
-
-def _columns(part: Argument, table: Network, drops_first: bool) -> list[tuple[str, np.ndarray]]:
-    values = _attribute(part, table)
-    if _is_factor(part, table):
-        own = factor(table, values)
-        return [(part.text + level, 1.0 * own.has(level)) for level in own.levels[drops_first:]]
-    columns = [column for _, column in columns_of_numbers(table, values)]
-    return [(part.text + str(k) * (len(columns) > 1), x) for k, x in enumerate(columns, 1)]
+def _weighted(argument: Argument | None, table: Network) -> np.ndarray:
+    value = True if argument is None else value_of(argument, table)
+    values = attribute(table, value).values if isinstance(value, str | Attribute) else value
+    if np.size(values) not in (1, table.num_nodes) or not np.isin(values, (0, 1)).all():
+        raise InputError(
+            "As in statnet, a network's weight is 0 or 1. For a coefficient in proportion to an "
+            "attribute w, give the linear model ~0 + w."
+        )
+    return np.broadcast_to(np.equal(values, 1), table.num_nodes)
