@@ -5,14 +5,11 @@ from typing import Any
 
 from jaxdice.core.errors import InputError
 from jaxdice.models.ergm.formulas.constraints import constraints_of
-from jaxdice.models.ergm.formulas.expansion import (
-    UserTerms,
-    expand_formula,
-    parameter_names,
-)
+from jaxdice.models.ergm.formulas.expansion import UserTerms, expand_formula, parameter_names
 from jaxdice.models.ergm.model import Ergm, assembled
 from jaxdice.models.ergm.networks.node_set import NodeSet, Watched
 from jaxdice.models.ergm.networks.stacks import as_stack
+from jaxdice.models.ergm.scopes import scopes_of
 from jaxdice.models.ergm.standard import standard_form
 from jaxdice.models.ergm.statistics import collect_statistics
 
@@ -25,6 +22,7 @@ def ergm(
     single_base: bool = False,
     offset: Any = None,
     panel: bool = False,
+    absent: str | None = None,
     constraints: str | None = None,
 ) -> Ergm:
     """An ERGM on the nodes of `network`: anything that `as_network` accepts, or a list of those.
@@ -39,6 +37,8 @@ def ergm(
         single_base: anneal from one sparse base, as the paper does. This misses a dense phase.
         offset: the coefficient of each statistic in an `offset()`. -inf forbids its ties.
         panel: the list holds waves, and each is modelled given the one before.
+        absent: in a panel, the nodes that a wave lacks have "no-ties", or are "missing" and summed
+            over, or are "outside" that wave. Graphs with no isolate are asked about.
         constraints: such as "bd(maxout=4)" or "blockdiag('room')". By default, the network's own.
 
     Examples:
@@ -47,7 +47,7 @@ def ergm(
         >>> model.parameter_names(), model.statistics(network).tolist()
         (('edges', 'kstar2'), [15.0, 36.0])
     """
-    network = as_stack(network, panel=panel)
+    network = as_stack(network, panel=panel, absent=absent)
     attributes = Watched(network.attributes)
     covariates = Watched(network.tie_covariates)
     watched = dataclasses.replace(network, attributes=attributes, tie_covariates=covariates)
@@ -60,5 +60,6 @@ def ergm(
             "terms, and take no single_base. Leave those out."
         )
     nodes = NodeSet.of(network, attributes, covariates)
+    nodes = dataclasses.replace(nodes, scopes=scopes_of(statistics, network.num_nodes))
     model = assembled(summary, parameter_names(statistics), tuple(remarks), nodes, not single_base)
     return dataclasses.replace(model, standard=standard_form(summary, statistics))

@@ -22,6 +22,7 @@ from jaxdice.models.ergm.formulas.options import mode_members
 from jaxdice.models.ergm.networks.attributes import Caution, Reference
 from jaxdice.models.ergm.networks.factors import Ranked
 from jaxdice.models.ergm.networks.network import Network
+from jaxdice.models.ergm.terms.layers import Layer
 from jaxdice.models.ergm.terms.term import Term
 
 UserTerms = Mapping[str, Term | Callable[..., Any]]
@@ -41,6 +42,7 @@ class Statistic(NamedTuple):
     decay: float | None = None  # where the search starts, if that is estimated
     text: str = ""  # of the term that gave it
     multipliers: tuple[Covariate, ...] = ()  # the factors of its weight in each network
+    layers: tuple[Layer, ...] = ()  # through which its operators show it the network
 
 
 class Expansion(NamedTuple):
@@ -175,6 +177,7 @@ class _Expander(NamedTuple):
                 name=f"{placement.label}~{own.name}",
                 source=placement.of(own.source, self.network),
                 multipliers=own.multipliers + placement.factors,
+                layers=own.layers + (() if placement.layer is None else (placement.layer,)),
                 text=f"{call.name}({', '.join([f'~{own.text}', *settings])})",
             )
             for own in inner
@@ -196,8 +199,13 @@ def _interaction(first: Statistic, second: Statistic) -> Statistic:
     if not (isinstance(first.source, Covariate) and isinstance(second.source, Covariate)):
         raise InputError("Only terms with a value for each tie can interact, such as nodematch.")
     source = interaction(first.source, second.source)
-    multipliers = first.multipliers + second.multipliers
-    return Statistic(source.name, source, first.divisor * second.divisor, multipliers=multipliers)
+    return Statistic(
+        source.name,
+        source,
+        first.divisor * second.divisor,
+        multipliers=first.multipliers + second.multipliers,
+        layers=first.layers + second.layers,
+    )
 
 
 def _bound(

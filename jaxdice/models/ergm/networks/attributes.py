@@ -1,7 +1,6 @@
 """Node attributes as a term sees them: complete, and for one mode or one network at a time."""
 
 import math
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -145,11 +144,6 @@ def numbers(network: Network, attr: Any) -> tuple[str, np.ndarray]:
 def _advice_on(value: Any) -> str:
     if isinstance(value, Level):
         return "It is a factor, and R would take its codes. Make it numeric, or use nodefactor."
-    if re.fullmatch(r"-?\d+([,.]\d+)+", str(value)):
-        return (
-            "Its mark may set off thousands or decimals. Write thousands with no mark, and "
-            "decimals with a point and not three digits."
-        )
     return "For categories, use nodefactor or nodematch."
 
 
