@@ -7,6 +7,7 @@ import io
 import json
 import math
 import os
+import re
 import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -16,6 +17,7 @@ from jaxdice.core.errors import StorageError
 from jaxdice.core.text import plain
 
 DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # but for tabs and newlines
 
 
 @contextlib.contextmanager
@@ -85,19 +87,24 @@ def check_version(path: Path, version: Any, newest: int) -> None:
         )
 
 
-def as_csv(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = ()) -> bytes:
+def as_csv(
+    rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = (), *, is_data: bool = False
+) -> bytes:
+    """Data are to be read back, so of their unprintable characters only controls are spelt out."""
     columns = list(columns or dict.fromkeys(column for row in rows for column in row))
     text = io.StringIO()
     lines: list[list] = [columns, *([row.get(column) for column in columns] for row in rows)]
-    csv.writer(text, lineterminator="\n").writerows([map(_inert, line) for line in lines])
+    cells = [[_inert(cell, is_data) for cell in line] for line in lines]
+    csv.writer(text, lineterminator="\n").writerows(cells)
     return text.getvalue().encode()
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: Any, is_data: bool) -> Any:
     """A spreadsheet would run text that starts like a formula."""
     if not isinstance(cell, str):
         return cell
-    return "'" + plain(cell) if cell.lstrip().startswith(("=", "+", "-", "@")) else plain(cell)
+    text = _CONTROL.sub(lambda match: plain(match[0]), cell) if is_data else plain(cell)
+    return "'" + text if cell.lstrip().lstrip("'").startswith(("=", "+", "-", "@")) else text
 
 
 def _strict(value: Any) -> Any:

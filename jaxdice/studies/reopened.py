@@ -1,9 +1,11 @@
 """A stored fit with its model and data, which are read again and must be those that it had."""
 
+import itertools
 from pathlib import Path
 
 import jax
 
+from jaxdice.core.absence import NO_TIES, OUTSIDE
 from jaxdice.core.errors import InputError
 from jaxdice.fitting.problem import make_problem
 from jaxdice.models.fingerprints import require_fitted
@@ -11,11 +13,11 @@ from jaxdice.posterior.result import Posterior
 from jaxdice.storage.identity import Identity
 from jaxdice.storage.owned import find_own
 from jaxdice.storage.results import load_posterior
-from jaxdice.storage.workspace import keeps_earlier_prior, stored_record
+from jaxdice.storage.workspace import began_before_0_6, keeps_earlier_prior, stored_record
 from jaxdice.studies.config import load_config
 from jaxdice.studies.jobs import prepare
 from jaxdice.studies.parts import Subject, build_subject
-from jaxdice.studies.schema import Imported, PosteriorStudy
+from jaxdice.studies.schema import ErgmModel, Imported, IsingModel, PosteriorStudy
 
 
 def reopened(folder: Path, inputs: Path) -> tuple[Subject, Posterior]:
@@ -28,13 +30,8 @@ def reopened(folder: Path, inputs: Path) -> tuple[Subject, Posterior]:
             f"{folder} holds no config as jaxdice wrote it, so its model is unknown. In Python, "
             "give the model and jaxdice.load_posterior's result to the function of this name."
         )
-    try:
-        subject = build_subject(config, inputs)
-    except InputError as error:
-        raise InputError(
-            f"The fit's data cannot be read again. {error} If its config has relative paths, name "
-            "that config's folder with inputs=."
-        ) from None
+    readings = _readings_before_0_6(config) if began_before_0_6(folder) else [config]
+    config, subject = _first_readable(readings, inputs)
     if "fingerprints" in posterior.details and not isinstance(config.model, Imported):
         problem = make_problem(subject.model, subject.data, None, subject.initial_theta)
         theta = problem.unravel(problem.start)
@@ -47,6 +44,40 @@ def reopened(folder: Path, inputs: Path) -> tuple[Subject, Posterior]:
     else:
         _require_same_run(folder, Identity.from_record(record), config, inputs)
     return subject, posterior.with_details(fingerprints=None)  # they need no second check
+
+
+def _readings_before_0_6(config: PosteriorStudy) -> list[PosteriorStudy]:
+    """Those releases guessed what is now asked. The run's record shows if one is not as it was."""
+    model = config.model
+    guesses: dict[str, list] = {"encoding": [None, "cp1252"]}
+    if isinstance(model, IsingModel):
+        guesses |= {"absent": [OUTSIDE], "decimal": [None, "."]}
+    elif isinstance(model, ErgmModel):
+        absent = [OUTSIDE if model.by and not model.nodes else NO_TIES]
+        guesses |= {
+            "absent": absent,
+            "decimal": [None, "."],
+            "undirected": [None, not model.directed],
+        }
+    elif isinstance(model, Imported):
+        return [config]
+    settings = (
+        dict(zip(guesses, own, strict=True)) for own in itertools.product(*guesses.values())
+    )
+    return [config.model_copy(update={"model": model.model_copy(update=own)}) for own in settings]
+
+
+def _first_readable(configs: list[PosteriorStudy], inputs: Path) -> tuple[PosteriorStudy, Subject]:
+    errors = []
+    for config in configs:
+        try:
+            return config, build_subject(config, inputs)
+        except InputError as error:
+            errors.append(error)
+    raise InputError(
+        f"The fit's data cannot be read again. {errors[0]} If its config has relative paths, name "
+        "that config's folder with inputs=."
+    )
 
 
 def _require_same_run(folder: Path, old: Identity, config: PosteriorStudy, inputs: Path) -> None:

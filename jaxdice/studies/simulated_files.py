@@ -25,10 +25,11 @@ def data_files(draws: list) -> dict[str, bytes]:
         for network in jax.tree.leaves(draw):
             place = {"draw": number} | ({} if draw is network else {"network": network.name})
             ties += [place | row for row in _tie_rows(network)]
-            nodes += [row | place for row in _node_rows(network, place)]
+            nodes += _node_rows(network, place)
+    headings = [*place, "from", "to", *["directed"] * network.directed]
     return {
-        "simulated_ties.csv": as_csv(ties, [*place, "from", "to"]),
-        "simulated_nodes.csv": as_csv(nodes),
+        "simulated_ties.csv": as_csv(ties, headings, is_data=True),
+        "simulated_nodes.csv": as_csv(nodes, is_data=True),
     }
 
 
@@ -46,18 +47,21 @@ def _of_tables(tables: list) -> bytes:
         for number, table in enumerate(tables, 1)
         for row in table.to_dict("records")
     )
-    return as_csv(list(rows))
+    return as_csv(list(rows), is_data=True)
 
 
 def _tie_rows(network: Network) -> Rows:
     ties = np.argwhere(network.adjacency if network.directed else np.triu(network.adjacency))
-    return [{"from": network.labels[tail], "to": network.labels[head]} for tail, head in ties]
+    labels = network.labels
+    return [{"from": labels[tail], "to": labels[head], "directed": "TRUE"} for tail, head in ties]
 
 
 def _node_rows(network: Network, place: dict[str, Any]) -> Rows:
-    columns = dict(network.attributes) | {"id": network.labels}
-    if network.second_mode is not None:
-        columns["mode"] = (1 + network.second_mode).tolist()
+    columns = {name + "_" * (name in place): x for name, x in network.attributes.items()}
+    columns["id"] = network.labels
+    if (second := network.second_mode) is not None:
+        columns.setdefault("mode", (1 + second).tolist())
+        columns["bipartite"] = (1 * second).tolist()  # by which the modes are known again
     return [
         place | {"id": label} | {name: getattr(x[k], "text", x[k]) for name, x in columns.items()}
         for k, label in enumerate(network.labels)
