@@ -7,11 +7,12 @@ samples. Discrete states that repeat are simply counted.
 """
 
 import numpy as np
-from scipy.special import bdtr, bdtrc, chdtri, expit
+from scipy.special import bdtr, bdtrc, chdtri, expit, ndtr
 
 from jaxdice.checking.probe import Probe
 from jaxdice.checking.space import Space, centre_and_scale
-from jaxdice.core.pytrees import PyTree
+from jaxdice.core.distributions import Categorical, Normal, Uniform, declares_support
+from jaxdice.core.pytrees import PyTree, take
 from jaxdice.draws.series import normal_scores
 from jaxdice.draws.verdict import Check
 
@@ -22,6 +23,8 @@ _BY_CHANCE = 1e-9
 _ROUNDING = 2e-3
 _LEAST_OVERLAP = 50  # samples
 _COUNTED_STATES = 32
+_KNOTS = (np.array([-1.0, 1.0]), np.linspace(-3, 3, 19))  # a plain Gaussian, and then a copula
+_FAR = 40.0  # in sds
 _FIX = (
     "It must be the normalised log density of what its sample draws: with every constant, summed "
     "over entries, and -inf outside its support."
@@ -38,7 +41,14 @@ def check_constant(probe: Probe, params: PyTree, samples: np.ndarray, space: Spa
         return counted
     if space.is_constrained:
         return Check(CONSTANT, skipped="the states are constrained, as on a sphere")
-    return _by_fitting(probe, params, samples, (log_base, log_target), space)
+    for knots in _KNOTS:
+        if check := _by_fitting(probe, params, samples, (log_base, log_target), space, knots):
+            return check
+    base = probe.path.base(take(params, 0))
+    if isinstance(base, Normal | Uniform | Categorical) or declares_support(base):
+        return Check(CONSTANT, skipped="the base is a library's")
+    advice = "Use one of jaxdice's or NumPyro's distributions, or a base with independent entries."
+    return Check.unable(CONSTANT, "no simple density fits the base's samples", advice)
 
 
 def compare_bases(probe: Probe, params: PyTree, others: PyTree, count: int) -> tuple[Check, bool]:
@@ -81,10 +91,11 @@ def _by_counting(samples: np.ndarray, log_base: np.ndarray) -> Check | None:
 
 
 def _by_fitting(
-    probe: Probe, params: PyTree, samples: np.ndarray, logs: tuple, space: Space
-) -> Check:
+    probe: Probe, params: PyTree, samples: np.ndarray, logs: tuple, space: Space, knots: np.ndarray
+) -> Check | None:
+    """`None` if the two densities hardly overlap."""
     training, held = np.split(samples, 2)
-    fitted = _Fitted(training, space)
+    fitted = _Fitted(training, space, knots)
     drawn = fitted.sample(probe.rng, len(held))
     at_held = [values[len(held) :] for values in logs]
     sides = []
@@ -99,7 +110,7 @@ def _by_fitting(
     means = np.mean(sides, axis=1)
     variances = np.var(sides, axis=1)
     if means[:, 0].max() * len(held) < _LEAST_OVERLAP:
-        return Check(CONSTANT, skipped="no simple density fits the base's samples")
+        return None
     errors = np.sqrt((variances.sum(axis=0) + 1 / len(held)) / len(held))
     if np.all(np.abs(means[0] - means[1]) < SIGNIFICANT * errors):
         return Check(CONSTANT)
@@ -113,21 +124,32 @@ def _off_by(factor: float) -> Check:
 
 
 class _Fitted:
-    """A Gaussian over the continuous coordinates, times the frequencies of each discrete one."""
+    """A Gaussian over the continuous coordinates, times the frequencies of each discrete one. Each
+    of the former is stretched, so that its quantiles at the `knots` are those of the samples."""
 
-    def __init__(self, samples: np.ndarray, space: Space) -> None:
+    def __init__(self, samples: np.ndarray, space: Space, knots: np.ndarray) -> None:
         self.is_real = ~space.is_discrete
         self.tables = [np.unique(x, return_counts=True) for x in samples[:, ~self.is_real].T]
         self.centre, self.scale = (x[0] for x in centre_and_scale(samples[None], ~self.is_real))
         reals = samples[:, self.is_real]
+        places = np.quantile(reals, ndtr(knots), axis=0).T
+        places += 1e-6 * np.outer(self.scale[0, self.is_real], knots)  # so that none are equal
+        outer = (_FAR - knots[-1]) / (knots[1] - knots[0]) * np.diff(places)[:, [0, -1]]
+        self.places = np.column_stack(
+            [places[:, 0] - outer[:, 0], places, places[:, -1] + outer[:, 1]]
+        )
+        self.knots = np.hstack([-_FAR, knots, _FAR])
         self.factor = np.eye(reals.shape[1])
         if 1 < reals.shape[1] < len(samples) ** 0.5:
             self.factor = np.linalg.cholesky(np.corrcoef(list(map(normal_scores, reals.T))))
 
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         states = np.zeros((count, len(self.is_real)))
-        states[:, self.is_real] = rng.standard_normal((count, len(self.factor))) @ self.factor.T
-        states = self.centre + self.scale * states
+        normals = self.factor @ rng.standard_normal((len(self.factor), count))
+        for column, z, places in zip(
+            np.flatnonzero(self.is_real), normals, self.places, strict=True
+        ):
+            states[:, column] = np.interp(z, self.knots, places)
         for column, (values, counts) in zip(
             np.flatnonzero(~self.is_real), self.tables, strict=True
         ):
@@ -135,10 +157,13 @@ class _Fitted:
         return states
 
     def log_density(self, states: np.ndarray) -> np.ndarray:
-        standard = ((states - self.centre) / self.scale)[:, self.is_real]
-        white = np.linalg.solve(self.factor, standard.T)
-        widths = np.sqrt(2 * np.pi) * np.diag(self.factor) * self.scale[0, self.is_real]
-        total = -(white**2).sum(axis=0) / 2 - np.log(widths).sum()
+        normals = states[:, self.is_real].T.copy()
+        total = np.full(len(states), -np.log(np.sqrt(2 * np.pi) * np.diag(self.factor)).sum())
+        for values, places in zip(normals, self.places, strict=True):
+            stretches = np.diff(places) / np.diff(self.knots)
+            total -= np.log(stretches)[np.searchsorted(places[1:-1], values)]
+            values[:] = np.interp(values, places, self.knots)
+        total -= (np.linalg.solve(self.factor, normals) ** 2).sum(axis=0) / 2
         for column, (values, counts) in zip(states[:, ~self.is_real].T, self.tables, strict=True):
             places = np.minimum(np.searchsorted(values, column), len(values) - 1)
             total += np.log(counts[places] * (values[places] == column) / counts.sum())

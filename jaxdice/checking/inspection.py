@@ -8,15 +8,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxdice.annealing.ais import Ais
+from jaxdice.annealing.path import Path
 from jaxdice.annealing.schedule import Schedule
+from jaxdice.annealing.smc import Smc
 from jaxdice.checking import base, data, kernel, reach
+from jaxdice.checking.given import wrong_by
 from jaxdice.checking.probe import TILE, Probe
 from jaxdice.checking.reach import Missed
 from jaxdice.checking.space import Space, find_space
 from jaxdice.core.pytrees import PyTree, full_precision, take
-from jaxdice.core.signed import host_log_mean_exp
 from jaxdice.draws.verdict import Check, worst_of
-from jaxdice.models.model import Model, annealing_path
+from jaxdice.models.model import Model, weight_source
 from jaxdice.models.parts.observations import Group
 
 THETAS = 64
@@ -98,7 +101,7 @@ class Inspector:
 
     def _parts(self, rng: np.random.Generator, thetas: np.ndarray) -> list["_Part"]:
         theta = self.unravel(thetas[0])
-        if not any(annealing_path(group.model) for group in self.model.groups(theta)):
+        if not any(_path(group.model) for group in self.model.groups(theta)):
             return []
         groups = self.model.groups(theta, self.state)
         thetas = np.resize(thetas, (THETAS, thetas.shape[1]))
@@ -109,7 +112,7 @@ class Inspector:
         return [
             _Part(Probe(path, take(own, 0), rng), group, own, other, thetas, self.names)
             for group, own, other in zip(groups, params, others, strict=True)
-            if (path := annealing_path(group.model))
+            if (path := _path(group.model))
         ]
 
 
@@ -167,9 +170,10 @@ class _Part:
             probe, take(self.params, rows), take(self.others, rows), len(self.samples) // 4
         )
         constant = base.check_constant(probe, self.first, self.samples, space)
-        if constant.fault and density.fault:  # one message is enough
+        has_failed = constant.outcome == "failed"
+        if has_failed and density.fault:  # one message is enough
             density = Check(base.DENSITY, skipped="the base failed")
-        if density.fault or constant.fault:
+        if density.fault or has_failed:
             rest = [Check(name, skipped="the base failed") for name in OF_WEIGHTS[2:]]
         else:
             rest = [kernel.check_kernel(probe, self.first, self.samples), self.reach(schedule)]
@@ -205,23 +209,21 @@ class _Part:
         return Check(REACH, reach.describe(kind, place, take(missed, worst)), is_final=True)
 
     def _given_log_z(self, others: list[Check]) -> list[Check]:
-        """Too low a value is always a fault. One too high is, if the base reaches all of Z."""
         rows = self.rows(_PAIRS)
         params = take(self.params, rows)
         if jax.eval_shape(_known_log_z, self.group.model, params) is None:
             return []
         if others[0].skipped:
             return [Check(GIVEN_LOG_Z, skipped="the base failed")]
-        log_base, log_target = self.probe.evaluate(params, self.probe.sample(params, 4 * TILE))
-        log_z = host_log_mean_exp(log_target - log_base, axis=1)
-        errors = np.exp(log_target - log_base - log_z[:, None]).std(axis=1) / np.sqrt(4 * TILE)
-        if not np.all(errors < 0.1):
-            return [Check(GIVEN_LOG_Z, skipped="the base is too far from the model")]
-        gaps = np.asarray(_known_log_z(self.group.model, params), float) - log_z
-        sizes = np.abs(gaps) if others[1].outcome == "passed" else -gaps
-        if not np.any(sizes > base.SIGNIFICANT * errors + 0.01):
+        assert self.space is not None
+        given = np.asarray(_known_log_z(self.group.model, params), float)
+        gaps = wrong_by(self.probe, params, self.space, given, not others[1].fault)
+        if gaps is None:
+            advice = "Give a base that is closer to the model, so that log_z can be confirmed."
+            return [Check.unable(GIVEN_LOG_Z, "the base is too far from the model", advice)]
+        if not gaps.any():
             return [Check(GIVEN_LOG_Z)]
-        worst = np.nanargmax(sizes)
+        worst = np.abs(gaps).argmax()
         fault = (
             f"log_z differs by {gaps[worst]:.3g} from an estimate with the base, at "
             f"{self._theta(rows[0][worst])}. It must be log Z of one observation, with every "
@@ -232,6 +234,11 @@ class _Part:
     def _theta(self, row: int) -> str:
         pairs = [f"{name} = {x:.3g}" for name, x in zip(self.names, self.thetas[row], strict=True)]
         return ", ".join(pairs[:6]) + ", ..." * (len(pairs) > 6)
+
+
+def _path(model: Model) -> Path | None:
+    source = weight_source(model)
+    return source.path if isinstance(source, Ais | Smc) and isinstance(source.path, Path) else None
 
 
 def _nearby(rng: np.random.Generator, thetas: np.ndarray, observations: int) -> np.ndarray:

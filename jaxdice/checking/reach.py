@@ -44,7 +44,7 @@ def missed_mass(
     if probe.size > 1 and not space.is_discrete.any():
         _aim_at_peaks(probe, params, samples, (states, log_proposal, distances))
     log_base, log_target = probe.evaluate(params, states)
-    is_allowed = _are_allowed(probe, space, states, samples)
+    is_allowed = are_allowed(probe, space, states, samples)
     log_masses = np.where(is_allowed, _or_zero(log_target - log_proposal), -np.inf)
     log_rarest = np.log(max(_RAREST, 100 * observations))
     is_rare = np.isfinite(log_base) & (log_target - log_base > (log_z + log_rarest)[:, None])
@@ -77,7 +77,7 @@ def lower_log_z(probe: Probe, params: PyTree, central: PyTree, space: Space) -> 
     samples = probe.sample(central, TILE)
     states, log_proposal, _ = widened_draws(probe.rng, samples, space, 2 * TILE)
     log_base, log_target = probe.evaluate(params, states)
-    is_allowed = _are_allowed(probe, space, states, samples)
+    is_allowed = are_allowed(probe, space, states, samples)
     is_allowed &= (log_base != -np.inf) & np.isfinite(log_target)
     return host_log_mean_exp(np.where(is_allowed, log_target - log_proposal, -np.inf), axis=1)
 
@@ -160,7 +160,7 @@ def _kinds(
     return np.where(np.nanmax(dips[:, :-2], axis=1, initial=0) > 1, MODE, TAILS)
 
 
-def _are_allowed(probe: Probe, space: Space, states: np.ndarray, samples: np.ndarray) -> np.ndarray:
+def are_allowed(probe: Probe, space: Space, states: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Within the edges that the samples show, and within the range of their types."""
     limits: list = [
         np.iinfo(leaf.dtype) if leaf.dtype.kind in "iu" else np.finfo(np.float32)

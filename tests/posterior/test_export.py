@@ -94,7 +94,7 @@ def test_thinning_hides_no_divergence():
     posterior = jaxdice.Posterior(("x",), chains, False, (), {"divergent_draws": divergent})
     statistics = posterior.to_arviz()["sample_stats"]
     rows, flags = (statistics[name].values.ravel() for name in ("source_draw", "diverging"))
-    assert flags.dtype == bool and len(rows) < 3000
+    assert flags.dtype == bool and len(rows) < steps.size / 2
     after = np.minimum(np.searchsorted(rows, divergent), len(rows) - 1)
     assert np.flatnonzero(flags).tolist() == after.tolist()
     assert "diverging" not in jaxdice.Posterior(("x",), chains, True).to_arviz()["sample_stats"]

@@ -7,6 +7,7 @@ from jaxdice.draws.verdict import Check, worst_of
 from jaxdice.fitting.checks import (
     annealing,
     burn_in,
+    images,
     missed_modes,
     model,
     necks,
@@ -30,7 +31,7 @@ def judge(case: Case) -> list[Check]:
     return [
         *model.check_across(case),
         precision.check_rounding(case.problem, case.spread(precision.THETAS)),
-        case.modes,
+        images.check_modes(case),
         necks.check_necks(case),
         *(_on_all_weights(case, name, check) for name, check in _OF_WEIGHTS.items()),
         burn_in.check_burn_in(case),

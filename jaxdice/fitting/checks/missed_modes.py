@@ -1,12 +1,13 @@
 """Look for a mode of the states that the weights miss, at thetas from the posterior.
 
 Chains from the data and from extreme states yield lower bounds on log Z, which its estimate must
-not fall below. A model's own chains may have a sharper search for a far phase.
+not fall below. A model's own chains may have a sharper search for a far phase. Where a model gives
+no such bound, the changes in log Z between thetas must be those that the chains' states show.
 """
 
 import jax
 import numpy as np
-from scipy.special import bdtrc
+from scipy.special import bdtrc, expit
 
 from jaxdice.annealing.runner import FAR_SHARE
 from jaxdice.annealing.schedule import schedule
@@ -24,11 +25,16 @@ from jaxdice.roulette.source import log_mean_exp
 from jaxdice.runs.journal import Stage
 
 _CHECKING = Stage("checking for missed modes", 1)
+_CHECKING_RATIOS = Stage("checking the ratios of Z", 1)
 # A sound witness exceeds log Z by c with probability below exp(-c). Pairs of (c, share allowed).
 _EXCESS_LIMITS = ((4.0, 0.03), (12.0, 0.004))
 _FALSE_ALARMS = 1e-4
 _FACTOR_DRAWS = 32
 _THETAS_FOR_PHASES = 256
+_CHAIN_SWEEPS = 100
+_MOST_DIRECTIONS = 8
+_SIGNIFICANT = 5.0  # in standard errors
+_LEAST_GAP = 0.1  # in a chance, which is about 0.25 in log Z
 _TIMES_IN_TRIAL = 8  # autocorrelation times
 _LEAST_REACH = 64  # in sweeps, of annealing, whose many fresh starts cross a shallow valley
 _MOST_SHARED_SWEEPS = 16  # in a witness, where a weight's own annealing is far longer
@@ -69,10 +75,58 @@ def _of_whole_states(case: Case, weights: Weights) -> Check:
 
     record = case.journal.step(_CHECKING, compute)
     advice = weights.problem.model.phase_advice()
+    if "excess" in record and not len(record["excess"]):
+        return _by_ratios(case, weights, advice)
     if "excess" in record:
         return missed_modes(record["excess"], advice)
     is_found = record["far_share"] > FAR_SHARE
     return Check(MISSED_MODES, f"{FAR_PHASE} {advice}" if is_found else None, is_final=True)
+
+
+def _by_ratios(case: Case, weights: Weights, advice: str) -> Check:
+    """With x drawn at one theta and y at another, the chances of accepting a swap each way have
+    one mean (Bennett 1976), if log Z is right at both."""
+    problem = weights.problem
+
+    def compute(rng: np.random.Generator) -> dict:
+        thetas, log_z = _estimates(case, weights, _THETAS_FOR_PHASES, rng)
+        if case.run is None:  # an optimiser has only its estimate
+            thetas, log_z = _about(weights, thetas, rng)
+        states = problem.simulate(rng, thetas, problem.data, _CHAIN_SWEEPS)
+        log_own = problem.log_densities(thetas, states) - log_z
+        gaps = []
+        for column in rng.permutation(thetas.T)[:_MOST_DIRECTIONS]:
+            lower, upper = map(rng.permutation, np.split(np.argsort(column), 2))
+            partner = np.empty(len(thetas), int)
+            partner[lower], partner[upper] = upper, lower
+            with np.errstate(invalid="ignore"):
+                log_other = problem.log_densities(thetas[partner], states) - log_z[partner]
+                chances = expit(log_other - log_own)
+            gaps.append(np.nan_to_num(chances[lower] - chances[upper]))
+        return {"gaps": gaps}
+
+    gaps = case.journal.step(_CHECKING_RATIOS, compute)["gaps"]
+    errors = gaps.std(axis=1) / np.sqrt(gaps.shape[1])
+    is_off = np.abs(gaps.mean(axis=1)) > np.maximum(_SIGNIFICANT * errors, _LEAST_GAP)
+    fault = (
+        "The weights miss states that chains from the data reach: the two disagree on how log Z "
+        f"changes with theta. {advice}"
+    )
+    return Check(MISSED_MODES, fault if is_off.any() else None, is_final=True)
+
+
+def _about(
+    weights: Weights, thetas: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Thetas about as far from one estimate as a posterior's would be, and log Z at each."""
+    problem = weights.problem
+    states = problem.simulate(rng, thetas, problem.data, _CHAIN_SWEEPS)
+    centre = problem.log_densities(thetas, states)
+    steps = 1e-3 * np.maximum(np.abs(thetas[0]), 1)
+    scores = [problem.log_densities(thetas + step, states) - centre for step in np.diag(steps)]
+    sds = np.minimum(steps / np.maximum(np.std(scores, axis=1), 1e-12), 100 * steps)
+    thetas = thetas + sds * rng.standard_normal(thetas.shape) / np.sqrt(len(sds))
+    return thetas, weights.repeated(rng, thetas, 1)[0]
 
 
 def _estimates(
@@ -136,8 +190,6 @@ def _log_z_by_factor(shared: WithFlatTheta, rows: tuple) -> jax.Array:
 
 def missed_modes(excess: np.ndarray, advice: str) -> Check:
     """From (starts, thetas, factors): by how much each witness exceeds the estimate of log Z."""
-    if not len(excess):
-        return Check(MISSED_MODES, skipped="the model defines no log_z_witness")
     for start, values in enumerate(excess):
         for margin, allowed in _EXCESS_LIMITS:
             share = np.mean(values > margin)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from jaxdice.core.errors import shown
+from jaxdice.core.errors import listed, shown
 from jaxdice.draws.verdict import Check
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.plan import COSTLY_OBSERVATION
@@ -67,7 +67,13 @@ def check_necks(case: Case) -> Check:
             )
             return Check(NAME, fault, is_final=True)
     if np.isnan(masses).any():
-        return Check(NAME, skipped="no smooth stand-in follows this posterior")
+        names = [problem.names[scale] for scale, _ in scales]
+        return Check.unable(
+            NAME,
+            "no smooth stand-in follows this posterior",
+            f"The other parameters' spread changes with {listed(names)}, so the draws may miss a "
+            "narrow end. Write a centred hierarchy in non-centred form, or use a tighter prior.",
+        )
     return Check(NAME)
 
 

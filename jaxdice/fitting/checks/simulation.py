@@ -19,11 +19,13 @@ from jaxdice.runs.journal import Stage
 
 NAME = "simulate"
 _CHECKING = Stage("checking simulate", 1)
+_CHECKING_AGAIN = Stage("checking simulate, with longer trunks", 1)
 _WORK = 1e9  # at each theta, in the nanoseconds of `Model.sweep_cost`
 _THETAS = 3
 _FEWEST_BATCHES = 4
 _USUAL_BATCHES = 64
 _MOST_BATCHES = 128
+_SECOND_BATCHES = 16
 _SHORTEST_TRUNK = 16
 _SWEEPS = 8  # of the chain that is checked
 _COORDINATES = 8
@@ -42,14 +44,21 @@ def check_simulation(case: Case, weights: Weights) -> Check:
     sweeps = min(int(weights.schedule.sweeps), longest)
     batches = int(np.clip(affordable / (sweeps + _SWEEPS), _FEWEST_BATCHES, _MOST_BATCHES))
 
-    def compute(rng: np.random.Generator) -> dict:
-        drifts, sizes = zip(*(_drift(runner, x, sweeps, batches, rng) for x in thetas), strict=True)
-        return {"drift": max(drifts), "effective_states": max(sizes)}
+    def look(stage: Stage, sweeps: int, batches: int) -> tuple[float, bool]:
+        def compute(rng: np.random.Generator) -> dict:
+            drifts, sizes = np.transpose([_drift(runner, x, sweeps, batches, rng) for x in thetas])
+            return {"drift": max(drifts), "effective_states": max(sizes)}
 
-    record = case.journal.step(_CHECKING, compute)
-    drift = record["drift"]
-    if drift <= SIGNIFICANT and not record["effective_states"] > 2 * SIGNIFICANT**2:
-        return Check(NAME, skipped="too few of the trunks' states are effective")
+        record = case.journal.step(stage, compute)
+        drift = record["drift"]
+        return drift, drift > SIGNIFICANT or record["effective_states"] > 2 * SIGNIFICANT**2
+
+    drift, can_tell = look(_CHECKING, sweeps, batches)
+    if not can_tell:  # with trunks as long as those that the fit needed
+        drift, can_tell = look(_CHECKING_AGAIN, int(weights.schedule.sweeps), _SECOND_BATCHES)
+    if not can_tell:
+        reason = "too few of the trunks' states are effective"
+        return Check.unable(NAME, reason, 'Fit with route="fresh", which does not rest on it.')
     fault = (
         "The model's simulate does not leave its log_density invariant: started from the model's "
         f"own states, it drifts by {drift:.0f} standard errors. Correct it, or fit with "

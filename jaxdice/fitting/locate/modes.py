@@ -43,10 +43,12 @@ _SKIPPED = (
     LEFT_TO_A_STAND_IN[0],
     "the model is too costly for cheap estimates",
     "the base is too far from the model for cheap estimates",
-    "the density has no gradient in theta",
+    "the density has no gradient in theta",  # only in runs that 0.5.0 stored
     LEFT_TO_A_STAND_IN[1],
+    "the density is zero or NaN at every start",
 )
-_RAN, _ONLY_THE_PRIOR, _TOO_COSTLY, _TOO_NOISY, _NOT_SMOOTH, _CURVED = range(6)
+_RAN, _ONLY_THE_PRIOR, _TOO_COSTLY, _TOO_NOISY, _, _CURVED, _NOT_FINITE = range(7)
+_DIFFERENCE = 3e-3  # relative: the step of a finite difference
 _MOST_OWN = 64  # observations with parameters of their own
 _MOST_SHARED = 1024
 _OWN_SAMPLES = 32
@@ -81,20 +83,30 @@ def find_peaks(problem: Problem, journal: Journal) -> tuple[tuple[np.ndarray, ..
     fault = None
     if len(peaks) > MOST_MODES or record.get("is_incomplete"):
         fault = TOO_MANY.format(len(peaks))
+    if record["outcome"] == _NOT_FINITE:
+        return peaks, Check.unable(NAME, str(_SKIPPED[_NOT_FINITE]), "Give a better initial_theta.")
     return peaks, Check(NAME, fault, _SKIPPED[record["outcome"]], is_final=True)
 
 
 def _search(problem: Problem, rng: np.random.Generator) -> dict:
     is_linear, is_concave = _shapes(problem, rng)
-    if is_linear and problem.missing is None:  # log Z is convex, so the likelihood is log-concave
-        return {"outcome": _RAN if is_concave else _ONLY_THE_PRIOR}
+    has_one_peak = is_linear and problem.missing is None  # the likelihood, since log Z is convex
+    if has_one_peak and is_concave:
+        return {"outcome": _RAN}
     hidden = problem.of_missing_part
     groups = problem.groups + ([] if hidden is None else hidden.groups)
     is_costly = max(group.model.sweep_cost() for group in groups) > COSTLY_OBSERVATION
     # A few hundred states cannot stand for as many statistics.
     is_costly |= problem.has_missing_rows or (is_linear and len(problem.start) > _MOST_STATISTICS)
+    if problem.known_log_z is None and has_one_peak and (is_costly or problem.has_faster_chains):
+        return {"outcome": _ONLY_THE_PRIOR}
     if problem.known_log_z is None and (is_costly or problem.has_only_chains):
         return {"outcome": _CURVED if problem.lift.decays else _TOO_COSTLY}
+    record = _climbed(problem, groups, rng)
+    return {"outcome": _ONLY_THE_PRIOR} if has_one_peak and record["outcome"] else record
+
+
+def _climbed(problem: Problem, groups: list[Group], rng: np.random.Generator) -> dict:
     terms = _Terms(
         prior=problem.prior,
         log_data=problem.log_data,
@@ -112,13 +124,15 @@ def _search(problem: Problem, rng: np.random.Generator) -> dict:
 
     def evaluate(thetas: np.ndarray, turn: int = 0) -> tuple:
         # On one device, since the many calls are small.
-        call = functools.partial(_cheap_estimates, shared, seeds[turn])
+        call = functools.partial(_cheap_estimates, is_smooth, shared, seeds[turn])
         return tuple(values.astype(float) for values in in_batches(call, thetas, BATCH))
 
     try:
-        evaluate(problem.start[None])
+        is_smooth = True
+        height, slope, *_ = evaluate(problem.start[None])
+        is_smooth = bool(np.isfinite(slope).all() or not np.isfinite(height).all())
     except (TypeError, ValueError):  # as from a while loop, or a callback
-        return {"outcome": _NOT_SMOOTH}
+        is_smooth = False
     ends = np.zeros((0, len(problem.start)))
     heights = np.zeros(0)
     starts = np.vstack([problem.start, _scattered(problem, rng, BATCH - 1)])
@@ -128,7 +142,7 @@ def _search(problem: Problem, rng: np.random.Generator) -> dict:
         ends = np.vstack([ends, new[0]])
         heights = np.append(heights, new[1])
         if not np.isfinite(heights).any():
-            return {"outcome": _NOT_SMOOTH}
+            return {"outcome": _NOT_FINITE if problem.known_log_z else _TOO_NOISY}
         _, _, variance, effective = evaluate(ends[heights.argmax()][None])
         if effective[0] < 3:
             return {"outcome": _TOO_NOISY}
@@ -137,7 +151,7 @@ def _search(problem: Problem, rng: np.random.Generator) -> dict:
         is_incomplete = len(peaks) > 1 and min(counts) < 2
         if done and not is_incomplete:
             break
-        starts = np.vstack([_reflected(rng, ends[peaks]), _scattered(problem, rng, BATCH // 2)])
+        starts = np.vstack([reflected(rng, ends[peaks]), _scattered(problem, rng, BATCH // 2)])
     is_at_start = len(peaks) == 1 and _joined(evaluate, ends[peaks[0]], ends[:1], heights[:1])[0]
     return {
         "outcome": _RAN,
@@ -183,7 +197,7 @@ def _scattered(problem: Problem, rng: np.random.Generator, count: int) -> np.nda
     return thetas if drawn is None else np.vstack([thetas[len(drawn) :], drawn])
 
 
-def _reflected(rng: np.random.Generator, peaks: np.ndarray) -> np.ndarray:
+def reflected(rng: np.random.Generator, peaks: np.ndarray) -> np.ndarray:
     """Images under the usual symmetries: changes of sign, and swaps of entries."""
     count = BATCH // 2
     size = peaks.shape[1]
@@ -241,9 +255,11 @@ def _joined(
     return is_joined
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=0)
 @full_precision
-def _cheap_estimates(shared: WithFlatTheta, seeds: jax.Array, thetas: jax.Array) -> tuple:
+def _cheap_estimates(
+    is_smooth: bool, shared: WithFlatTheta, seeds: jax.Array, thetas: jax.Array
+) -> tuple:
     """The log posterior, its gradient, its variance, and the fewest effective samples."""
     terms = shared.content
     keys = seed_keys(seeds)
@@ -264,9 +280,15 @@ def _cheap_estimates(shared: WithFlatTheta, seeds: jax.Array, thetas: jax.Array)
         values, variances, effective = jnp.array(parts).T
         return height + values @ jnp.array(signs), (variances.sum(), effective.min())
 
-    (heights, (variances, effective)), slopes = jax.vmap(
-        jax.value_and_grad(estimate, has_aux=True)
-    )(thetas)
+    def by_differences(flat: jax.Array) -> tuple:
+        sizes = _DIFFERENCE * jnp.maximum(jnp.abs(flat), 1)
+        steps = jnp.vstack([0 * flat, jnp.diag(sizes), -jnp.diag(sizes)])
+        found = jax.lax.map(estimate, flat + steps)
+        above, below = jnp.split(found[0][1:], 2)
+        return take(found, 0), jnp.nan_to_num((above - below) / (2 * sizes), posinf=0, neginf=0)
+
+    with_slopes = jax.value_and_grad(estimate, has_aux=True) if is_smooth else by_differences
+    (heights, (variances, effective)), slopes = jax.vmap(with_slopes)(thetas)
     return heights, slopes, variances, effective
 
 
