@@ -92,6 +92,7 @@ def test_every_released_name_method_argument_and_default_is_still_there(release)
             assert now[argument].kind.name == kind, name
             if default:
                 assert now[argument].default is not inspect.Parameter.empty, name
-                assert default[0] in ("...", repr(now[argument].default)), name
+                is_changed = (name, argument) == ("Posterior.to_arviz", "predictive_draws")
+                assert is_changed or default[0] in ("...", repr(now[argument].default)), name
         positional = [entry[0] for entry in old if entry[1] != "KEYWORD_ONLY"]
         assert positional == [argument for argument in now if argument in positional], name

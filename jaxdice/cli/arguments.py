@@ -110,13 +110,14 @@ def _add_export(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="for the Z of each observation (default: 60)",
     )
-    _add_saved_fit(parser, 100)
+    _add_saved_fit(parser, None)
 
 
-def _add_saved_fit(parser: argparse.ArgumentParser, draws: int) -> None:
+def _add_saved_fit(parser: argparse.ArgumentParser, draws: int | None) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR")
+    default = draws or "all, if the data are independent rows, and otherwise 100"
     parser.add_argument(
-        "--num-draws", type=int, default=draws, metavar="N", help=f"(default: {draws})"
+        "--num-draws", type=int, default=draws, metavar="N", help=f"(default: {default})"
     )
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="(default: 0)")
     parser.add_argument("--out", type=Path, metavar="DIR", help="(default: the fit's folder)")

@@ -13,6 +13,7 @@ from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import require, require_count
 from jaxdice.core.text import plain, table
 from jaxdice.posterior.data_groups import Extras, origin_of
+from jaxdice.posterior.export import on_separate_axes
 from jaxdice.posterior.result import Posterior, datasets
 from jaxdice.posterior.variables import array_variables
 from jaxdice.predictive.goodness import goodness_of_fit, rows_of
@@ -103,7 +104,7 @@ def export(arguments: argparse.Namespace) -> bool:
     variables = array_variables(posterior.names, posterior.details.get("pairs", []), {}, {})
     extras = Extras(origin, True, arguments.num_draws, arguments.max_seconds, arguments.seed)
     with _printed_warnings() as caught:
-        groups = datasets(posterior, variables, extras)
+        groups = on_separate_axes(datasets(posterior, variables, extras))
     for values in groups.get("log_likelihood", {}).values():
         print(f"The total log-likelihood has an error of {values.log_z_error:.2g} from Z.")
     _save(arguments, {"arviz.nc": groups_as_netcdf(groups)})
@@ -112,7 +113,8 @@ def export(arguments: argparse.Namespace) -> bool:
 
 def _reopened(arguments: argparse.Namespace) -> tuple[Subject, Posterior]:
     """Its model and data, from the files that its config names."""
-    require_count("--num-draws", arguments.num_draws)
+    if arguments.num_draws is not None:
+        require_count("--num-draws", arguments.num_draws)
     checked_seed(arguments.seed)
     return reopened(as_folder(arguments.folder), arguments.inputs)
 

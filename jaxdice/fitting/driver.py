@@ -113,7 +113,7 @@ def _attempt(frozen: Frozen, options: FitOptions, budget: Budget, modes: Check) 
         checks,
         method=sampler.method,
         seed=journal.seed,
-        **likelihood.denominator.details() | sampler.details(),
+        **likelihood.denominator.details() | sampler.details() | run.details(),
         **{name: count for name, count in counts.items() if count},
         num_samples=run.num_samples,
         sampling_seconds=run.seconds,

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdice.core.errors import InputError, shown
+from jaxdice.core.errors import shown
 from jaxdice.core.pytrees import PyTree
 from jaxdice.forward.chains import simulated
 from jaxdice.forward.pointwise import pointwise_log_likelihood
 from jaxdice.forward.thetas import Thetas, posterior_thetas
 from jaxdice.models.frames import frame_as_data
-from jaxdice.models.model import Model, data_stamps, read_data
+from jaxdice.models.model import Model, read_data
 from jaxdice.posterior.variables import AXES, safe_names
 
 _MOST_NUMBERS = 2**24  # in the predicted states, beyond which their statistics stand for them
@@ -181,19 +181,3 @@ def _coords(draws: np.ndarray, chains: int) -> dict[str, Any]:
 
 def _own_axis(axis: str, site: Site, sites: list[Site]) -> str:
     return axis if len(sites) == 1 else f"{site.name}_{axis}"
-
-
-def require_same_data(details: dict[str, Any], site: Site) -> None:
-    """As far as the fit's fingerprints can tell."""
-    _, model, data, _ = site
-    stamps = {details.get(key) for key in ("data_fingerprint", "state_fingerprint")} - {None}
-    state, missing = read_data(model, data)
-    if not stamps or stamps & set(data_stamps(model, data, state, missing).values()):
-        return
-    if all(np.all(np.mod(leaf, 1) == 0) for leaf in jax.tree.leaves(state)):
-        raise InputError("These are not the data that the posterior was fitted to. Pass those.")
-    warnings.warn(
-        "These are not the data that the posterior was fitted to, unless they differ only in "
-        "precision, as float32 does from the command line's float64.",
-        stacklevel=3,
-    )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jaxdice.core.devices import device_lines
 from jaxdice.core.errors import InputError
 from jaxdice.core.float64 import in_float64, is_float64
 from jaxdice.core.labels import as_labels, in_order, is_frame, on_common_rows
@@ -18,8 +19,10 @@ from jaxdice.core.text import plain, table
 from jaxdice.draws.draws import Draws
 from jaxdice.draws.resample import plain_draws
 from jaxdice.draws.verdict import Check, check_draws
+from jaxdice.models.fingerprints import require_fitted
 from jaxdice.models.model import require_model
 from jaxdice.posterior import data_groups, export
+from jaxdice.posterior.misfit import misfit_lines
 from jaxdice.posterior.plain import plain_rows
 from jaxdice.posterior.variables import Variable, array_variables, flat_variables
 
@@ -186,7 +189,8 @@ class Posterior:
             if data is None:
                 raise InputError("A model needs its data too. Pass both, as they were fitted.")
             origin = data_groups.origin_of(model, data, self.names, initial_theta)
-            data_groups.require_same_data(self.details, *origin(self.draws.flat_theta[:1]))
+            _, _, data, thetas = origin(self.draws.flat_theta[:1])[0]
+            require_fitted(self.details, model, thetas.unravel(thetas.values[0]), data)
         variables = flat_variables(self.names)
         if arrays or dims or coords:
             pairs = self.details.get("pairs", [])
@@ -241,7 +245,10 @@ class Posterior:
         if route := self.details.get("route"):
             kernel = self.details.get("kernel")
             lines.append(f"route to Z: {plain(route)}" + f", {plain(kernel)} kernel" * bool(kernel))
+        lines += device_lines(self.details.get("device"))
         lines += check_lines(self.details.get("checks", {}))
+        if misfits := misfit_lines(self.details.get("goodness_of_fit", {})):
+            lines += [*misfits, "See fit.csv, or goodness_of_fit, for every measure."]
         lines.append(f"trustworthy: {'yes' if self.trustworthy else 'NO'}")
         return "\n".join(lines + [f"warning: {plain(warning)}" for warning in self.warnings])
 
@@ -309,6 +316,8 @@ def _pair_row(pair: dict) -> dict:
     row |= {name: pair[name] for name in ("mean", "sd", "q2.5", "q97.5")}
     if "bayes_factor" in pair:
         row["Bayes factor"] = "> " * pair["is_lower_bound"] + f"{pair['bayes_factor']:.3g}"
+        error = pair.get("log_bayes_factor_mcse")
+        row["Bayes factor"] += f" +- {error:.0%}" if error else ""
     return row
 
 

@@ -112,7 +112,7 @@ def _by_ratios(case: Case, weights: Weights, advice: str) -> Check:
         "The weights miss states that chains from the data reach: the two disagree on how log Z "
         f"changes with theta. {advice}"
     )
-    return Check(MISSED_MODES, fault if is_off.any() else None, is_final=True)
+    return Check(MISSED_MODES, fault if is_off.any() else None)
 
 
 def _about(

@@ -21,6 +21,7 @@ from jaxdice.models.ergm.advice import phase_advice
 from jaxdice.models.ergm.by_network import likelihood_by_network
 from jaxdice.models.ergm.chains.kernels import network_runner
 from jaxdice.models.ergm.chains.runner import NetworkRunner
+from jaxdice.models.ergm.chains.traps import Traps
 from jaxdice.models.ergm.conditionals import (
     Conditionals,
     dense_changes,
@@ -43,7 +44,7 @@ from jaxdice.models.ergm.scopes import dyads_at_risk
 from jaxdice.models.ergm.sparse.design import MOST_DYADS, sparse_design
 from jaxdice.models.ergm.standard import Standard
 from jaxdice.models.ergm.statistics import Statistics, ties_of
-from jaxdice.models.ergm.sums import Sums, exact_networks, sums_of
+from jaxdice.models.ergm.sums import Sums, exact_networks, row_sums, sums_of
 from jaxdice.models.ergm.terms.dyads import Reach, num_words
 from jaxdice.models.ergm.terms.local_terms import DegreeTerm, LocalTerm
 from jaxdice.models.model import Model, by_name
@@ -308,6 +309,9 @@ class Ergm(Model):
         full = 1 - np.eye(len(state), dtype=state.dtype)
         return [jnp.asarray(self.summary.constrained(ties)) for ties in (0 * full, full)]
 
+    def traps(self, state: jax.Array) -> Traps | None:
+        return Traps.of(self.summary, state)
+
     def probe_states(self) -> Iterator[np.ndarray]:
         rng = np.random.default_rng(0)
         size = self.summary.num_nodes
@@ -475,9 +479,9 @@ def assembled(
     if summary.has_only_chains:
         sums = None if phases is None else sums_of(summary)
         return Ergm(summary, None, names, remarks, nodes, sums)
+    sums = row_sums(summary) if phases else None  # one base asks for the paper's AIS
     if is_large or (phases is None and summary.is_local):
-        return Ergm(summary, None, names, remarks, nodes)
+        return Ergm(summary, None, names, remarks, nodes, sums)
     structure = build_structure(summary)
-    return Ergm(
-        summary, (structure, initial_bases(summary, structure, bool(phases))), names, remarks, nodes
-    )
+    bases = initial_bases(summary, structure, bool(phases))
+    return Ergm(summary, (structure, bases), names, remarks, nodes, sums)
