@@ -39,6 +39,9 @@ class Ais(Annealed):
     path: Tempering
     schedule: Schedule
 
+    def exercise(self, params: PyTree) -> PyTree:
+        return self.path.exercise(params)
+
     @full_precision
     def draw_weighted(
         self, keys: jax.Array, even: jax.Array, prepared: PyTree

@@ -4,6 +4,7 @@ A kernel is `kernel(key, state, log_density) -> state`, and leaves `log_density`
 are any pytrees.
 """
 
+import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -20,6 +21,23 @@ LogDensity = Callable[[PyTree], jax.Array]
 Kernel = Callable[[jax.Array, PyTree, LogDensity], PyTree]
 
 
+@dataclasses.dataclass(frozen=True)
+class BuiltInKernel:
+    """Its settings say all that it does, so a call need not trace it to know it."""
+
+    settings: tuple
+    step: Kernel = dataclasses.field(compare=False, repr=False)
+
+    def __call__(self, key: jax.Array, state: PyTree, log_density: LogDensity) -> PyTree:
+        return self.step(key, state, log_density)
+
+
+def _built_in(kernel: Kernel, *settings: Any) -> Kernel:
+    """An array among the settings may change, or be traced."""
+    is_fixed = all(map(np.isscalar, settings))
+    return BuiltInKernel((settings, *map(type, settings)), kernel) if is_fixed else kernel
+
+
 def gibbs(values: Any) -> Kernel:
     """One sweep over all entries. `values` lists what an entry may be, or counts 0, 1, ...
 
@@ -31,7 +49,7 @@ def gibbs(values: Any) -> Kernel:
     if np.ndim(values) == 0:
         require_count("values", values, least=2)
         values = np.arange(values)
-    choices = np.asarray(values)
+    choices = np.array(values)
 
     def kernel(key: jax.Array, state: PyTree, log_density: LogDensity) -> PyTree:
         flat, unravel = ravel_pytree(state)
@@ -46,7 +64,7 @@ def gibbs(values: Any) -> Kernel:
 
         return unravel(jax.lax.fori_loop(0, flat.size, update, flat))
 
-    return kernel
+    return _built_in(kernel, "gibbs", *choices)
 
 
 def metropolis(propose: Callable[[jax.Array, PyTree], PyTree]) -> Kernel:
@@ -84,7 +102,7 @@ def random_walk(step_size: Scalar) -> Kernel:
         leaves, structure = jax.tree.flatten(state)
         return jax.tree.unflatten(structure, map(move, leaves, jax.random.split(key, len(leaves))))
 
-    return metropolis(propose)
+    return _built_in(metropolis(propose), "random_walk", step_size)
 
 
 def hmc(step_size: Scalar, *, num_steps: int = 5) -> Kernel:
@@ -118,7 +136,7 @@ def hmc(step_size: Scalar, *, num_steps: int = 5) -> Kernel:
         log_ratio = value - first[2] - jnp.sum(momentum**2 - push**2) / 2
         return unravel(accept(accept_key, log_ratio, end, start))
 
-    return kernel
+    return _built_in(kernel, "hmc", step_size, num_steps)
 
 
 def from_blackjax(build: Callable[[LogDensity], Any]) -> Kernel:

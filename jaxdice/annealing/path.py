@@ -1,6 +1,7 @@
 """The geometric path from a base q to a target p*: at inverse temperature t, q^(1 - t) p*^t."""
 
 import abc
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.annealing.kernels import Kernel, accept
+from jaxdice.annealing.kernels import BuiltInKernel, Kernel, accept
 from jaxdice.core.distributions import declares_support, total_log_prob
 from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import PyTree, Scalar, as_float, pytree, static
+from jaxdice.core.pytrees import PyTree, Scalar, as_float, pytree
 from jaxdice.core.random_bits import subkey
+from jaxdice.core.user_code import Code, as_code
 
 
 class Tempering(abc.ABC):
@@ -31,51 +33,66 @@ class Tempering(abc.ABC):
     def move(self, key: jax.Array, params: PyTree, state: PyTree, t: Scalar) -> PyTree:
         """One step that leaves the distribution at inverse temperature t invariant."""
 
+    def exercise(self, params: PyTree) -> PyTree:
+        """Calls of any code that a user wrote, for `user_code.current`."""
+        return None
+
 
 @pytree
 class Path(Tempering):
     """Of a user's target, base and kernel."""
 
-    log_density: Callable[[PyTree, PyTree], jax.Array] = static()
-    base: Callable[[PyTree], Any] = static()
-    kernel: Kernel | None = static()
+    log_density: Code  # of (params, state)
+    base_at: Code  # from params
+    kernel: Kernel | None  # also a pytree
+
+    def base(self, params: PyTree) -> Any:
+        """To see its kind. In a compiled program, use `start` and `log_base`."""
+        return self.base_at.plain()(params)
 
     def start(self, key: jax.Array, params: PyTree) -> PyTree:
-        return self.base(params).sample(key)
+        return self.base_at.apply(_sample, key, params)
+
+    def log_base(self, params: PyTree, state: PyTree) -> jax.Array:
+        return self.base_at.apply(_log_prob, params, state)[0]
 
     def log_ratio(self, params: PyTree, state: PyTree) -> jax.Array:
-        base = self.base(params)
         log_target = self.log_density(params, state)
-        log_base = total_log_prob(base, state)
-        is_zero = log_target == -jnp.inf
-        if declares_support(base):
-            # Rounding puts one of NumPyro's draws in millions on the edge of an open support.
-            is_zero |= log_base == -jnp.inf
+        log_base, is_outside = self.base_at.apply(_log_prob, params, state)
+        is_zero = (log_target == -jnp.inf) | is_outside
         return jnp.where(is_zero, -jnp.inf, as_float(log_target - log_base))
 
     def move(self, key: jax.Array, params: PyTree, state: PyTree, t: Scalar) -> PyTree:
-        base = self.base(params)
         if self.kernel is None:
             propose_key = subkey(key, 0)
             accept_key = subkey(key, 1)
-            proposal = base.sample(propose_key)
+            proposal = self.start(propose_key, params)
             gain = self.log_ratio(params, proposal) - self.log_ratio(params, state)
             return accept(accept_key, t * gain, proposal, state)
 
         def log_tempered(state: PyTree) -> jax.Array:
-            log_base = total_log_prob(base, state)
+            log_base = self.log_base(params, state)
             log_target = self.log_density(params, state)
             return jnp.where(log_base == -jnp.inf, -jnp.inf, (1 - t) * log_base + t * log_target)
 
-        moved = self.kernel(key, state, log_tempered)
+        is_tried_out = isinstance(self.kernel, Code) and self.kernel.is_tried_out
+        moved = self.kernel(key, state, _any_density if is_tried_out else log_tempered)
         chex.assert_trees_all_equal_shapes(
             moved, state, custom_message="A kernel must return a state like the one it is given."
         )
         return moved
 
+    def exercise(self, params: PyTree) -> tuple[PyTree, PyTree]:
+        key = jax.random.key(0, impl="threefry2x32")
+        state = self.start(key, params)
+        found = [self.log_density(params, state), self.log_base(params, state)]
+        if isinstance(self.kernel, Code):
+            return [found, self.kernel(key, state, _any_density)], state
+        return [found, jax.tree.structure(self.kernel)], state
+
     def state_like(self, params: PyTree) -> PyTree:
         """The shapes and types that the base draws."""
-        return jax.eval_shape(lambda: self.base(params).sample(jax.random.key(0)))
+        return jax.eval_shape(lambda: self.start(jax.random.key(0), params))
 
     def as_state(self, params: PyTree, value: PyTree) -> PyTree:
         """Data, in the types that the base draws."""
@@ -90,16 +107,34 @@ class Path(Tempering):
         return jax.tree.map(lambda like, leaf: jnp.asarray(leaf, like.dtype), template, value)
 
 
+def _sample(base_at: Callable, key: jax.Array, params: PyTree) -> PyTree:
+    return base_at(params).sample(key)
+
+
+def _log_prob(base_at: Callable, params: PyTree, state: PyTree) -> tuple[jax.Array, Scalar]:
+    """Also whether the state lies outside a declared support. Rounding puts one of NumPyro's draws
+    in millions on the edge of an open one."""
+    base = base_at(params)
+    log_prob = total_log_prob(base, state)
+    return log_prob, declares_support(base) and log_prob == -jnp.inf
+
+
+def _any_density(state: PyTree) -> jax.Array:
+    """With which a kernel is traced apart from its target."""
+    return as_float(jax.tree.reduce(operator.add, jax.tree.map(jnp.sum, state)))
+
+
 def as_path(log_density: Callable, base: Any, kernel: Kernel | None) -> Path:
     if not callable(log_density):
         raise InputError("log_density must be a function of (params, state).")
     if kernel is not None and not callable(kernel):
         raise InputError("kernel must be a function of (key, state, log_density), or None.")
+    kernel = jax.tree_util.Partial(kernel) if isinstance(kernel, BuiltInKernel) else as_code(kernel)
     if hasattr(base, "log_prob") and hasattr(base, "sample"):
-        return Path(log_density, lambda params: base, kernel)
+        return Path(Code(log_density), Code(lambda params: base), kernel)
     if not callable(base):
         raise InputError(
             "base must have sample(key) and log_prob(state), or be a function of the parameters "
             "that returns such a distribution. Try jaxdice.normal or a NumPyro distribution."
         )
-    return Path(log_density, base, kernel)
+    return Path(Code(log_density), Code(base), kernel)

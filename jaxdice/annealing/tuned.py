@@ -15,8 +15,9 @@ from jaxdice.annealing import smc
 from jaxdice.annealing.ais import Ais, Annealed
 from jaxdice.annealing.path import Tempering
 from jaxdice.annealing.schedule import Schedule
-from jaxdice.core.pytrees import PyTree, Scalar, as_traceable, full_precision, pytree, repeat
+from jaxdice.core.pytrees import PyTree, Scalar, as_traceable, full_precision, pytree, repeat, take
 from jaxdice.core.random_bits import subkey
+from jaxdice.core.user_code import current
 
 _RUNGS = 32
 _PARTICLES = 128
@@ -25,10 +26,15 @@ _EVEN_SHARE = 0.1  # of the rungs stay as they were, in case the pilot overlooke
 _PILOT_SEED = 0x7D0C_5EED
 
 
-@jax.jit
-@full_precision
 def tuned_knots(path: Tempering, params: PyTree, sweeps: Scalar) -> jax.Array:
     """One set for all of `params`, which have a leading axis."""
+    with current(path, lambda path, params: path.exercise(take(params, 0)), params) as path:
+        return _tuned_knots(path, params, sweeps)
+
+
+@jax.jit
+@full_precision
+def _tuned_knots(path: Tempering, params: PyTree, sweeps: Scalar) -> jax.Array:
     key = jax.random.key(_PILOT_SEED, impl="threefry2x32")
     numbers = jnp.arange(len(jax.tree.leaves(params)[0]) if jax.tree.leaves(params) else 1)
 
@@ -95,6 +101,9 @@ class Tuned(Annealed):
         tuned, own = params
         schedule = dataclasses.replace(self.source.schedule, knots=tuned.knots)
         return dataclasses.replace(self.source, schedule=schedule).forward(key, own)
+
+    def exercise(self, params: PyTree) -> PyTree:
+        return self.source.exercise(params)
 
     def samples_per_draw(self) -> int:
         return self.source.samples_per_draw()

@@ -16,7 +16,6 @@ import numpy as np
 from jaxdice.annealing.ais import Ais
 from jaxdice.annealing.path import Path
 from jaxdice.annealing.schedule import Schedule
-from jaxdice.core.distributions import total_log_prob
 from jaxdice.core.pytrees import PyTree, as_float, full_precision, take
 from jaxdice.core.random_bits import subkey
 from jaxdice.core.sharding import row_seeds, seed_keys
@@ -110,12 +109,12 @@ def _unflatten(path: Path, params: PyTree, flat: jax.Array) -> PyTree:
 
 
 def _sample(path: Path, _: None, params: PyTree, seed: jax.Array) -> jax.Array:
-    return _flatten(path.base(params).sample(seed_keys(seed)))
+    return _flatten(path.start(seed_keys(seed), params))
 
 
 def _evaluate(path: Path, _: None, params: PyTree, flat: jax.Array) -> jax.Array:
     state = _unflatten(path, params, flat)
-    return jnp.stack([total_log_prob(path.base(params), state), path.log_density(params, state)])
+    return jnp.stack([path.log_base(params, state), path.log_density(params, state)])
 
 
 @jax.jit
@@ -142,7 +141,7 @@ def _move(path: Path, setting: tuple, params: PyTree, lane: tuple) -> jax.Array:
     assert kernel is not None
 
     def log_target(state: PyTree) -> jax.Array:
-        log_base = total_log_prob(path.base(params), state)
+        log_base = path.log_base(params, state)
         capped = jnp.minimum(path.log_density(params, state), log_base + cap)
         return jnp.where((cap == -jnp.inf) | (log_base == -jnp.inf), log_base, capped)
 

@@ -10,7 +10,9 @@ from jaxdice.checking.inspection import SWEEPS, Inspector
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree, as_arrays
 from jaxdice.core.text import plain
+from jaxdice.core.user_code import current
 from jaxdice.draws.verdict import Check
+from jaxdice.models.exercise import exercise_model
 from jaxdice.models.frames import frame_as_data
 from jaxdice.models.model import Model, by_name, names_of, read_data, require_model
 from jaxdice.posterior.result import check_lines
@@ -63,8 +65,9 @@ def check_model(model: Model, theta: PyTree, *, data: PyTree = None, seed: int =
         else:
             fault = "The density of the data is zero or NaN at this theta. Check the data."
             checks = [Check("data", None if np.isfinite(log_density).all() else fault)]
-    inspector = Inspector(model, state, unravel, names_of(model, theta))
-    found = inspector.inspect(rng, np.asarray(flat, float)[None], schedule(SWEEPS)).checks
+    with current(model, exercise_model, theta, state) as model:
+        inspector = Inspector(model, state, unravel, names_of(model, theta))
+        found = inspector.inspect(rng, np.asarray(flat, float)[None], schedule(SWEEPS)).checks
     outcomes = {check.name: check for check in checks}
     outcomes |= {c.name: c for c in found if c.fault or c.name not in outcomes}
     faults = tuple(check.fault for check in outcomes.values() if check.fault)

@@ -1,7 +1,7 @@
 """Priors: a function, one distribution, or a pytree of distributions, as one log density."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -20,7 +20,8 @@ from jaxdice.core.distributions import (
 )
 from jaxdice.core.errors import InputError
 from jaxdice.core.named_priors import ByEntry
-from jaxdice.core.pytrees import PyTree, full_precision, pytree, static
+from jaxdice.core.pytrees import PyTree, full_precision, pytree
+from jaxdice.core.user_code import Code
 
 DEFAULT_PRIOR_SD = 10.0
 _MOST_SHOWN = 30
@@ -31,7 +32,7 @@ class Prior:
     """A log density over theta, in a form that `jit` accepts as an argument."""
 
     distribution: Any = None
-    function: Callable[[PyTree], jax.Array] | None = static(default=None)
+    function: Code | None = None
 
     @full_precision
     def __call__(self, theta: PyTree) -> jax.Array:
@@ -56,9 +57,9 @@ def as_prior(prior: Any) -> Prior:
             terms = jax.tree.map(_log_prob, prior, theta, is_leaf=_is_distribution)
             return jnp.stack(jax.tree.leaves(terms))
 
-        return Prior(function=log_density)
+        return Prior(function=Code(log_density))
     if callable(prior):
-        return Prior(function=prior)
+        return Prior(function=Code(prior))
     raise InputError(
         f"prior must be a log-density function or a distribution with log_prob, but it is "
         f"{prior!r}. Try jaxdice.normal(0, 10)."

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxdice.core.errors import BiasedGradientError, InputError, shown
 from jaxdice.core.labels import plain_values
+from jaxdice.core.user_code import detach_overrides
 
 PyTree = Any
 Scalar = Any  # a Python number, or an array of shape ()
@@ -48,6 +49,7 @@ def pytree(cls: type[T]) -> type[T]:
         >>> float(jax.jit(lambda line: 2 * line.slope)(Line(3.0)))
         6.0
     """
+    detach_overrides(cls)
     record: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
     fields = dataclasses.fields(record)
     fixed = [field.name for field in fields if field.metadata.get("static")]

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Int, Key
 
 from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import Scalar, pytree, require, static
+from jaxdice.core.pytrees import Scalar, pytree, require
+from jaxdice.core.user_code import Code
 
 LONGEST = 2**30  # a draw that reaches this is reported as a failure, never used as a cap
 
@@ -74,7 +75,7 @@ class Geometric(Stopping):
 
 @pytree
 class CustomStopping(Stopping):
-    function: Callable[..., jax.Array] = static()
+    function: Code
     args: tuple = ()
 
     def log_tail(self, k: jax.Array) -> jax.Array:
@@ -127,7 +128,7 @@ def custom_stopping(log_survival: Callable[..., jax.Array], *args: Scalar) -> St
         >>> float(law.log_survival(4))
         -1.0
     """
-    law = CustomStopping(log_survival, args)
+    law = CustomStopping(Code(log_survival), args)
     probes = np.concatenate([np.arange(1.0, 64), 2.0 ** np.arange(6, 31)])
     values = jax.vmap(law.log_survival)(probes)
     if not isinstance(values, jax.core.Tracer):

@@ -35,6 +35,7 @@ from jaxdice.core.random_bits import single_key, subkey
 from jaxdice.core.signed import Signed
 from jaxdice.core.status import Status, weight_status
 from jaxdice.core.stopping import CutStopping, Stopping
+from jaxdice.core.user_code import current, is_users_class, overridden
 
 GRADIENT_MESSAGE = (
     "The derivative of an estimate of Z or 1/Z is biased: it misses how the parameters move the "
@@ -100,7 +101,7 @@ class Estimator(abc.ABC):
                 f"{log_weights.size} weights do not cover the first term and any burn-in. Supply "
                 "more."
             )
-        estimator, log_weights = forbid_gradient((estimator, log_weights), GRADIENT_MESSAGE)
+        log_weights = forbid_gradient(log_weights, GRADIENT_MESSAGE)
         if n is None:
             n = largest
             log_weights = _warn_under_vmap(log_weights)
@@ -111,8 +112,10 @@ class Estimator(abc.ABC):
         wanted = f'"draw", or from 0 to {largest} for this array'
         require("n", n, lambda a: (a >= 0) & (a <= largest), wanted)
         require_shape("n", n, (), "one number. Use jax.vmap for several")
-        trial = Trial(key, jnp.asarray(n, jnp.int32), stopping)
-        return _estimate_from_array(estimator, trial, log_weights)
+        with current((estimator, stopping), lambda pair: exercise_estimator(*pair)) as pair:
+            estimator = forbid_gradient(pair[0], GRADIENT_MESSAGE)
+            trial = Trial(key, jnp.asarray(n, jnp.int32), pair[1])
+            return _estimate_from_array(estimator, trial, log_weights)
 
     def with_options(self, **options: Any) -> Self:
         """The same estimator with other options, such as `fce.with_options(burn_in=3)`."""
@@ -290,6 +293,22 @@ def as_estimator(estimator: Estimator | Callable[..., Signed]) -> Estimator:
             "Set options with jaxdice.fce.with_options(burn_in=3) or functools.partial."
         )
     return estimator.with_options()
+
+
+def exercise_estimator(estimator: Estimator, stopping: Stopping) -> list:
+    """Calls of all the code that a user wrote, for `user_code.current`."""
+    weights = jnp.zeros(2)
+    found: list = [stopping.log_survival(weights[0])]
+    if not is_users_class(type(estimator)):
+        return found
+    n = jnp.ones((), jnp.int32)
+    trial = Trial(jax.random.key(0), n, stopping)
+    held = (trial, *estimator.begin(weights.dtype, len(weights)))
+    calls = {"step": (*held, n, weights[0]), "end_pass": held, "finish": held}
+    calls |= {"num_weights": (n,), "num_rotations": (), "lookahead": (n, n)}
+    calls |= {"log_origin": (weights[0],), "on_array": (trial, weights)}
+    calls |= {"shortcut": (trial, weights.__getitem__)}
+    return [found, held, estimator.takes_zero_weights, overridden(estimator, **calls)]
 
 
 def check_stopping(stopping: object) -> None:

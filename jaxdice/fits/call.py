@@ -5,12 +5,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from jaxdice.fitting.checks.precision import in_safe_precision
 from jaxdice.fitting.driver import run_fit
 from jaxdice.fitting.options import FitOptions
 from jaxdice.fitting.problem import Problem
-from jaxdice.posterior.data_groups import Origin, origin_of
+from jaxdice.models.fingerprints import require_fitted
+from jaxdice.posterior.data_groups import Origin, Site, origin_of
 from jaxdice.posterior.result import Posterior
 from jaxdice.readers.decoding import PathLike
 from jaxdice.runs.journal import Journal, checked_seed
@@ -69,8 +71,14 @@ class Call:
                 run_job(job, Path(self.out), display, overwrite=self.overwrite)
         if self.out is not None:
             posterior = load_posterior(self.out)
-        own = origin_of(problem.given_model, problem.given_data, problem.names, like)
-        return dataclasses.replace(posterior, origin=origin(posterior) if origin else own)
+        model, data, details = problem.given_model, problem.given_data, posterior.details
+        unchecked = origin_of(model, data, problem.names, like)
+
+        def sites(draws: np.ndarray) -> list[Site]:
+            require_fitted(details, model, like, data)  # they may have changed in place since
+            return unchecked(draws)
+
+        return dataclasses.replace(posterior, origin=origin(posterior) if origin else sites)
 
     def _identity(self, problem: Problem) -> Identity:
         options = self.options

@@ -16,13 +16,15 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxdice.core.errors import InputError, listed
-from jaxdice.core.fingerprints import values_fingerprint
+from jaxdice.core.fingerprints import program_fingerprint, values_fingerprint, walk
 from jaxdice.core.priors import as_prior
 from jaxdice.core.pytrees import PyTree, full_precision
+from jaxdice.core.user_code import Code
 from jaxdice.fits.call import Call
 from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS, FitOptions
 from jaxdice.fitting.problem import Problem, WithFlatTheta, dyad_stamps, make_problem
 from jaxdice.forward.thetas import Thetas
+from jaxdice.models.fingerprints import run_code, tracing_setting
 from jaxdice.models.joint import Joint
 from jaxdice.models.model import entry_names, log_z_function, names_of
 from jaxdice.models.numpyro.closures import require_fixed_sites
@@ -81,13 +83,14 @@ def fit_numpyro(
     function = functools.partial(numpyro_model, *args, **kwargs)
     run = functools.partial(run_model, function)
     return Call(options, seed, progress, out, bool(overwrite)).run(
-        functools.partial(_as_problem, run, use_known=route == "auto"),
+        functools.partial(_as_problem, function, use_known=route == "auto"),
         functools.partial(_constrained, run),
-        origin=lambda posterior: functools.partial(_sites, function, posterior.names),
+        origin=lambda posterior: functools.partial(_sites, function, posterior),
     )
 
 
-def _as_problem(run: Callable[[Any], Pass], use_known: bool) -> Problem:
+def _as_problem(function: Callable[[], Any], use_known: bool) -> Problem:
+    run = functools.partial(run_model, function)
     first = run(None)
     if not first.observed or not first.unconstrained:
         lacking = "calls jaxdice.observe" if first.unconstrained else "samples a latent site"
@@ -118,13 +121,14 @@ def _as_problem(run: Callable[[Any], Pass], use_known: bool) -> Problem:
         return run(theta).log_density + sum(f(own[k]) - z(own[k]) for k, (f, z) in known.items())
 
     joint = Joint(
-        [models[k] for k in kept], lambda theta: list(map(params(theta).__getitem__, kept))
+        [models[k] for k in kept], Code(lambda theta: list(map(params(theta).__getitem__, kept)))
     )
     prior = as_prior(log_prior)
     problem = make_problem(joint, [parts[k].data for k in kept], prior, first.unconstrained)
     stamp = values_fingerprint([states, first.ordinary_data])
     details: dict[str, Any] = {"data_fingerprint": stamp, "state_fingerprint": stamp}
     details["fingerprints"] = None  # no model of ours has these parameters
+    details["sites"] = {tracing_setting(): _sites_fingerprint(function, first)}
     details |= dyad_stamps(list(zip(models, start, [part.data for part in parts], strict=True)))
     if first.unnormalised:
         names = listed(first.unnormalised)
@@ -156,7 +160,7 @@ def _constrained(run: Callable[[Any], Pass], posterior: Posterior, problem: Prob
     thetas = np.where(
         weights[:, None] > 1e-30, draws.flat_theta, draws.flat_theta[weights.argmax()]
     )
-    values = problem.in_batches(_values, jax.tree_util.Partial(flat_values), thetas).astype(float)
+    values = problem.in_batches(_values, Code(flat_values), thetas).astype(float)
     is_finite = np.isfinite(values).all(axis=0)
     is_kept = is_finite & (values != values[0]).any(axis=0)  # a constraint may fix some entries
     left_out = {
@@ -173,10 +177,29 @@ def _constrained(run: Callable[[Any], Pass], posterior: Posterior, problem: Prob
     return dataclasses.replace(posterior, names=kept, draws=draws).with_details(*notes)
 
 
-def _sites(function: Callable[[], Any], names: tuple[str, ...], draws: np.ndarray) -> list[Site]:
+def _sites_fingerprint(function: Callable[[], Any], first: Pass) -> str:
+    """Of the data and the models of `observe`, and of the way from latent values to theirs."""
+    parts = list(map(as_part, first.observed))
+    models = [part.wrap(site.model) for part, site in zip(parts, first.observed, strict=True)]
+
+    def code(latents: dict) -> list:
+        each = zip(models, parts, observed_at(function, latents), strict=True)
+        return [run_code(model, part.arrange(site.theta)) for model, part, site in each]
+
+    held = [(model, model.as_state(part.data)) for model, part in zip(models, parts, strict=True)]
+    latents = {name: first.values[name] for name in first.unconstrained}
+    return walk([held, program_fingerprint(code, latents)]).fingerprint
+
+
+def _sites(function: Callable[[], Any], posterior: Posterior, draws: np.ndarray) -> list[Site]:
     """Those of `observe`, at each of the posterior's draws."""
     first = run_model(function, None)
-    columns = dict(zip(names, draws.T, strict=True))
+    fitted = posterior.details.get("sites", {}).get(tracing_setting())
+    if fitted not in (None, _sites_fingerprint(function, first)):
+        raise InputError(
+            "The NumPyro model or its data have changed since the fit. Restore them, or fit again."
+        )
+    columns = dict(zip(posterior.names, draws.T, strict=True))
     latents = {}
     for name in first.unconstrained:
         value = np.asarray(first.values[name])

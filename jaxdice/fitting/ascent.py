@@ -3,6 +3,7 @@
 It works in coordinates that the located spread whitens, so one learning rate suits every model.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -72,7 +73,7 @@ def _climb(
     factor = located.spread.factor
     point = np.zeros(len(centre))
     state = optimiser.init(point)
-    update = jax.jit(optimiser.update)
+    update = jax.jit(functools.partial(optimiser.update))  # new, since it may read a changed global
     path = []
     for done in range(steps):
         journal.progress("optimising", done, steps)

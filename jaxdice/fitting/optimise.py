@@ -1,7 +1,6 @@
 """Maximum likelihood and MAP, with standard errors, on the routes and the checks of a fit."""
 
 import dataclasses
-import functools
 import warnings
 from typing import Any
 
@@ -13,6 +12,7 @@ import optax
 from jaxdice.core.distributions import normal
 from jaxdice.core.errors import InputError, listed
 from jaxdice.core.pytrees import PyTree, require_count, restore_functions
+from jaxdice.core.user_code import stamped
 from jaxdice.fitting.ascent import Summit, ascend
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.checks.identification import find_unbounded, null_space
@@ -25,6 +25,7 @@ from jaxdice.fitting.problem import Problem, make_problem
 from jaxdice.fitting.routes import Route, on_first_route
 from jaxdice.fitting.standard import standardised
 from jaxdice.fitting.weights.likelihood import Likelihood
+from jaxdice.models.fingerprints import require_fitted
 from jaxdice.models.model import Model
 from jaxdice.posterior.optimum import Optimum
 from jaxdice.runs.budget import Budget
@@ -61,7 +62,7 @@ def maximum_likelihood(
     # The wide prior only steadies the warm-up. The objective leaves it out.
     problem = make_problem(model, data, normal(0.0, 100.0), initial_theta)
     problem = dataclasses.replace(problem, has_prior=False)
-    with Display(progress) as display:
+    with Display(progress) as display, stamped(problem.stamp):
         return _optimise(problem, initial_theta, optimiser, num_steps, Journal(seed, display))
 
 
@@ -86,7 +87,7 @@ def maximum_a_posteriori(
         (0.3, 0.7)
     """
     problem = make_problem(model, data, prior, initial_theta)
-    with Display(progress) as display:
+    with Display(progress) as display, stamped(problem.stamp):
         return _optimise(problem, initial_theta, optimiser, num_steps, Journal(seed, display))
 
 
@@ -103,7 +104,7 @@ def _optimise(
         warnings.warn(caution, stacklevel=3)
     budget = Budget.of(journal, np.inf)
     details = problem.record()
-    problem = standardised(problem)
+    given, problem = problem, standardised(problem)
 
     def climb(route: Route, located: Located) -> tuple[Summit, Likelihood | None, Located]:
         assert route.slopes is not None
@@ -125,7 +126,12 @@ def _optimise(
     for fault in faults:
         warnings.warn(fault, stacklevel=3)
     optimum = _like(initial_theta, optimum._replace(converged=optimum.converged and not faults))
-    measure = functools.partial(log_likelihood_at, summit.theta, located, likelihood, journal.seed)
+
+    def measure() -> tuple[float, float]:
+        require_fitted(details, given.given_model, given.unravel(given.start), given.given_data)
+        with stamped(given.stamp):
+            return log_likelihood_at(summit.theta, located, likelihood, journal.seed)
+
     return optimum.with_likelihood(measure, sample_size(problem), details)
 
 

@@ -21,8 +21,10 @@ from jaxdice.core.named_priors import prior_by_name
 from jaxdice.core.priors import Prior, as_prior, describe_prior, order_cautions, prior_draws
 from jaxdice.core.pytrees import PyTree, as_arrays, full_precision, pytree, static
 from jaxdice.core.sharding import map_batches, row_seeds, seed_keys
+from jaxdice.core.user_code import Stamp, traced_now
 from jaxdice.models.chains import ModelRunner
 from jaxdice.models.default_prior import default_prior
+from jaxdice.models.exercise import exercise_model
 from jaxdice.models.fingerprints import fingerprints_of
 from jaxdice.models.frames import frame_as_data
 from jaxdice.models.model import (
@@ -91,6 +93,7 @@ class Problem:
     support_moves: bool = False  # with theta
     has_prior: bool = True  # if not, `prior` only steadies the search for the likelihood's peak
     max_memory_gb: float | None = None
+    stamp: Stamp = None  # of any subclasses. All work on the problem must be done under it
     is_prior_default: bool = False
     may_standardise: bool = True  # unless stored steps are in the user's own coordinates
     to_given: np.ndarray | None = None  # from theta to the user's, if the model was standardised
@@ -244,11 +247,11 @@ def make_problem(
         prior = prior_by_name(prior, names, ordered_theta)
     else:
         prior = prior_by_name(prior, labels_of(given_theta))
-    log_prior = as_prior(prior)
     given_model = model
-    model = model.without_labels()
-    log_data = (missing and missing.log_z) or model.log_density_of(state)
-    hidden = missing and missing.model
+    part = (missing.model, missing.log_z) if missing else (None, None)
+    code = (as_prior(prior), model.without_labels(), *part)
+    (log_prior, model, hidden, log_data), stamp = traced_now(code, _exercise, theta, state)
+    log_data = log_data or model.log_density_of(state)
     if hidden is not None and (known := log_z_function(hidden, theta)) is not None:
         log_data = known
         hidden = None
@@ -286,10 +289,17 @@ def make_problem(
         design=functools.cache(lambda: observed_design(model, state, missing)),
         lift=lift,
         given_prior=prior,
+        stamp=stamp,
         cautions=cautions,
         details={"prior": describe_prior(prior)},
         is_prior_default=is_prior_default,
     )
+
+
+def _exercise(code: tuple, theta: PyTree, state: PyTree) -> list:
+    prior, model, hidden, log_z = code
+    found = [prior(theta), exercise_model(model, theta, state)]
+    return [found, hidden and exercise_model(hidden, theta), log_z and log_z(theta)]
 
 
 def _is_read_by_name(model: Model, data: Any, theta: Any) -> bool:

@@ -10,11 +10,13 @@ import numpy as np
 
 from jaxdice.annealing.runner import FAR_SHARE, WALKERS, ChainRunner
 from jaxdice.core.pytrees import PyTree, repeat, take
+from jaxdice.core.user_code import current
 from jaxdice.draws.resample import effective_size, systematic
 from jaxdice.draws.series import is_moving, longest_time, transient
 from jaxdice.forward.thetas import Thetas
 from jaxdice.forward.traps import MOST_TRAPPED, TRAPPED, trapped_share
 from jaxdice.models.chains import ModelRunner
+from jaxdice.models.exercise import exercise_model
 from jaxdice.models.model import Model
 from jaxdice.roulette.source import one_state_each
 
@@ -53,6 +55,13 @@ def simulated(
     """
     if (exact := model.direct_draws(rng, thetas.values)) is not None:
         return Simulation(exact)
+    with current(model, exercise_model, thetas.unravel(thetas.values[0]), start) as model:
+        return _by_chains(model, thetas, rng, start, sweeps, time)
+
+
+def _by_chains(
+    model: Model, thetas: Thetas, rng: np.random.Generator, start: PyTree, sweeps: int, time: float
+) -> Simulation:
     centre = thetas.values.mean(axis=0)
     model = model.without_labels()
     like = _any_state(model, thetas.unravel(centre)) if start is None else start

@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdice.core.user_code import current
 from jaxdice.forward.log_z import Goal, at_each, log_z_by_observation
 from jaxdice.forward.thetas import Thetas
+from jaxdice.models.exercise import exercise_model
 from jaxdice.models.model import Model
 
 _ERROR = 0.1  # that is aimed for, in the sum over observations
@@ -33,7 +35,8 @@ def pointwise_log_likelihood(
     errors = []
     for sign, places, own_model, state in parts.log_z_terms:
         goal = Goal(_ERROR / len(parts.log_z_terms) ** 0.5, seconds / len(parts.log_z_terms))
-        log_z = log_z_by_observation(own_model, state, thetas, rng, goal)
+        with current(own_model, exercise_model, thetas.unravel(thetas.values[0]), state) as now:
+            log_z = log_z_by_observation(now, state, thetas, rng, goal)
         values[:, places] += sign * log_z.values.reshape(len(values), len(places), -1).sum(axis=2)
         errors.append(log_z.error)
     return Pointwise(values, parts.axis, parts.labels, float(np.linalg.norm(errors)))

@@ -29,6 +29,8 @@ from jaxdice.core.pytrees import (
     select,
 )
 from jaxdice.core.random_bits import single_key
+from jaxdice.core.user_code import Stamp, stamped, traced_now
+from jaxdice.models.exercise import exercise_model
 from jaxdice.models.model import Model, by_name, require_model
 from jaxdice.roulette.source import WeightSource, at_one_theta, lanes_in_memory, log_mean_exp
 from jaxdice.samplers.steps import as_position
@@ -216,10 +218,12 @@ def grad_log_z(
         >>> round(float(slopes.mean()), 1)  # log Z is t**2 / 2 and a constant
         0.5
     """
-    model, position = forbid_gradient((model, as_position(theta)), _SECOND_ORDER)
     count = 1 if num_trials is None else num_trials
-    arguments = (key, model, position, as_schedule(schedule), batch_size, count)
-    _, gradients = _checked(*arguments, by_trial=num_trials is not None)
+    model, position, stamp = _checked(model, theta, batch_size, count)
+    model, position = forbid_gradient((model, position), _SECOND_ORDER)
+    arguments = (single_key(key), model, position, as_schedule(schedule), batch_size, count)
+    with stamped(stamp):
+        _, gradients = coupled_estimates(*arguments, num_trials is not None)
     return restore_functions(theta, gradients, blank=True)
 
 
@@ -244,38 +248,35 @@ def log_z(
         >>> round(float(jax.grad(loss)(0.5, jax.random.key(0))), 1)
         -0.2
     """
+    model, position, stamp = _checked(model, theta, batch_size, num_trials)
     fixed = forbid_gradient((single_key(key), model, as_schedule(schedule)), _SECOND_ORDER)
-    return _log_z(batch_size, num_trials, fixed, as_position(by_name(model, theta)))
+
+    def estimates(fixed: tuple, theta: PyTree) -> tuple[jax.Array, PyTree]:
+        key, model, schedule = fixed
+        with stamped(stamp):  # JAX may ask for the derivative after this call has returned
+            return coupled_estimates(key, model, theta, schedule, batch_size, num_trials, False)
+
+    return _log_z(estimates, fixed, position)
 
 
 def _checked(
-    key: jax.Array,
-    model: Model,
-    theta: PyTree,
-    schedule: Schedule,
-    batch_size: int,
-    num_trials: int,
-    by_trial: bool = False,
-) -> tuple[jax.Array, PyTree]:
+    model: Model, theta: PyTree, batch_size: int, num_trials: int
+) -> tuple[Model, PyTree, Stamp]:
     require_model(model)
     require_count("batch_size", batch_size)
     require_count("num_trials", num_trials)
-    theta = as_position(by_name(model, theta))
-    return coupled_estimates(
-        single_key(key), model, theta, schedule, batch_size, num_trials, by_trial
-    )
+    position = as_position(by_name(model, theta))
+    model, stamp = traced_now(model, exercise_model, position)
+    return model, position, stamp
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _log_z(batch_size: int, num_trials: int, fixed: tuple, theta: PyTree) -> jax.Array:
-    key, model, schedule = fixed
-    return log_mean_exp(_checked(key, model, theta, schedule, batch_size, num_trials)[0])
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_z(estimates: Callable, fixed: tuple, theta: PyTree) -> jax.Array:
+    return log_mean_exp(estimates(fixed, theta)[0])
 
 
 @_log_z.defjvp
-def _log_z_jvp(batch_size: int, num_trials: int, primals: tuple, tangents: tuple) -> tuple:
-    key, model, schedule = primals[0]
-    theta = forbid_gradient(primals[1], _SECOND_ORDER)
-    values, gradients = _checked(key, model, theta, schedule, batch_size, num_trials)
+def _log_z_jvp(estimates: Callable, primals: tuple, tangents: tuple) -> tuple:
+    values, gradients = estimates(primals[0], forbid_gradient(primals[1], _SECOND_ORDER))
     slopes = jax.tree.map(lambda g, t: (g * t).sum(), gradients, tangents[1])
     return log_mean_exp(values), jnp.asarray(sum(jax.tree.leaves(slopes)), values.dtype)

@@ -13,10 +13,11 @@ from jaxdice.annealing.ais import Ais
 from jaxdice.annealing.kernels import Kernel
 from jaxdice.annealing.path import Path, as_path
 from jaxdice.annealing.schedule import as_schedule
-from jaxdice.core.distributions import Categorical, total_log_prob
+from jaxdice.core.distributions import Categorical
 from jaxdice.core.errors import InputError
-from jaxdice.core.pytrees import PyTree, Scalar, as_float, full_precision, pytree, static
+from jaxdice.core.pytrees import PyTree, Scalar, as_float, full_precision, pytree
 from jaxdice.core.random_bits import as_threefry
+from jaxdice.core.user_code import Code, as_code
 from jaxdice.models.model import Model
 from jaxdice.models.parts.normaliser import LogZ
 
@@ -24,14 +25,14 @@ from jaxdice.models.parts.normaliser import LogZ
 @pytree
 class CustomModel(Model):
     path: Path
-    log_z: Callable[[PyTree], jax.Array] | None = static(default=None)
+    log_z: Code | None = None
 
     @full_precision
     def log_density(self, theta: PyTree, state: PyTree) -> jax.Array:
         # Z covers only the base's support, so a state outside it has no valid likelihood.
         cast = self.path.as_state(theta, state)
         value = self.path.log_density(theta, state)
-        is_outside = (total_log_prob(self.path.base(theta), cast) == -jnp.inf) & (value > -jnp.inf)
+        is_outside = (self.path.log_base(theta, cast) == -jnp.inf) & (value > -jnp.inf)
         for new, old in zip(jax.tree.leaves(cast), jax.tree.leaves(state), strict=True):
             if not jnp.issubdtype(new.dtype, jnp.inexact):
                 is_outside |= jnp.any(new != old)
@@ -59,13 +60,12 @@ class CustomModel(Model):
 
     def summed_log_z(self, theta: PyTree, most_terms: int) -> LogZ | None:
         try:  # traced, since a support that follows theta has no fixed list of values
-            values = jax.eval_shape(lambda theta: _values_of(self.path.base(theta)), theta)
+            values = jax.eval_shape(lambda theta: self.path.base_at.apply(_values, theta), theta)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
             return None
         if values is None:
             return None
-        base = self.path.base(theta)
-        shape = jax.eval_shape(base.sample, jax.random.key(0)).shape
+        shape = self.path.state_like(theta).shape
         count = values.shape[0]
         size = math.prod(shape)
         if size * math.log(max(count, 2)) > math.log(most_terms / max(size, 1)):
@@ -74,8 +74,9 @@ class CustomModel(Model):
         return jax.tree_util.Partial(_summed_log_z, self, choices.reshape(-1, *shape))
 
 
-def _values_of(base: Any) -> Any:
+def _values(base_at: Callable, theta: PyTree) -> Any:
     """What each entry may be, if the base is ours or NumPyro's, and they are few."""
+    base = base_at(theta)
     if isinstance(base, Categorical):
         return base.values if base.values.ndim == 1 else None
     while hasattr(base, "reinterpreted_batch_ndims"):
@@ -90,13 +91,14 @@ def _values_of(base: Any) -> Any:
 
 @full_precision
 def _summed_log_z(model: CustomModel, choices: jax.Array, theta: PyTree) -> jax.Array:
-    base = model.path.base(theta)
+    path = model.path
 
     def log_term(state: jax.Array) -> jax.Array:
-        is_outside = total_log_prob(base, state) == -jnp.inf
-        return jnp.where(is_outside, -jnp.inf, model.path.log_density(theta, state))
+        is_outside = path.log_base(theta, state) == -jnp.inf
+        return jnp.where(is_outside, -jnp.inf, path.log_density(theta, state))
 
-    return jax.nn.logsumexp(as_float(jax.vmap(log_term)(_values_of(base)[choices])))
+    states = path.base_at.apply(_values, theta)[choices]
+    return jax.nn.logsumexp(as_float(jax.vmap(log_term)(states)))
 
 
 def custom_model(
@@ -122,4 +124,4 @@ def custom_model(
     """
     if log_z is not None and not callable(log_z):
         raise InputError("log_z must be a function of theta, or None.")
-    return CustomModel(as_path(log_density, base, kernel), log_z)
+    return CustomModel(as_path(log_density, base, kernel), as_code(log_z))

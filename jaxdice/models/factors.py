@@ -24,7 +24,8 @@ from jaxdice.core.pytrees import (
     take,
 )
 from jaxdice.core.random_bits import subkey
-from jaxdice.roulette.source import SharingSource, WeightSource
+from jaxdice.core.user_code import Code
+from jaxdice.roulette.source import SharingSource, WeightSource, exercise_source
 
 _MOST_COPIED = 2**24  # numbers
 
@@ -34,7 +35,7 @@ class Factors:
     """How theta becomes the parameters of each observation."""
 
     covariates: PyTree
-    link: Callable[[PyTree, PyTree], PyTree] | None = static()
+    link: Code | None  # of (theta, covariates)
     count: int = static()
     rows: Labels | None = static(default=None, compare=False)  # of the covariates
 
@@ -106,6 +107,10 @@ class ProductSource(SharingSource):
             self.inner.draw_states(*self._spread(keys, prepared, strata))
         )
         return log_weights.reshape(len(log_weights), -1), states
+
+    def exercise(self, params: PyTree) -> PyTree:
+        each = self.factors.params(params)
+        return each, exercise_source(self.inner, take(each, 0))
 
     def num_factors(self) -> int:
         return self.factors.count * self.inner.num_factors()

@@ -8,20 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.core.pytrees import PyTree, Scalar, pytree, static
+from jaxdice.core.pytrees import PyTree, Scalar, pytree
 from jaxdice.core.random_bits import subkey
+from jaxdice.core.user_code import Code
 from jaxdice.models.model import Model, log_z_function
 from jaxdice.models.parts.normaliser import LogZ
 from jaxdice.models.parts.observations import Group
-from jaxdice.roulette.source import WeightSource, one_state_each
-
-Link = Callable[[PyTree], list[PyTree]]  # from theta to each part's parameters
+from jaxdice.roulette.source import WeightSource, exercise_source, one_state_each
 
 
 @pytree
 class JointSource(WeightSource):
     parts: list[WeightSource]
-    link: Link = static()
+    link: Code
 
     def prepare(self, params: PyTree) -> PyTree:
         return [part.prepare(own) for part, own in zip(self.parts, self.link(params), strict=True)]
@@ -39,6 +38,9 @@ class JointSource(WeightSource):
         found = [one_state_each(*own) for own in self._shared_out(keys, prepared, strata)]
         return jnp.stack([weights for weights, _ in found], axis=1), [state for _, state in found]
 
+    def exercise(self, params: PyTree) -> PyTree:
+        return list(map(exercise_source, self.parts, self.link(params)))
+
     def num_factors(self) -> int:
         return sum(part.num_factors() for part in self.parts)
 
@@ -54,7 +56,7 @@ class JointSource(WeightSource):
 @pytree
 class Joint(Model):
     parts: list[Model]
-    link: Link = static()
+    link: Code  # from theta to each part's parameters
 
     def log_factors(self, theta: PyTree, state: PyTree) -> jax.Array:
         each = zip(self.parts, self.link(theta), state, strict=True)
@@ -65,16 +67,12 @@ class Joint(Model):
 
     def log_density_of(self, state: PyTree) -> Callable[[PyTree], jax.Array]:
         each = [part.log_density_of(own) for part, own in zip(self.parts, state, strict=True)]
-        return jax.tree_util.Partial(_total, jax.tree_util.Partial(self.link), each)
+        return jax.tree_util.Partial(_total, self.link, each)
 
     def summed_log_z(self, theta: PyTree, most_terms: int) -> LogZ | None:
         each = zip(self.parts, self.link(theta), strict=True)
         found = [log_z_function(part, own, most_terms) for part, own in each]
-        return (
-            jax.tree_util.Partial(_total, jax.tree_util.Partial(self.link), found)
-            if all(found)
-            else None
-        )
+        return jax.tree_util.Partial(_total, self.link, found) if all(found) else None
 
     def groups(self, theta: PyTree, state: PyTree = None) -> list[Group]:
         each = zip(self.parts, self.link(theta), state or [None] * len(self.parts), strict=True)
@@ -124,5 +122,5 @@ class Joint(Model):
         return [(part, subkey(keys, k), *own) for k, (part, *own) in enumerate(each)]
 
 
-def _total(link: Link, functions: list[Callable], theta: PyTree) -> jax.Array:
+def _total(link: Code, functions: list[Callable], theta: PyTree) -> jax.Array:
     return jnp.asarray(sum(f(own) for f, own in zip(functions, link(theta), strict=True)))

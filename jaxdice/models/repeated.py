@@ -28,6 +28,7 @@ from jaxdice.core.pytrees import (
     require_count,
     take,
 )
+from jaxdice.core.user_code import Code
 from jaxdice.models.factors import Factors, ProductSource
 from jaxdice.models.frames import linked_frame
 from jaxdice.models.linear_links import StandardisedLink, standardisation_of_link
@@ -229,7 +230,7 @@ class Repeated(Model):
         if (matrix := self.standardisation(theta)) is None:
             return self
         link = StandardisedLink(self.factors.link, tuple(map(tuple, matrix.tolist())))
-        return dataclasses.replace(self, factors=dataclasses.replace(self.factors, link=link))
+        return dataclasses.replace(self, factors=dataclasses.replace(self.factors, link=Code(link)))
 
     def parameter_names(self) -> tuple[str, ...] | None:
         return self.inner.parameter_names() if self.factors.link is None else None
@@ -325,7 +326,7 @@ def regression(model: Model, link: Callable[[PyTree, PyTree], PyTree], covariate
     if len(lengths) != 1 or 0 in lengths:
         what = "Every column of covariates" if is_table else "covariates"
         raise InputError(f"{what} needs one row for each observation; found lengths {lengths}.")
-    return Repeated(model, Factors(covariates, link, lengths.pop(), rows))
+    return Repeated(model, Factors(covariates, Code(link), lengths.pop(), rows))
 
 
 def on_one_index(tree: PyTree) -> tuple[PyTree, Labels | None]:

@@ -30,18 +30,26 @@ from jaxdice.core.random_bits import Words, as_keys, key_words, single_key, thre
 from jaxdice.core.sharding import shard_rows
 from jaxdice.core.signed import Signed
 from jaxdice.core.stopping import Stopping
+from jaxdice.core.user_code import Stamp, stamped, traced_now
 from jaxdice.estimators.base import (
     GRADIENT_MESSAGE,
     Estimator,
     Trial,
     as_estimator,
     check_stopping,
+    exercise_estimator,
 )
 from jaxdice.estimators.blocks import in_blocks
 from jaxdice.estimators.rbbce import averaged_rbbce
 from jaxdice.roulette.buffer import TrialWeights, weight_dtype
 from jaxdice.roulette.group import Outcome, folds_in_turn, run_group
-from jaxdice.roulette.source import SharingSource, WeightSource, as_source, lanes_in_memory
+from jaxdice.roulette.source import (
+    SharingSource,
+    WeightSource,
+    as_source,
+    exercise_source,
+    lanes_in_memory,
+)
 from jaxdice.roulette.tiers import FOLDS_IN_STEP, Tier, accelerator_tiers, cpu_tiers
 
 _USUAL_BATCH = 256  # taken for a batch size that is traced
@@ -74,6 +82,7 @@ class _Shape(NamedTuple):
     num_trials: int
     lanes: int
     devices: tuple
+    stamp: Stamp
     memory: float | None = None  # of an accelerator, in bytes
     lanes_per_trial: int | None = None  # so that a small job does not compute a card of idle lanes
 
@@ -128,19 +137,27 @@ def reciprocal_z(
     key = single_key(key)
     sampler, params = as_source(sampler, params)
     method = _Method(sampler, estimator, stopping, jnp.asarray(batch_size, jnp.int32))
+    method, stamp = traced_now(method, exercise_method, params)
     method, params = forbid_gradient((method, params), GRADIENT_MESSAGE)
-    lanes = chunk_size or lanes_in_memory(sampler, params, max_memory_gb)
-    shape = _Shape(int(num_trials or 1), int(lanes), tuple(devices or ()))
+    lanes = chunk_size or lanes_in_memory(method.source, params, max_memory_gb)
+    shape = _Shape(int(num_trials or 1), int(lanes), tuple(devices or ()), stamp)
     if not is_cpu():
         batch = _USUAL_BATCH if isinstance(batch_size, jax.core.Tracer) else int(batch_size)
         lanes_per_trial = chunk_size or 4 ** math.ceil(math.log(2 * batch, 4))
         shape = shape._replace(memory=memory_limit(max_memory_gb), lanes_per_trial=lanes_per_trial)
-    results = _run_one_job(shape, method, key, params, where)
+    with stamped(stamp):
+        results = _run_one_job(shape, method, key, params, where)
     if len(shape.devices) > 1:
         # Devices that finish early must not wait inside a collective, which would time out.
         results = jax.block_until_ready(results)
         return take(results, 0 if num_trials is None else slice(num_trials))
     return take(results, 0) if num_trials is None else results
+
+
+def exercise_method(method: Any, params: PyTree) -> list:
+    """Of a source, an estimator and a law, for `user_code.current`."""
+    source, estimator, stopping, _ = method
+    return [exercise_source(source, params), exercise_estimator(estimator, stopping)]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -199,7 +216,8 @@ def _run_jobs(shape: _Shape, method: _Method, jobs: _Jobs) -> tuple[Signed, Roul
     """Results of shape (jobs, trials), with the trials padded to a multiple of the devices."""
     shards = max(len(shape.devices), 1)
     numbers = jnp.arange(-(-shape.num_trials // shards) * shards, dtype=jnp.int32)
-    results = shard_rows(_trial_runner(shape), shape.devices, (method, jobs), numbers)
+    with stamped(shape.stamp):  # `vmap` may come to this after the call has returned
+        results = shard_rows(_trial_runner(shape), shape.devices, (method, jobs), numbers)
     return jax.tree.map(jnp.transpose, results)
 
 

@@ -22,10 +22,10 @@ from jaxdice.core.pytrees import (
     pytree,
     repeat,
     require_pytree,
-    static,
     take,
 )
 from jaxdice.core.random_bits import single_key, subkey
+from jaxdice.core.user_code import Code, if_defined, is_users_class, overridden, traced_now
 from jaxdice.estimators.base import GRADIENT_MESSAGE
 
 
@@ -93,6 +93,10 @@ class WeightSource(abc.ABC):
         strata = jax.vmap(lambda key: jax.random.uniform(key, shape, jnp.float32))(even)
         return one_state_each(self, keys, at_one_theta(self, prepared, len(keys)), strata)
 
+    def exercise(self, params: PyTree) -> PyTree:
+        """For a source of ours: calls of any user's code that it holds. See `exercise_source`."""
+        return None
+
     def num_factors(self) -> int:
         """How many independent factors Z has."""
         return 1
@@ -146,6 +150,22 @@ def one_state_each(
     return log_mean_exp(log_weights), take(states, chosen * lanes + jnp.arange(lanes))
 
 
+def exercise_source(source: WeightSource, params: PyTree) -> PyTree:
+    """Calls of all the code that a user wrote, for `user_code.current`."""
+    return any_draw(source, params) if is_users_class(type(source)) else source.exercise(params)
+
+
+def any_draw(source: WeightSource, params: PyTree) -> tuple[PyTree, PyTree]:
+    """The weights of one lane, and its states if it gives any."""
+    keys = _threefry_key()[None]
+    prepared = source.prepare(params)
+    strata = jnp.zeros((1, source.num_factors()), jnp.float32)
+    lane = (keys, at_one_theta(source, prepared, 1), strata)
+    weights, states = if_defined(source.draw_states, *lane) or (source.draw(*lane), None)
+    own = overridden(source, draw_weighted=(keys, keys, prepared), samples_per_draw=())
+    return [weights, own, states is not None and overridden(source, draw=lane)], states
+
+
 def lanes_in_memory(
     source: WeightSource, params: PyTree, max_memory_gb: float | None, *, states: bool = False
 ) -> int:
@@ -160,10 +180,13 @@ def lanes_in_memory(
 
 @pytree
 class FunctionSource(SharingSource):
-    function: Callable[[jax.Array, Any], jax.Array] = static()
+    function: Callable[[jax.Array, Any], jax.Array]  # also a pytree
 
     def draw(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> jax.Array:
         return as_float(over_lanes(self.function, keys, prepared))[:, None]
+
+    def exercise(self, params: PyTree) -> PyTree:
+        return self.function(_threefry_key(), params)
 
     def cpu_lanes(self) -> int:
         return 1024
@@ -183,25 +206,21 @@ def as_source(sampler: Any, params: PyTree) -> tuple[WeightSource, PyTree]:
         return sampler, params
     if not callable(sampler):
         raise InputError(f"sampler must be a function of (key, params), but it is {sampler!r}.")
-    example_key = jax.ShapeDtypeStruct((), jax.eval_shape(_threefry_key).dtype)
-    traced = jax.make_jaxpr(sampler)(example_key, params)
-    shapes = [tuple(getattr(output, "shape", ())) for output in traced.out_avals]
+    source, _ = traced_now(FunctionSource(Code(sampler)), exercise_source, params)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(jax.eval_shape(source.exercise, params))]
     if shapes != [()]:
         raise InputError(
             f"sampler(key, params) must return one scalar log-weight, but it returns {shapes}. "
             "Use batch_size to average several samples."
         )
-    closed_over = {i: c for i, c in enumerate(traced.consts) if isinstance(c, jax.core.Tracer)}
-    if not closed_over:
-        return FunctionSource(sampler), params
-    fixed = [None if i in closed_over else c for i, c in enumerate(traced.consts)]
-    jaxpr = traced.jaxpr
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(source)):
+        return FunctionSource(jax.tree_util.Partial(_call_among)), (source.function, params)
+    return source, params
 
-    def reopened(key: jax.Array, arguments: tuple[PyTree, dict]) -> jax.Array:
-        consts = [arguments[1].get(i, c) for i, c in enumerate(fixed)]
-        return jax.core.eval_jaxpr(jaxpr, consts, key, *jax.tree.leaves(arguments[0]))[0]
 
-    return FunctionSource(reopened), (params, closed_over)
+def _call_among(key: jax.Array, arguments: tuple[Code, PyTree]) -> jax.Array:
+    function, params = arguments
+    return function(key, params)
 
 
 def log_mean_exp(log_weights: jax.Array, axis: int = 0) -> jax.Array:

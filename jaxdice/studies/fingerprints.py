@@ -14,6 +14,7 @@ from jaxdice.core.fingerprints import fingerprint, program_fingerprint
 from jaxdice.core.pytrees import PyTree, take
 from jaxdice.core.runtime import compiles_loops_whole
 from jaxdice.core.stopping import Stopping
+from jaxdice.core.user_code import untraced
 from jaxdice.estimators.base import Estimator
 from jaxdice.estimators.centred import lacks_centre
 from jaxdice.fitting.problem import Problem
@@ -31,7 +32,7 @@ def describe_data(problem: Problem) -> Contents:
     """It changes if the data or anything that the model holds does."""
     part = problem.missing and problem.missing.model
     hidden = part and part.defining_arrays()
-    leaves = jax.tree.leaves((problem.model.defining_arrays(), problem.data, hidden))
+    leaves = jax.tree.leaves((untraced(problem.model).defining_arrays(), problem.data, hidden))
     as_released = fingerprint(
         *(np.ascontiguousarray(leaf).reshape(-1).view(np.uint8).data for leaf in leaves)
     )

@@ -10,7 +10,9 @@ import numpy as np
 from jaxdice.core.devices import on_host, pays_for_accelerator
 from jaxdice.core.distributions import Uniform
 from jaxdice.core.errors import InputError, RefusalError
+from jaxdice.core.user_code import Stamp, stamped, traced_now
 from jaxdice.draws.verdict import Check
+from jaxdice.estimators.base import exercise_estimator
 from jaxdice.estimators.catalogue import ESTIMATORS
 from jaxdice.estimators.centred import Centred
 from jaxdice.fitting.checks.case import Case
@@ -55,6 +57,7 @@ class PosteriorJob:
         self.config = config
         self.subject = subject
         self.problem = problem
+        self.stamp: Stamp = problem.stamp
         if self.problem.missing and (config.exact or config.method not in AUTOMATIC_METHODS):
             raise InputError(
                 'Only the tuned methods sum over missing data. Set method = "auto", with no '
@@ -70,7 +73,7 @@ class PosteriorJob:
         else:
             annealing = config.annealing
             effort = Effort(
-                subject.model, annealing.sweeps, config.estimator.batch_size, annealing.power
+                problem.model, annealing.sweeps, config.estimator.batch_size, annealing.power
             )
             problem = dataclasses.replace(self.problem, max_memory_gb=config.max_memory_gb)
             self.weights = FreshWeights(problem, effort, is_plain=annealing.plain)
@@ -85,13 +88,14 @@ class PosteriorJob:
     @on_host()
     def run(self, journal: Journal, place: Workspace) -> Posterior:
         config = self.config
-        if config.method in AUTOMATIC_METHODS:
-            posterior = run_fit(
-                self.problem, options_at(place, self.options), journal, must_be_identified=True
-            )
-            posterior = self._with_goodness_of_fit(posterior, journal)
-        else:
-            posterior = self._run_chains(journal)
+        with stamped(self.stamp):
+            if config.method in AUTOMATIC_METHODS:
+                posterior = run_fit(
+                    self.problem, options_at(place, self.options), journal, must_be_identified=True
+                )
+                posterior = self._with_goodness_of_fit(posterior, journal)
+            else:
+                posterior = self._run_chains(journal)
         if config.exact is not None:
             journal.progress("exact posterior")
             try:
@@ -130,7 +134,9 @@ class PosteriorJob:
                 f"{config.estimator.name} needs a pilot at each theta, so chains cannot use it. "
                 "Choose rbbce."
             )
-        estimator, law = parts.build_estimator(config.estimator, folder)
+        built = parts.build_estimator(config.estimator, folder)
+        (estimator, law), stamp = traced_now(built, lambda pair: exercise_estimator(*pair))
+        self.stamp = (self.stamp, stamp) if stamp else self.stamp
         likelihood = self.weights.on_device(law)
         # One step of a few chains needs few samples, and a full chunk would be mostly idle.
         needed = chains.count * chains.num_trials * self.weights.effort.batch_size

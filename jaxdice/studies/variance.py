@@ -21,12 +21,13 @@ from jaxdice.core.random_bits import key_words, single_key, subkey
 from jaxdice.core.sharding import map_rows, row_seeds, seed_keys
 from jaxdice.core.status import Status
 from jaxdice.core.stopping import Stopping
+from jaxdice.core.user_code import stamped, traced_now
 from jaxdice.draws.verdict import count_statuses, failed_estimates
 from jaxdice.estimators.averages import Biased, biased
 from jaxdice.estimators.base import Estimator, as_estimator, check_stopping
 from jaxdice.estimators.centred import Centred, lacks_centre
 from jaxdice.models.repeated import on_one_index
-from jaxdice.roulette.reciprocal import reciprocal_z
+from jaxdice.roulette.reciprocal import exercise_method, reciprocal_z
 from jaxdice.roulette.source import FunctionSource, WeightSource, as_source
 from jaxdice.runs.journal import Journal, Record
 from jaxdice.runs.progress import Display
@@ -139,7 +140,8 @@ def run_study(
     journal: Journal,
 ) -> Study:
     rows = []
-    for number, (label, method) in enumerate(methods.items()):
+    for number, (label, given) in enumerate(methods.items()):
+        method, stamp = traced_now(given, exercise_method, take(levels.params, 0))
         run = _row_runner(_trials_in_row(method, num_trials, len(levels.values)), max_memory_gb)
         pilot_share = method.source.samples_in_pilot() / num_trials
         blocks = []
@@ -147,7 +149,8 @@ def run_study(
         while done < num_trials:
             journal.progress("trials", number * num_trials + done, len(methods) * num_trials)
             compute = functools.partial(_block, run, levels, method, num_trials - done, pilot_share)
-            blocks.append(journal.step(VARIANCE_TRIALS, compute))
+            with stamped(stamp):
+                blocks.append(journal.step(VARIANCE_TRIALS, compute))
             done += int(blocks[-1]["totals"][0, 1])
         for index, value in enumerate(levels.values):
             log_z = None if levels.log_z is None else levels.log_z[index]

@@ -16,6 +16,7 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp
 
 import jaxdice
+from jaxdice.core.user_code import Code
 from jaxdice.models.ergm import sums
 from jaxdice.models.items import completions
 from jaxdice.roulette.source import FunctionSource
@@ -120,7 +121,7 @@ def test_a_model_whose_weights_have_no_states_still_exports_its_draws():
             return theta * state - state**2 / 2
 
         def sampler(self, schedule=10):
-            return FunctionSource(lambda key, theta: theta**2 / 2)
+            return FunctionSource(Code(lambda key, theta: theta**2 / 2))
 
         def simulate(self, keys, thetas, states, sweeps):
             raise NotImplementedError

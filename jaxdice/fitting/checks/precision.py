@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxdice.core.float64 import computes_in_float32, in_float64, is_float64, run_in_float64
 from jaxdice.core.pytrees import full_precision
+from jaxdice.core.user_code import stamped
 from jaxdice.draws.verdict import Check
 from jaxdice.fitting.problem import Problem, WithFlatTheta
 
@@ -31,12 +32,14 @@ def in_safe_precision(build: Callable[[], Problem]) -> Iterator[Problem]:
     problem = build()
     steps = np.random.default_rng(0).uniform(0, _NEARBY, (THETAS, len(problem.start)))
     steps[0] = 0  # the others may all lie outside the prior
-    if is_float64() or _rounding_error(problem, problem.start * (1 + steps)) <= _MOST_ERROR:
-        yield problem
-        return
+    with stamped(problem.stamp):
+        if is_float64() or _rounding_error(problem, problem.start * (1 + steps)) <= _MOST_ERROR:
+            yield problem
+            return
     with in_float64():
         problem = build()
-        yield dataclasses.replace(problem, details=problem.details | {"precision": "float64"})
+        with stamped(problem.stamp):
+            yield dataclasses.replace(problem, details=problem.details | {"precision": "float64"})
 
 
 def check_rounding(problem: Problem, thetas: np.ndarray) -> Check:

@@ -308,7 +308,7 @@ def _of_group(group: Group, rows: jax.Array, key: jax.Array) -> tuple:
             source = model.sampler(4)
             log_weights, drawn = source.draw_weighted(keys, keys, source.prepare(fixed))
         else:
-            drawn = jax.vmap(path.base(fixed).sample)(keys)
+            drawn = jax.vmap(path.start, (0, None))(keys, fixed)
             log_weights = jax.vmap(path.log_ratio, (None, 0))(fixed, drawn)
         is_zero = ~(log_weights > -jnp.inf)
         log_density = jax.vmap(model.log_density_in_support, (None, 0))(params, drawn)

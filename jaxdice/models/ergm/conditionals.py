@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdice.core.user_code import current
 from jaxdice.models.ergm.dense import gibbs
 from jaxdice.models.ergm.dense.structure import Structure
 from jaxdice.models.ergm.sparse.design import changes_at
@@ -35,4 +36,5 @@ def dense_conditionals(structure: Structure) -> Conditionals:
 
 def dense_changes(structure: Structure, state: Any) -> np.ndarray:
     """Of all the free dyads, in the dense kernel's order."""
-    return structure.of_free(np.asarray(_change_statistics(structure, state), float))
+    with current(structure):
+        return structure.of_free(np.asarray(_change_statistics(structure, state), float))

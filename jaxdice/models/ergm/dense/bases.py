@@ -15,6 +15,7 @@ from scipy import special
 from scipy.special import entr, expit
 
 from jaxdice.core.pytrees import Scalar, full_precision, pytree
+from jaxdice.core.user_code import current
 from jaxdice.models.ergm.dense.gibbs import split_theta
 from jaxdice.models.ergm.dense.matching import matched_correction
 from jaxdice.models.ergm.dense.structure import Structure
@@ -145,7 +146,8 @@ def _mean_statistics(structure: Structure) -> jax.Array:
     count = int(np.clip(20_000 // structure.tails.size, 1, 64))
     ranks = np.random.default_rng(0).permutation(count * structure.tails.size)
     uniforms = (ranks.reshape(*structure.tails.shape, count) + 0.5) / ranks.size
-    return _tabulate(structure, uniforms.astype(np.float32))
+    with current(structure):
+        return _tabulate(structure, uniforms.astype(np.float32))
 
 
 @jax.jit

@@ -1,6 +1,8 @@
 """The statistics of an ERGM laid out dyad by dyad, for the dense kernel."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -40,6 +42,15 @@ class Structure:
 
     def of_block(self, block: jax.Array) -> jax.Array:
         return self.table[block if self.pairs is None else self.pairs[block]]
+
+    def static_code(self) -> list[Callable[[], PyTree]]:
+        """Calls of the user's terms, for `user_code.current`."""
+
+        def exercise(term: Term) -> tuple:
+            adjacency = jnp.zeros((self.num_nodes,) * 2)
+            return term.statistic(adjacency), term.gain(adjacency, *jnp.arange(2))
+
+        return [functools.partial(exercise, term) for term in self.terms if term.is_users]
 
     def spelt_out(self) -> "Structure":
         host = jax.device_get(self)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxdice.core.pytrees import Scalar, full_precision
 from jaxdice.core.random_bits import key_words
+from jaxdice.core.user_code import current
 from jaxdice.models.ergm.dense import gibbs
 from jaxdice.models.ergm.dense.structure import Structure
 from jaxdice.models.ergm.terms.dyads import Dyad
@@ -17,7 +18,8 @@ _MOST_SUMMED_ENTRIES = 2**21  # in the adjacency matrices of all networks
 def summed_log_z(structure: Structure, most_terms: int) -> LogZ | None:
     if structure.num_dyads > np.log2(_MOST_SUMMED_ENTRIES / structure.num_nodes**2):
         return None
-    rows, counts = np.unique(_all_statistics(structure), axis=0, return_counts=True)
+    with current(structure):
+        rows, counts = np.unique(_all_statistics(structure), axis=0, return_counts=True)
     if len(rows) > most_terms:
         return None
     return jax.tree_util.Partial(_summed_log_z, structure, rows, np.log(counts))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxdice.core.pytrees import as_float
+from jaxdice.core.user_code import detach_overrides, detached, is_users_class
 from jaxdice.models.ergm.terms.dyads import Reach
 
 
@@ -42,6 +43,14 @@ class Term(abc.ABC):
     directed: bool = dataclasses.field(default=False, kw_only=True)
     reach: ClassVar[Reach] = Reach.ALL
 
+    def __init_subclass__(cls) -> None:
+        detach_overrides(cls)
+
+    @property
+    def is_users(self) -> bool:
+        """Whether it runs code that a user wrote."""
+        return isinstance(self, CustomTerm) or is_users_class(type(self))
+
     @abc.abstractmethod
     def statistic(self, adjacency: Float[Array, "nodes nodes"]) -> Float[Array, ""]:
         """Of a matrix of 0 and 1, which is symmetric if the network is undirected."""
@@ -67,9 +76,11 @@ class CustomTerm(Term):
     of_network: Callable[[jax.Array], jax.Array]
     of_tie: Callable[[jax.Array, jax.Array, jax.Array], jax.Array] | None
 
+    @detached
     def statistic(self, adjacency: jax.Array) -> jax.Array:
         return jnp.asarray(self.of_network(adjacency), adjacency.dtype)
 
+    @detached
     def gain(self, adjacency: jax.Array, i: jax.Array, j: jax.Array) -> jax.Array:
         return (super().gain if self.of_tie is None else self.of_tie)(adjacency, i, j)
 

@@ -1,0 +1,95 @@
+"""Keys that are equal only if two traced programs compute the same.
+
+A program's text will not do: it is slow to print, and leaves out the constants of inner calls.
+"""
+
+import hashlib
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+
+_WITH_OWN_DERIVATIVE = ("custom_jvp_call", "custom_vjp_call")
+
+
+def program_key(program: Jaxpr) -> Hashable:
+    """Of its operations. Its constants count as inputs."""
+    return _operations(program), _users_derivatives(program)
+
+
+def value_key(value: Any) -> Hashable:
+    """Of an array's type and entries. A traced one equals no other."""
+    if isinstance(value, jax.core.Tracer):
+        return object()
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        with jax.ensure_compile_time_eval():
+            return value.dtype, value_key(jax.random.key_data(value))
+    array = np.asarray(value)
+    return array.dtype, array.shape, hashlib.sha1(array.tobytes(), usedforsecurity=False).digest()
+
+
+def _operations(program: Jaxpr) -> Hashable:
+    places: dict = {}
+
+    def define(variables: Sequence[Any]) -> tuple:
+        for variable in variables:
+            places[variable] = len(places)
+        return tuple(variable.aval for variable in variables)
+
+    def read(variables: Sequence[Any]) -> tuple:
+        return tuple(
+            (x.aval, np.asarray(x.val).tobytes()) if isinstance(x, Literal) else places[x]
+            for x in variables
+        )
+
+    inputs = define([*program.constvars, *program.invars])
+    steps = tuple(
+        (step.primitive, read(step.invars), _settings(step), define(step.outvars))
+        for step in program.eqns
+    )
+    return inputs, steps, read(program.outvars)
+
+
+def _settings(step: Any) -> Hashable:
+    # A rule for a derivative is a new object in each trace.
+    is_ruled = step.primitive.name in _WITH_OWN_DERIVATIVE
+    return _setting((step.params["call_jaxpr"],) if is_ruled else tuple(step.params.items()))
+
+
+def _setting(value: Any) -> Hashable:
+    if isinstance(value, tuple):
+        return tuple(map(_setting, value))
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        constants = tuple(map(value_key, getattr(value, "consts", ())))
+        return _operations(getattr(value, "jaxpr", value)), constants
+    return value
+
+
+def _users_derivatives(program: Jaxpr) -> tuple:
+    """Their rules may read what the function itself does not."""
+    found: list = []
+    for step in program.eqns:
+        if step.primitive.name not in _WITH_OWN_DERIVATIVE:
+            for inner in jaxprs_in_params(step.params):
+                found += _users_derivatives(inner)
+        elif jax.__path__[0] not in step.params["call_jaxpr"].jaxpr.debug_info.func_src_info:
+            found.append(_derivative(program, step))
+    return tuple(found)
+
+
+def _derivative(program: Jaxpr, step: Any) -> Hashable:
+    inputs = list(dict.fromkeys(x for x in step.invars if not isinstance(x, Literal)))
+    alone = program.replace(constvars=[], invars=inputs, outvars=step.outvars, eqns=[step])
+
+    def pulled_back(*values: jax.Array) -> list:
+        def of_floats(*given: jax.Array) -> list:
+            results = jax.core.eval_jaxpr(alone, [], *given)
+            return [x for x in results if jnp.issubdtype(x.dtype, jnp.inexact)]
+
+        results, pull_back = jax.vjp(of_floats, *values)
+        return [x for x in pull_back(results) if x.dtype != jax.dtypes.float0]
+
+    return _setting(jax.make_jaxpr(pulled_back)(*(x.aval for x in inputs)))
