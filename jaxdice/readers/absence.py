@@ -35,6 +35,14 @@ def settled(network: Network, listing: Listing, request: Request) -> Network:
 
 def _silent(network: Network, listing: Listing, request: Request) -> list[str]:
     """The nodes whose lack of ties is no observation."""
+    if strangers := [label for label in network.labels if label in listing.strangers]:
+        if request.absent is None:
+            raise InputError(
+                f"{len(strangers)} nodes have no tie in the chosen group, and may be of another: "
+                f"{listed(strangers)}. Give the nodes an attribute {listed(listing.group)}. Or "
+                'pass absent="no-ties" if they are of this group, and absent="outside" if not.'
+            )
+        return strangers
     if listing.answered is None:
         if request.absent is None or not listing.is_open:
             return []

@@ -61,6 +61,8 @@ def with_nodes(listing: Listing, table: Nodes, path: PathLike) -> Listing:
     listing = listing.noting(*table.notes, *attributes.notes)
     doubts = {name: x for name, x in listing.doubts.items() if name not in attributes.values}
     listing = listing._replace(doubts=doubts | attributes.doubts, hides_isolates=False)
+    if table.is_of_group:
+        listing = listing._replace(strangers=frozenset())
     if listing.is_open:
         positions(ids, [label for label in labels if label not in tied], table.path)
         return listing._replace(nodes=ids, attributes=attributes.values)

@@ -32,6 +32,7 @@ def read_edge_list(table: Table, request: Request, known_ids: Collection[str]) -
 
     # A row without a tie still shows that its nodes exist, unless they are another group's.
     ids = ids_of(kept if chosen.group else ties)
+    listing = listing._replace(strangers=frozenset(ids_of(ties) - ids))
     if not known_ids:
         numbers = [number for number in map(as_number, ids) if number is not None]
         notes += request.codes.settle(numbers, f"the ids of {request.path}")

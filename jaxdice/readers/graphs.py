@@ -13,7 +13,7 @@ from jaxdice.readers.cells import as_number, node_id
 from jaxdice.readers.node_attributes import checked_attributes
 from jaxdice.readers.request import Request
 from jaxdice.readers.tie_columns import choose_ties
-from jaxdice.readers.ties import Listing, Tie, direction_of_arcs, once_each, require_known
+from jaxdice.readers.ties import Listing, Tie, direction_of_arcs, ids_of, once_each, require_known
 
 # Closed intervals, as they are written. An empty bound is open-ended, and no interval is always.
 Lifetime = tuple[tuple[str, str], ...]
@@ -53,6 +53,11 @@ def listing_of_graph(graph: Graph, request: Request, moment: float | None = None
         if is_alive(edge.lifetime, moment) and {edge.tail, edge.head} <= present
     ]
     listing = _ties(edges, labels, graph.is_directed, request)
+    for heading, level in listing.group.items():
+        if all(heading in node.data for node in nodes):
+            nodes = [node for node in nodes if node_id(node.data[heading]) == level]
+        else:
+            listing = listing._replace(strangers=frozenset(labels.values()) - ids_of(listing.ties))
     names = dict.fromkeys(name for node in nodes for name in node.data)
     columns = {name: [node.data.get(name) for node in nodes] for name in names}
     attributes = checked_attributes(columns, request.path, request.codes)
@@ -88,12 +93,6 @@ def _ties(
     names = dict.fromkeys(name for edge in edges for name in edge.data)
     columns = {name: [node_id(edge.data.get(name, "")) for edge in edges] for name in names}
     chosen = choose_ties(ties, columns, request)
-    if chosen.group:
-        note = (
-            f"Every node of {request.path} was kept, in whatever group. To leave some out, save "
-            "the group as a file of its own."
-        )
-        chosen.notes.append(note)
     are_directed = [edges[row].is_directed for row in chosen.rows]
     ties = chosen.ties
     if any(are_directed) or (is_directed and not ties):
@@ -105,7 +104,7 @@ def _ties(
         ties = ties if directed else once_each(ties)
     else:
         directed, notes = request.direction(False)
-    return Listing(ties, directed, notes=[*notes, *chosen.notes])
+    return Listing(ties, directed, notes=[*notes, *chosen.notes], group=chosen.group)
 
 
 def choose_moment(lifetimes: Iterable[Lifetime], request: Request) -> tuple[float | None, Request]:

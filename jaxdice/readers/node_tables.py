@@ -31,6 +31,7 @@ class Nodes(NamedTuple):
     attributes: Attributes
     notes: list[str]
     parts: list[str] | None  # of each, if a column tells networks or waves apart
+    is_of_group: bool  # whether it says that its nodes are those of any group that was chosen
 
     def only(self, rows: Sequence[int]) -> "Nodes":
         values = {name: [own[k] for k in rows] for name, own in self.attributes.values.items()}
@@ -104,7 +105,8 @@ def read_nodes(
     attributes = typed_attributes(
         named, table.path, codes, notation=table.notation, ids=headings[chosen]
     )
-    return Nodes(table.path, ids, attributes, [*table.notes, *notes], parts)
+    is_of_group = set(map(header_key, group)) <= set(map(header_key, headings))
+    return Nodes(table.path, ids, attributes, [*table.notes, *notes], parts, is_of_group)
 
 
 def id_column(
@@ -180,10 +182,6 @@ def _of_group(
     notes = []
     for heading, level in group.items():
         if header_key(heading) not in keys:
-            notes.append(
-                f"{table.path} has no column {shown(heading)}, so all of its nodes count as "
-                f"members of {shown(level)}."
-            )
             continue
         column = keys.index(header_key(heading))
         rows = [row for row in rows if node_id(row.cells[column]) == node_id(level)]

@@ -182,6 +182,7 @@ def _split(
             nodes=sorted(listing.parts.get(name, ()), key=natural_order),
             parts={name: listing.parts.get(name, ())},
             answered=listing.answered and {"": listing.answered.get(name, {})},
+            strangers=frozenset(),  # its own ids may be another part's
             hides_isolates=listing.nodes is None and not lists_zeros,
         )
         if design.is_panel and name not in listing.parts:

@@ -48,6 +48,7 @@ class Listing(NamedTuple):
     constraints: str | None = None
     # Of nominations: by part, whether each node answered. One that is not listed may have.
     answered: Mapping[str, Mapping[str, bool]] | None = None
+    strangers: frozenset[str] = frozenset()  # ids that may be only of a group that was not chosen
     hides_isolates: bool = False  # though `nodes` is set
     direction_doubt: str | None = None  # why ties that are read as undirected may not be
 
@@ -64,7 +65,7 @@ def direction_of_arcs(ties: list[Tie], request: Request) -> tuple[bool, list[str
         f"Every arc in {request.path} is mutual, so it is read as undirected. If it is not, "
         "pass directed=True."
     )
-    return False, [note] if arcs else []
+    return False, [note] if arcs and not request.undirected else []
 
 
 def direction_doubt(ties: list[Tie], path: PathLike, *, are_nominations: bool) -> str | None:

@@ -196,3 +196,16 @@ def test_a_panel_with_an_absentee_gets_the_posterior_of_enumeration(read_texts):
         return log_prior + logsumexp(terms[:, agrees], axis=1) - logsumexp(terms, axis=1)
 
     assert_matches(posterior, quadrature(log_joint, [-10, -10], [10, 10]))
+
+
+def test_the_nodes_of_another_group_are_not_taken_for_isolates(read_texts):
+    graph = nx.Graph([("a", "b", {"school": "A"}), ("c", "d", {"school": "B"})])
+    listed = {"ties": "from,to,school\na,b,A\nc,d,B\n", "nodes": "id\na\nb\nc\nd\n"}
+    for files in (listed, {"ties": "\n".join(nx.generate_graphml(graph))}):
+        with pytest.raises(jaxdice.InputError, match="may be of another: 'c', 'd'"):
+            read_texts(**files, relation="A")
+        for absent, size in (("no-ties", 4), ("outside", 2)):
+            assert read_texts(**files, relation="A", absent=absent).num_nodes == size
+    graph.add_node("e")
+    nx.set_node_attributes(graph, dict(zip("abcde", "AABBA", strict=True)), "school")
+    assert read_texts("\n".join(nx.generate_graphml(graph)), relation="A").labels == tuple("abe")

@@ -31,7 +31,7 @@ def test_ids_may_repeat_and_a_network_may_have_no_tie(read):
     rooms = read(TIES, nodes=NODES, by="room")
     assert shapes(rooms) == [("A", 3, 1), ("B", 3, 2), ("C", 2, 0)]
     assert counted(rooms, "edges + nodecov('age')") == [3, 35]
-    chosen = "N(~edges, subset=~.NetworkID > 1) + N(~nodecov('age'), weights=~n)"
+    chosen = "N(~edges, subset=~.NetworkID > 1) + N(~nodecov('age'), ~0 + n)"
     assert counted(rooms, chosen) == [2, 3 * 35]
 
 
