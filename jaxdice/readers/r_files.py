@@ -24,6 +24,7 @@ _DEEPEST = 12  # of lists within lists
 # Marks that rdata 1.1 lacks: the base namespace, and an argument not yet evaluated. Like NULL, each
 # is only its type. They come with the environment of any formula, as in the result of simulate().
 _AS_NULL = {250: 254, 252: 254}
+_IN_BYTECODE = (2, 6, 21, 239, 240, 243, 244)  # the types that it stores in its own way
 # Classes that are not read, each with a way out.
 _FOREIGN = {
     "igraph": "write_graph(g, file, format = 'graphml')",
@@ -174,9 +175,14 @@ def _parse(data: bytes) -> Any:
     class Parser(parent):
         expects_type = False
 
-        def parse_R_object(self, *lists: Any, info_int: int | None = None) -> Any:
-            self.expects_type = not info_int
-            return super().parse_R_object(*lists, info_int=info_int)
+        def parse_R_object(
+            self, known: Any = None, repeats: Any = None, info_int: Any = None
+        ) -> Any:
+            # rdata 1.1 goes on reading as bytecode an ordinary object that lies within some.
+            self.expects_type = info_int not in _IN_BYTECODE
+            return super().parse_R_object(
+                known, *([] if self.expects_type else [repeats, info_int])
+            )
 
         def parse_int(self) -> int:
             number, is_type, self.expects_type = super().parse_int(), self.expects_type, False

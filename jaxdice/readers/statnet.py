@@ -57,6 +57,9 @@ def read_statnet(network: RValue, request: Request) -> Listing:
         notes += [f"In {request.path}, {shown(name)} {note}" for note in more]
     for name, values in numeric.items():
         covariates[TIE_ATTRIBUTE + name] = _by_dyad(len(labels), ends, values, directed)
+    constraints = _constraints(whole["ergm"], request) if "ergm" in whole else None
+    if constraints:
+        notes.append(f"{request.path} stores the constraints {constraints}, which are the default.")
     return Listing(
         ties,
         directed,
@@ -67,7 +70,7 @@ def read_statnet(network: RValue, request: Request) -> Listing:
         doubts=attributes.doubts,
         tie_covariates=covariates,
         network_attributes={name: x for name, x in facts.items() if name not in _STRUCTURE},
-        constraints=_constraints(whole["ergm"], request) if "ergm" in whole else None,
+        constraints=constraints,
     )
 
 

@@ -19,16 +19,13 @@ _OPTIONS = ("maxout", "maxin", "minout", "minin")
 
 
 def constraints_of(network: Network, constraints: str | None) -> list[Statistic]:
-    """As offsets that the data must keep to. As in statnet, a dot stands for the network's own."""
+    """As offsets that the data must keep to."""
     size = network.num_nodes
     limits = {name: np.full(size, size if name.startswith("max") else 0) for name in _OPTIONS}
     blocks = []
-    text = "." if constraints is None else constraints
     try:
-        calls = _calls(text)
-        if any(call.name == "." for call in calls):
-            calls += _calls(network.constraints or "")
-        for call in (call for call in calls if call.name != "."):
+        text = with_stored("." if constraints is None else constraints, network.constraints)
+        for call in (call for call in _calls(text) if call.name != "."):
             if call.name == "blockdiag":
                 blocks.append(_within_blocks(network, call))
                 continue
@@ -43,6 +40,13 @@ def constraints_of(network: Network, constraints: str | None) -> list[Statistic]
             'them, pass constraints="".'
         ) from None
     return blocks + [Statistic(x.name, x, offset=-PENALTY) for x in _bounds(network, limits)]
+
+
+def with_stored(constraints: str, stored: str | None) -> str:
+    """As in statnet, a dot among the constraints stands for the network's own."""
+    has_dot = any(call.name == "." for call in _calls(constraints))
+    own = (stored or "").strip(" ~")
+    return f"{constraints} + {own}" if has_dot and own else constraints
 
 
 def _calls(text: str) -> list[Call]:
