@@ -7,11 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy import stats as stats_of_jax
 from scipy import stats
 
 import jaxdice
 from experiments import slips
 from jaxdice.fitting import driver, freezing
+from jaxdice.fitting.checks import burn_in, necks, simulation
+from jaxdice.fitting.locate import modes
+from jaxdice.fitting.problem import UnsuitableError
 from jaxdice.fitting.weights import fresh
 from jaxdice.fitting.weights.effort import Effort
 from tests.fitting.planted import Planted, fit_planted
@@ -122,6 +126,60 @@ def stand_in_that_is_too_narrow(monkeypatch):
     return jaxdice.fit(**slips.quartic(100)[0], method="nuts", ess=100)
 
 
+@jaxdice.pytree
+class WithNoWitness(Planted):
+    """Its weights miss more of Z, the higher theta is."""
+
+    def log_density(self, theta, state):
+        return super().log_density(theta, state) + self.missed * theta
+
+    def sampler(self, schedule=10):
+        return Planted().sampler(schedule)
+
+    def log_z_witness(self, keys, thetas, states, schedule):
+        return None
+
+
+def no_witness(monkeypatch, missed=1.5):
+    return fit_quietly(WithNoWitness(missed=missed), 1.0, route="fresh")
+
+
+def symmetry_that_cheap_estimates_cannot_find(monkeypatch, prior_mean=0.0):
+    monkeypatch.setattr(modes, "COSTLY_OBSERVATION", 0)
+    arguments = slips.sign_symmetry(prior_mean=0.0)[0]
+    prior = jaxdice.normal(prior_mean, 1.0)
+    return fit_quietly(arguments["model"], arguments["data"], 1.0, prior=prior)
+
+
+def frozen_chains(monkeypatch):
+    """The second statistic says on which side of a barrier a state is."""
+
+    @jaxdice.pytree
+    class Sided(Planted):
+        def log_density(self, theta, state):
+            return theta[0] * state[0] - state[0] ** 2 / 2 + theta[1] * state[1]
+
+        def sampler(self, schedule=10):
+            def sample(key):
+                first, second = jax.random.normal(key, (2,))
+                return jnp.array([2 * first, second > 0])
+
+            base = jaxdice.Distribution(
+                sample, lambda x: stats_of_jax.norm.logpdf(x[0], 0, 2) - np.log(2)
+            )
+            return jaxdice.ais(self.log_density, base=base, schedule=schedule)
+
+        def simulate(self, keys, thetas, states, sweeps):
+            first, second = jax.vmap(lambda key: jax.random.normal(key, (2,)))(keys).T
+            is_on = stats_of_jax.norm.cdf(second) < jax.nn.sigmoid(thetas[:, 1])
+            side = jnp.where(jnp.abs(thetas[:, 1]) < 0.3, is_on, states[:, 1])
+            return jnp.column_stack([thetas[:, 0] + first, side])
+
+    monkeypatch.setattr(burn_in.Trunks, "is_usable", False)  # or they would show it too
+    prior = jaxdice.normal(np.array([0.0, -3.0]), np.array([1, 0.3]))
+    return fit_quietly(Sided(), np.ones(2), np.array([0.0, -3.0]), prior=prior, route="scored")
+
+
 def planted(*route, **faults):
     return lambda monkeypatch: fit_planted(*route, **faults)
 
@@ -134,6 +192,9 @@ FAULTS = [
     ("given log Z", wrong_log_z),
     ("fixed support", support_that_moves_far_from_the_start),
     ("modes of theta", too_many_modes),
+    ("modes of theta", symmetry_that_cheap_estimates_cannot_find),
+    ("missed modes", no_witness),
+    ("burn-in", frozen_chains),
     ("simulate", planted("bridged", slope=0.7)),
     ("simulate", planted("bridged", hidden=Planted(slope=0.5))),
     ("simulate", planted("scored", slope=0.7)),
@@ -165,6 +226,94 @@ def test_a_planted_fault_fails_its_check(name, fit, monkeypatch):
     monkeypatch.setattr(driver, "_ATTEMPTS", 1)  # a second attempt would mend some
     posterior = fit(monkeypatch)
     assert posterior.details["checks"][name] == "failed" and not posterior.trustworthy
+
+
+@slow
+def test_the_other_ways_to_look_pass_sound_models(monkeypatch):
+    assert no_witness(monkeypatch, 0.0).details["checks"]["missed modes"] == "passed"
+    one_sided = symmetry_that_cheap_estimates_cannot_find(monkeypatch, prior_mean=4.0)
+    assert one_sided.details["checks"]["modes of theta"] == "passed"
+
+
+@slow
+@pytest.mark.parametrize(("missed", "converged"), [(0.0, True), (3.0, False)])
+def test_an_optimiser_needs_no_witness_either(missed, converged):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        jaxdice.maximum_likelihood(WithNoWitness(missed=missed), 1.0, initial_theta=0.0)
+    assert any("weights miss states" in str(x.message) for x in caught) != converged
+
+
+def neck_with_no_stand_in(monkeypatch):
+    def prior(t):
+        return stats_of_jax.norm.logpdf(t, 0, jnp.array([0.5, *[jnp.exp(t[0])] * 3])).sum()
+
+    def no_derivatives(*_):
+        raise UnsuitableError("as from a callback")
+
+    monkeypatch.setattr(necks, "_conditional_peak", no_derivatives)
+    return fit_quietly(FLAT, 0.5, np.zeros(4), prior=prior, ess=1000)
+
+
+def trunks_that_cannot_vouch(monkeypatch):
+    monkeypatch.setattr(simulation, "effective_size", lambda weights: 5.0)
+    return fit_planted("bridged")
+
+
+def log_z_that_no_estimate_reaches(monkeypatch):
+    model = jaxdice.custom_model(
+        lambda t, x: -(((x - t) @ jnp.ones(8)) ** 2) * 5e5 - (x - t) @ (x - t) / 2,
+        base=jaxdice.normal(jnp.zeros(8), 30.0),
+        log_z=lambda t: 0.0,
+    )
+    return fit_quietly(model, np.zeros(8))
+
+
+@slow
+@pytest.mark.parametrize(
+    ("name", "fit"),
+    [
+        ("necks", neck_with_no_stand_in),
+        ("simulate", trunks_that_cannot_vouch),
+        ("given log Z", log_z_that_no_estimate_reaches),
+    ],
+)
+def test_a_check_that_applies_but_cannot_run_withholds_its_trust(name, fit, monkeypatch):
+    monkeypatch.setattr(driver, "_ATTEMPTS", 1)
+    posterior = fit(monkeypatch)
+    assert posterior.details["checks"][name].startswith("not run") and not posterior.trustworthy
+    assert any(f'"{name}" applies, but could not run' in text for text in posterior.warnings)
+
+
+@slow
+@pytest.mark.parametrize("cause", ["prior", "loop"])
+def test_modes_are_found_in_a_prior_and_without_a_gradient(cause):
+    def log_prior(t):
+        if cause == "loop":  # which cannot be differentiated in reverse
+            t = jax.lax.while_loop(lambda x: x < 0, jnp.negative, t)
+        return jnp.logaddexp(*stats_of_jax.norm.logpdf(t, jnp.array([-3.0, 3.0]), 0.1)) - np.log(2)
+
+    one = jaxdice.custom_model(
+        lambda t, x: t * x - 50 * x**2,
+        base=jaxdice.normal(0, 0.2),
+        log_z=lambda t: t**2 / 200 + np.log(2 * np.pi / 100) / 2,
+    )
+    posterior = fit_quietly(one, 0.1, 3.0, prior=log_prior, ess=1000)
+    thetas = np.linspace(-5, 5, 4001)
+    prior = np.log(stats.norm.pdf(np.abs(thetas), 3, 0.1) / 2)
+    assert_matches(
+        posterior, slips.on_grid(stats.norm.logpdf(0.1, thetas / 100, 0.1) + prior, thetas)
+    )
+    assert posterior.details["checks"]["modes of theta"] == "passed"
+
+
+@slow
+def test_arviz_is_given_the_divergences_of_a_fit(monkeypatch, tmp_path):
+    monkeypatch.setattr(driver, "_ATTEMPTS", 1)
+    jaxdice.save_posterior(cliff(monkeypatch), tmp_path / "fit")
+    posterior = jaxdice.load_posterior(tmp_path / "fit")
+    count = len(posterior.details["divergent_draws"])
+    assert any(text.startswith(f"{count:,} of") for text in posterior.warnings)
+    assert 0 < posterior.to_arviz()["sample_stats"]["diverging"].sum() <= count
 
 
 @pytest.mark.parametrize("route", ["fresh", "scored", pytest.param("bridged", marks=slow)])

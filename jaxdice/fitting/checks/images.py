@@ -10,7 +10,7 @@ from jaxdice.core.errors import listed
 from jaxdice.core.pytrees import take
 from jaxdice.draws.verdict import Check
 from jaxdice.fitting.checks.case import Case
-from jaxdice.fitting.locate.modes import NAME, reflected
+from jaxdice.fitting.locate.modes import LEFT_TO_A_STAND_IN, NAME, reflected
 from jaxdice.fitting.problem import BATCH
 from jaxdice.runs.journal import Stage
 
@@ -25,8 +25,8 @@ _FAR = 4.0  # in sds, beyond every draw
 def check_modes(case: Case) -> Check:
     """A density that is linear in theta has no such symmetry."""
     problem = case.problem
-    is_curved = not (problem.model.is_linear() or problem.has_only_chains)
-    if not (case.modes.skipped and is_curved) or case.why_no_weights:
+    is_linear = problem.model.is_linear() or case.modes.skipped in LEFT_TO_A_STAND_IN
+    if not case.modes.skipped or is_linear or problem.has_only_chains or case.why_no_weights:
         return case.modes
     if case.run is None or (thetas := case.thetas) is None:
         return case.modes
