@@ -93,6 +93,7 @@ class Problem:
     support_moves: bool = False  # with theta
     has_prior: bool = True  # if not, `prior` only steadies the search for the likelihood's peak
     max_memory_gb: float | None = None
+    in_prior: Inspector | None = None  # of any observations whose likelihood is part of `prior`
     stamp: Stamp = None  # of any subclasses. All work on the problem must be done under it
     is_prior_default: bool = False
     may_standardise: bool = True  # unless stored steps are in the user's own coordinates

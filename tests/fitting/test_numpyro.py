@@ -112,3 +112,19 @@ def test_a_hierarchy_agrees_with_numpyros_nuts_on_the_summed_z():
     found = many.errors_from_chains(posterior, many.numpyro_answer(counts.hierarchical, *data))
     assert posterior.trustworthy and len(posterior.names) == 24
     assert found["mean in MCSEs"] < 4 and found["sd"] < 0.15
+
+
+@pytest.mark.slow
+def test_a_site_whose_z_is_given_is_checked_beside_one_whose_z_is_not():
+    def log_density(t, x):
+        return t * x - x**2 / 2
+
+    estimated = jaxdice.custom_model(log_density, base=jaxdice.normal(0, 2))
+    wrong = jaxdice.custom_model(log_density, base=jaxdice.normal(0, 2), log_z=lambda t: t**2)
+
+    def model():
+        t = numpyro.sample("t", dist.Normal())
+        jaxdice.observe("a", estimated, t, 0.5)
+        jaxdice.observe("b", wrong, t, 0.5)
+
+    assert jaxdice.fit_numpyro(model, ess=200).details["checks"]["given log Z"] == "failed"
