@@ -11,6 +11,7 @@ import numpy as np
 from jaxdice.cli.wording import for_terminal
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import require, require_count
+from jaxdice.core.runtime import recorded_warnings
 from jaxdice.core.text import plain, table
 from jaxdice.posterior.data_groups import Extras, origin_of
 from jaxdice.posterior.export import on_separate_axes
@@ -121,12 +122,8 @@ def _reopened(arguments: argparse.Namespace) -> tuple[Subject, Posterior]:
 
 @contextlib.contextmanager
 def _printed_warnings() -> Iterator[list[str]]:
-    messages: list[str] = []
-    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+    with recorded_warnings() as messages:
         yield messages
-    messages += dict.fromkeys(
-        str(own.message) for own in caught or () if own.category is UserWarning
-    )
     for message in messages:
         print(f"warning: {for_terminal(message, 'fit')}")
 

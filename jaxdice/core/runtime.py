@@ -1,7 +1,9 @@
 """Process-wide settings. Only `setup` changes them, when a user or the command line asks."""
 
+import contextlib
 import os
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 from jaxdice.core.errors import InputError
@@ -10,6 +12,8 @@ _MOST_CPU_DEVICES = 64  # units of work have at least this many rows
 # A loop of small kernels then becomes one kernel. An XLA that does not know the option ignores it.
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=100000000"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
+# An entry that a kill or a full disk cut short is merely compiled again.
+_CUT_ENTRY = "Error (reading|writing) persistent compilation cache"
 
 
 def setup(*, cpu_devices: int | None = None) -> None:
@@ -53,8 +57,17 @@ def setup(*, cpu_devices: int | None = None) -> None:
     if not jax.config.values["jax_compilation_cache_dir"] and (cache := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    # An entry that a kill or a full disk cut short is merely compiled again.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    warnings.filterwarnings("ignore", _CUT_ENTRY)
+
+
+@contextlib.contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """The messages of those that bear on a result, each once. The list is filled at the end."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        warnings.filterwarnings("ignore", _CUT_ENTRY)
+        yield messages
+    messages += dict.fromkeys(str(x.message) for x in caught or () if x.category is UserWarning)
 
 
 def compiles_loops_whole() -> bool:
