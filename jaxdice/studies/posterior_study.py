@@ -10,6 +10,7 @@ import numpy as np
 from jaxdice.core.devices import on_host, pays_for_accelerator
 from jaxdice.core.distributions import Uniform
 from jaxdice.core.errors import InputError, RefusalError
+from jaxdice.core.runtime import recorded_warnings
 from jaxdice.core.user_code import Stamp, stamped, traced_now
 from jaxdice.draws.verdict import Check
 from jaxdice.estimators.base import exercise_estimator
@@ -197,11 +198,13 @@ class PosteriorJob:
         is_measured = posterior.details.get("autocorrelation_sweeps")
         sweeps = 1 if is_measured else int(np.clip(2e8 / model.sweep_cost(), 10, 100))
         try:
-            with warnings.catch_warnings(action="ignore"):  # the result has its own verdict
+            with recorded_warnings() as doubts:  # frozen chains would look like a perfect fit
+                warnings.filterwarnings("ignore", "This posterior is not")  # as its verdict says
                 checks = goodness_of_fit(model, self.subject.data, posterior, sweeps=sweeps)
         except RefusalError as refusal:  # the draws are worth keeping without it
             return posterior.with_details(f"Goodness of fit is left out. {refusal}")
-        return posterior.with_details(goodness_of_fit=checks.record())
+        notes = [f"Goodness of fit: {doubt}" for doubt in doubts]
+        return posterior.with_details(*notes, goodness_of_fit=checks.record())
 
     def _exact(self, posterior: Posterior, points: int) -> dict[str, Any]:
         problem = standardised(self.problem)

@@ -98,6 +98,20 @@ def test_a_marginal_effect_leaves_out_the_dyads_that_cannot_change():
         assert effects.loc["edges", "effect"] == pytest.approx(-expit(1) * expit(-1))
 
 
+def test_a_term_of_a_panel_acts_on_its_own_dyads():
+    texts = ("01 02 13 24", "01 24 34", "01 02")
+    waves = [jaxdice.as_network(graph(5, x), attributes={"g": [0, 0, 0, 1, 1]}) for x in texts]
+    formula = (
+        "Form(~edges) + Persist(~edges + nodematch('g')) + Diss(~nodecov('g'), subset=~.TimeID > 1)"
+    )
+    model = jaxdice.ergm(waves, formula, panel=True)
+    effects = jaxdice.marginal_effects(model, waves, [-2.0, 0.5, 1.0, 0.0])
+    assert effects["dyads"].tolist() == [13, 7, 7, 3]
+    slopes = {x: expit(x) * expit(-x) for x in (-2, 0.5, 1.5)}
+    kept = (4 * slopes[1.5] + 3 * slopes[0.5]) / 7  # four of the earlier ties lie within a group
+    np.testing.assert_allclose(effects["effect"], [-2 * slopes[-2], kept / 2, kept, 0], 1e-6)
+
+
 def test_a_gross_misfit_is_printed_and_a_true_model_has_none():
     rng = np.random.default_rng(0)
     theta = posterior_of(edges=-2 + 1e-4 * NORMAL)
@@ -113,6 +127,16 @@ def test_a_gross_misfit_is_printed_and_a_true_model_has_none():
     assert "not reproduce the degree. At 0, the data have 20," in printed(
         0.48 * np.outer(half, half)
     )
+
+
+def test_a_fit_prints_its_gross_misfit(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxdice.studies.report._as_files", lambda figures, format: {})
+    rows = "".join(f"0,{k}\n" for k in range(1, 30))  # a star
+    (tmp_path / "ties.csv").write_text(f"from,to\n{rows}")
+    fit = ("fit", "ergm", tmp_path / "ties.csv", "--formula", "edges", "--ess", 200)
+    for command in ((*fit, "--out"), ("report",)):
+        code, out = cli(*command, tmp_path / "fit")
+        assert code == 0 and "misfit: the model does not reproduce the geodesic distance" in out
 
 
 @given(st.integers(-14, 9), st.floats(-30, 30))

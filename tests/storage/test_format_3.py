@@ -88,6 +88,18 @@ def test_a_finished_fit_serves_until_an_attribute_changes(resume, cli, tmp_path,
         assert code == wanted and "has changed since" in output
 
 
+@pytest.mark.parametrize("state", ["finished", "unfinished"])
+def test_a_run_whose_formula_now_means_another_model_does_not_go_on(resume, cli, tmp_path, state):
+    """Inside N, 0.5.0 took `mean(age)` over all the networks."""
+    code, output = resume(f"{state}_centred")
+    assert code == 5 and "another meaning" in output
+    if state == "finished":
+        for command in ("simulate", "gof", "margins", "export"):
+            code, output = cli(command, tmp_path, "--inputs", tmp_path)
+            assert code == 2 and "another meaning" in output
+        assert cli("report", tmp_path)[0] == 0
+
+
 def test_a_fit_whose_attribute_cannot_be_checked_is_only_reported(resume, cli, tmp_path):
     resume("finished_mutual")
     (tmp_path / "steps.zip").unlink()
