@@ -50,7 +50,7 @@ def read_statnet(network: RValue, request: Request) -> Listing:
         )
     ]
     first_mode = int(facts.get("bipartite") or 0)
-    covariates = {}
+    covariates: dict[str, np.ndarray] = {}
     for name, value in whole.items():
         found, more = _covariates(value, labels, first_mode, request)
         covariates |= {name + key: matrix for key, matrix in found.items()}

@@ -129,6 +129,8 @@ def test_levels_among_networks_that_lack_some():
         ("N(~edges, subset=~n - 3)", "as the networks' positions"),
         ("N(~edges, subset=5)", "positions from 1 to 4"),
         ("N(~edges, weights=~n)", "weight is 0 or 1"),
+        ("nodefactor(~log(.NetworkID - 2) > 0)", "operand of '>' is undefined"),
+        ("nodefactor(~poly(.NetworkID, 2))", "one value for each node"),
         ("absdiff(c('n', 'n'))", "takes one attribute"),
     ):
         with pytest.raises(jaxdice.InputError, match=cause):

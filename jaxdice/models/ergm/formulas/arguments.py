@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdice.core.errors import InputError, shown
-from jaxdice.models.ergm.formulas.formula import Applied, Argument, Name
+from jaxdice.models.ergm.formulas.formula import COMPARISONS, Applied, Argument, Name
 from jaxdice.models.ergm.formulas.functions import FUNCTIONS, as_text, codes
 from jaxdice.models.ergm.networks.attributes import (
     Attribute,
     attribute,
     attribute_values,
+    is_absent,
     is_lacking_outside,
     lenders,
     nodes_by_network,
@@ -140,6 +141,7 @@ def _computed(tree: Any, network: Network) -> np.ndarray:
         if not operands or tree.keywords:
             raise InputError("c() needs one or more values, with no names.")
         return np.concatenate([as_text(x) if is_text else x.ravel() for x in operands])
+    _require_defined(tree.function, operands)
     compute, counts, takes_text, parameters = FUNCTIONS[tree.function]
     for name in (name for name, _ in tree.keywords if name not in parameters):
         raise InputError(
@@ -157,6 +159,13 @@ def _computed(tree: Any, network: Network) -> np.ndarray:
         raise InputError(
             f"{shown(tree.function)} has the wrong number, kind or length of operands."
         ) from None
+
+
+def _require_defined(function: str, operands: list[np.ndarray]) -> None:
+    """In a test, an undefined value would pass for FALSE. R gives NA, which ergm refuses."""
+    tested = {"ifelse": operands[:1], **dict.fromkeys((*COMPARISONS, "&", "|", "!"), operands)}
+    if any(is_absent(x) for operand in tested.get(function, ()) for x in operand.ravel().tolist()):
+        raise InputError(f"An operand of {shown(function)} is undefined for some nodes.")
 
 
 def _numbers(values: np.ndarray) -> np.ndarray:

@@ -60,9 +60,10 @@ def is_absent(value: Any) -> bool:
 
 
 def _column(network: Network, name: Any) -> list:
-    alike = [own for own in network.attributes if own.casefold() == str(name).casefold()]
+    name = str(name)
+    alike = [own for own in network.attributes if own.casefold() == name.casefold()]
     if name not in network.attributes and len(alike) != 1:
-        advice = suggestion(str(name), network.attributes)
+        advice = suggestion(name, network.attributes)
         source = "" if network.attributes else " Supply a node table with nodes=."
         raise InputError(f"The nodes have no attribute {shown(name)}. {advice}{source}")
     key = name if name in network.attributes else alike[0]

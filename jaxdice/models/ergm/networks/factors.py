@@ -96,6 +96,8 @@ def factor(network: Network, attr: Any, members: np.ndarray | None = None) -> Fa
     """The values of several attributes are joined."""
     columns = [attribute(network, within(network, members, one)) for one in each_of(attr)]
     kinds = {type(column.values[0]) for column in columns}
+    if list in kinds:
+        raise InputError("This term takes one value for each node. For several, use nodecov.")
     if bool in kinds and len(kinds) > 1 and str not in kinds:  # R makes numbers of them all
         columns = [
             Attribute(name, [int(x) if type(x) is bool else x for x in own])
@@ -167,7 +169,7 @@ def picked(levels: Sequence[str], selection: Any) -> list[str]:
         # A number may be named without the zeros that lead it in the file.
         spelt = {level.lstrip("0") or "0": level for level in levels if level.isdigit()}
         spelt |= {level: level for level in levels}
-        return list(dict.fromkeys(spelt.get(name, name) for name in picks))
+        return list(dict.fromkeys(spelt.get(name) or name for name in picks))
     if picks[0] < 0:
         return [level for place, level in enumerate(levels, 1) if -place not in picks]
     return list(
