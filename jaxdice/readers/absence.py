@@ -59,7 +59,7 @@ def _silent(network: Network, listing: Listing, request: Request) -> list[str]:
             f"In {request.path}, {len(unclear)} nodes{_of(network)} have an empty row or none: "
             f'{listed(unclear)}. If they named nobody, pass absent="no-ties". If they did not '
             'answer, pass absent="missing". If they are no part of the network, pass '
-            'absent="outside". If it is some of each, write 0 for nobody.'
+            'absent="outside". If it is some of each, write 0 for nobody. Correct any slip.'
         )
     return [label for label in asked if not answered.get(label)]
 

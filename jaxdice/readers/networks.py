@@ -13,6 +13,7 @@ import numpy as np
 from jaxdice.core.absence import checked_absent
 from jaxdice.core.errors import InputError, shown, suggestion
 from jaxdice.core.missing_codes import as_codes
+from jaxdice.models.ergm.formulas.constraints import with_stored
 from jaxdice.models.ergm.networks.network import with_declared_modes, with_modes
 from jaxdice.readers.absence import settled
 from jaxdice.readers.decoding import PathLike, as_dialect
@@ -74,7 +75,7 @@ def read_network(
         waves: the column that tells the waves of a panel apart. Numbers sort as numbers.
         panel: the members of a list in R, or the sheets of a workbook, are waves, in their order.
         constraints: those that a model of the network takes, in place of any that a statnet
-            network has stored.
+            network has stored. A dot among them stands for those.
         absent: for nodes with no row or an empty one. They have "no-ties", or their ties are
             "missing" and are summed over, or they are "outside" that network or wave.
         encoding: of text that is not Unicode, such as "cp1252", in all the files.
@@ -126,7 +127,10 @@ def read_network(
     pairs = zip(networks, found, strict=True)
     networks = [settled(own, listing, request) for own, (_, listing) in pairs]
     if constraints is not None:
-        networks = [dataclasses.replace(own, constraints=constraints) for own in networks]
+        networks = [
+            dataclasses.replace(own, constraints=with_stored(constraints, own.constraints))
+            for own in networks
+        ]
     return networks[0] if networks[0].name is None else networks
 
 

@@ -24,7 +24,7 @@ class Notation:
     def plain(self, cells: Iterable[str], where: object) -> list[str]:
         """The cells of a column, without such marks of thousands."""
         cells = list(cells)
-        texts = (cell for cell in cells if not isinstance(cell, Cell))
+        texts = (cell for cell in cells if 5 <= len(cell) <= 8 and not isinstance(cell, Cell))
         unclear = {cell: match[1] for cell in texts if (match := _UNCLEAR.fullmatch(cell))}
         if not unclear:
             return cells

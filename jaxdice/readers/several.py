@@ -29,7 +29,7 @@ Read = list[tuple[Network, Listing]]  # a lone network has no name
 class Design(NamedTuple):
     column: str | None  # that tells networks or waves apart
     is_panel: bool
-    shares_nodes: bool = False  # whether another file says that all networks have the same
+    shares_nodes: bool = False  # whether one labelled matrix of a covariate serves all networks
 
 
 def read_networks(request: Request, format: str, table: Table | None, design: Design) -> Read:
@@ -196,7 +196,8 @@ def _on_their_nodes(
     """With no table of nodes. A list of ties cannot tell an isolate from one who was not there."""
     ids = {name: ids_to_match(listing) for name, listing in listings.items()}
     labels = sorted(set().union(*ids.values()), key=natural_order)
-    absent = request.absent or (NO_TIES if design.shares_nodes else None)
+    are_alike = design.shares_nodes and all(2 * len(own) > len(labels) for own in ids.values())
+    absent = request.absent or (NO_TIES if are_alike else None)
     ids_repeat = design.is_panel or len(labels) < sum(map(len, ids.values()))
     settled = dict(listings)
     for name, listing in listings.items():
@@ -213,6 +214,8 @@ def _on_their_nodes(
             require_every_node(name, ids[name], labels, "list each wave's nodes in nodes=")
         if not design.is_panel and ids[name] != set(labels) and not (absent and ids_repeat):
             raise _unknown_isolates(request, ids_repeat)
+        if absent != request.absent and ids[name] != set(labels):
+            listing = listing.noting("One matrix serves all networks, so each has all their nodes.")
         settled[name] = listing._replace(nodes=labels, hides_isolates=not is_survey)
     return settled
 

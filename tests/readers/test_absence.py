@@ -108,6 +108,9 @@ def test_one_matrix_serves_every_network_and_lists_their_nodes(read_texts):
     years = read_texts("from,to,year\na,b,1\nb,c,1\na,c,2\n", by="year", covariates=border)
     assert [own.num_nodes for own in years] == [3, 3]
     assert jaxdice.ergm(years, "edgecov(border)").statistics(years) == 2 + 5 + 3
+    everyone = {"kin": ",a,b,c,d\n" + "".join(f"{label},0,0,0,0\n" for label in "abcd")}
+    with pytest.raises(jaxdice.InputError, match="nodes="):  # rooms that only share a pupil
+        read_texts("from,to,room\na,b,1\nb,c,2\nc,d,2\n", by="room", covariates=everyone)
 
 
 @pytest.mark.parametrize(
@@ -143,6 +146,13 @@ def test_a_leaver_is_asked_about_alike_in_a_file_and_in_graphs(read_texts, absen
         assert any("leaves out 1 of the first" in note for note in stack.notes) == (
             absent == "outside"
         )
+
+
+def test_a_model_reads_the_graphs_as_it_was_told_to():
+    graphs = [nx.Graph(["ab", "bc", "cd"]), nx.Graph(["ab", "ac"])]
+    for absent, dyads in (("no-ties", 4), ("outside", 3)):
+        model = jaxdice.ergm(graphs, "Form(~edges) + Persist(~edges)", panel=True, absent=absent)
+        assert model.statistics(graphs).tolist() == [dyads, 1]
 
 
 def test_a_node_that_a_wave_gains_keeps_what_never_changes():

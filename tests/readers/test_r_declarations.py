@@ -38,6 +38,7 @@ def free_dyads(network, **options):
 def test_stored_constraints_hold_unless_others_replace_them():
     network = read("in_rooms")
     assert free_dyads(network) == 12 and "blockdiag" in " ".join(network.notes)
+    assert free_dyads(read("in_rooms", constraints=". + bd(maxout=3)")) == 12
     assert (
         free_dyads(network, constraints="") == free_dyads(network, constraints="bd(maxout=3)") == 20
     )
