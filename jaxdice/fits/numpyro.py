@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxdice.checking.inspection import Inspector
 from jaxdice.core.errors import InputError, listed
 from jaxdice.core.fingerprints import program_fingerprint, values_fingerprint, walk
 from jaxdice.core.priors import as_prior
@@ -120,11 +121,13 @@ def _as_problem(function: Callable[[], Any], use_known: bool) -> Problem:
         own = params(theta) if known else []
         return run(theta).log_density + sum(f(own[k]) - z(own[k]) for k, (f, z) in known.items())
 
-    joint = Joint(
-        [models[k] for k in kept], Code(lambda theta: list(map(params(theta).__getitem__, kept)))
-    )
+    def joint(places: list[int]) -> Joint:
+        link = Code(lambda theta: list(map(params(theta).__getitem__, places)))
+        return Joint([models[k] for k in places], link)
+
     prior = as_prior(log_prior)
-    problem = make_problem(joint, [parts[k].data for k in kept], prior, first.unconstrained)
+    problem = make_problem(joint(kept), [parts[k].data for k in kept], prior, first.unconstrained)
+    others = Inspector(joint([*known]), [states[k] for k in known], problem.unravel, problem.names)
     stamp = values_fingerprint([states, first.ordinary_data])
     details: dict[str, Any] = {"data_fingerprint": stamp, "state_fingerprint": stamp}
     details["fingerprints"] = None  # no model of ours has these parameters
@@ -135,6 +138,7 @@ def _as_problem(function: Callable[[], Any], use_known: bool) -> Problem:
         details["no_evidence"] = f"The prior of {names} is improper, scaled or masked."
     return dataclasses.replace(
         problem,
+        in_prior=others if known else None,
         cautions=problem.cautions + [caution for part in parts for caution in part.cautions],
         details=details | {"prior": "that of the NumPyro model"},
     )

@@ -8,19 +8,29 @@ import numpy as np
 
 from jaxdice.annealing.schedule import Schedule, schedule
 from jaxdice.checking import data, kernel
-from jaxdice.checking.inspection import GIVEN_LOG_Z, OF_WEIGHTS, SWEEPS, THETAS, Inspection
+from jaxdice.checking.inspection import (
+    GIVEN_LOG_Z,
+    OF_WEIGHTS,
+    SWEEPS,
+    THETAS,
+    Inspection,
+    Inspector,
+)
 from jaxdice.core.errors import InputError, RefusalError
+from jaxdice.core.user_code import current
 from jaxdice.draws.verdict import NOT_SHARED, Check, worst_of
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.locate.modes import find_peaks
 from jaxdice.fitting.options import FitOptions
 from jaxdice.fitting.plan import Facts, facts_of
 from jaxdice.fitting.problem import Problem
+from jaxdice.models.exercise import exercise_model
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Journal, Stage
 
 FIXED_SUPPORT = "fixed support"
 _INSPECTING = Stage("checking the model", 1)
+_INSPECTING_KNOWN = Stage("checking the sites whose Z is known", 1)
 _OF_CUSTOM_MODELS = (data.NAME, *OF_WEIGHTS, GIVEN_LOG_Z)
 
 
@@ -35,7 +45,7 @@ def checked_model(
     """
     journal = budget.journal
     journal.progress("checking the model")
-    checks, support_moves = _inspect(problem, problem.start[None], None, journal)
+    checks, support_moves = _inspect(problem.inspector, problem.start[None], None, journal)
     faults = {check.name: check.fault for check in checks if check.outcome == "failed"}
     if problem.known_log_z is None and problem.allows(problem.start):
         for name in filter(faults.get, OF_WEIGHTS):
@@ -65,8 +75,14 @@ def check_across(case: Case) -> list[Check]:
     parts: list[tuple[Problem, Schedule | None]] = [(case.problem, schedule(0))]
     if case.likelihood is not None and not case.why_no_weights:
         parts = [(weights.problem, weights.schedule) for weights in case.likelihood.all_weights]
-    inspections = [_inspect(part, thetas, annealing, case.journal) for part, annealing in parts]
+    journal = case.journal
+    inspections = [_inspect(part.inspector, thetas, sweeps, journal) for part, sweeps in parts]
     made = [check for inspection in inspections for check in inspection.checks]
+    if (known := case.problem.in_prior) is not None:
+        with current(known.model, exercise_model, known.unravel(thetas[0]), known.state) as model:
+            known = dataclasses.replace(known, model=model)
+            found = _inspect(known, thetas, schedule(0), journal, _INSPECTING_KNOWN).checks
+        made += [check for check in found if check.name not in OF_WEIGHTS]
     checks = []
     for name in _OF_CUSTOM_MODELS:
         if name in OF_WEIGHTS and case.why_no_weights:
@@ -95,14 +111,18 @@ def _fixed_support(case: Case, support_moves: bool) -> Check:
 
 
 def _inspect(
-    problem: Problem, thetas: np.ndarray, annealing: Schedule | None, journal: Journal
+    inspector: Inspector,
+    thetas: np.ndarray,
+    annealing: Schedule | None,
+    journal: Journal,
+    stage: Stage = _INSPECTING,
 ) -> Inspection:
     def compute(rng: np.random.Generator) -> dict:
-        checks, support_moves = problem.inspector.inspect(rng, thetas, annealing)
+        checks, support_moves = inspector.inspect(rng, thetas, annealing)
         texts = [[check.name, check.fault or "", check.skipped or ""] for check in checks]
         return {"texts": texts, "support_moves": support_moves}
 
-    record = journal.step(_INSPECTING, compute)
+    record = journal.step(stage, compute)
     checks = [
         Check(name, fault or None, skipped or None, is_final=True)
         for name, fault, skipped in record["texts"].tolist()
