@@ -2,9 +2,10 @@
 
 import jax
 import numpy as np
+import pandas as pd
 
 import jaxdice
-from experiments import many
+from experiments import sizes
 from experiments.gpu.figures import Figure
 from jaxdice.studies.variance_config import lognormal
 from tests.support import z_score
@@ -65,5 +66,7 @@ def posteriors(setting):
     # By quadrature, with exact Z.
     yield check("the Florentine posterior", gaps(posterior, {"mean": [-2.2652, 0.06855]}))
     if not setting.is_small:
-        fit, truth = many.adhd()(setting.data)
-        yield check("the adhd posterior", gaps(fit(0), truth))
+        table = pd.read_csv(setting.data / "data" / "adhd.csv").drop(columns="group")
+        prior = jaxdice.normal(0, np.repeat([3.0, 1.0], [18, 153]))  # that of the reference
+        posterior = jaxdice.fit_ising_network(table, prior=prior, ess=1000)
+        yield check("the adhd posterior", gaps(posterior, sizes.references(setting.data)["adhd"]))

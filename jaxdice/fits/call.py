@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxdice.core.devices import on_host
 from jaxdice.fitting.checks.precision import in_safe_precision
 from jaxdice.fitting.driver import run_fit
 from jaxdice.fitting.options import FitOptions
@@ -45,7 +46,7 @@ class Call:
     ) -> Posterior:
         """`finish` adds to the posterior before it is saved. `origin` is for one whose draws are
         then not those of the problem."""
-        with Display(self.progress) as display, in_safe_precision(build) as problem:
+        with on_host(), Display(self.progress) as display, in_safe_precision(build) as problem:
 
             def fitted(problem: Problem, journal: Journal, options: FitOptions) -> Posterior:
                 posterior = run_fit(

@@ -82,7 +82,9 @@ def run_fit(
     if references := problem.model.reference_levels():
         posterior = posterior.with_details(reference_levels=references)
     seconds = journal.elapsed - started
-    posterior = posterior.with_details(*concerns, seconds=seconds, **given.record())
+    posterior = posterior.with_details(
+        *concerns, seconds=seconds, device=journal.device, **given.record()
+    )
     named = set(itertools.compress(problem.names, unbounded.is_involved))
     if given.is_prior_default:  # whose coefficients are independent only in the standard form
         return with_prior_checks(posterior, standard.draws, problem, named)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from jaxdice.core.devices import on_host
 from jaxdice.core.distributions import normal
 from jaxdice.core.errors import InputError, listed
 from jaxdice.core.pytrees import PyTree, require_count, restore_functions
@@ -62,7 +63,7 @@ def maximum_likelihood(
     # The wide prior only steadies the warm-up. The objective leaves it out.
     problem = make_problem(model, data, normal(0.0, 100.0), initial_theta)
     problem = dataclasses.replace(problem, has_prior=False)
-    with Display(progress) as display, stamped(problem.stamp):
+    with on_host(), Display(progress) as display, stamped(problem.stamp):
         return _optimise(problem, initial_theta, optimiser, num_steps, Journal(seed, display))
 
 
@@ -87,7 +88,7 @@ def maximum_a_posteriori(
         (0.3, 0.7)
     """
     problem = make_problem(model, data, prior, initial_theta)
-    with Display(progress) as display, stamped(problem.stamp):
+    with on_host(), Display(progress) as display, stamped(problem.stamp):
         return _optimise(problem, initial_theta, optimiser, num_steps, Journal(seed, display))
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import tomli_w
 
+from jaxdice.core.devices import on_host
 from jaxdice.fitting.problem import Problem, make_problem
 from jaxdice.runs.journal import Journal
 from jaxdice.storage.identity import Contents, Identity
@@ -43,6 +44,7 @@ def job_of(config: Config, inputs: Path, work: Any, *facts: Any) -> Job:
     return Job(Identity(settings, *facts, with_defaults=with_defaults), work, files, paths)
 
 
+@on_host()
 def _posterior_job(config: PosteriorStudy, inputs: Path, say: Callable[[str], None]) -> Job:
     subject = parts.build_subject(config, inputs)
     say(f"Read {subject.details['data']}.")

@@ -4,6 +4,7 @@ come through here."""
 from pathlib import Path
 from typing import Any
 
+from jaxdice.core.devices import device_lines
 from jaxdice.core.text import plain, table
 from jaxdice.plots.curves import run_label
 from jaxdice.posterior.result import Posterior
@@ -84,14 +85,15 @@ def describe(folder: Path) -> str:
     summary = load_results(folder)
     if summary.get("kind") == "posterior":
         return repr(load_posterior(folder))
-    warnings = [f"warning: {plain(warning)}" for warning in summary.get("warnings", ())]
+    notes = device_lines(summary.get("device"))
+    notes += [f"warning: {plain(warning)}" for warning in summary.get("warnings", ())]
     if "level_name" in summary:
-        return "\n".join([_describe_studies(summary), *warnings])
+        return "\n".join([_describe_studies(summary), *notes])
     hidden = ("run", "q2.5", "median", "q97.5")
     rows = [
         {key: value for key, value in row.items() if key not in hidden} for row in summary["table"]
     ]
-    return "\n".join([table(rows), *warnings])
+    return "\n".join([table(rows), *notes])
 
 
 def _describe_studies(summary: dict[str, Any]) -> str:

@@ -147,8 +147,10 @@ def _summary(
         if "level_name" in summary:
             extra["level_name"] = summary["level_name"]
             extra.setdefault("level_names", {})[name] = summary["level_name"]
+    devices = [summary.get("details", summary).get("device") for summary in summaries]
     return {
         "kind": "sweep",
+        "device": "; ".join(dict.fromkeys(filter(None, devices))),
         "swept": [joined_keys(name)[0] for name in config.sweep],
         **extra,
         "table": rows,

@@ -19,7 +19,7 @@ from jaxdice.models.ising.gibbs import Energy, lanes_last, log_2cosh, random_wor
 from jaxdice.models.ising.layout import LatticeLayout, Spins
 from jaxdice.models.ising.mean_field import Bases, mean_field_bases, uniform_base
 from jaxdice.models.ising.structure import Structure
-from jaxdice.roulette.source import WeightSource, log_mean_exp
+from jaxdice.roulette.source import SharingSource, log_mean_exp
 
 _SPINS_IN_CACHE = 80_000
 
@@ -31,7 +31,7 @@ class Prepared(NamedTuple):
 
 
 @pytree
-class IsingAis(WeightSource):
+class IsingAis(SharingSource):
     structure: Structure
     schedule: Schedule
     base_strength: Scalar | None  # `None` for the uniform base
