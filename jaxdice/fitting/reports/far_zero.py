@@ -44,8 +44,6 @@ def densities_at(
         is_unbounded: the parameters that may follow, since their prior has no edge nearby.
     """
     mean = draws.expectation(draws.theta)
-    thetas = plain_draws(draws, int(np.clip(_NUMBERS // len(mean), *_DRAWS)), rng)
-    heights = surface.heights(thetas)
     shears, centres = _centres_at(zeros, mean, surface, is_unbounded)
 
     def drops(surface: Surface) -> np.ndarray:
@@ -55,20 +53,36 @@ def densities_at(
     errors = np.zeros((2, len(zeros)))
     if others := list(map(drops, replicates)):
         errors = np.array(others) - drops(surface)
-    found = {}
-    for k, shear, centre, error in zip(zeros, shears, centres, errors.T, strict=True):
-        column = draws.theta[..., k]
-        moved = centre + (thetas - mean) - np.outer(thetas[:, k] - mean[k], shear)
-        log_weights = _log_w(thetas[:, k], draws, column) + surface.heights(moved) - heights
-        if not np.isfinite(log_weights.max() + error.sum()):
-            continue
-        share = effective_size(np.exp(log_weights - log_weights.max())) / len(thetas)
-        count = 1 / (1 / len(thetas) + 1 / max(draws.ess(column), 1))
-        if share * count >= _FEWEST_EFFECTIVE:
-            log = logsumexp(log_weights) - np.log(len(thetas)) + error.mean()
-            variance = (1 / share - 1) / count + error.var(ddof=1) / len(error)
-            found[k] = Density(float(log), float(np.sqrt(variance)))
+    found: dict[int, Density] = {}
+    # Those whose ratios are uneven get more draws.
+    for size in sorted({int(np.clip(_NUMBERS // len(mean), *_DRAWS)), _DRAWS[1]}):
+        if len(found) == len(zeros):
+            break
+        thetas = plain_draws(draws, size, rng)
+        heights = surface.heights(thetas)
+        for k, shear, centre, error in zip(zeros, shears, centres, errors.T, strict=True):
+            if k in found:
+                continue
+            moved = centre + (thetas - mean) - np.outer(thetas[:, k] - mean[k], shear)
+            log_ratios = surface.heights(moved) - heights
+            if own := _mean_of(log_ratios, thetas[:, k], draws, draws.theta[..., k]):
+                se = np.sqrt(own.se**2 + error.var(ddof=1) / len(error))
+                found[k] = Density(float(own.log + error.mean()), float(se))
     return found
+
+
+def _mean_of(
+    log_ratios: np.ndarray, values: np.ndarray, draws: Draws, column: np.ndarray
+) -> Density | None:
+    """`values` are the parameter's, in the draws that were moved."""
+    log_weights = log_ratios + _log_w(values, draws, column)
+    if not np.isfinite(log_weights.max()):
+        return None
+    share = effective_size(np.exp(log_weights - log_weights.max())) / len(values)
+    count = 1 / (1 / len(values) + 1 / max(draws.ess(column), 1))
+    if share * count < _FEWEST_EFFECTIVE:
+        return None
+    return Density(logsumexp(log_weights) - np.log(len(values)), np.sqrt((1 / share - 1) / count))
 
 
 def _log_w(values: np.ndarray, draws: Draws, column: np.ndarray) -> np.ndarray:
