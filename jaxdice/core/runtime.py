@@ -72,16 +72,16 @@ def recorded_warnings() -> Iterator[list[str]]:
 
 def compiles_loops_whole() -> bool:
     """Whether a scalar loop runs at the speed of compiled code. If not, lanes must share a step."""
-    import jax
+    from jaxdice.core.devices import is_cpu
 
-    return jax.default_backend() == "cpu" and _has_option()
+    return is_cpu() and _has_option()
 
 
 def idle_cores() -> int:
     """How many threads may share the work: all cores, if nobody chose the number of devices."""
-    import jax
+    from jaxdice.core.devices import device_count, is_cpu
 
-    is_alone = jax.default_backend() == "cpu" and jax.device_count() == 1
+    is_alone = is_cpu() and device_count() == 1
     return usable_cores() if is_alone and not _are_devices_chosen() else 1
 
 

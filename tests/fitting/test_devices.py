@@ -113,3 +113,22 @@ def test_a_study_on_an_accelerator_has_the_same_table(as_if_gpu):
     )
     assert len(expected.columns) > 20
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_run_goes_from_one_kind_of_device_to_the_other_and_back(as_if_gpu, monkeypatch, tmp_path):
+    def fit(ess):
+        options = {"prior": jaxdice.normal(0.0, 1.0), "initial_theta": 0.0, "route": "fresh"}
+        return jaxdice.fit(NORMAL, 0.8, ess=ess, out=tmp_path, **options)
+
+    first = fit(500)
+    as_if_gpu()
+    monkeypatch.setattr(devices, "_WORTH_COMPILING", 0)
+    second = fit(1.5 * first.ess.min())
+    monkeypatch.undo()
+    third = fit(1.5 * second.ess.min())
+    names = [posterior.details["device"] for posterior in (first, second, third)]
+    assert names == ["CPU", f"CPU and {ACCELERATOR}", "CPU"] and "device: CPU" in repr(third)
+    for earlier, later in ((first, second), (second, third)):
+        assert set(earlier.draws.theta.ravel()) < set(later.draws.theta.ravel())
+    assert third.trustworthy and abs(third.mean[0] - 0.4) < 4 * third.mcse[0]
