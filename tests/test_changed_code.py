@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pytest
-from flax import nnx
 from numpyro import distributions as dist
 
 import jaxdice
@@ -94,6 +93,7 @@ def test_a_function_of_weights():
 
 
 def test_a_module_updated_in_a_rebuilt_source_compiles_nothing_again(caplog):
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     energy = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
 
     def call():

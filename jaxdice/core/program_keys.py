@@ -4,6 +4,7 @@ A program's text will not do: it is slow to print, and leaves out the constants 
 """
 
 import hashlib
+import inspect
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 _WITH_OWN_DERIVATIVE = ("custom_jvp_call", "custom_vjp_call")
+_WITH_BODIES = ("scan", "while", "cond", "remat2", "checkpoint")
 
 
 def program_key(program: Jaxpr) -> Hashable:
@@ -29,6 +31,13 @@ def value_key(value: Any) -> Hashable:
             return value.dtype, value_key(jax.random.key_data(value))
     array = np.asarray(value)
     return array.dtype, array.shape, hashlib.sha1(array.tobytes(), usedforsecurity=False).digest()
+
+
+def bodies_of(program: Jaxpr) -> set[Jaxpr]:
+    """Of its loops, branches and checkpoints."""
+    steps = [step for step in program.eqns if step.primitive.name in _WITH_BODIES]
+    bodies = {body for step in steps for body in jaxprs_in_params(step.params)}
+    return bodies.union(*map(bodies_of, bodies))
 
 
 def _operations(program: Jaxpr) -> Hashable:
@@ -64,7 +73,13 @@ def _setting(value: Any) -> Hashable:
         return tuple(map(_setting, value))
     if isinstance(value, Jaxpr | ClosedJaxpr):
         constants = tuple(map(value_key, getattr(value, "consts", ())))
-        return _operations(getattr(value, "jaxpr", value)), constants
+        return _operations(value.jaxpr if isinstance(value, ClosedJaxpr) else value), constants
+    # A callback reads its globals as it runs, and a lambda is new in each trace.
+    host = getattr(value, "callback_func", None)
+    if inspect.isfunction(host) and not (
+        host.__closure__ or host.__defaults__ or host.__kwdefaults__
+    ):
+        return host.__code__, id(host.__globals__), value.in_tree
     return value
 
 

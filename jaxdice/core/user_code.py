@@ -19,10 +19,10 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxdice.core.errors import JaxdiceError
-from jaxdice.core.program_keys import program_key, value_key
+from jaxdice.core.program_keys import bodies_of, program_key, value_key
 
 T = TypeVar("T")
 Stamp = object
@@ -33,7 +33,7 @@ _STAMP = jax.make_user_context(None)
 
 
 class _Trace(NamedTuple):
-    jaxpr: Any
+    jaxpr: Jaxpr
     constants: list
     structure: Any  # of the result
     others: list  # the result's leaves, with `None` for each that the program gives
@@ -47,7 +47,17 @@ class _Trace(NamedTuple):
         return self.result(jax.core.eval_jaxpr(self.jaxpr, constants, *inputs))
 
 
-def _trace(function: Callable, arguments: tuple, is_output: Callable[[Any], bool]) -> _Trace:
+def _fresh_trace(function: Callable, arguments: tuple, is_output: Callable) -> _Trace:
+    """JAX also caches the body of a loop, if that function lives on. It then comes back twice."""
+    trace = functools.partial(_trace, function, arguments, is_output)
+    first = trace()
+    if (bodies := bodies_of(first.jaxpr)) and bodies & bodies_of(trace().jaxpr):
+        with stamped(object()):
+            return trace()
+    return first
+
+
+def _trace(function: Callable, arguments: tuple, is_output: Callable) -> _Trace:
     """In the arrays among the arguments."""
     leaves, structure = jax.tree.flatten(arguments)
     found: list = []
@@ -60,9 +70,22 @@ def _trace(function: Callable, arguments: tuple, is_output: Callable[[Any], bool
         return list(filter(is_output, results))
 
     traced = jax.make_jaxpr(of_arrays)(*filter(_is_array, leaves))
-    # While a program holds JAX's float32 copy of a NumPy array, no trace sees that array change.
+    return _Trace(*_with_copies(traced), *found)
+
+
+def _with_copies(traced: ClosedJaxpr) -> tuple[Jaxpr, list]:
+    """While a program holds JAX's float32 copy of a NumPy array, no trace sees the array change."""
+
+    def is_array(x: Any) -> bool:
+        return isinstance(x, Literal) and isinstance(x.val, np.ndarray)
+
+    def copied(inputs: Sequence) -> list:
+        return [Literal(x.val.copy(), x.aval) if is_array(x) else x for x in inputs]
+
+    steps = [step.replace(invars=copied(step.invars)) for step in traced.eqns]
+    jaxpr = traced.jaxpr.replace(eqns=steps, outvars=copied(traced.jaxpr.outvars))
     constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in traced.consts]
-    return _Trace(ClosedJaxpr(traced.jaxpr, constants).jaxpr, constants, *found)
+    return ClosedJaxpr(jaxpr, constants).jaxpr, constants
 
 
 def _is_array(leaf: Any) -> bool:
@@ -156,7 +179,7 @@ class Code:
         return self.program is not None and self.program.is_open
 
     def _traced(self, program: _Program, use: Callable, arguments: tuple) -> _Trace:
-        trace = _trace(functools.partial(use, self.function), arguments, _is_array)
+        trace = _fresh_trace(functools.partial(use, self.function), arguments, _is_array)
         trace = trace._replace(constants=list(map(program.placed, trace.constants)))
         if program.is_open:
             outputs = (trace.structure, *trace.others)
@@ -287,7 +310,7 @@ def detached(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def wrapped(*arguments: Any, **options: Any) -> T:
         if any(map(_is_traced, jax.tree.leaves((arguments, options)))):
-            trace = _trace(lambda: function(*arguments, **options), (), _is_traced)
+            trace = _fresh_trace(lambda: function(*arguments, **options), (), _is_traced)
             # A function in the result may have closed over values of that trace.
             if not any(map(callable, _nodes(trace.result([0] * len(trace.others))))):
                 return trace.run(trace.constants, ())

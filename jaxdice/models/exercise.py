@@ -44,7 +44,8 @@ def _hooks(model: Model, theta: PyTree, data: PyTree) -> Any:
     if state is None:
         return found
     lane = (keys, thetas, repeat(state, 1))
-    calls = dict.fromkeys(("log_density", "log_density_in_support", "log_factors"), (theta, state))
+    densities = ("log_density", "log_density_in_support", "log_factors")
+    calls: dict = dict.fromkeys(densities, (theta, state))
     calls |= {"simulate": (*lane, jnp.ones((), int)), "log_z_witness": (*lane, schedule)}
     return [found, drawn, overridden(model, is_linear=(), **calls)]
 

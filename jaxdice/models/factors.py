@@ -24,7 +24,6 @@ from jaxdice.core.pytrees import (
     take,
 )
 from jaxdice.core.random_bits import subkey
-from jaxdice.core.user_code import Code
 from jaxdice.roulette.source import SharingSource, WeightSource, exercise_source
 
 _MOST_COPIED = 2**24  # numbers
@@ -35,7 +34,7 @@ class Factors:
     """How theta becomes the parameters of each observation."""
 
     covariates: PyTree
-    link: Code | None  # of (theta, covariates)
+    link: Callable[[PyTree, PyTree], PyTree] | None  # also a pytree
     count: int = static()
     rows: Labels | None = static(default=None, compare=False)  # of the covariates
 

@@ -1,3 +1,4 @@
+import functools
 import types
 
 import jax
@@ -34,6 +35,7 @@ EDITS = {
     "array": lambda held, k: setattr(held, "array", jnp.full(3, float(k))),
     "first": lambda held, k: held.first.fill(k),
     "second": lambda held, k: held.second.fill(k),
+    "scalar": lambda held, k: held.scalar.fill(k),
     "narrow": lambda held, k: held.narrow.fill(k),
     "function": lambda held, k: setattr(held, "function", (jnp.sin, jnp.cos, jnp.tanh)[k]),
     "length": lambda held, k: setattr(held, "length", k),
@@ -44,18 +46,26 @@ EDITS = {
 @given(st.lists(st.tuples(st.sampled_from(list(EDITS)), st.integers(0, 2)), min_size=4, max_size=6))
 def test_after_any_edits_a_call_gives_what_the_function_now_gives(edits):
     held = types.SimpleNamespace(number=1.0, array=jnp.ones(3), function=jnp.sin, length=1)
+    held.scalar = np.ones(())
     held.first, held.second, held.narrow = np.ones(3), np.ones(3), np.ones(3, np.float32)
 
     def function(x):
-        total = held.number * x + held.array + 2 * x * held.first + 5 * x * held.second
+        total = (
+            (held.number * x + 3 * x * held.scalar)
+            + held.array
+            + 2 * x * held.first
+            + 5 * x * held.second
+        )
         return jax.lax.fori_loop(
             0, held.length, lambda _, y: y + held.function(x), total - held.narrow
         )
 
     x = np.asarray(X, float)
-    for name, k in [("length", 1), *edits]:
+    for name, k in [("length", 1), *edits, ("scalar", 3), ("first", 3)]:
         EDITS[name](held, k)
-        wanted = (held.number + 2 * held.first + 5 * held.second) * x + np.asarray(held.array)
+        wanted = (
+            held.number + 3 * held.scalar + 2 * held.first + 5 * held.second
+        ) * x + np.asarray(held.array)
         wanted += held.length * np.asarray(held.function(X)) - held.narrow
         np.testing.assert_allclose(CALL(Code(function)), wanted, atol=1e-5)
 
@@ -93,6 +103,36 @@ def test_a_program_that_holds_what_the_key_lacks_is_never_used_again(exercise):
     for _ in range(2):
         held["vector"] += 1
         np.testing.assert_allclose(call(code, X, exercise), X + held["vector"])
+
+
+@pytest.mark.parametrize("kind", ["scan", "fori_loop", "while_loop", "cond", "checkpoint"])
+def test_a_body_that_jax_has_cached_is_read_again(kind):
+    held = {"number": 0.0, "array": X}
+
+    def add(x):
+        return x + held["number"] + held["array"]
+
+    function = {
+        "scan": functools.partial(jax.lax.scan, lambda x, _: (add(x), x), length=1),
+        "fori_loop": functools.partial(jax.lax.fori_loop, 0, 1, lambda _, x: add(x)),
+        "while_loop": functools.partial(jax.lax.while_loop, lambda x: x[0] == 1, add),
+        "cond": functools.partial(jax.lax.cond, True, add, jnp.sin),
+        "checkpoint": jax.checkpoint(add),
+    }[kind]
+    call, _ = runner()
+    for number, array in [(0.0, X), (1.0, X), (1.0, 2 * X)]:
+        held.update(number=number, array=array)
+        found = call(Code(lambda x: jax.tree.leaves(function(x))[0]))
+        np.testing.assert_allclose(found, X + number + array)
+
+
+def test_a_callback_that_is_written_in_place_compiles_once():
+    call, traces = runner()
+    for _ in range(2):
+        found = call(Code(lambda x: jax.pure_callback(lambda y: np.sqrt(y), x, x)))
+    np.testing.assert_allclose(found**2, X, rtol=1e-6)
+    np.testing.assert_allclose(call(Code(lambda x: jax.pure_callback(lambda y: -y, x, x))), -X)
+    assert len(traces) == 2
 
 
 def test_a_constant_inside_the_users_own_jit_counts():
