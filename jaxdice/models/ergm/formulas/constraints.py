@@ -37,7 +37,7 @@ def constraints_of(network: Network, constraints: str | None) -> list[Statistic]
             raise InputError(f"In the constraints {shown(constraints)}: {error}") from None
         raise InputError(
             f"In the network's constraints {shown(network.constraints)}: {error} To go without "
-            'them, pass constraints="".'
+            "them, give constraints= an empty text."
         ) from None
     return blocks + [Statistic(x.name, x, offset=-PENALTY) for x in _bounds(network, limits)]
 
