@@ -48,7 +48,7 @@ def _silent(network: Network, listing: Listing, request: Request) -> list[str]:
             return []
         seen = ids_of(listing.ties).union(*listing.parts.values())
         return [label for label in network.labels if label not in seen]
-    answered = listing.answered[""]
+    answered = listing.answered.get("", {})
     is_asked = ~silent_nodes(network)
     if (second := network.second_mode) is not None:  # one mode names the other
         is_asked &= np.isin(second, second[np.isin(network.labels, list(answered))])

@@ -21,7 +21,7 @@ from jaxdice.readers.request import Request
 from jaxdice.readers.sheets import Source, kind_of, members_of, read_sources
 from jaxdice.readers.tables import Table
 from jaxdice.readers.tie_columns import lists_every_pair
-from jaxdice.readers.ties import Listing, natural_order
+from jaxdice.readers.ties import Listing, Tie, ids_by_part, natural_order
 
 Read = list[tuple[Network, Listing]]  # a lone network has no name
 
@@ -172,9 +172,7 @@ def _split(
     for tie in listing.ties:
         ties[tie.part].append(tie)
     names = dict.fromkeys([*((nodes and nodes.parts) or ()), *listing.parts])
-    # Rows that say "no tie" show the isolates, unlike a few ties that were too light.
-    has_zeros = any(tie.weight == 0 for tie in listing.ties)
-    lists_zeros = has_zeros and (request.min_weight is None or lists_every_pair(listing.ties))
+    hides_isolates = listing.nodes is None and not _lists_isolates(listing.ties, request)
     listings = {}
     for name in in_time_order(names) if design.is_panel else names:
         listings[name] = listing._replace(
@@ -183,11 +181,21 @@ def _split(
             parts={name: listing.parts.get(name, ())},
             answered=listing.answered and {"": listing.answered.get(name, {})},
             strangers=frozenset(),  # its own ids may be another part's
-            hides_isolates=listing.nodes is None and not lists_zeros,
+            hides_isolates=hides_isolates,
         )
         if design.is_panel and name not in listing.parts:
             listings[name] = listings[name].noting(f"Wave {shown(name)} has no tie.")
     return listings
+
+
+def _lists_isolates(ties: list[Tie], request: Request) -> bool:
+    """By rows that say "no tie". A loop that was dropped, or a light tie, is no such row."""
+    zeros = [tie for tie in ties if tie.weight == 0 and tie.tail != tie.head]
+    if not zeros or lists_every_pair(ties):
+        return bool(zeros)
+    tied = ids_by_part([tie for tie in ties if tie.weight != 0])
+    has_isolate = any(ids - tied.get(part, set()) for part, ids in ids_by_part(zeros).items())
+    return has_isolate and request.min_weight is None
 
 
 def _on_their_nodes(
@@ -221,11 +229,11 @@ def _on_their_nodes(
 
 
 def _unknown_isolates(request: Request, ids_repeat: bool) -> InputError:
-    same = ' If each network has all the ids in the file, pass absent="no-ties".' * ids_repeat
+    same = ' If each network has a tie, and all the ids in the file, pass absent="no-ties".'
     return InputError(
         f"{request.path} cannot show the isolates of its networks, nor a network with no tie, and "
         "they change the answer. List each network's nodes in a table, and pass nodes=. If there "
-        f'are none, pass absent="outside".{same}'
+        f'are none, pass absent="outside".{same * ids_repeat}'
     )
 
 

@@ -148,6 +148,16 @@ def test_a_leaver_is_asked_about_alike_in_a_file_and_in_graphs(read_texts, absen
         )
 
 
+@pytest.mark.parametrize(
+    ("row", "options"),
+    [("d,d,1,1", {"drop_loops": True}), ("a,c,1,0", {}), ("e,c,1,0.5", {"min_weight": 1})],
+)
+def test_a_row_that_is_no_tie_does_not_make_a_list_complete(read_texts, row, options):
+    text = "from,to,wave,weight\n" + "".join(f"{line},1\n" for line in LEAVER.split()[1:]) + row
+    with pytest.raises(jaxdice.InputError, match="Wave '2' has no tie of"):
+        read_texts(text, waves="wave", **options)
+
+
 def test_a_model_reads_the_graphs_as_it_was_told_to():
     graphs = [nx.Graph(["ab", "bc", "cd"]), nx.Graph(["ab", "ac"])]
     for absent, dyads in (("no-ties", 4), ("outside", 3)):
