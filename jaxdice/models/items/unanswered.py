@@ -14,6 +14,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxdice.annealing.schedule import as_schedule
 from jaxdice.core.pytrees import PyTree, Scalar, full_precision, pytree
+from jaxdice.core.user_code import Code
 from jaxdice.models.factors import Factors
 from jaxdice.models.items.base import ItemBase, ItemWeights
 from jaxdice.models.items.completions import SummedAnswers
@@ -109,4 +110,4 @@ def unanswered(
     covariance += _RIDGE * np.diag(np.diag(covariance))
     moments = (filled.mean(axis=0), np.linalg.inv(covariance))
     inner = PartlyAnswered(layout, *(jnp.asarray(x, jnp.float32) for x in moments))
-    return Unanswered(inner, _Rows(jnp.asarray(rows), _link, len(rows), None, summed))
+    return Unanswered(inner, _Rows(jnp.asarray(rows), Code(_link), len(rows), None, summed))
