@@ -68,19 +68,18 @@ class Ais(Annealed):
     def _anneal(
         self, key: jax.Array, params: PyTree, state: PyTree, rung: Callable[[Scalar], Scalar]
     ) -> tuple[jax.Array, PyTree]:
-        def gain(step: Scalar, state: PyTree) -> jax.Array:
+        def gain(step: Scalar, log_ratio: jax.Array) -> jax.Array:
             here, there = (self.schedule.at_step(rung(step + ahead)) for ahead in (0, 1))
-            log_ratio = self.path.log_ratio(params, state)
             return jnp.where(here == there, 0, jnp.abs(there - here) * log_ratio)
 
-        # A gain and the next move both need the density of one state. XLA then computes it once.
         def advance(step: jax.Array, carry: tuple) -> tuple:
-            log_weight, state = carry
+            log_weight, state, log_ratio = carry
             t = self.schedule.at_step(rung(step))
-            moved = self.path.move(subkey(key, step), params, state, t)
-            return log_weight + gain(step - 1, state), moved
+            state, log_ratio = self.path.move_with_ratio(
+                subkey(key, step), params, state, log_ratio, t
+            )
+            return log_weight + gain(step, log_ratio), state, log_ratio
 
-        sweeps = self.schedule.sweeps
-        start = (jnp.zeros_like(gain(0, state)), state)
-        log_weight, state = jax.lax.fori_loop(1, sweeps + 1, advance, start)
-        return log_weight + gain(sweeps, state), state
+        log_ratio = self.path.log_ratio(params, state)
+        start = (gain(0, log_ratio), state, log_ratio)
+        return jax.lax.fori_loop(1, self.schedule.sweeps + 1, advance, start)[:2]

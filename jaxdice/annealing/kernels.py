@@ -27,15 +27,16 @@ class BuiltInKernel:
 
     settings: tuple
     step: Kernel = dataclasses.field(compare=False, repr=False)
+    propose: Callable | None = dataclasses.field(default=None, compare=False)  # if it is Metropolis
 
     def __call__(self, key: jax.Array, state: PyTree, log_density: LogDensity) -> PyTree:
         return self.step(key, state, log_density)
 
 
-def _built_in(kernel: Kernel, *settings: Any) -> Kernel:
+def _built_in(kernel: Kernel, *settings: Any, propose: Callable | None = None) -> Kernel:
     """An array among the settings may change, or be traced."""
     is_fixed = all(map(np.isscalar, settings))
-    return BuiltInKernel((settings, *map(type, settings)), kernel) if is_fixed else kernel
+    return BuiltInKernel((settings, *map(type, settings)), kernel, propose) if is_fixed else kernel
 
 
 def gibbs(values: Any) -> Kernel:
@@ -102,7 +103,7 @@ def random_walk(step_size: Scalar) -> Kernel:
         leaves, structure = jax.tree.flatten(state)
         return jax.tree.unflatten(structure, map(move, leaves, jax.random.split(key, len(leaves))))
 
-    return _built_in(metropolis(propose), "random_walk", step_size)
+    return _built_in(metropolis(propose), "random_walk", step_size, propose=propose)
 
 
 def hmc(step_size: Scalar, *, num_steps: int = 5) -> Kernel:

@@ -33,6 +33,13 @@ class Tempering(abc.ABC):
     def move(self, key: jax.Array, params: PyTree, state: PyTree, t: Scalar) -> PyTree:
         """One step that leaves the distribution at inverse temperature t invariant."""
 
+    def move_with_ratio(
+        self, key: jax.Array, params: PyTree, state: PyTree, log_ratio: jax.Array, t: Scalar
+    ) -> tuple[PyTree, jax.Array]:
+        """`move`, from a state with this `log_ratio`, and the next state's."""
+        moved = self.move(key, params, state, t)
+        return moved, self.log_ratio(params, moved)
+
     def exercise(self, params: PyTree) -> PyTree:
         """Calls of any code that a user wrote, for `user_code.current`."""
         return None
@@ -62,13 +69,28 @@ class Path(Tempering):
         is_zero = (log_target == -jnp.inf) | is_outside
         return jnp.where(is_zero, -jnp.inf, as_float(log_target - log_base))
 
+    def move_with_ratio(
+        self, key: jax.Array, params: PyTree, state: PyTree, log_ratio: jax.Array, t: Scalar
+    ) -> tuple[PyTree, jax.Array]:
+        """A Metropolis-Hastings step then evaluates the target only once."""
+        built_in = getattr(self.kernel, "func", None)
+        if self.kernel is None:
+            accept_key = subkey(key, 1)
+            proposal = self.start(subkey(key, 0), params)
+            base_gain: Scalar = 0.0  # the proposal's density cancels it
+        elif isinstance(built_in, BuiltInKernel) and built_in.propose is not None:
+            propose_key, accept_key = jax.random.split(key)
+            proposal = built_in.propose(propose_key, state)
+            base_gain = self.log_base(params, proposal) - self.log_base(params, state)
+        else:
+            return Tempering.move_with_ratio(self, key, params, state, log_ratio, t)
+        proposed = self.log_ratio(params, proposal)
+        gain = base_gain + t * (proposed - log_ratio)
+        return accept(accept_key, gain, (proposal, proposed), (state, log_ratio))
+
     def move(self, key: jax.Array, params: PyTree, state: PyTree, t: Scalar) -> PyTree:
         if self.kernel is None:
-            propose_key = subkey(key, 0)
-            accept_key = subkey(key, 1)
-            proposal = self.start(propose_key, params)
-            gain = self.log_ratio(params, proposal) - self.log_ratio(params, state)
-            return accept(accept_key, t * gain, proposal, state)
+            return self.move_with_ratio(key, params, state, self.log_ratio(params, state), t)[0]
 
         def log_tempered(state: PyTree) -> jax.Array:
             log_base = self.log_base(params, state)

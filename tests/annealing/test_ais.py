@@ -73,3 +73,19 @@ def test_bad_arguments_name_the_fix():
         jaxdice.ais(gaussian, base=jaxdice.normal(), schedule=[0.5, 0.2])
     with pytest.raises(jaxdice.InputError, match="log_prob"):
         jaxdice.ais(gaussian, base=0.0)
+
+
+def test_a_random_walk_that_carries_its_density_is_the_same_chain():
+    def weights(kernel):
+        def log_density(scale, x):
+            return jax.numpy.where(x > -1, -scale * x**4, -np.inf)
+
+        source = jaxdice.ais(
+            log_density, base=jaxdice.uniform(-2.0, 2.0), kernel=kernel, schedule=6
+        )
+        return jax.vmap(source, (0, None))(jax.random.split(jax.random.key(0), 200), 3.0)
+
+    walk = jaxdice.random_walk(1.5)
+    carried, plain = weights(walk), weights(lambda *arguments: walk(*arguments))
+    assert 20 < np.isinf(plain).sum() < 100
+    np.testing.assert_allclose(carried, plain, rtol=1e-4, atol=1e-5)
