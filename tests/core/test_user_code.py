@@ -50,22 +50,15 @@ def test_after_any_edits_a_call_gives_what_the_function_now_gives(edits):
     held.first, held.second, held.narrow = np.ones(3), np.ones(3), np.ones(3, np.float32)
 
     def function(x):
-        total = (
-            (held.number * x + 3 * x * held.scalar)
-            + held.array
-            + 2 * x * held.first
-            + 5 * x * held.second
-        )
-        return jax.lax.fori_loop(
-            0, held.length, lambda _, y: y + held.function(x), total - held.narrow
-        )
+        total = held.number * x + 3 * x * held.scalar + 2 * x * held.first + 5 * x * held.second
+        total += held.array - held.narrow
+        return jax.lax.fori_loop(0, held.length, lambda _, y: y + held.function(x), total)
 
     x = np.asarray(X, float)
     for name, k in [("length", 1), *edits, ("scalar", 3), ("first", 3)]:
         EDITS[name](held, k)
-        wanted = (
-            held.number + 3 * held.scalar + 2 * held.first + 5 * held.second
-        ) * x + np.asarray(held.array)
+        wanted = (held.number + 3 * held.scalar + 2 * held.first + 5 * held.second) * x
+        wanted += np.asarray(held.array)
         wanted += held.length * np.asarray(held.function(X)) - held.narrow
         np.testing.assert_allclose(CALL(Code(function)), wanted, atol=1e-5)
 
