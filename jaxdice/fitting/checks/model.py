@@ -21,7 +21,7 @@ from jaxdice.core.user_code import current
 from jaxdice.draws.verdict import NOT_SHARED, Check, worst_of
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.locate.modes import find_peaks
-from jaxdice.fitting.options import FitOptions
+from jaxdice.fitting.options import ANCHORED_ROUTES, FitOptions
 from jaxdice.fitting.plan import Facts, facts_of
 from jaxdice.fitting.problem import Problem
 from jaxdice.models.exercise import exercise_model
@@ -52,7 +52,9 @@ def checked_model(
             journal.note(faults[name])
     try:
         with budget.enforced("the search for modes"):
-            peaks, modes = find_peaks(problem, journal)
+            has_own_chains = problem.known_log_z is None and problem.has_faster_chains
+            is_anchored = options.route in ANCHORED_ROUTES or has_own_chains
+            peaks, modes = find_peaks(problem, journal, is_anchored)
         problem = dataclasses.replace(problem, peaks=peaks, support_moves=support_moves)
         yield problem, facts_of(problem, options, kernel.NAME in faults, journal), modes
     except (InputError, RefusalError) as error:

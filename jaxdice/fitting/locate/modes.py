@@ -75,10 +75,13 @@ class _Terms:
     is_incomplete: bool = static()
 
 
-def find_peaks(problem: Problem, journal: Journal) -> tuple[tuple[np.ndarray, ...], Check]:
+def find_peaks(
+    problem: Problem, journal: Journal, is_anchored: bool
+) -> tuple[tuple[np.ndarray, ...], Check]:
+    """Anchored weights follow the modes that a prior makes, and seek those on their stand-in."""
     journal.progress("looking for modes")
     stage = _SEARCH if problem.missing is None else _SEARCH_WITH_GAPS
-    record = journal.step(stage, lambda rng: _search(problem, rng))
+    record = journal.step(stage, lambda rng: _search(problem, is_anchored, rng))
     peaks = tuple(record.get("peaks", ()))
     fault = None
     if len(peaks) > MOST_MODES or record.get("is_incomplete"):
@@ -88,7 +91,7 @@ def find_peaks(problem: Problem, journal: Journal) -> tuple[tuple[np.ndarray, ..
     return peaks, Check(NAME, fault, _SKIPPED[record["outcome"]], is_final=True)
 
 
-def _search(problem: Problem, rng: np.random.Generator) -> dict:
+def _search(problem: Problem, is_anchored: bool, rng: np.random.Generator) -> dict:
     is_linear, is_concave = _shapes(problem, rng)
     has_one_peak = is_linear and problem.missing is None  # the likelihood, since log Z is convex
     if has_one_peak and is_concave:
@@ -98,7 +101,7 @@ def _search(problem: Problem, rng: np.random.Generator) -> dict:
     is_costly = max(group.model.sweep_cost() for group in groups) > COSTLY_OBSERVATION
     # A few hundred states cannot stand for as many statistics.
     is_costly |= problem.has_missing_rows or (is_linear and len(problem.start) > _MOST_STATISTICS)
-    if problem.known_log_z is None and has_one_peak and (is_costly or problem.has_faster_chains):
+    if has_one_peak and (is_anchored or (is_costly and problem.known_log_z is None)):
         return {"outcome": _ONLY_THE_PRIOR}
     if problem.known_log_z is None and (is_costly or problem.has_only_chains):
         return {"outcome": _CURVED if problem.lift.decays else _TOO_COSTLY}
