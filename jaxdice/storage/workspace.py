@@ -234,6 +234,8 @@ def _open(folder: Path, identity: Identity, overwrite: bool) -> tuple[bool, Goal
     if record.get("is_open"):
         _update(folder, is_open=False)
     first = Identity.from_record(record)
+    if first.contents.model != identity.contents.model:  # an old run, which has just been checked
+        _update(folder, identity=record["identity"] | {"model": identity.contents.model})
     notes = []
     if len(first.code) < len(identity.code):
         notes.append(

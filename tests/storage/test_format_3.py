@@ -73,9 +73,9 @@ def test_a_fit_that_python_stored_is_given_back_or_finished(tmp_path, monkeypatc
 
 
 @pytest.mark.parametrize("name", ["covariate", "panel", "mutual"])
-def test_a_finished_fit_serves_until_an_attribute_changes(resume, cli, tmp_path, name):
+def test_a_finished_fit_serves_until_an_attribute_changes(cli, tmp_path, monkeypatch, name):
     """The old fingerprint missed the groups of `mutual`, which the stored steps show."""
-    assert resume(f"finished_{name}")[0] == 0
+    copy_run(STORED / f"finished_{name}", tmp_path, monkeypatch)
     margins = ("margins", tmp_path, "--inputs", tmp_path, "--num-draws", 10)
     assert cli(*margins)[0] == 0
     nodes = tmp_path / "nodes.csv"
@@ -100,8 +100,8 @@ def test_a_run_whose_formula_now_means_another_model_does_not_go_on(resume, cli,
         assert cli("report", tmp_path)[0] == 0
 
 
-def test_a_fit_whose_attribute_cannot_be_checked_is_only_reported(resume, cli, tmp_path):
-    resume("finished_mutual")
+def test_a_fit_whose_attribute_cannot_be_checked_is_only_reported(cli, tmp_path, monkeypatch):
+    copy_run(STORED / "finished_mutual", tmp_path, monkeypatch)
     (tmp_path / "steps.zip").unlink()
     code, output = cli("run", tmp_path / "config.toml", "--out", tmp_path)
     assert code == 5 and "kept no record of the attribute in 'mutual.g'" in output
