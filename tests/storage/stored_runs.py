@@ -40,16 +40,23 @@ def assert_holds_draws(posterior, steps):
 
 def resume_from_every_stage(cli, capsys, stored, tmp_path, monkeypatch):
     """A stop among the draws is finished. An earlier one goes as far as its first trial, since the
-    rest would be a new run's."""
+    rest would be a new run's. Steps after an outdated one are dropped unread, so stops that differ
+    only in those are one."""
     steps = steps_in(stored)
     stages = [json.loads(str(step["stage"]))[0] for step in steps]
+    dropped, discard = [], DiskJournal.discard
+    monkeypatch.setattr(DiskJournal, "discard", lambda *step: dropped.append(discard(*step)))
+    outdated_with = None  # draws, at the last stop that had an outdated step
     for count in (k + 1 for k, stage in enumerate(stages) if stages[k + 1 : k + 2] != [stage]):
+        if (drawn := drawn_in(steps[:count]).size) == outdated_with:
+            continue
         out = tmp_path / f"after_{count}"
         copy_run(stored, out, monkeypatch)
         for path in sorted((out / "checkpoints").iterdir())[count:]:
             path.unlink()
         command = ("run", out / "config.toml", "--out", out)
-        if drawn_in(steps[:count]).size:
+        dropped.clear()
+        if drawn:
             code, output = cli(*command)
             assert code == 0, output
             assert_holds_draws(jaxdice.load_posterior(out), steps[:count])
@@ -61,6 +68,7 @@ def resume_from_every_stage(cli, capsys, stored, tmp_path, monkeypatch):
             assert np.isfinite(trial["theta"]).all() and trial["status_counts"].ravel()[0] > 0
             output = capsys.readouterr().out
         assert f"Resuming after {count} saved" in output, output
+        outdated_with = drawn if dropped else None
     assert drawn_in(steps).size
 
 

@@ -1,14 +1,9 @@
 """Runs that 0.3.0 stored: each finished one opens whole, and each unfinished one finishes."""
 
-import json
-import shutil
-import sys
-
-import numpy as np
 import pytest
 
 import jaxdice
-from jaxdice.studies import report
+from tests.storage.stored_runs import copy_run, resume_from_every_stage
 from tests.support import ROOT
 
 OPTIMISED = True
@@ -18,11 +13,8 @@ slow = pytest.mark.slow
 
 @pytest.fixture
 def resume(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(sys, "path", list(sys.path))
-
     def run(name, *words):
-        for folder in (name, "inputs"):
-            shutil.copytree(STORED / folder, tmp_path, dirs_exist_ok=True)
+        copy_run(STORED / name, tmp_path, monkeypatch)
         return cli("run", tmp_path / "config.toml", "--out", tmp_path, *words)
 
     return run
@@ -48,15 +40,6 @@ def test_a_finished_run_can_be_asked_for_more_and_compared(resume, tmp_path):
     assert abs(other["log_bayes_factor"]) < 4 * other["se"]
 
 
-def last_steps_of_stages(name):
-    """The number of each step after which the stored run went on to another stage."""
-    stages = []
-    for path in sorted((STORED / f"unfinished_{name}" / "checkpoints").iterdir()):
-        with np.load(path) as step:
-            stages.append(json.loads(str(step["stage"]))[0])
-    return [k for k, stage in enumerate(stages) if stages[k + 1 : k + 2] != [stage]]
-
-
 @pytest.mark.parametrize(
     "name",
     [
@@ -68,29 +51,9 @@ def last_steps_of_stages(name):
     ],
 )
 def test_a_fit_that_was_stopped_in_any_stage_finishes_with_its_draws(
-    cli, tmp_path, monkeypatch, name
+    cli, capsys, tmp_path, monkeypatch, name
 ):
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr(report, "posterior_files", lambda posterior: {})  # figures take longest
-    shutil.copytree(STORED / "inputs", tmp_path, dirs_exist_ok=True)
-    out = tmp_path / "out"
-    shutil.copy(STORED / f"unfinished_{name}" / "config.toml", tmp_path)
-    for last in last_steps_of_stages(name):
-        shutil.rmtree(out, ignore_errors=True)
-        shutil.copytree(STORED / f"unfinished_{name}", out)
-        drawn = []
-        for number, path in enumerate(sorted((out / "checkpoints").iterdir())):
-            with np.load(path) as step:
-                drawn += [step["theta"]] if number <= last and step["holds_draws"] else []
-            if number > last:
-                path.unlink()
-        code, output = cli("run", tmp_path / "config.toml", "--out", out)
-        assert code == 0 and f"Resuming after {last + 1} saved" in output, output
-        thetas = jaxdice.load_posterior(out).draws.theta
-        stored = np.concatenate([[], *map(np.ravel, drawn)])
-        # It may find that fewer of them are enough, and then draws no others.
-        assert np.isin(stored, thetas).all() or np.isin(thetas, stored).all()
-    assert drawn
+    resume_from_every_stage(cli, capsys, STORED / f"unfinished_{name}", tmp_path, monkeypatch)
 
 
 def test_an_unfinished_sweep_keeps_its_finished_member(resume, tmp_path):
