@@ -123,6 +123,9 @@ def _as_begun(config: Config, arguments: argparse.Namespace) -> Config:
             arguments.overwrite
             and ((folder / SUMMARY_FILE).exists() or not record.get("overwrites"))
         )
+        is_left = is_left or (
+            not arguments.out and _default_folder(config, arguments.data).exists()
+        )
         is_kept = not is_left and record["identity"]["config"].get("prior") == prior.model_dump()
         return str(is_kept).encode()
 

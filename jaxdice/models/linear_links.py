@@ -46,7 +46,7 @@ def standardisation_of_link(factors: Factors, theta: PyTree) -> np.ndarray | Non
     if not is_numeric.any():
         return None
     # Each slope applies to the parameters that it moves, and their intercepts absorb its shift.
-    moves = gradient.any(axis=2, keepdims=True)
+    moves = np.asarray(gradient.any(axis=2, keepdims=True))
     rows = moves[is_numeric].any(axis=0).ravel()
     reaches = np.broadcast_to(moves, gradient.shape)
     values = np.vstack([gradient, reaches])[:, rows].reshape(2 * flat.size, -1)

@@ -47,7 +47,7 @@ def test_the_same_command_finishes_its_run(cli, tmp_path, monkeypatch, has_out):
     code, output = cli(*words)
     assert code == 0 and "Resuming" in output and "keeps the prior" in output, output
     assert prior_in(out) == EARLIER
-    assert cli(*words, "--out", out, "--overwrite")[0] == 0 and prior_in(out) == TODAYS
+    assert TODAYS in cli(*words, "--overwrite")[1] and TODAYS in cli(*words)[1]
 
 
 def test_overwriting_gives_todays_prior_and_the_two_can_be_compared(cli, tmp_path, monkeypatch):

@@ -67,7 +67,7 @@ def _far_from_zero(
     wanted = {k: zeros[k] for k, error in errors.items() if error > _MOST_ERROR}
     rng = np.random.default_rng(seed)
     surface = frozen.stand_in
-    pooling = surface and surface.pooling
+    pooling = None if surface is None else surface.pooling
     if problem.known_log_z is not None:
         surface, pooling = draw_surface(problem, None, rng), None
     elif pooling is None:
@@ -78,7 +78,7 @@ def _far_from_zero(
     replicates = (draw_surface(problem, pooling, rng) for _ in range(count))
     reach = _REACH * posterior.sd * [[-1], [1]]
     at_zero, *at_ends = log_prior(np.vstack([zeros, posterior.mean + reach]))
-    is_unbounded = np.isfinite(at_ends).all(axis=0)
+    is_unbounded = np.isfinite(at_ends[0]) & np.isfinite(at_ends[1])
     try:
         found = densities_at(wanted, posterior.draws, surface, replicates, is_unbounded, rng)
     except UnsuitableError:  # the prior has no gradient
