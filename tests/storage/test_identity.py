@@ -177,6 +177,18 @@ def test_a_global_that_a_users_function_reads_is_part_of_the_model(name, monkeyp
         check()
 
 
+def test_an_array_that_was_changed_in_place_is_seen():
+    weights = np.ones(3)
+    model = jaxdice.custom_model(lambda t, x: t * x @ weights, base=jaxdice.normal(np.zeros(3)))
+    problem = make_problem(model, np.ones(3), None, 0.0)
+    details, theta = problem.record(), problem.unravel(problem.start)
+    problem.log_terms(np.zeros((1, 1)))  # a compiled program now holds its values
+    require_fitted(details, model, theta)
+    weights += 1
+    with pytest.raises(jaxdice.InputError, match="not the model that was fitted"):
+        require_fitted(details, model, theta)
+
+
 def test_a_new_option_refuses_no_stored_run_until_it_is_set(monkeypatch):
     raw = {"model": {"kind": "ising", "data": "cells.csv"}}
     stored = Identity.from_record(Identity(resolved(validate(raw))).as_record())

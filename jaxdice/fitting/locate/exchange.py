@@ -7,8 +7,10 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
+from jaxdice.core.user_code import Code, untraced
 from jaxdice.fitting.locate.located import Located, first_ensemble, locate_each, with_imputing
 from jaxdice.fitting.problem import BATCH, Problem
 from jaxdice.runs.budget import Budget, predicted_seconds
@@ -46,9 +48,16 @@ def with_bases(problem: Problem, thetas: np.ndarray, journal: Journal) -> Proble
     def compute(rng: np.random.Generator) -> dict:
         repeated = np.tile(thetas, (4 if problem.round_size > BATCH else 1, 1))
         states = problem.simulate(rng, repeated, problem.data, 2 * _SWEEPS)
-        return as_record(problem.model.adapt(problem.as_trees(repeated), states))
+        return as_record(untraced(problem.model.adapt(problem.as_trees(repeated), states)))
 
-    model = from_record(journal.step(_BASES, compute), problem.model)
+    # The arrays that users' functions read are leaves of the model, but are not stored.
+    stored = from_record(journal.step(_BASES, compute), untraced(problem.model))
+    model = jax.tree.map(
+        lambda new, old: old if isinstance(old, Code) else new,
+        stored,
+        problem.model,
+        is_leaf=lambda node: isinstance(node, Code),
+    )
     return dataclasses.replace(problem, model=model)
 
 
