@@ -6,6 +6,7 @@ DIR holds reference.json and data/wenchuan.csv. The results are in docs/ising-ne
 """
 
 import json
+import math
 import sys
 import tempfile
 from pathlib import Path
@@ -20,7 +21,9 @@ from experiments.sizes import errors, run_command
 
 
 def fit(name, table, seed, *options):
-    """A whole command, from an empty compilation cache."""
+    """A whole command, from an empty compilation cache, under the reference's prior."""
+    sds = [3, 6, 9, 12] * table.shape[1] + [1] * math.comb(table.shape[1], 2)
+    options = (*options, "--prior", f"normal(0, {sds})")
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(Path(folder, "answers.csv"), index=False)
         words = ["fit", "ising-network", Path(folder, "answers.csv"), "--ordinal", "--seed", seed]
@@ -33,21 +36,12 @@ def fit(name, table, seed, *options):
     return posterior
 
 
-def normal_prior(table):
-    """That of the reference: sd 3c for the threshold of the score c, and 1 for a pair."""
-    return (
-        "--prior",
-        f"normal(0, {jaxdice.ising_network(table, ordinal=True).prior_sds().tolist()})",
-    )
-
-
 def six(folder, table):
     truth = json.loads((folder / "reference.json").read_text())["studies"]["wenchuan_six"]
     table = table.iloc[:, :6]
-    options = ("--ess", 1000, *normal_prior(table))
     for route in ("auto", "estimated"):
         for seed in range(3):
-            posterior = fit(f"six, {route}", table, seed, *options, "--route", route)
+            posterior = fit(f"six, {route}", table, seed, "--ess", 1000, "--route", route)
             print(" ", errors(posterior, truth), flush=True)
 
 
@@ -100,7 +94,7 @@ def pseudo(folder, table):
     """On the complete rows, which are all that the pseudo-likelihood can use."""
     table = table.dropna().astype(int)
     model = jaxdice.ising_network(table, ordinal=True)
-    exact = fit("complete rows", table, 0, "--ess", 400, *normal_prior(table))
+    exact = fit("complete rows", table, 0, "--ess", 400)
     draws = pseudo_posterior(model, table.to_numpy() - 1, exact)
     shifts = np.abs(draws.mean(axis=0) - exact.mean) / exact.sd
     ratios = draws.std(axis=0) / exact.sd
