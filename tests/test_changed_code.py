@@ -14,6 +14,7 @@ from numpyro import distributions as dist
 
 import jaxdice
 from jaxdice.estimators.averages import Iae
+from jaxdice.fitting.problem import make_problem
 from tests.support import z_score
 
 KEY = jax.random.key(0)
@@ -208,6 +209,12 @@ def test_a_prior_and_a_link_compile_no_batch_again(caplog):
     for mean, posterior in zip((0, 1), before_and_after(call), strict=True):
         assert abs(posterior.mean[0] - mean) < 4 * posterior.mcse[0]
     assert "Compiling jit(shard_rows)" not in caplog.text
+
+
+def test_stored_trunks_hold_none_of_the_arrays_that_a_function_reads():
+    problem = make_problem(CUSTOM, 2.0, PRIOR, 0.0)
+    model = problem.runner.with_trunks({}).chain.model
+    assert jax.tree.leaves(model) and jax.tree.structure(model) == jax.tree.structure(problem.model)
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ T = TypeVar("T")
 Stamp = object
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic, bool, int, float, complex)
-_LIBRARIES = ("jaxdice", "jax", "jaxlib", "numpy", "builtins", "collections")
+_CONTAINERS = (tuple, list, dict, type(None))
 _STAMP = jax.make_user_context(None)
 
 
@@ -223,11 +223,19 @@ def untraced(tree: T) -> T:
     return _map_code(lambda code: Code(code.function), tree)
 
 
-def _map_code(change: Callable[[Code], Code], tree: T) -> T:
+def with_code_of(like: T, tree: T) -> T:
+    """Undo `untraced`, as for a model whose leaves were stored."""
+    return _map_code(lambda _, code: code, tree, like)
+
+
+def _map_code(change: Callable[..., Code], tree: T, *others: T) -> T:
     def is_code(node: Any) -> bool:
         return isinstance(node, Code)
 
-    return jax.tree.map(lambda node: change(node) if is_code(node) else node, tree, is_leaf=is_code)
+    def changed(node: Any, *rest: Any) -> Any:
+        return change(node, *rest) if is_code(node) else node
+
+    return jax.tree.map(changed, tree, *others, is_leaf=is_code)
 
 
 def _nodes(tree: Any) -> list:
@@ -237,7 +245,8 @@ def _nodes(tree: Any) -> list:
 
 
 def is_users_class(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] not in _LIBRARIES and not issubclass(kind, tuple)
+    is_ours = kind.__module__.partition(".")[0] in ("jaxdice", "jax")
+    return not is_ours and not issubclass(kind, _CONTAINERS)
 
 
 def traced_now(tree: T, exercise: Callable | None = None, *arguments: Any) -> tuple[T, Stamp]:
@@ -248,7 +257,8 @@ def traced_now(tree: T, exercise: Callable | None = None, *arguments: Any) -> tu
     """
     nodes = _nodes(tree)
     calls = [call for node in nodes if hasattr(node, "static_code") for call in node.static_code()]
-    is_stamped = bool(calls) or any(map(is_users_class, map(type, nodes)))
+    kinds = filter(jax.tree_util.is_tree_node, map(type, nodes))
+    is_stamped = bool(calls) or any(map(is_users_class, kinds))
     has_functions = any(isinstance(node, Code) and node.program is None for node in nodes)
     if not (is_stamped or has_functions):
         return tree, None

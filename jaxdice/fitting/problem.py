@@ -21,7 +21,7 @@ from jaxdice.core.named_priors import prior_by_name
 from jaxdice.core.priors import Prior, as_prior, describe_prior, order_cautions, prior_draws
 from jaxdice.core.pytrees import PyTree, as_arrays, full_precision, pytree, static
 from jaxdice.core.sharding import map_batches, row_seeds, seed_keys
-from jaxdice.core.user_code import Stamp, traced_now
+from jaxdice.core.user_code import Stamp, traced_now, untraced
 from jaxdice.models.chains import ModelRunner
 from jaxdice.models.default_prior import default_prior
 from jaxdice.models.exercise import exercise_model
@@ -178,7 +178,7 @@ class Problem:
     def log_terms(self, thetas: np.ndarray) -> np.ndarray:
         """The log prior, and the unnormalised log density of the data."""
         # On little data, a call takes longer than its work.
-        is_cheap = sum(map(np.size, jax.tree.leaves(self.log_data))) <= _LITTLE_DATA
+        is_cheap = sum(map(np.size, jax.tree.leaves(untraced(self.log_data)))) <= _LITTLE_DATA
         size = _LARGE_BATCH if is_cheap and len(thetas) >= _LARGE_BATCH else BATCH
         return self.evaluate([self.prior, self.log_data], thetas, size)
 

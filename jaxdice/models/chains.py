@@ -17,6 +17,7 @@ from jaxdice.core.memory import lanes_within, memory_limit
 from jaxdice.core.pytrees import PyTree, full_precision, pytree, static, take
 from jaxdice.core.random_bits import subkey
 from jaxdice.core.sharding import map_batches, row_seeds, seed_keys
+from jaxdice.core.user_code import untraced, with_code_of
 from jaxdice.models.model import Model
 from jaxdice.roulette.source import WeightSource, one_state_each
 
@@ -130,14 +131,16 @@ class ModelRunner(ChainRunner):
             return runner.trunks(rng, centres, int(8 * autocorrelation_time))[0].var()
 
         best = min(models, key=noise) if len(models) > 1 else model
-        return {f"leaf{number}": leaf for number, leaf in enumerate(jax.tree.leaves(best))}
+        leaves = jax.tree.leaves(untraced(best))
+        return {f"leaf{number}": leaf for number, leaf in enumerate(leaves)}
 
     def with_trunks(self, record: dict[str, np.ndarray]) -> Self:
-        like, structure = jax.tree.flatten(self.chain.model)
+        like, structure = jax.tree.flatten(untraced(self.chain.model))
         leaves = [record[f"leaf{number}"] for number in range(len(like))]
         # Python numbers stay so, or the programs would be compiled again.
         leaves = [x.item() if np.isscalar(old) else x for x, old in zip(leaves, like, strict=True)]
-        return self._with_model(jax.tree.unflatten(structure, leaves))
+        stored = jax.tree.unflatten(structure, leaves)
+        return self._with_model(with_code_of(self.chain.model, stored))
 
     def states(self, walkers: PyTree) -> list:
         return [take(walkers, lane) for lane in range(len(jax.tree.leaves(walkers)[0]))]

@@ -12,6 +12,7 @@ from jaxdice.core.errors import InputError
 from jaxdice.core.fingerprints import fingerprint, values_fingerprint
 from jaxdice.core.labels import in_order, is_frame, is_pandas, plain_values
 from jaxdice.core.pytrees import PyTree, require_pytree
+from jaxdice.core.user_code import is_users_class
 from jaxdice.models.parts.annealing import Annealing
 from jaxdice.models.parts.family import Family
 from jaxdice.models.parts.normaliser import LogZ, Normaliser
@@ -128,7 +129,7 @@ def observed_design(model: Model, state: PyTree, missing: MissingPart | None) ->
 
 def is_users(model: Model) -> bool:
     """Whether its class is one that a user wrote."""
-    return not type(model).__module__.startswith("jaxdice.")
+    return is_users_class(type(model))
 
 
 def require_model(model: object) -> None:

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxdice
-from jaxdice.core.user_code import Code, current, traced_now, untraced
+from jaxdice.core.user_code import Code, current, traced_now, untraced, with_code_of
 
 X = jnp.arange(1.0, 4.0)
 
@@ -176,6 +176,7 @@ def test_a_model_as_the_user_holds_it_has_no_leaves_of_its_functions():
     now, stamp = traced_now(source.path, lambda path: path.exercise(0.0))
     assert stamp is None and any(leaf is X for leaf in jax.tree.leaves(now))
     assert jax.tree.leaves(source.path) == jax.tree.leaves(untraced(now)) == []
+    assert jax.tree.structure(with_code_of(now, untraced(now))) == jax.tree.structure(now)
 
 
 @pytest.mark.parametrize(
