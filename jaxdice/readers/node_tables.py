@@ -22,6 +22,7 @@ from jaxdice.readers.request import Request
 from jaxdice.readers.tables import Row, Table
 from jaxdice.readers.tie_columns import kind_of_heading
 
+_POSITIONS = frozenset(("rank", "order", "position", "row"))
 _ID_HEADINGS = ("id", "nodeid", "node", "name", "vertexnames", "vertex", "label", "actor", "ego")
 
 
@@ -144,8 +145,9 @@ def id_column(
 
 
 def _require_no_ids(table: Table, heading: str, cells: list[str]) -> None:
-    """Of a column that holds the same ids as the row names, in another order."""
-    if not counts_rows(cells) or {"id", "no", "nr", "number"} & set(header_words(heading)):
+    """Of a column that holds the same ids as the row names, in another order. A frame that was
+    sorted by its ids looks just so, unless the heading says that the column is only a position."""
+    if not counts_rows(cells) or not _POSITIONS.issuperset(header_words(heading)):
         raise InputError(
             f"In {table.path}, both the row names and the column {shown(heading)} may be the "
             "nodes' ids, and they differ. Put the right ones in a column 'id'."

@@ -3,11 +3,17 @@
 import functools
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxdice
 from jaxdice.readers import r_files
+from jaxdice.readers.datasets import Dataset
+from jaxdice.readers.decoding import Dialect
+from jaxdice.readers.node_tables import read_nodes
+from jaxdice.readers.request import Request
 from jaxdice.readers.responses import read_responses
+from jaxdice.readers.tables import table_of
 from tests.support import ROOT
 
 FILES = ROOT / "tests" / "readers" / "from_r"
@@ -111,3 +117,14 @@ def test_a_factor_keeps_its_order_as_an_attribute_and_as_an_item():
 
 def test_the_result_of_simulate_is_its_networks():
     assert [network.num_ties for network in jaxdice.read_network(FILES / "simulated.rds")] == [7, 7]
+
+
+def test_a_frame_that_was_sorted_by_its_ids_is_asked_about():
+    def ids(heading):
+        frame = pd.DataFrame({heading: [1, 2, 3], "age": [50, 20, 30]}, index=[3, 1, 2])
+        table = table_of(Dataset(frame), "nodes", Dialect())
+        return read_nodes(table, {"1", "2", "3"}, {}, Request("ties")).ids
+
+    assert ids("rank") == ["3", "1", "2"]
+    with pytest.raises(jaxdice.InputError, match="row names and the column 'pupil'"):
+        ids("pupil")
