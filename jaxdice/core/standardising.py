@@ -59,7 +59,7 @@ def products_among(values: Mapping[int, np.ndarray]) -> dict[int, set[int]]:
         others = [x for x in values if x != key and key not in found[x] and np.ptp(values[x]) > 0]
         for pair in itertools.combinations_with_replacement(others, 2):
             # A few rows rule out nearly every pair.
-            if all(_is_product(own, *map(values.__getitem__, pair), x) for x in (64, len(own))):
+            if all(_is_product(own, values[pair[0]], values[pair[1]], x) for x in (64, len(own))):
                 found[key] = {*pair}.union(*map(found.__getitem__, pair))
                 found = {x: y | found[key] if key in y else y for x, y in found.items()}
                 break
@@ -81,7 +81,7 @@ def _simpler(product: Product, numeric: Mapping[int, set[int]]) -> list[Product]
 def _reduced(columns: list[Product], chunks: Iterable[Chunk]) -> tuple[np.ndarray, np.ndarray]:
     """A small matrix with the same inner products, and the weight of each column's nonzero rows.
     Sums of squares would lose a trend in the square of a calendar year to rounding."""
-    root = np.zeros((len(columns),) * 2)
+    root: Any = np.zeros((len(columns),) * 2)
     sizes = np.zeros(len(columns))
     for factors, weights in chunks:
         values = np.tile(np.sqrt(weights), (len(columns), 1))
