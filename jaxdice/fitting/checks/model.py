@@ -46,7 +46,7 @@ def checked_model(
     journal = budget.journal
     journal.progress("checking the model")
     checks, support_moves = _inspect(problem.inspector, problem.start[None], None, journal)
-    faults = {check.name: check.fault for check in checks if check.outcome == "failed"}
+    faults = {check.name: check.fault for check in checks if check.fault and not check.skipped}
     if problem.known_log_z is None and problem.allows(problem.start):
         for name in filter(faults.get, OF_WEIGHTS):
             journal.note(faults[name])

@@ -50,8 +50,8 @@ def check_simulation(case: Case, weights: Weights) -> Check:
             return {"drift": max(drifts), "effective_states": max(sizes)}
 
         record = case.journal.step(stage, compute)
-        drift = record["drift"]
-        return drift, drift > SIGNIFICANT or record["effective_states"] > 2 * SIGNIFICANT**2
+        drift = float(record["drift"])
+        return drift, drift > SIGNIFICANT or bool(record["effective_states"] > 2 * SIGNIFICANT**2)
 
     drift, can_tell = look(_CHECKING, sweeps, batches)
     if not can_tell:  # with trunks as long as those that the fit needed
