@@ -18,7 +18,7 @@ from jaxdice.core.pytrees import PyTree, take
 from jaxdice.models.ergm.label_order import in_label_order
 from jaxdice.models.ergm.model import Ergm
 from jaxdice.models.ergm.released import has_unhashed_groups
-from jaxdice.models.model import Model, annealing_path, data_stamps, read_data
+from jaxdice.models.model import Model, annealing_path, data_stamps, read_data, weight_source
 from jaxdice.models.parts.observations import MissingPart
 from jaxdice.models.repeated import Repeated
 
@@ -124,5 +124,6 @@ def run_code(model: Model, theta: PyTree) -> list:
         elif path := annealing_path(one):
             found += [one.log_density(params, path.start(key, params)), one.known_log_z(params)]
         elif walk(one).has_code:
-            found += [one.sampler(0)(key, params), one.known_log_z(params)]
+            source = weight_source(one)
+            found += [source and source(key, params), one.known_log_z(params)]
     return found

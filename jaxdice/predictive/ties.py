@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from jaxdice.core.logistic import distinct_rows
 from jaxdice.core.pytrees import require, require_count
 from jaxdice.forward.chains import simulated
 from jaxdice.forward.thetas import Thetas
@@ -24,6 +25,7 @@ class _Chances(NamedTuple):
     dyads: Dyads
     thetas: Thetas
     blocks: Iterator[np.ndarray]  # of log-odds, (dyads, draws), in the order of the dyads
+    weights: np.ndarray  # how many dyads each row stands for
 
 
 def tie_probabilities(
@@ -52,7 +54,7 @@ def tie_probabilities(
     """
     import pandas
 
-    dyads, _, blocks = _chances(model, data, posterior, level, num_draws, seed)
+    dyads, _, blocks, _ = _chances(model, data, posterior, level, num_draws, seed)
     mean, low, high = np.hstack([_summary(expit(block), level) for block in blocks])
     columns = {"from": dyads.tails, "to": dyads.heads, "tie": dyads.ties}
     return pandas.DataFrame(columns | {"probability": mean, "low": low, "high": high})
@@ -69,11 +71,11 @@ def marginal_effects(
 ) -> Any:
     """A DataFrame of average marginal effects, with a row for each coefficient.
 
-    Each is the slope of a tie's probability, given the rest, in that term's change statistic,
-    averaged over the dyads at risk (Duxbury 2023), whose number is in `dyads`. Those are the free
-    ones that no bound on degrees settles. Under an operator, they are only those that it shows to
-    the term: for `Persist`, the ties of the wave before. The arguments are those of
-    `tie_probabilities`.
+    Each is the slope of a tie's probability, given the rest, in that term's change statistic
+    (Duxbury 2023). For an indicator such as `nodematch`, it is the difference between 1 and 0.
+    It is averaged over the dyads at risk, whose number is in `dyads`: the free ones that no bound
+    on degrees settles, and that the term's operators show to it. For `Persist`, those are the ties
+    of the wave before. The arguments are those of `tie_probabilities`.
 
     Examples:
         >>> network = jaxdice.florentine_business()
@@ -84,18 +86,25 @@ def marginal_effects(
     """
     import pandas
 
-    dyads, thetas, blocks = _chances(model, data, posterior, level, num_draws, seed)
-    masks = dyads.at_risk or [np.ones(len(dyads.ties), bool)] * len(thetas.names)
+    dyads, thetas, blocks, weights = _chances(
+        model, data, posterior, level, num_draws, seed, merge=True
+    )
     totals, counts = np.zeros((2, *thetas.values.T.shape))
-    start = 0
+    rows = slice(0, 0)
     for block in blocks:
-        at_risk = np.array([mask[start : start + len(block)] for mask in masks], float)
-        odds = np.exp(-np.abs(block))  # exactly zero where a bound settles the dyad
-        totals += at_risk @ (odds / (1 + odds) ** 2)
-        counts += at_risk @ (odds > 0)
-        start += len(block)
+        rows = slice(rows.stop, rows.stop + len(block))
+        shares = dyads.at_risk[rows].T * weights[rows]
+        chances = expit(block)
+        slopes = chances * expit(-block)  # exactly zero where a bound settles the dyad
+        counts += shares @ (slopes > 0)
+        effects = thetas.values.T * (shares @ slopes)
+        for place in np.flatnonzero(dyads.switches[rows].any(axis=0)):
+            steps = dyads.switches[rows, place]
+            switched = expit(block + np.outer(steps, thetas.values[:, place]))
+            effects[place] = (shares[place] * steps) @ (switched - chances)
+        totals += effects
     with np.errstate(invalid="ignore"):  # with no dyad at risk, there is no effect
-        summary = _summary(thetas.values.T * totals / counts, level)
+        summary = _summary(totals / counts, level)
     frame = pandas.DataFrame(
         summary.T, pandas.Index(thetas.names, name="parameter"), ["effect", "low", "high"]
     )
@@ -108,7 +117,10 @@ def _summary(values: np.ndarray, level: float) -> np.ndarray:
     return np.vstack([values.mean(axis=1), ends])
 
 
-def _chances(model: Model, data: Any, given: Any, level: float, count: int, seed: int) -> _Chances:
+def _chances(
+    model: Model, data: Any, given: Any, level: float, count: int, seed: int, *, merge: bool = False
+) -> _Chances:
+    """With `merge`, dyads that are alike share a row."""
     require("level", level, lambda a: (a > 0) & (a < 1), "between 0 and 1, such as 0.95")
     require_count("num_draws", count)
     thetas = thetas_of(model, given, count, seed)
@@ -120,10 +132,15 @@ def _chances(model: Model, data: Any, given: Any, level: float, count: int, seed
         values[:, model.decays()] = np.maximum(values[:, model.decays()], 0)
         thetas = thetas._replace(values=values)
     state, missing = read_data(model, data)
+    weights = np.ones(len(dyads.ties))
     if missing is None or missing.model is None:
-        return _Chances(
-            dyads, thetas, _in_blocks(dyads.changes(state), dyads.naturals(thetas.values))
-        )
+        changes = dyads.changes(state)
+        if merge:
+            columns = np.hstack([dyads.at_risk, dyads.switches, changes])
+            columns, _, weights, _ = distinct_rows(columns, np.zeros(len(columns)))
+            at_risk, switches, changes = np.hsplit(columns, len(thetas.names) * np.array([1, 2]))
+            dyads = dyads._replace(at_risk=at_risk, switches=switches)
+        return _Chances(dyads, thetas, _in_blocks(changes, dyads.naturals(thetas.values)), weights)
     affordable = max(_MOST_IMPUTED // len(dyads.ties), _FEWEST_IMPUTATIONS)
     thetas = thetas._replace(values=thetas.values[:affordable])
     imputed = simulated(missing.model, thetas, rng, state)
@@ -131,7 +148,7 @@ def _chances(model: Model, data: Any, given: Any, level: float, count: int, seed
         warnings.warn(doubt, stacklevel=3)
     pairs = zip(imputed.states, dyads.naturals(thetas.values), strict=True)
     log_odds = np.column_stack([dyads.changes(ties) @ naturals for ties, naturals in pairs])
-    return _Chances(dyads, thetas, iter([log_odds]))
+    return _Chances(dyads, thetas, iter([log_odds]), weights)
 
 
 def _in_blocks(changes: np.ndarray, naturals: np.ndarray) -> Iterator[np.ndarray]:

@@ -109,7 +109,11 @@ def test_a_term_of_a_panel_acts_on_its_own_dyads():
     assert effects["dyads"].tolist() == [13, 7, 7, 3]
     slopes = {x: expit(x) * expit(-x) for x in (-2, 0.5, 1.5)}
     kept = (4 * slopes[1.5] + 3 * slopes[0.5]) / 7  # four of the earlier ties lie within a group
-    np.testing.assert_allclose(effects["effect"], [-2 * slopes[-2], kept / 2, kept, 0], 1e-6)
+    wanted = [-2 * slopes[-2], kept / 2, expit(1.5) - expit(0.5), 0]
+    np.testing.assert_allclose(effects["effect"], wanted, 1e-6)
+    ending = jaxdice.ergm(waves, "Form(~edges) + Diss(~edges + nodematch('g'))", panel=True)
+    effects = jaxdice.marginal_effects(ending, waves, [-2.0, -0.5, -1.0])
+    assert effects["effect"].iloc[2] == pytest.approx(-wanted[2])
 
 
 def test_a_gross_misfit_is_printed_and_a_true_model_has_none():

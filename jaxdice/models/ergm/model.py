@@ -40,7 +40,7 @@ from jaxdice.models.ergm.networks.network import Network
 from jaxdice.models.ergm.networks.node_set import UNLABELLED, NodeSet
 from jaxdice.models.ergm.networks.stacks import as_stack, is_several, unstacked
 from jaxdice.models.ergm.released import hashed_arrays
-from jaxdice.models.ergm.scopes import dyads_at_risk
+from jaxdice.models.ergm.scopes import dyads_at_risk, indicator_switches
 from jaxdice.models.ergm.sparse.design import MOST_DYADS, sparse_design
 from jaxdice.models.ergm.standard import Standard
 from jaxdice.models.ergm.statistics import Statistics, ties_of
@@ -351,7 +351,8 @@ class Ergm(Model):
         ties = np.where(missing[ends], np.nan, network.adjacency[ends])
         conditionals = self._conditionals(ends, network.adjacency | missing)
         at_risk = dyads_at_risk(self.nodes.scopes, *ends)
-        return Dyads(labels[ends[0]], labels[ends[1]], ties, *conditionals, at_risk)
+        switches = indicator_switches(self.summary, *ends, at_risk)
+        return Dyads(labels[ends[0]], labels[ends[1]], ties, *conditionals, at_risk, switches)
 
     def defining_arrays(self) -> list[Any]:
         summary = self.summary

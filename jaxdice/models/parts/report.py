@@ -33,7 +33,8 @@ class Dyads(NamedTuple):
     ties: np.ndarray  # 0, 1, or NaN if it is missing
     changes: Callable[[Any], np.ndarray]  # from a state, to a row for each
     naturals: Callable[[np.ndarray], np.ndarray]  # from thetas, to what gives those rows' log-odds
-    at_risk: Sequence[np.ndarray] = ()  # for each parameter, if it may act on only some
+    at_risk: np.ndarray  # (dyads, parameters): whether each acts on each
+    switches: np.ndarray  # likewise: what switching an indicator adds to it, and else zero
 
 
 class Report(Core):
