@@ -1,8 +1,12 @@
 """What a file's silence means: nodes that named nobody, and ties that were not returned."""
 
+import collections
 import dataclasses
+import itertools
+from collections.abc import Iterable
 
 import numpy as np
+from scipy.special import gammainc
 
 from jaxdice.core.absence import MISSING, NO_TIES, OUTSIDE
 from jaxdice.core.errors import InputError, listed, shown
@@ -10,6 +14,10 @@ from jaxdice.models.ergm.networks.absence import silent_nodes, without_answers
 from jaxdice.models.ergm.networks.network import Network
 from jaxdice.readers.request import Request
 from jaxdice.readers.ties import Listing, ids_of
+
+_SURPRISING = 0.005  # a tail probability
+_MOST_ISOLATES = 0.15  # as a share; among more, those who were not there would not show
+_FEWEST_TIES = 20  # from which to tell the turnover
 
 
 def settled(network: Network, listing: Listing, request: Request) -> Network:
@@ -62,6 +70,38 @@ def _silent(network: Network, listing: Listing, request: Request) -> list[str]:
             'absent="outside". If it is some of each, write 0 for nobody. Correct any slip.'
         )
     return [label for label in asked if not answered.get(label)]
+
+
+def are_isolates_by_chance(waves: Iterable[Listing]) -> bool:
+    """Whether the ordinary turnover of ties explains every node that has none at some wave."""
+    ties = [
+        {x.ends if wave.directed else tuple(sorted(x.ends)) for x in wave.ties if x.weight == 1}
+        for wave in waves
+    ]
+    return all(_is_turnover(a, b) and _is_turnover(b, a) for a, b in itertools.pairwise(ties))
+
+
+def _is_turnover(first: set, second: set) -> bool:
+    """For the nodes that only the first has. To have no tie, one must lose all and gain none."""
+    degrees = collections.Counter(end for tie in first for end in tie)
+    stayers = {end for tie in second for end in tie} & set(degrees)
+    if len(stayers) == len(degrees):
+        return True
+    before, after = ({tie for tie in own if stayers.issuperset(tie)} for own in (first, second))
+    if len(before) < _FEWEST_TIES:
+        return False
+    loss = len(before - after) / len(before)
+    chances = {
+        k: loss**k * np.exp(-2 * len(after - before) / len(stayers)) for k in degrees.values()
+    }
+    if np.mean([chances[k] for k in degrees.values()]) > _MOST_ISOLATES:
+        return False
+    gone = [k for node, k in degrees.items() if node not in stayers]
+    for least in set(gone):  # the Poisson tail, among nodes of at least this degree
+        expected = sum(chances[k] for k in degrees.values() if k >= least)
+        if gammainc(sum(k >= least for k in gone), expected) < _SURPRISING:
+            return False
+    return True
 
 
 def _of(network: Network) -> str:

@@ -12,6 +12,7 @@ from jaxdice.core.errors import InputError, listed, shown
 from jaxdice.models.ergm.networks.absence import require_every_node
 from jaxdice.models.ergm.networks.network import Level, Network, reordered
 from jaxdice.models.ergm.networks.wave_times import doubts_of_times, readings_of, timing
+from jaxdice.readers.absence import are_isolates_by_chance
 from jaxdice.readers.assembly import ids_to_match, network_of, with_nodes
 from jaxdice.readers.cells import node_id
 from jaxdice.readers.listings import read_listing
@@ -204,8 +205,8 @@ def _on_their_nodes(
     """With no table of nodes. A list of ties cannot tell an isolate from one who was not there."""
     ids = {name: ids_to_match(listing) for name, listing in listings.items()}
     labels = sorted(set().union(*ids.values()), key=natural_order)
-    are_alike = design.shares_nodes and all(2 * len(own) > len(labels) for own in ids.values())
-    absent = request.absent or (NO_TIES if are_alike else None)
+    reason = None if request.absent else _why_all_have_all(listings, ids, len(labels), design)
+    absent = NO_TIES if reason else request.absent
     ids_repeat = design.is_panel or len(labels) < sum(map(len, ids.values()))
     settled = dict(listings)
     for name, listing in listings.items():
@@ -222,10 +223,26 @@ def _on_their_nodes(
             require_every_node(name, ids[name], labels, "list each wave's nodes in nodes=")
         if not design.is_panel and ids[name] != set(labels) and not (absent and ids_repeat):
             raise _unknown_isolates(request, ids_repeat)
-        if absent != request.absent and ids[name] != set(labels):
-            listing = listing.noting("One matrix serves all networks, so each has all their nodes.")
+        if reason and not is_survey and ids[name] != set(labels):
+            listing = listing.noting(reason)
         settled[name] = listing._replace(nodes=labels, hides_isolates=not is_survey)
     return settled
+
+
+def _why_all_have_all(
+    listings: Mapping[str, Listing], ids: Mapping[str, set[str]], count: int, design: Design
+) -> str | None:
+    """A note, if the files show that a node with no tie is an isolate."""
+    if not all(2 * len(own) > count for own in ids.values()):
+        return None
+    if design.shares_nodes:
+        return "One matrix serves all networks, so each has all their nodes."
+    if design.is_panel and are_isolates_by_chance(listings.values()):
+        return (
+            "Some nodes have no tie at some wave. The turnover of ties explains that, so they "
+            "count as isolates. If any came or left, list each wave's nodes in nodes=."
+        )
+    return None
 
 
 def _unknown_isolates(request: Request, ids_repeat: bool) -> InputError:

@@ -158,6 +158,32 @@ def test_a_row_that_is_no_tie_does_not_make_a_list_complete(read_texts, row, opt
         read_texts(text, waves="wave", **options)
 
 
+def panel_text(seed, away=(), waves=()):
+    """Of 40 nodes with about 4 ties each, of which 60% last."""
+    rng = np.random.default_rng(seed)
+    ties, lines = np.triu(rng.random((40, 40)) < 0.1, 1), ["from,to,wave"]
+    for wave in range(4):
+        is_seen = ~(np.isin(np.arange(40), away) & (wave in waves))
+        lines += [f"{i},{j},{wave}" for i, j in np.argwhere(ties & is_seen & is_seen[:, None])]
+        ties = np.triu(rng.random((40, 40)) < np.where(ties, 0.6, 0.045), 1)
+    return "\n".join(lines)
+
+
+@pytest.mark.parametrize(
+    ("waves", "least", "most"), [((), 0, 8), ((0,), 36, 40), ((2,), 36, 40), ((2, 3), 36, 40)]
+)
+def test_isolates_by_chance_are_read_and_absences_are_asked_about(read_texts, waves, least, most):
+    """Of complete panels 7% are asked about, and 8 of 40 is three standard errors more."""
+    asked = 0
+    for seed in range(40):
+        try:
+            read = read_texts(panel_text(seed, range(6), waves), waves="wave")
+            assert {wave.num_nodes for wave in read} == {40}
+        except jaxdice.InputError:
+            asked += 1
+    assert least <= asked <= most
+
+
 def test_a_model_reads_the_graphs_as_it_was_told_to():
     graphs = [nx.Graph(["ab", "bc", "cd"]), nx.Graph(["ab", "ac"])]
     for absent, dyads in (("no-ties", 4), ("outside", 3)):
