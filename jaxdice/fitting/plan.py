@@ -9,13 +9,14 @@ from jaxdice.core.errors import InputError
 from jaxdice.fitting.options import ANCHORED_ROUTES, ROUTES, FitOptions
 from jaxdice.fitting.problem import Problem
 from jaxdice.runs.journal import Journal
-from jaxdice.runs.stages import ANCHORED_TRIALS
+from jaxdice.runs.stages import ANCHORED_TRIALS, FRESH_PILOT, POOLED_TRIALS, SCORED_TRIALS
 
 # In the nanoseconds of `Model.sweep_cost`.
 COSTLY_OBSERVATION = 3e4
 _COSTLY_SWEEP = 3e5
 _QUICK_FIT = 4e11
 
+_OF_ESTIMATES = (FRESH_PILOT, SCORED_TRIALS, ANCHORED_TRIALS, POOLED_TRIALS)
 _FEW_PARAMETERS = 8
 _MANY_OBSERVATIONS = 100
 _WEIGHTS_PER_EFFECTIVE_DRAW = 3
@@ -66,6 +67,14 @@ class Candidate(NamedTuple):
 def facts_of(
     problem: Problem, options: FitOptions, has_bad_kernel: bool, journal: Journal
 ) -> Facts:
+    trials = journal.peek(SCORED_TRIALS)
+    if trials is not None and trials["log_bridges"].shape[1] > 1 and problem.hidden is None:
+        raise InputError(
+            "This run estimated the sum over its missing ties, which is now exact, so its trials "
+            "cannot be added to. Fit again in another folder, or with overwrite=True."
+        )
+    # An earlier release may have estimated a Z that is now summed. Its run keeps to its route.
+    has_weights = any(map(journal.is_stored, _OF_ESTIMATES))
     return Facts(
         route=options.route,
         method="peak" if options.seeks_peak else options.method,
@@ -75,7 +84,7 @@ def facts_of(
         has_link=not all(group.is_shared for group in problem.groups),
         sweep_cost=problem.model.sweep_cost(),
         observation_cost=max(group.model.sweep_cost() for group in problem.groups),
-        has_known_z=problem.known_log_z is not None,
+        has_known_z=problem.known_log_z is not None and not has_weights,
         is_linear=problem.model.is_linear(),
         has_faster_chains=problem.has_faster_chains,
         has_only_chains=problem.has_only_chains,

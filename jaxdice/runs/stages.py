@@ -3,6 +3,7 @@
 from jaxdice.runs.journal import Stage
 
 IMPORTANCE_DRAWS = Stage("importance draws", 1, holds_draws=True)
+FRESH_PILOT = Stage("pilot", 1)
 CHAIN_STARTS = Stage("chain starts", 1)
 CHAIN_DRAWS = Stage("chain draws", 1, holds_draws=True)
 ANCHORED_TRIALS = Stage("anchored trials", 1, holds_draws=True)

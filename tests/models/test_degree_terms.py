@@ -156,3 +156,13 @@ def test_where_rows_depend_on_each_other_the_far_phase_is_flagged(degree, outcom
     posterior = fit_quietly(random_ties(14, degree), "edges + odegree(0) + mutual", ess=200)
     assert posterior.details["checks"]["missed modes"] == outcome
     assert any("single nodes" in text for text in posterior.warnings) == (outcome == "failed")
+
+
+@pytest.mark.slow
+def test_a_run_that_began_before_its_rows_were_summed_keeps_its_route(monkeypatch, tmp_path):
+    arguments = (random_ties(14, 9), "edges + odegree(0)")
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxdice.models.ergm.model.row_sums", lambda statistics: None)
+        fit_quietly(*arguments, ess=100, out=tmp_path / "run")
+    longer = fit_quietly(*arguments, ess=1000, out=tmp_path / "run")
+    assert longer.details["route"] == "fresh AIS" and not longer.trustworthy

@@ -51,7 +51,9 @@ def with_bases(problem: Problem, thetas: np.ndarray, journal: Journal) -> Proble
         return as_record(untraced(problem.model.adapt(problem.as_trees(repeated), states)))
 
     # The arrays that users' functions read are leaves of the model, but are not stored.
-    stored = from_record(journal.step(_BASES, compute), untraced(problem.model))
+    # Nor did an earlier release store a network's sums, which are its last leaves.
+    like = untraced(problem.model)
+    stored = from_record(as_record(like) | journal.step(_BASES, compute), like)
     model = jax.tree.map(
         lambda new, old: old if isinstance(old, Code) else new,
         stored,

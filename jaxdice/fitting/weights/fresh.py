@@ -26,9 +26,9 @@ from jaxdice.roulette.buffer import rows_of_weights
 from jaxdice.roulette.source import WeightSource, lanes_in_memory
 from jaxdice.runs.budget import Budget
 from jaxdice.runs.journal import Stage
+from jaxdice.runs.stages import FRESH_PILOT
 from jaxdice.samplers.likelihood import RouletteLikelihood
 
-_PILOT = Stage("pilot", 1)
 _SCHEDULE = Stage("schedule", 1)
 _LONGEST_ROW = 128  # weights; a longer trial takes several rows
 _REPEATS = 8
@@ -158,10 +158,10 @@ def pilot_fresh(
         return {"log_abs": log_known + plain.log_abs[:, 0], "status": plain.status[:, 0]}
 
     def measure(effort: Effort) -> float:
-        journal.progress("pilot", journal.count(_PILOT))
+        journal.progress("pilot", journal.count(FRESH_PILOT))
         sweeps = effort.cost * len(thetas) * _REPEATS
         budget.require(min(paces, default=0) * sweeps, "tuning")
-        record = journal.step(_PILOT, functools.partial(compute, effort))
+        record = journal.step(FRESH_PILOT, functools.partial(compute, effort))
         paces.append(journal.last_duration / sweeps)
         if has_zero_weight(record["status"]):
             return np.inf
