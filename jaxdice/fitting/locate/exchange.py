@@ -7,10 +7,9 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
-from jaxdice.core.user_code import Code, untraced
+from jaxdice.core.user_code import untraced, with_code_of
 from jaxdice.fitting.locate.located import Located, first_ensemble, locate_each, with_imputing
 from jaxdice.fitting.problem import BATCH, Problem
 from jaxdice.runs.budget import Budget, predicted_seconds
@@ -54,13 +53,7 @@ def with_bases(problem: Problem, thetas: np.ndarray, journal: Journal) -> Proble
     # Nor did an earlier release store a network's sums, which are its last leaves.
     like = untraced(problem.model)
     stored = from_record(as_record(like) | journal.step(_BASES, compute), like)
-    model = jax.tree.map(
-        lambda new, old: old if isinstance(old, Code) else new,
-        stored,
-        problem.model,
-        is_leaf=lambda node: isinstance(node, Code),
-    )
-    return dataclasses.replace(problem, model=model)
+    return dataclasses.replace(problem, model=with_code_of(problem.model, stored))
 
 
 def _exact_ratio(
