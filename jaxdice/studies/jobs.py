@@ -41,7 +41,8 @@ def job_of(config: Config, inputs: Path, work: Any, *facts: Any) -> Job:
     named = jax.tree.leaves([settings.get("model"), settings.get("sweep")])
     paths = [inputs / name for name in named if isinstance(name, str) and "\0" not in name]
     files = {"config.toml": tomli_w.dumps(settings).encode()}
-    return Job(Identity(settings, *facts, with_defaults=with_defaults), work, files, paths)
+    identity = Identity(settings, *facts)._replace(with_defaults=with_defaults)
+    return Job(identity, work, files, paths)
 
 
 @on_host()

@@ -3,21 +3,12 @@
 import pytest
 
 import jaxdice
-from tests.storage.stored_runs import copy_run, resume_from_every_stage
+from tests.storage.stored_runs import resume_from_every_stage
 from tests.support import ROOT
 
 OPTIMISED = True
 STORED = ROOT / "tests" / "format_2"
 slow = pytest.mark.slow
-
-
-@pytest.fixture
-def resume(cli, tmp_path, monkeypatch):
-    def run(name, *words):
-        copy_run(STORED / name, tmp_path, monkeypatch)
-        return cli("run", tmp_path / "config.toml", "--out", tmp_path, *words)
-
-    return run
 
 
 def test_a_finished_run_is_printed_as_it_was(resume, tmp_path):

@@ -19,15 +19,6 @@ FITS = ["covariate", "items", "panel", "mutual", "lattice", "scored"]
 slow = pytest.mark.slow
 
 
-@pytest.fixture
-def resume(cli, tmp_path, monkeypatch):
-    def run(name, *words):
-        copy_run(STORED / name, tmp_path, monkeypatch)
-        return cli("run", tmp_path / "config.toml", "--out", tmp_path, *words)
-
-    return run
-
-
 @pytest.mark.parametrize("name", [*FITS, "bridged", "centred", "call_custom", "call_network"])
 def test_a_finished_fit_opens_whole(name):
     stored = jaxdice.load_results(STORED / f"finished_{name}")

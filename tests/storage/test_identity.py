@@ -135,6 +135,19 @@ def test_every_input_of_a_lattice_is_in_its_identity(name):
     assert identity(**inputs) == identity(**inputs) != identity(**changed)
 
 
+def test_other_models_are_known_under_other_labels_and_in_either_precision():
+    def problems(name):
+        rng = np.random.default_rng(0)
+        lattice = jaxdice.ising_lattice((3, 3), covariates={name: rng.random((3, 3))})
+        answers = np.where(rng.random((40, 3)) < 0.1, np.nan, rng.integers(2, size=(40, 3)))
+        table = {f"{name}{k}": column for k, column in enumerate(answers.T)}
+        return make_problem(lattice, np.eye(3)), make_problem(jaxdice.ising_network(table), table)
+
+    fitted = problems("a")
+    with jax.enable_x64():
+        assert not any(map(is_refused, fitted, problems("b")))
+
+
 def test_a_walk_sees_static_fields_and_passes_over_labels_and_defaults():
     def record(*fields):
         return dataclasses.make_dataclass("Record", fields)
@@ -218,6 +231,17 @@ def test_a_run_goes_on_on_another_device_where_its_programs_differ(tmp_path):
     record["code"][0]["setting"] = record["code"][0]["setting"].replace("cpu", "gpu")
     (tmp_path / "run.json").write_text(json.dumps(record | {"backend": "gpu", "devices": 8}))
     np.testing.assert_array_equal(fit(ess=200).mean, first.mean)
+
+
+def test_a_replacement_goes_on_under_the_tag_of_another_device(tmp_path, monkeypatch):
+    fit = functools.partial(jaxdice.fit_ergm, np.eye(5, k=1) + np.eye(5, k=-1), "edges", ess=200)
+    fit(out=tmp_path)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("jaxdice.studies.stored._save", lambda result, place: 1 / 0)
+        fit(out=tmp_path, seed=1, overwrite=True)
+    next(tmp_path.glob("replacement-*")).rename(tmp_path / "replacement-other")
+    assert fit(out=tmp_path, seed=1).details["seed"] == 1
+    assert not list(tmp_path.glob("replacement-*"))
 
 
 def test_python_refuses_another_model_or_other_data_after_a_fit():
