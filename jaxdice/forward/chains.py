@@ -29,7 +29,7 @@ _MOST_TRUNKS = 1024
 _SIGNIFICANT = 5.0  # in standard errors
 _MOST_LEFT = 0.25  # of the walkers, where a shake left them
 _USUAL = (_MOST_LEFT / 2, 1 - _MOST_LEFT / 2)  # quantiles of a score
-_ROUNDING = 1e-3  # in a score that was summed move by move
+_ROUNDING = 1e-4  # relative, in a score that was summed move by move
 _THETAS_FOR_TRAPS = 256
 _ATTEMPTS = 3  # each with a burn-in twice as long
 
@@ -86,7 +86,7 @@ def _by_chains(
             break
     doubts = []
     # Walkers that rest where poor annealing left them are not shared rightly among those places.
-    are_apart = np.ptp(np.quantile(scores, _USUAL, axis=(0, 1)), axis=0) > _ROUNDING
+    are_apart = ~np.isclose(*np.quantile(scores, _USUAL, axis=(0, 1)), rtol=_ROUNDING, atol=0)
     is_misplaced = are_unweighted and np.any(are_apart & ~is_moving(scores))
     if is_drifting or is_misplaced or not has_settled:
         doubts.append(
@@ -183,14 +183,17 @@ def are_frozen(
     stops = runner.parameters(np.where(is_still, np.outer([1, 0, 0, 1], theta), theta))
     stops = np.tile(stops, (WALKERS, 1, 1))
     leg = -(-sweeps // 8)
-    loose = runner.travel(rng, walkers, stops[:, :3], leg, exact=False).walkers
+    loose, _, summaries = runner.travel(rng, walkers, stops[:, :3], leg, exact=False)
     if all(jax.tree.leaves(jax.tree.map(np.array_equal, walkers, loose))):
         return is_still
     shaken = runner.travel(rng, loose, stops[:, 2:], leg, exact=False).walkers
-    after, shaken = runner.trace(rng, shaken, np.tile(theta, (WALKERS, 1)), sweeps, exact=False)
+    thetas = np.tile(theta, (WALKERS, 1))
+    after, shaken = runner.trace(rng, shaken, thetas, sweeps, exact=False)
     late = after[:, after.shape[1] // 2 :]
     low, high = np.quantile(trace, _USUAL, axis=(0, 1))
-    is_usual = (late > low - _ROUNDING) & (late < high + _ROUNDING)
+    sizes = np.abs([*runner.scores(thetas, take(summaries, (slice(None), -1))), low, high])
+    rounding = _ROUNDING * sizes.max(axis=0)
+    is_usual = (late >= low - rounding) & (late <= high + rounding)
     is_left = ~is_usual.any(axis=1) & ~runner.has_strayed(shaken)[:, None]
     return is_still & (is_left.mean(axis=0) > _MOST_LEFT)
 

@@ -42,7 +42,7 @@ IDENTITIES = {
     "custom_vjp": own_reverse,
     "checkpoint": jax.checkpoint(lambda x: x * np.ones(2)),
     "scan": lambda x: jax.lax.scan(lambda total, y: (total + y, y), 0.0, x)[1],
-    "bits": lambda x: x * jnp.frexp(x)[1] / 27 + 0 * jax.random.normal(jax.random.key(0)),
+    "bits": lambda x: x * jnp.frexp(1.5 * x)[1] / 27 + 0 * jax.random.normal(jax.random.key(0)),
 }
 
 

@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import jaxdice
+from jaxdice.forward.traps import trapped_share
 from tests.support import assert_matches, z_score
 
 OPTIMISED = True
@@ -166,3 +167,13 @@ def test_a_run_that_began_before_its_rows_were_summed_keeps_its_route(monkeypatc
         fit_quietly(*arguments, ess=100, out=tmp_path / "run")
     longer = fit_quietly(*arguments, ess=1000, out=tmp_path / "run")
     assert longer.details["route"] == "fresh AIS" and not longer.trustworthy
+
+
+def test_each_of_several_observations_has_its_own_far_phases():
+    network = directed(random_ties(20, 10))
+    one = jaxdice.ergm(network, "edges + odegree(0) + mutual")
+    thetas = np.array([[0.0, 9.0, 0.0]])
+    alone = trapped_share(one, one.as_state(network), thetas, np.asarray, 100)
+    three = jaxdice.iid(one, 3)
+    together = trapped_share(three, three.as_state([network] * 3), thetas, lambda x: x, 100)
+    assert alone > 0.1 and together == pytest.approx(1 - (1 - alone) ** 3)
