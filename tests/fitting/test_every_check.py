@@ -12,6 +12,7 @@ from scipy import stats
 
 import jaxdice
 from experiments import slips
+from jaxdice.core.user_code import Code
 from jaxdice.fitting import driver, freezing
 from jaxdice.fitting.checks import burn_in, necks, simulation
 from jaxdice.fitting.locate import modes
@@ -110,7 +111,7 @@ def cliff(monkeypatch):
 
 def chains_in_two_modes(monkeypatch):
     arguments = slips.sign_symmetry(prior_mean=0.0)[0]
-    known = dataclasses.replace(slips.SQUARE, log_z=lambda t: np.log(2 * np.pi) / 2)
+    known = dataclasses.replace(slips.SQUARE, log_z=Code(lambda t: np.log(2 * np.pi) / 2))
     model = jaxdice.iid(known, 25)
     return fit_quietly(model, arguments["data"], 1.0, method="nuts", max_seconds=25)
 
