@@ -86,7 +86,8 @@ def _by_chains(
             break
     doubts = []
     # Walkers that rest where poor annealing left them are not shared rightly among those places.
-    are_apart = ~np.isclose(*np.quantile(scores, _USUAL, axis=(0, 1)), rtol=_ROUNDING, atol=0)
+    low, high = np.quantile(scores, _USUAL, axis=(0, 1))
+    are_apart = high - low > _ROUNDING * np.abs(high)
     is_misplaced = are_unweighted and np.any(are_apart & ~is_moving(scores))
     if is_drifting or is_misplaced or not has_settled:
         doubts.append(
