@@ -121,10 +121,10 @@ def _runs(texts: Iterable[str]) -> list[str]:
     return [f"{text} x {count}" if count > 3 else ", ".join([text] * count) for text, count in runs]
 
 
-def order_cautions(prior: Any, theta: PyTree) -> list[str]:
-    """JAX flattens a dict in sorted order, and a prior's vectors follow that."""
+def require_one_order(prior: Any, theta: PyTree) -> None:
+    """JAX flattens a dict in sorted order, and a prior's vectors may be meant in either."""
     if not _holds_distributions(prior):
-        return []
+        return
     for distribution, part in _pairs(prior, theta):
         paths = [path for path, _ in jax.tree.leaves_with_path(part)]
         sizes = [np.size(leaf) for leaf in jax.tree.leaves(part)]
@@ -134,12 +134,11 @@ def order_cautions(prior: Any, theta: PyTree) -> list[str]:
         vectors = [np.asarray(x) for x in jax.tree.leaves(distribution) if np.size(x) > 1]
         if any(x.shape[-1] == len(order) and np.any(x[..., order] != x) for x in vectors):
             names = (jax.tree_util.keystr(path, simple=True, separator=".") for path in paths)
-            return [
-                "The prior's vectors follow theta's keys in sorted order, which is "
-                f"{', '.join(names)}, and not in the order written. To be explicit, give a dict "
-                "with one prior for each key."
-            ]
-    return []
+            raise InputError(
+                "The prior's vectors may follow theta's keys as they are written, or in sorted "
+                f"order, which is {', '.join(names)}. Give a dict with one prior for each key, or "
+                "write the keys in that order."
+            )
 
 
 def _log_prob(distribution: Any, part: PyTree) -> jax.Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 
 from jaxdice.core import signed
-from jaxdice.core.pytrees import full_precision, pytree, select
+from jaxdice.core.pytrees import Scalar, full_precision, pytree, select
 from jaxdice.core.signed import Signed
 from jaxdice.core.status import weight_status
 from jaxdice.core.stopping import LONGEST
@@ -25,7 +25,7 @@ def in_blocks(estimator: Estimator) -> Estimator | None:
     """The same estimator, if it has such a form. A subclass has none, since its step may differ."""
     kinds = {Rbbce: BlockRbbce, Iae: BlockIae, Lyne: BlockLyne, Multilevel: BlockMultilevel}
     kind = kinds.get(type(estimator))
-    return kind and kind(**vars(estimator))
+    return None if kind is None else kind(**vars(estimator))
 
 
 def read_block(
@@ -209,7 +209,7 @@ class BlockMultilevel(Multilevel):
     def step(
         self, trial: Trial, memory: None, carry: Halves, index: jax.Array, log_weight: jax.Array
     ) -> tuple[Halves, bool]:
-        def include(mean: LogMean, before: jax.Array, values: jax.Array, wanted: object) -> LogMean:
+        def include(mean: LogMean, before: jax.Array, values: jax.Array, wanted: Scalar) -> LogMean:
             is_counted = (log_weight > -jnp.inf) & wanted
             count = is_counted.sum().astype(values.dtype)
             values = jnp.where(is_counted, values, -jnp.inf)

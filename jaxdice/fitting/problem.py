@@ -18,7 +18,7 @@ from jaxdice.core.fingerprints import fingerprint
 from jaxdice.core.labels import is_series, labels_of
 from jaxdice.core.lifts import Lift
 from jaxdice.core.named_priors import prior_by_name
-from jaxdice.core.priors import Prior, as_prior, describe_prior, order_cautions, prior_draws
+from jaxdice.core.priors import Prior, as_prior, describe_prior, prior_draws, require_one_order
 from jaxdice.core.pytrees import PyTree, as_arrays, full_precision, pytree, static
 from jaxdice.core.sharding import map_batches, row_seeds, seed_keys
 from jaxdice.core.user_code import Stamp, traced_now, untraced
@@ -271,9 +271,8 @@ def make_problem(
             log_prior, np.asarray(flat[None] if drawn is None else drawn), names, lift.decays
         )
     is_start_given = initial_theta is not None
-    cautions = given_model.cautions()
     if is_start_given and not is_labelled and not is_prior_default:
-        cautions = cautions + order_cautions(prior, ordered_theta)
+        require_one_order(prior, ordered_theta)
     return Problem(
         model=model,
         given_model=given_model,
@@ -291,7 +290,7 @@ def make_problem(
         lift=lift,
         given_prior=prior,
         stamp=stamp,
-        cautions=cautions,
+        cautions=given_model.cautions(),
         details={"prior": describe_prior(prior)},
         is_prior_default=is_prior_default,
     )

@@ -106,7 +106,8 @@ def coupled_estimates(
 
     def score(held: _Held) -> PyTree:
         def total(theta: PyTree) -> jax.Array:
-            log_z = jax.vmap(lambda batch: reweighted_log_z(model, *batch, theta))(held.batch)
+            of_batch = functools.partial(reweighted_log_z, model, theta=theta)
+            log_z = jax.vmap(of_batch)(*held.batch)
             return (held.coefficient * log_z).sum()
 
         return jax.grad(total)(theta)

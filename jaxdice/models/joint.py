@@ -26,9 +26,8 @@ class JointSource(WeightSource):
         return [part.prepare(own) for part, own in zip(self.parts, self.link(params), strict=True)]
 
     def for_lanes(self, prepared: PyTree, lanes: int) -> PyTree:
-        return [
-            part.for_lanes(*pair, lanes) for part, *pair in zip(self.parts, prepared, strict=True)
-        ]
+        pairs = zip(self.parts, prepared, strict=True)
+        return [part.for_lanes(rows, lanes) for part, rows in pairs]
 
     def draw(self, keys: jax.Array, prepared: PyTree, strata: jax.Array) -> jax.Array:
         found = [part.draw(*own) for part, *own in self._shared_out(keys, prepared, strata)]

@@ -48,9 +48,9 @@ def accelerator_tiers(num_trials: int, memory: float, has_blocks: bool) -> list[
         size = int(np.clip(memory // _BYTES_OF_PLAIN_FOLD, 1, num_trials))
         return [Tier(LONGEST, size, buffer_size, 0, _LAST_BLOCK[2])]
     blocks = [_LAST_BLOCK]
-    for block in reversed(_BLOCKS):  # each tier compiles the source again, so it has to pay
+    for shorter in reversed(_BLOCKS):  # each tier compiles the source again, so it has to pay
         if num_trials * _bytes_of_fold(*blocks[0][1:]) > _FREE_BYTES:
-            blocks.insert(0, block)
+            blocks.insert(0, shorter)
     tiers: list[Tier] = []
     for longest, block, records in blocks:
         # Even under the paper's law, fewer than 1 / k of the trials have over k weights.

@@ -31,6 +31,7 @@ def summarise_block(sign: Any, log_abs: Any, cost: Any) -> Record:
     sums = [squares.sum(axis=1), (sign > 0).sum(axis=1), cost.sum(axis=1)]
     powers = [power.sum(axis=1) for power in (squares * gaps, squares * squares, cost * cost)]
     kept = min(_KEPT, gaps.shape[1])
+    farthest: Any
     if xp is np:
         farthest = np.argpartition(-np.abs(gaps), kept - 1, axis=1)[:, :kept]
     else:

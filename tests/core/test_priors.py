@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxdice
-from jaxdice.core.priors import as_prior, order_cautions, prior_draws
+from jaxdice.core.priors import as_prior, prior_draws, require_one_order
 
 THETA = {"tilt": jnp.array(0.5), "shape": jnp.array([1.0, -2.0])}
 
@@ -30,9 +30,10 @@ def test_a_prior_that_is_nan_outside_its_support_is_zero_there():
     assert as_prior(lambda t: jnp.log(t) - t)(jnp.array(-1.0)) == -np.inf
 
 
-def test_a_vector_prior_follows_sorted_keys_and_says_so_when_that_matters():
+def test_a_vector_prior_follows_sorted_keys_and_is_refused_where_the_order_is_in_doubt():
     uneven = jaxdice.normal(np.array([1.0, -2.0, 0.5]), 1.0)
     assert as_prior(uneven)(THETA) == pytest.approx(3 * stats.norm.logpdf(0))
-    assert "shape, tilt" in order_cautions(uneven, THETA)[0]
-    assert not order_cautions(uneven, dict(sorted(THETA.items())))
-    assert not order_cautions(jaxdice.normal(np.ones(3), 1.0), THETA)
+    with pytest.raises(jaxdice.InputError, match="shape, tilt"):
+        require_one_order(uneven, THETA)
+    require_one_order(uneven, dict(sorted(THETA.items())))
+    require_one_order(jaxdice.normal(np.ones(3), 1.0), THETA)

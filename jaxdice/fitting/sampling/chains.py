@@ -159,6 +159,7 @@ def _advance(algorithm: Any, rows: tuple) -> tuple:
     def step(states: PyTree, keys: jax.Array) -> tuple:
         return jax.vmap(_step, (None, 0, 0))(algorithm, keys, states)
 
+    trace: tuple
     states, trace = jax.lax.scan(step, rows[1], seed_keys(rows[0]).T)
     return states, jax.tree.map(lambda values: values.swapaxes(0, 1), trace)
 
