@@ -186,7 +186,7 @@ def test_a_checkpoint_of_format_1_still_resumes(cli, tmp_path):
 
 def test_fit_and_compare_give_the_exact_bayes_factor(cli, tmp_path):
     (tmp_path / "ties.csv").write_text("from,to\na,b\nb,c\nc,a\nc,d\ne,f\nf,g\nb,a\n")
-    fit = ("fit", "ergm", tmp_path / "ties.csv", "--formula", "edges")
+    fit = ("fit", "ergm", tmp_path / "ties.csv", "--undirected", "--formula", "edges")
     bounds = {"wide": 4.0, "narrow": 0.5}
     for name, bound in bounds.items():
         code, output = cli(*fit, "--prior", f"uniform(-{bound}, {bound})", "--out", tmp_path / name)

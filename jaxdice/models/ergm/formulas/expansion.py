@@ -197,7 +197,9 @@ def _over_networks(
 
 def _interaction(first: Statistic, second: Statistic) -> Statistic:
     if not (isinstance(first.source, Covariate) and isinstance(second.source, Covariate)):
-        raise InputError("Only terms with a value for each tie can interact, such as nodematch.")
+        raise InputError(
+            "Only dyad-independent terms with a value for each tie can interact, such as nodematch."
+        )
     source = interaction(first.source, second.source)
     return Statistic(
         source.name,
