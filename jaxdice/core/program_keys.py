@@ -40,6 +40,18 @@ def bodies_of(program: Jaxpr) -> set[Jaxpr]:
     return bodies.union(*map(bodies_of, bodies))
 
 
+def holds_users_code(step: Any) -> bool:
+    """A loop may, and so may a call of any function but JAX's."""
+    sources = (inner.debug_info.func_src_info for inner in jaxprs_in_params(step.params))
+    return step.primitive.name in _WITH_BODIES or any(jax.__path__[0] not in x for x in sources)
+
+
+def one_step(program: Jaxpr, equation: Any) -> Jaxpr:
+    """As a program of its own."""
+    inputs = list(dict.fromkeys(x for x in equation.invars if not isinstance(x, Literal)))
+    return program.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
+
+
 def _operations(program: Jaxpr) -> Hashable:
     places: dict = {}
 
@@ -90,14 +102,13 @@ def _users_derivatives(program: Jaxpr) -> tuple:
         if step.primitive.name not in _WITH_OWN_DERIVATIVE:
             for inner in jaxprs_in_params(step.params):
                 found += _users_derivatives(inner)
-        elif jax.__path__[0] not in step.params["call_jaxpr"].jaxpr.debug_info.func_src_info:
+        elif holds_users_code(step):
             found.append(_derivative(program, step))
     return tuple(found)
 
 
 def _derivative(program: Jaxpr, step: Any) -> Hashable:
-    inputs = list(dict.fromkeys(x for x in step.invars if not isinstance(x, Literal)))
-    alone = program.replace(constvars=[], invars=inputs, outvars=step.outvars, eqns=[step])
+    alone = one_step(program, step)
 
     def pulled_back(*values: jax.Array) -> list:
         def of_floats(*given: jax.Array) -> list:
@@ -107,4 +118,4 @@ def _derivative(program: Jaxpr, step: Any) -> Hashable:
         results, pull_back = jax.vjp(of_floats, *values)
         return [x for x in pull_back(results) if x.dtype != jax.dtypes.float0]
 
-    return _setting(jax.make_jaxpr(pulled_back)(*(x.aval for x in inputs)))
+    return _setting(jax.make_jaxpr(pulled_back)(*(x.aval for x in alone.invars)))

@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
+from jaxdice.core.program_keys import one_step
 from jaxdice.core.pytrees import PyTree
 
 _CONSTANT, _AFFINE, _OTHER = range(3)  # how a value depends on the argument
@@ -15,6 +17,15 @@ _LINEAR_IN_ALL = """
 """.split()  # noqa: SIM905
 _LINEAR_IN_FIRST = ("div", "gather", "dynamic_slice")
 _BILINEAR = ("mul", "dot_general")
+_OFTEN_LINEAR = (
+    "scan",
+    "while",
+    "cond",
+    "remat2",
+    "scatter",
+    "scatter-add",
+    "dynamic_update_slice",
+)
 
 
 def sources_of(program: Jaxpr, outputs: Iterable[Any]) -> set:
@@ -41,6 +52,41 @@ def is_affine(function: Callable, argument: PyTree, *others: PyTree) -> bool:
     count = len(jax.tree.leaves(argument))
     inputs = [_AFFINE] * count + [_CONSTANT] * (len(program.invars) - count)
     return _OTHER not in _dependence(program, inputs)
+
+
+def affine_parts(function: Callable, argument: jax.Array) -> list[jax.Array]:
+    """The last values that are affine in `argument` on each way to the result, such as the a + b x
+    in c exp(a + b x). A loop counts as affine."""
+    parts: list[jax.Array] = []
+
+    def run(closed: ClosedJaxpr, inputs: list[tuple[Any, int]]) -> list[tuple[Any, int]]:
+        program = closed.jaxpr
+        held = {x: (y, _CONSTANT) for x, y in zip(program.constvars, closed.consts, strict=True)}
+        held |= zip(program.invars, inputs, strict=True)
+
+        def read(variables: Sequence) -> list[tuple[Any, int]]:
+            return [(x.val, _CONSTANT) if isinstance(x, Literal) else held[x] for x in variables]
+
+        for equation in program.eqns:
+            operands = read(equation.invars)
+            kinds = [kind for _, kind in operands]
+            name = equation.primitive.name
+            kind = max(kinds) if name in _OFTEN_LINEAR else _of_operation(equation, kinds)
+            if name in ("jit", "pjit"):
+                results = run(equation.params["jaxpr"], operands)
+            elif kind == _OTHER:
+                parts.extend(value for value, kind in operands if kind == _AFFINE)
+                results = [(None, _OTHER)] * len(equation.outvars)
+            else:
+                alone = one_step(program, equation)
+                values = jax.core.eval_jaxpr(alone, [], *(held[x][0] for x in alone.invars))
+                results = [(value, kind) for value in values]
+            held |= zip(equation.outvars, results, strict=True)
+        return read(program.outvars)
+
+    results = run(jax.make_jaxpr(function)(argument), [(argument, _AFFINE)])
+    parts.extend(value for value, kind in results if kind == _AFFINE)
+    return [part for part in parts if jnp.issubdtype(part.dtype, jnp.floating)]
 
 
 def _dependence(program: Jaxpr, inputs: Sequence[int]) -> list[int]:

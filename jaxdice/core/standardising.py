@@ -6,7 +6,7 @@ statistics span are regressed out. What is left is scaled to sd 1, where the sta
 """
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,15 +52,19 @@ def standardising_matrix(
     return matrix
 
 
-def products_among(values: Mapping[int, np.ndarray]) -> dict[int, set[int]]:
-    """For each of these covariates, the others of which it is a product, as x**2 is of x."""
-    found: dict[int, set[int]] = {key: set() for key in values}
-    for key, own in values.items():
-        others = [x for x in values if x != key and key not in found[x] and np.ptp(values[x]) > 0]
-        for pair in itertools.combinations_with_replacement(others, 2):
+def products_among(
+    values: Mapping[int, np.ndarray], indicators: Collection[int] = ()
+) -> dict[int, set[int]]:
+    """For each numeric covariate, the others of which it is a product, as x**2 is of x."""
+    found: dict[int, set[int]] = {key: set() for key in values if key not in indicators}
+    for key in found:
+        own = values[key]
+        others = [x for x in found if x != key and key not in found[x] and np.ptp(values[x]) > 0]
+        pairs = itertools.combinations_with_replacement(others, 2)
+        for pair in itertools.chain(pairs, itertools.product(others, indicators)):
             # A few rows rule out nearly every pair.
             if all(_is_product(own, values[pair[0]], values[pair[1]], x) for x in (64, len(own))):
-                found[key] = {*pair}.union(*map(found.__getitem__, pair))
+                found[key] = {*pair}.union(*(found.get(x, ()) for x in pair))
                 found = {x: y | found[key] if key in y else y for x, y in found.items()}
                 break
     return found

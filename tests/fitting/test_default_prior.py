@@ -2,6 +2,8 @@
 
 import itertools
 
+import jax
+import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import pytest
@@ -29,6 +31,7 @@ FORMULAS = [
     "edges + nodecov('x') * nodematch('g')",
     "edges + nodecov('x') * nodecov('y') + offset(absdiff('x'))",
     "edges + nodecov(~x^2) + nodecov('x')",
+    "edges + nodecov(~x * (g == 'b')) + nodecov('x') + nodefactor('g')",
     "edges + nodecov('x') + gwesp(0.5)",
     "F(~edges + nodecov('x'), ~nodematch('g'))",
 ]
@@ -227,6 +230,41 @@ def test_a_regression_is_standardised_as_its_link_shows_it():
     np.testing.assert_allclose(
         line_through(1000 * (X + 5)).standardisation(start), wanted, atol=1e-5
     )
+
+
+PREDICTORS = {
+    "line": lambda t, x, g: t[0] + t[1] * x + t[2] * g,
+    "interaction": lambda t, x, g: t[0] + t[1] * x + t[2] * g + t[3] * x * g,
+    "a line for each group": lambda t, x, g: t[g] + t[2 + g] * x,
+    "a loop": lambda t, x, g: jnp.polyval(t[:2], x) + t[2] * g,
+}
+
+
+def matrix_of(link, x):
+    one = jaxdice.custom_model(lambda t, x: t * x - x**2 / 2, base=jaxdice.normal(0, 3.0))
+    rows = (x, 1 * (Y > 0), 1e5 * GAPS[0])
+    return jaxdice.regression(one, lambda t, row: link(t, *row), rows).standardisation(np.zeros(4))
+
+
+@pytest.mark.parametrize("predictor", PREDICTORS.values(), ids=PREDICTORS)
+def test_a_regressions_prior_on_its_predictor_has_no_unit_origin_or_exposure(predictor):
+    def covariance(link, x):
+        design = jax.jacfwd(jax.vmap(predictor, (None, 0, 0)))(np.zeros(4), x, 1 * (Y > 0))
+        root = np.array(design, float) @ matrix_of(link, x)
+        return root @ root.T
+
+    @jax.jit
+    def rate(t, x, g, exposure):
+        return exposure * jnp.exp(predictor(t, x, g))
+
+    years = np.arange(NODES, dtype=float)
+    plain = covariance(lambda t, x, g, _: predictor(t, x, g), years)
+    np.testing.assert_allclose(covariance(rate, 12 * (years + 2000)), plain, atol=1e-5)
+
+
+def test_what_a_link_makes_of_an_indicator_or_a_log_scale_is_no_covariate():
+    assert matrix_of(lambda t, x, g, e: jax.nn.sigmoid(t[0] + t[1] * g) * e, X) is None
+    assert matrix_of(lambda t, x, g, e: jnp.exp(t[0]) * x, X) is None
 
 
 @slow

@@ -89,7 +89,8 @@ def _matrix_of(members: list[_Member], summary: Statistics, first: np.ndarray) -
     }
     for side in _SIDES:
         of_side = {k: factors[key].traits for key, k in number.items() if key[0] == side}
-        numeric |= products_among({k: np.asarray(x, float) for k, x in of_side.items()})
+        traits = {k: np.asarray(x, float) for k, x in of_side.items()}
+        numeric |= products_among(traits, sorted(traits.keys() - numeric.keys()))
 
     def chunks() -> Iterator[Chunk]:
         # The weight of a dependent term is the same throughout a network.
@@ -103,13 +104,13 @@ def _matrix_of(members: list[_Member], summary: Statistics, first: np.ndarray) -
 
 
 def _identity(factor: Covariate, first: np.ndarray) -> tuple:
-    """Of a numeric factor that sums the values of a dyad's ends: its side, and those values."""
-    if factor.is_numeric and (traits := factor.traits) is not None and np.ndim(traits) == 1:
+    """Of a factor that sums the values of a dyad's ends: its side, and those values."""
+    if (traits := factor.traits) is not None and np.ndim(traits) == 1:
         tails, heads = first, np.roll(first, 1)
         values = factor.of_dyads(tails, heads)
         for side in _SIDES:
             if np.array_equal(values, side[0] * traits[tails] + side[1] * traits[heads]):
-                return side, traits.tobytes()
+                return side, factor.is_numeric, traits.tobytes()
     return None, factor.of_dyads
 
 
