@@ -13,6 +13,7 @@ import pytest
 from numpyro import distributions as dist
 
 import jaxdice
+from jaxdice.core.user_code import Code, current
 from jaxdice.estimators.averages import Iae
 from jaxdice.fitting.problem import make_problem
 from tests.support import z_score
@@ -91,6 +92,26 @@ def estimated_log_z(source, params=0.0, **options):
 def test_a_function_of_weights():
     before, after = before_and_after(lambda: estimated_log_z(log_weight))
     assert after - before == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "through",
+    [
+        lambda add: jax.lax.fori_loop(0, 1, lambda _, x: add(x), 0.0),
+        lambda add: jax.lax.cond(jnp.array(True), add, lambda x: x, 0.0),
+        lambda add: jax.jit(add)(0.0),
+    ],
+    ids=["loop", "branch", "jit"],
+)
+@pytest.mark.parametrize("shape", [(), (1,)])
+def test_an_array_that_an_inner_function_reads(through, shape):
+    array = np.zeros(shape)
+    code = Code(lambda: through(lambda x: (x + array).sum()))
+    run = jax.jit(lambda code: code())
+    for value in (0.0, 1.0):
+        array[...] = value
+        with current(code, lambda code: code()) as now:
+            assert run(now) == value
 
 
 def test_a_module_updated_in_a_rebuilt_source_compiles_nothing_again(caplog):

@@ -13,16 +13,17 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxdice.core.errors import JaxdiceError
-from jaxdice.core.program_keys import bodies_of, program_key, value_key
+from jaxdice.core.program_keys import bodies_of, holds_users_code, program_key, value_key
 
 T = TypeVar("T")
 Stamp = object
@@ -50,15 +51,15 @@ class _Trace(NamedTuple):
 def _fresh_trace(function: Callable, arguments: tuple, is_output: Callable) -> _Trace:
     """JAX also caches the body of a loop, if that function lives on. It then comes back twice."""
     trace = functools.partial(_trace, function, arguments, is_output)
-    first = trace()
-    if (bodies := bodies_of(first.jaxpr)) and bodies & bodies_of(trace().jaxpr):
+    first, bodies = trace()
+    if bodies and bodies & trace()[1]:
         with stamped(object()):
-            return trace()
+            return trace()[0]
     return first
 
 
-def _trace(function: Callable, arguments: tuple, is_output: Callable) -> _Trace:
-    """In the arrays among the arguments."""
+def _trace(function: Callable, arguments: tuple, is_output: Callable) -> tuple[_Trace, set[Jaxpr]]:
+    """In the arrays among the arguments. Also the bodies of its loops, as JAX gave them."""
     leaves, structure = jax.tree.flatten(arguments)
     found: list = []
 
@@ -70,22 +71,32 @@ def _trace(function: Callable, arguments: tuple, is_output: Callable) -> _Trace:
         return list(filter(is_output, results))
 
     traced = jax.make_jaxpr(of_arrays)(*filter(_is_array, leaves))
-    return _Trace(*_with_copies(traced), *found)
+    copied = _with_copies(traced)
+    return _Trace(copied.jaxpr, list(copied.consts), *found), bodies_of(traced.jaxpr)
 
 
-def _with_copies(traced: ClosedJaxpr) -> tuple[Jaxpr, list]:
-    """While a program holds JAX's float32 copy of a NumPy array, no trace sees the array change."""
-
-    def is_array(x: Any) -> bool:
-        return isinstance(x, Literal) and isinstance(x.val, np.ndarray)
-
-    def copied(inputs: Sequence) -> list:
-        return [Literal(x.val.copy(), x.aval) if is_array(x) else x for x in inputs]
-
-    steps = [step.replace(invars=copied(step.invars)) for step in traced.eqns]
-    jaxpr = traced.jaxpr.replace(eqns=steps, outvars=copied(traced.jaxpr.outvars))
-    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in traced.consts]
-    return ClosedJaxpr(jaxpr, constants).jaxpr, constants
+def _with_copies(value: Any) -> Any:
+    """While a program holds JAX's float32 copy of a NumPy array, no trace sees the array change.
+    A part that holds no array stays the same object, which JAX's caches know."""
+    if isinstance(value, np.ndarray):
+        return np.array(value)
+    if isinstance(value, Literal) and isinstance(value.val, np.ndarray):
+        return Literal(value.val.copy(), value.aval)
+    if type(value) in (list, tuple):
+        entries = list(map(_with_copies, value))
+        return value if all(map(operator.is_, entries, value)) else type(value)(entries)
+    if isinstance(value, JaxprEqn):
+        settings = list(value.params.values()) if holds_users_code(value) else []
+        if (held := [value.invars, settings]) is not (new := _with_copies(held)):
+            params = value.params | dict(zip(value.params, new[1], strict=False))
+            return value.replace(invars=new[0], params=params)
+    elif isinstance(value, Jaxpr | ClosedJaxpr):
+        jaxpr = getattr(value, "jaxpr", value)
+        held = [jaxpr.eqns, jaxpr.outvars, getattr(value, "consts", [])]
+        if held is not (new := _with_copies(held)):
+            jaxpr = jaxpr.replace(eqns=new[0], outvars=new[1])
+            return ClosedJaxpr(jaxpr, new[2]) if isinstance(value, ClosedJaxpr) else jaxpr
+    return value
 
 
 def _is_array(leaf: Any) -> bool:
@@ -270,7 +281,7 @@ def traced_now(tree: T, exercise: Callable | None = None, *arguments: Any) -> tu
     stamp = object() if is_stamped else None
     # The call itself will meet any fault, and is better placed to name it.
     with contextlib.suppress(Exception), jax.default_matmul_precision("highest"):
-        trace = _trace(everything, (tree, *arguments), _is_array)
+        trace, _ = _trace(everything, (tree, *arguments), _is_array)
         if is_stamped:
             values = tuple(map(value_key, trace.constants))
             stamp = _token((program_key(trace.jaxpr), values, trace.structure, *trace.others))

@@ -151,7 +151,13 @@ def reciprocal_z(
         # Devices that finish early must not wait inside a collective, which would time out.
         results = jax.block_until_ready(results)
         return take(results, 0 if num_trials is None else slice(num_trials))
-    return take(results, 0) if num_trials is None else results
+    return _first(results) if num_trials is None else results
+
+
+@jax.jit
+def _first(results: PyTree) -> PyTree:
+    """In one dispatch, which takes a tenth of the time of one for each leaf."""
+    return take(results, 0)
 
 
 def exercise_method(method: Any, params: PyTree) -> list:

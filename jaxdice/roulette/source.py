@@ -206,9 +206,13 @@ def as_source(sampler: Any, params: PyTree) -> tuple[WeightSource, PyTree]:
         return sampler, params
     if not callable(sampler):
         raise InputError(f"sampler must be a function of (key, params), but it is {sampler!r}.")
-    source, _ = traced_now(FunctionSource(Code(sampler)), exercise_source, params)
-    shapes = [leaf.shape for leaf in jax.tree.leaves(jax.eval_shape(source.exercise, params))]
-    if shapes != [()]:
+    found: list = []
+    source, _ = traced_now(
+        FunctionSource(Code(sampler)), lambda own, at: found.append(own.exercise(at)), params
+    )
+    # If the function failed there, this raises its error.
+    results = found or jax.eval_shape(source.exercise, params)
+    if (shapes := [leaf.shape for leaf in jax.tree.leaves(results)]) != [()]:
         raise InputError(
             f"sampler(key, params) must return one scalar log-weight, but it returns {shapes}. "
             "Use batch_size to average several samples."
