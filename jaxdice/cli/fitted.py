@@ -40,9 +40,9 @@ def simulate(arguments: argparse.Namespace) -> bool:
         if arguments.theta is not None:
             if len(arguments.theta) != len(thetas.names):
                 raise InputError(f"--theta needs a value for each of {', '.join(thetas.names)}.")
-            thetas = thetas_of(
-                model, thetas.unravel(np.array(arguments.theta)), arguments.num_draws, 0
-            )
+            values = np.array(arguments.theta, float)
+            thetas_of(model, thetas.unravel(values), 1, 0)  # which checks them
+            thetas = thetas._replace(values=np.tile(values, (arguments.num_draws, 1)))
         simulation = simulate_at(model, thetas, arguments.seed, None)
         for doubt in simulation.doubts:
             warnings.warn(doubt, stacklevel=1)

@@ -19,6 +19,7 @@ ROWS_AT_ONCE = 2**15
 _SPANNED = 1e-10
 _CONSTANT = 1e-13
 _ROUNDED = 1e-5
+_FAR_ORIGIN = 30.0  # in the covariate's sds
 
 
 def standardising_matrix(
@@ -50,6 +51,11 @@ def standardising_matrix(
         if own.any():
             matrix[:, k] *= np.sqrt(sizes[columns.index(plain)]) / np.linalg.norm(own)
     return matrix
+
+
+def has_far_origin(matrix: np.ndarray) -> bool:
+    """So that large terms cancel in the user's own coordinates, and float32 loses what is left."""
+    return bool(np.abs(matrix / np.diag(matrix)[:, None]).max() >= _FAR_ORIGIN)
 
 
 def products_among(

@@ -133,6 +133,8 @@ def _optimise(
         with stamped(given.stamp):
             return log_likelihood_at(summit.theta, located, likelihood, journal.seed)
 
+    if problem.to_given is not None and not optimum.infinite:  # with the digits that float32 lacks
+        details["estimate"] = (problem.to_given @ summit.theta).tolist()
     return optimum.with_likelihood(measure, sample_size(problem), details)
 
 

@@ -9,10 +9,9 @@ import dataclasses
 import numpy as np
 
 from jaxdice.core.distributions import Normal, Transformed
+from jaxdice.core.standardising import has_far_origin
 from jaxdice.fitting.problem import Problem, make_problem
 from jaxdice.posterior.result import Posterior
-
-_FAR_ORIGIN = 30.0  # in the covariate's sds
 
 
 def standardised(problem: Problem) -> Problem:
@@ -27,7 +26,7 @@ def standardised(problem: Problem) -> Problem:
     if isinstance(prior, Transformed):
         prior = prior.inner
     elif problem.has_prior:
-        if np.abs(matrix / np.diag(matrix)[:, None]).max() < _FAR_ORIGIN:
+        if not has_far_origin(matrix):
             return problem
         prior = Transformed.of(prior, matrix)
     start = problem.unravel(np.linalg.solve(matrix, problem.start))

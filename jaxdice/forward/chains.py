@@ -13,7 +13,7 @@ from jaxdice.core.pytrees import PyTree, repeat, take
 from jaxdice.core.user_code import current
 from jaxdice.draws.resample import effective_size, systematic
 from jaxdice.draws.series import is_moving, longest_time, transient
-from jaxdice.forward.thetas import Thetas
+from jaxdice.forward.thetas import Thetas, without_far_origins
 from jaxdice.forward.traps import MOST_TRAPPED, TRAPPED, trapped_share
 from jaxdice.models.chains import ModelRunner
 from jaxdice.models.exercise import exercise_model
@@ -53,6 +53,7 @@ def simulated(
 
     `time` is the autocorrelation time, if a fit has measured it and looked for far phases there.
     """
+    model, thetas = without_far_origins(model, thetas)
     if (exact := model.direct_draws(rng, thetas.values)) is not None:
         return Simulation(exact)
     with current(model, exercise_model, thetas.unravel(thetas.values[0]), start) as model:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxdice.core.user_code import current
 from jaxdice.forward.log_z import Goal, at_each, log_z_by_observation
-from jaxdice.forward.thetas import Thetas
+from jaxdice.forward.thetas import Thetas, without_far_origins
 from jaxdice.models.exercise import exercise_model
 from jaxdice.models.model import Model
 
@@ -24,6 +24,7 @@ def pointwise_log_likelihood(
     model: Model, data: Any, thetas: Thetas, rng: np.random.Generator, seconds: float
 ) -> Pointwise | None:
     """`None` unless the data hold several independent observations."""
+    model, thetas = without_far_origins(model, thetas)
     parts = model.by_observation(data)
     if parts is None or len(parts.labels) < 2:
         return None

@@ -8,6 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxdice.core.errors import InputError, listed
 from jaxdice.core.pytrees import PyTree, as_arrays
+from jaxdice.core.standardising import has_far_origin
 from jaxdice.models.model import Model, by_name, names_of
 
 
@@ -15,6 +16,15 @@ class Thetas(NamedTuple):
     values: np.ndarray  # (draws, parameters)
     names: tuple[str, ...]
     unravel: Callable[[Any], PyTree]
+
+
+def without_far_origins(model: Model, thetas: Thetas) -> tuple[Model, Thetas]:
+    """The same distributions, in coordinates where calendar years do not round."""
+    matrix = model.standardisation(None)
+    if matrix is None or len(matrix) != len(thetas.names) or not has_far_origin(matrix):
+        return model, thetas
+    values = np.linalg.solve(matrix, thetas.values.T).T
+    return model.standardised(thetas.unravel(values[0])), thetas._replace(values=values)
 
 
 def posterior_thetas(

@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
@@ -22,16 +23,21 @@ def thetas_of(model: Model, given: Any, count: int, seed: int, like: PyTree = No
         if not given.trustworthy:
             warnings.warn("This posterior is not trustworthy: see its warnings.", stacklevel=3)
         return posterior_thetas(model, given.sample(count, seed=seed), given.names, like)
-    theta = by_name(model, given.theta if isinstance(given, Optimum) else given)
-    if (names := model.parameter_names()) is not None and isinstance(theta, list | tuple):
+    names = model.parameter_names()
+    theta = given.theta if isinstance(given, Optimum) else given
+    if names is not None and isinstance(theta, list | tuple):
         theta = np.asarray(theta, float)
-    theta = as_arrays(theta, float)
-    flat, unravel = ravel_pytree(theta)
+    with jax.enable_x64():  # in calendar years, large coefficients nearly cancel
+        flat = np.asarray(ravel_pytree(as_arrays(by_name(model, theta), float))[0])
+    if isinstance(given, Optimum) and given.names == names:
+        flat = np.asarray(given.details.get("estimate", flat))
+    theta = as_arrays(by_name(model, theta), float)
+    unravel = ravel_pytree(theta)[1]
     if names is not None and len(flat) != len(names):
         raise InputError(f"theta has {len(flat)} values. Give one for each of {listed(names, 20)}.")
-    if not np.isfinite(flat).all() or np.any(np.asarray(flat)[model.decays()] < 0):
+    if not np.isfinite(flat).all() or np.any(flat[model.decays()] < 0):
         raise InputError("theta must be finite, and no decay may be negative.")
-    return Thetas(np.tile(np.asarray(flat, float), (count, 1)), names_of(model, theta), unravel)
+    return Thetas(np.tile(flat, (count, 1)), names_of(model, theta), unravel)
 
 
 def require_origin(given: Any, model: Model, thetas: Thetas, data: Any = None) -> None:

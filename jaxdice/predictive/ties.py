@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from jaxdice.core.errors import InputError
 from jaxdice.core.logistic import distinct_rows
 from jaxdice.core.pytrees import require, require_count
 from jaxdice.forward.chains import simulated
-from jaxdice.forward.thetas import Thetas
+from jaxdice.forward.thetas import Thetas, without_far_origins
 from jaxdice.models.model import Model, read_data
 from jaxdice.models.parts.report import Dyads
 from jaxdice.posterior.optimum import Optimum
@@ -128,10 +129,20 @@ def _chances(
     require_origin(given, model, thetas, data)
     rng = np.random.default_rng([seed, 1])
     if isinstance(given, Optimum):
-        values = rng.multivariate_normal(thetas.values[0], given.covariance, count)
+        # By correlations: the variances may differ by more digits than a float holds.
+        sds = np.sqrt(np.diag(given.covariance))
+        if not np.all(sds > 0):
+            raise InputError(
+                "This estimate has no standard errors. Pass its theta, or a posterior."
+            )
+        correlation = given.covariance / np.outer(sds, sds)
+        values = thetas.values + sds * rng.multivariate_normal(0 * sds, correlation, count)
         values[:, model.decays()] = np.maximum(values[:, model.decays()], 0)
         thetas = thetas._replace(values=values)
-    state, missing = read_data(model, data)
+    standard, own = without_far_origins(model, thetas)
+    if standard is not model:
+        dyads = standard.dyads(data)._replace(switches=dyads.switches)
+    state, missing = read_data(standard, data)
     weights = np.ones(len(dyads.ties))
     if missing is None or missing.model is None:
         changes = dyads.changes(state)
@@ -140,13 +151,13 @@ def _chances(
             columns, _, weights, _ = distinct_rows(columns, np.zeros(len(columns)))
             at_risk, switches, changes = np.hsplit(columns, len(thetas.names) * np.array([1, 2]))
             dyads = dyads._replace(at_risk=at_risk, switches=switches)
-        return _Chances(dyads, thetas, _in_blocks(changes, dyads.naturals(thetas.values)), weights)
+        return _Chances(dyads, thetas, _in_blocks(changes, dyads.naturals(own.values)), weights)
     affordable = max(_MOST_IMPUTED // len(dyads.ties), _FEWEST_IMPUTATIONS)
-    thetas = thetas._replace(values=thetas.values[:affordable])
-    imputed = simulated(missing.model, thetas, rng, state)
+    thetas, own = (each._replace(values=each.values[:affordable]) for each in (thetas, own))
+    imputed = simulated(missing.model, own, rng, state)
     for doubt in imputed.doubts:
         warnings.warn(doubt, stacklevel=3)
-    pairs = zip(imputed.states, dyads.naturals(thetas.values), strict=True)
+    pairs = zip(imputed.states, dyads.naturals(own.values), strict=True)
     log_odds = np.column_stack([dyads.changes(ties) @ naturals for ties, naturals in pairs])
     return _Chances(dyads, thetas, iter([log_odds]), weights)
 
