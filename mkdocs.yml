@@ -40,11 +40,10 @@ nav:
       - checks.md
       - after.md
       - arviz.md
-      - studies.md
+      - estimators.md
       - extending.md
       - runs.md
   - Understand:
-      - estimators.md
       - anchored.md
       - many.md
       - accuracy.md

@@ -3,7 +3,7 @@
     python -m experiments.designs DIR [CASE ...]
 
 DIR holds reference.json and the public networks in data/. A case is "households", or the number of
-a published estimate, from 0. The results are in docs/designs.md.
+a published estimate, from 0. The results are in docs/speed.md and docs/accuracy.md.
 """
 
 import json

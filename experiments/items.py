@@ -2,7 +2,8 @@
 
     python -m experiments.items DIR [STEP ...]
 
-DIR holds reference.json and data/wenchuan.csv. The results are in docs/ising-networks.md.
+DIR holds reference.json and data/wenchuan.csv. The results are in docs/speed.md,
+docs/accuracy.md and docs/ising-networks.md.
 """
 
 import json

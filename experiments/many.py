@@ -2,8 +2,8 @@
 
     python -m experiments.many DIR [CASE[:SEEDS] ...]
 
-DIR holds reference.json and the public data in data/. The results are in docs/many.md. A case's
-first seed also compiles.
+DIR holds reference.json and the public data in data/. The results are in docs/speed.md and
+docs/accuracy.md. A case's first seed also compiles.
 """
 
 import json

@@ -9,14 +9,15 @@ import pytest
 import jaxdice
 from experiments.run_tutorials import NOTEBOOKS, executed
 from jaxdice.cli.arguments import build_parser
+from jaxdice.studies.config import expand_sweep, validate
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW = (
     "own-model.md",
     "index.md",
-    "arviz.md",
-    "studies.md",
+    "after.md",
+    "estimators.md",
     "numpyro.md",
     "ising-networks.md",
     "statnet.md",
@@ -64,6 +65,12 @@ def test_commands_parse_and_configs_are_toml():
     for command in commands:
         assert build_parser().parse_args(shlex.split(command, comments=True)).command
     assert all(tomllib.loads(block) for page in PAGES for block in blocks(page, "toml"))
+
+
+def test_the_readmes_config_is_whole():
+    (block,) = blocks(ROOT / "README.md", "toml")
+    runs = expand_sweep(validate(tomllib.loads(block)))
+    assert [config.prior.sd for _, config in runs] == [1, 10]
 
 
 def test_the_reference_lists_every_public_name():
