@@ -16,6 +16,7 @@ from jaxdice.readers.request import Request
 from jaxdice.readers.ties import Listing, ids_of
 
 _SURPRISING = 0.005  # a tail probability
+_LONG_ALONE = 0.05  # the chance that an isolate stays one for so long
 _MOST_ISOLATES = 0.15  # as a share; among more, those who were not there would not show
 _FEWEST_TIES = 20  # from which to tell the turnover
 
@@ -52,24 +53,25 @@ def _silent(network: Network, listing: Listing, request: Request) -> list[str]:
             )
         return strangers
     if listing.answered is None:
-        if request.absent is None or not listing.is_open:
-            return []
-        seen = ids_of(listing.ties).union(*listing.parts.values())
-        return [label for label in network.labels if label not in seen]
+        is_unseen = silent_nodes(network) & (request.absent == OUTSIDE)
+        if request.absent is not None and listing.is_open:
+            seen = ids_of(listing.ties).union(*listing.parts.values())
+            is_unseen |= [label not in seen for label in network.labels]
+        return list(itertools.compress(network.labels, is_unseen))
     answered = listing.answered.get("", {})
     is_asked = ~silent_nodes(network)
     if (second := network.second_mode) is not None:  # one mode names the other
         is_asked &= np.isin(second, second[np.isin(network.labels, list(answered))])
     asked = [label for label, own in zip(network.labels, is_asked, strict=True) if own]
-    unclear = [label for label in asked if label not in answered]
-    if unclear and request.absent is None:
-        raise InputError(
-            f"In {request.path}, {len(unclear)} nodes{_of(network)} have an empty row or none: "
-            f'{listed(unclear)}. If they named nobody, pass absent="no-ties". If they did not '
+    silent = [label for label in asked if not answered.get(label)]
+    if request.absent is None and any(label not in answered for label in silent):
+        raise InputError(  # of all, since the answer will hold for all
+            f"In {request.path}, {len(silent)} nodes{_of(network)} have an empty row or none: "
+            f'{listed(silent)}. If they named nobody, pass absent="no-ties". If they did not '
             'answer, pass absent="missing". If they are no part of the network, pass '
             'absent="outside". If it is some of each, write 0 for nobody. Correct any slip.'
         )
-    return [label for label in asked if not answered.get(label)]
+    return silent
 
 
 def are_isolates_by_chance(waves: Iterable[Listing]) -> bool:
@@ -78,13 +80,29 @@ def are_isolates_by_chance(waves: Iterable[Listing]) -> bool:
         {x.ends if wave.directed else tuple(sorted(x.ends)) for x in wave.ties if x.weight == 1}
         for wave in waves
     ]
-    return all(_is_turnover(a, b) and _is_turnover(b, a) for a, b in itertools.pairwise(ties))
+    steps = list(itertools.pairwise(ties))
+    if not all(_is_turnover(a, b) and _is_turnover(b, a) for a, b in steps):
+        return False
+    # One who left, or came late, gains no tie for wave after wave.
+    everyone = _ends(set().union(*ties))
+    chances = dict.fromkeys(everyone, 1.0)
+    for first, second in steps:
+        lacking = everyone - _ends(first | second)
+        of_none = np.exp(-2 * len(second - first) / len(everyone))
+        chances = {node: chances[node] * of_none if node in lacking else 1 for node in everyone}
+        if min(chances.values(), default=1) < _LONG_ALONE:
+            return False
+    return True
+
+
+def _ends(ties: set) -> set[str]:
+    return {end for tie in ties for end in tie}
 
 
 def _is_turnover(first: set, second: set) -> bool:
     """For the nodes that only the first has. To have no tie, one must lose all and gain none."""
     degrees = collections.Counter(end for tie in first for end in tie)
-    stayers = {end for tie in second for end in tie} & set(degrees)
+    stayers = _ends(second) & set(degrees)
     if len(stayers) == len(degrees):
         return True
     before, after = ({tie for tie in own if stayers.issuperset(tie)} for own in (first, second))

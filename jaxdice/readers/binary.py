@@ -22,10 +22,19 @@ def with_binary_ties(listing: Listing, request: Request) -> Listing:
         request,
     )
     binary = [tie._replace(weight=new) for tie, new in zip(ties, weights.tolist(), strict=True)]
-    _require_agreement(binary, listing.directed)
+    _require_agreement(binary, listing.directed or request.undirected)
     if request.min_weight is not None:
         _require_no_sum(ties, binary, request.min_weight)
-    return listing._replace(ties=binary).noting(*notes)
+    kept = _either_way(binary) if request.undirected else binary
+    return listing._replace(ties=kept).noting(*notes)
+
+
+def _either_way(ties: list[Tie]) -> list[Tie]:
+    """A tie beats none. A missing answer beats both, or being missing would depend on the value."""
+    weights: dict[tuple[str, ...], float] = collections.defaultdict(float)
+    for tie in ties:
+        weights[_dyad(tie, False)] = np.maximum(weights[_dyad(tie, False)], tie.weight)
+    return [x for x in ties if np.isnan(x.weight) or x.weight == weights[_dyad(x, False)]]
 
 
 def binary_weights(
@@ -86,7 +95,8 @@ def _require_agreement(ties: list[Tie], directed: bool) -> None:
         if first.ends != tie.ends:
             raise InputError(
                 f"{tie.place}: the same pair has another value the other way round. If ties have "
-                "a direction, pass directed=True; otherwise make the two agree."
+                "a direction, pass directed=True. If a pair is tied when either names the other, "
+                "pass undirected=True."
             )
         raise InputError(
             f"{tie.place}: {shown(tie.tail)} and {shown(tie.head)} are listed twice, and only once "

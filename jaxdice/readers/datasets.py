@@ -67,10 +67,12 @@ def _labelled(column: Any, labels: Mapping[Any, str]) -> Any:
     named: dict[Any, Any] = {}
     if len(set(labels.values())) == len(labels):
         named = {x: _code(x, text) for x, text in labels.items() if not isinstance(x, str)}
-    codes = {code.text.casefold(): value for value, code in named.items()}
-    no, yes = codes.get("no"), codes.get("yes")
-    if no is not None and yes is not None and abs(yes - no) == 1 and (no, yes) != (0, 1):
-        named |= {no: labels[no], yes: labels[yes]}  # 1 for yes and 2 for no would turn signs
+    nos, yeses = (
+        [x for x, code in named.items() if re.match(rf"\W*\d*\W*(?:{words})\b", code.text, re.I)]
+        for words in ("no(?! \\w)|false", "yes|true")  # "No answer" is not a no
+    )
+    if len(nos) == len(yeses) == 1 and abs(yeses[0] - nos[0]) == 1 and nos + yeses != [0, 1]:
+        named |= {nos[0]: "No", yeses[0]: "Yes"}  # 1 for yes and 2 for no would turn signs
     return pandas.Series([named.get(value, value) for value in column], column.index, object)
 
 

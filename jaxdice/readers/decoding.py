@@ -108,6 +108,16 @@ def read_npy(data: bytes, path: PathLike) -> np.ndarray:
         ) from None
 
 
+def as_unicode(data: bytes, encoding: str | None) -> str:
+    """`encoding` is for what is not Unicode already, since the files of one study often differ."""
+    try:
+        return data.decode(json.detect_encoding(data))  # UTF-8, UTF-16 or UTF-32
+    except UnicodeDecodeError:
+        if encoding is None:
+            raise
+        return data.decode(encoding)
+
+
 def decode(data: bytes, path: PathLike, encoding: str | None = None, remedy: str = _DECLARE) -> str:
     """With plain newlines and composed accents, so that equal names compare equal."""
     if data.startswith(WORKBOOKS):
@@ -118,7 +128,8 @@ def decode(data: bytes, path: PathLike, encoding: str | None = None, remedy: str
     if declared := _XML_ENCODING.match(data):
         encoding = declared[1].decode()
     try:
-        text = data.decode(encoding or json.detect_encoding(data))  # UTF-8, UTF-16 or UTF-32
+        "".encode(encoding or "utf-8")  # a name is checked even if this file does not need it
+        text = data.decode(encoding) if declared and encoding else as_unicode(data, encoding)
     except UnicodeDecodeError as error:
         line = len(data[: error.start + 1].splitlines())
         raise InputError(

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from jaxdice.readers.cells import as_number
+from jaxdice.readers.cells import as_number, header_key
 from jaxdice.readers.edge_columns import split_edge_list
 from jaxdice.readers.request import Request
 from jaxdice.readers.tables import Table
@@ -10,6 +10,7 @@ from jaxdice.readers.tie_columns import choose_ties, lists_every_pair
 from jaxdice.readers.ties import Listing, direction_doubt, ids_by_part, ids_of, natural_order
 
 _DIRECTIONS = {"directed", "undirected", "mutual"}  # as Gephi writes them
+_OF_ARCS = frozenset(("sender", "nominator", "nominee"))  # headings that speak of a direction
 
 
 def read_edge_list(table: Table, request: Request, known_ids: Collection[str]) -> Listing:
@@ -27,7 +28,8 @@ def read_edge_list(table: Table, request: Request, known_ids: Collection[str]) -
 
     doubt = None
     if not directed and not directions:
-        doubt = direction_doubt(kept, request.path, are_nominations=False)
+        is_sent = not _OF_ARCS.isdisjoint(map(header_key, table.rows[0].cells))
+        doubt = direction_doubt(kept, request.path, are_nominations=is_sent)
     listing = Listing(kept, directed, is_open=True, group=chosen.group, direction_doubt=doubt)
 
     # A row without a tie still shows that its nodes exist, unless they are another group's.

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxdice.models.ergm.networks.network import factor_values
 
-_EPOCH = datetime.date(1970, 1, 1)  # from which R counts the days of a date
+EPOCH = datetime.date(1970, 1, 1)  # from which R counts the days of a date
 
 
 class Cell(str):
@@ -45,7 +45,7 @@ def _cells(column: Any) -> list[str]:
 
 def _cell(value: Any) -> Cell:
     cell = Cell(_spelt(value))
-    cell.value = (value - _EPOCH).days if type(value) is datetime.date else value
+    cell.value = (value - EPOCH).days if type(value) is datetime.date else value
     return cell
 
 

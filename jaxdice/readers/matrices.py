@@ -210,6 +210,7 @@ def matrix_listing(matrix: Matrix, request: Request, *, is_two_mode: bool = Fals
     if height == width and not is_two_mode:
         names = rows or numbered(height)
         values, notes = _binary(values, names, names, request)
+        values = np.maximum(values, values.T) if request.undirected else values  # NaN stays
         network = from_matrix(values, directed=request.directed, labels=names)
         is_named = rows is not None
     else:

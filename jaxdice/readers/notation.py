@@ -10,6 +10,8 @@ from jaxdice.readers.cells import GROUPED, as_number
 from jaxdice.readers.frames import Cell
 
 _UNCLEAR = re.compile(r"[-+−]?[1-9][0-9]{0,2}([,.])[0-9]{3}")
+# These may be no numbers: a list of two choices, a date or a time of day, and an IP address.
+_NO_PROOF = re.compile(r"[1-9]\d*,[1-9]\d*|\d\d\.\d\d(?:\d\d)?|(?:\d{1,3}\.){3}\d{3}")
 _OTHER = {",": ".", ".": ","}
 
 
@@ -43,17 +45,17 @@ class Notation:
             return True
         if self.decimal is not None:
             return mark == self.decimal
-        marks = in_column or self._in_file
-        # Between commas, "1,2" is as likely a list as a number.
-        is_weak = mark == "." and self.separator == "," and not in_column
-        if len(marks) == 1 and (mark in marks or not is_weak):
-            return mark in marks
+        if marks := in_column or self._in_file[0]:
+            return mark in marks if len(marks) == 1 else None
         is_usual = (mark == ",") == (self.separator == ";")
-        return True if is_usual and not marks else None
+        return True if is_usual and _OTHER[mark] not in self._in_file[1] else None
 
     @functools.cached_property
-    def _in_file(self) -> set[str]:
-        return _decimal_marks(cell for row in self.rows for cell in row)
+    def _in_file(self) -> tuple[set[str], set[str]]:
+        """The decimal marks that are in use, and those that may be."""
+        cells = {cell for row in self.rows for cell in row}
+        doubtful = set(filter(_NO_PROOF.fullmatch, cells))
+        return _decimal_marks(cells - doubtful), _decimal_marks(doubtful)
 
 
 def _decimal_marks(cells: Iterable[str]) -> set[str]:

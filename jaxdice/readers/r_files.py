@@ -14,7 +14,8 @@ from jaxdice.core import limits
 from jaxdice.core.errors import InputError, shown
 from jaxdice.models.ergm.networks.attributes import level_name
 from jaxdice.models.ergm.networks.network import Level, as_levels
-from jaxdice.readers.decoding import PathLike
+from jaxdice.readers.decoding import PathLike, as_unicode
+from jaxdice.readers.frames import EPOCH
 
 MARK = re.compile(
     rb"(?P<workspace>RD[XAB][23]\r?\n)|X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\s"
@@ -122,25 +123,43 @@ class RValue(NamedTuple):
             labels = [x if x is None else str(x) for x in values]
             return pandas.Categorical(labels, levels, "ordered" in self.about("class"))
         if "Date" in self.about("class"):
-            first = datetime.date(1970, 1, 1)
-            values = [x if x is None else first + datetime.timedelta(x) for x in values]
+            values = list(map(_as_date, values))
+        if "haven_labelled_spss" in self.about("class"):  # for which is.na() is true
+            codes, span = self.about("na_values"), self.about("na_range")
+            values = [
+                None if x is None or x in codes or (span and span[0] <= x <= span[1]) else x
+                for x in values
+            ]
         return pandas.Series(values, dtype=object)
 
 
 _NULL = RValue([], {})
 
 
-def read_objects(data: bytes, path: PathLike) -> dict[str, RValue]:
+def _as_date(days: float | None) -> datetime.date | float | None:
+    """One beyond Python's years, such as Inf for an open end, stays a number."""
+    try:
+        return None if days is None else EPOCH + datetime.timedelta(days)
+    except OverflowError:
+        return days
+
+
+def read_objects(data: bytes, path: PathLike, encoding: str | None) -> dict[str, RValue]:
     """The networks, tables and lists of those, by name. The object of an .rds file has none."""
     is_workspace = (mark := MARK.match(data)) is not None and mark["workspace"]
     try:
         parsed = _parse(data)
-        decoder = _Decoder(parsed.extra.encoding)
+        decoder = _Decoder(encoding or parsed.extra.encoding)
         top = parsed.object
         objects = dict(decoder.pairs(top, 0)) if is_workspace else {"": decoder.value(top, 0)}
         usable = _usable(objects)
     except InputError:
         raise
+    except UnicodeDecodeError:
+        raise InputError(
+            f"{path} holds text that is not UTF-8. Name its encoding with encoding=, such as "
+            "cp1252 or cp1250."
+        ) from None
     except Exception as error:  # a damaged file fails in many ways
         raise InputError(
             f"{path} cannot be read as R's data: {shown(error, 200)}. In R, save only the object "
@@ -214,7 +233,7 @@ def _levels(labels: tuple, is_ordered: bool) -> list[Level | None]:
 
 
 class _Decoder(NamedTuple):
-    encoding: str | None  # of the R that wrote the file
+    encoding: str | None  # the user's, or that of the R that wrote the file
 
     def value(self, node: Any, depth: int) -> RValue:
         kind = node.info.type.name
@@ -269,10 +288,6 @@ class _Decoder(NamedTuple):
     def text(self, node: Any) -> str | None:
         if node.value is None:
             return None
-        if not node.info.gp & _LATIN_1:
-            for encoding in ("utf-8", self.encoding or "utf-8"):
-                try:
-                    return node.value.decode(encoding)
-                except (UnicodeError, LookupError):
-                    continue
-        return node.value.decode("cp1252", "replace")
+        if node.info.gp & _LATIN_1:
+            return node.value.decode("cp1252", "replace")  # as R reads it
+        return as_unicode(node.value, self.encoding)

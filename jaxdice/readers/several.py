@@ -54,14 +54,20 @@ def read_networks(request: Request, format: str, table: Table | None, design: De
 
 def in_time_order(names: Collection[str]) -> list[str]:
     """A factor's levels, numbers, dates, or texts such as "wave 10" that differ in one number."""
-    if (declared := _in_declared_order(names)) is not None:
-        return declared
-    listing = list(names)
+    declared = _in_declared_order(names)
+    listing = declared or list(names)
     orders = {tuple(np.argsort(times.values)) for times in readings_of(listing)}
+    if declared:
+        if orders and tuple(range(len(listing))) not in orders:
+            raise InputError(
+                f"The levels of the factor put the waves in the order {listed(declared)}, and "
+                "their names in another. Number the waves, or put the levels in the order of time."
+            )
+        return declared
     if len(orders) != 1 and len(listing) > 1:
         raise InputError(
-            f"The order of the waves {listed(names)} is not clear. Number them, or write dates as "
-            "2001-12-31."
+            f"The order of the waves {listed(names)} is not clear. Number them, or write dates "
+            "with the year first, as 2001-12-31."
         )
     return [listing[place] for place in next(iter(orders), range(len(listing)))]
 

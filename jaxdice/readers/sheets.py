@@ -43,7 +43,7 @@ def read_sources(path: PathLike, encoding: str | None) -> dict[str, Source]:
         return {"": _as_text(np.atleast_2d(array).tolist())}
     sources: dict[str, Source]
     if r_files.MARK.match(data):
-        sources = dict(r_files.read_objects(data, path))
+        sources = dict(r_files.read_objects(data, path, encoding))
     elif data.startswith(WORKBOOKS):
         sources = dict(_workbook(data, path))
     else:

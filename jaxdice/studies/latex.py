@@ -21,6 +21,9 @@ _SPELLINGS = {
         for mark, letter in zip("ĄąĘęĮįǪǫŲų", "AaEeIiOoUu", strict=True)
     },
     **dict(zip("οΑΒΕΖΗΙΚΜΝΟΡΤΧ", "oABEZHIKMNOPTX", strict=True)),  # which TeX has only as Latin
+    **{mark: rf"\textsubscript{{{digit}}}" for digit, mark in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+    **{mark: rf"\textsuperscript{{{digit}}}" for digit, mark in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+    "′": r"\ensuremath{'}",
     "−": r"\ensuremath{-}",
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",

@@ -163,6 +163,8 @@ def test_latex_has_only_what_its_default_encoding_has():
     text = jaxdice.table(posterior_of(**{"a\"b''Wałęsa β≥1": NORMAL}), format="latex")
     wanted = r"a\texttt{\char34}b'{}'Wał{\fontencoding{T1}\selectfont\k{e}}sa \ensuremath{\beta}"
     assert wanted in text
+    text = jaxdice.table(posterior_of(**{"x₁′": NORMAL}), format="latex")
+    assert r"x\textsubscript{1}\ensuremath{'}" in text
 
 
 def test_the_table_has_intervals_odds_ratios_and_signs():

@@ -158,11 +158,11 @@ def test_a_row_that_is_no_tie_does_not_make_a_list_complete(read_texts, row, opt
         read_texts(text, waves="wave", **options)
 
 
-def panel_text(seed, away=(), waves=()):
+def panel_text(seed, away=(), waves=(), count=4):
     """Of 40 nodes with about 4 ties each, of which 60% last."""
     rng = np.random.default_rng(seed)
     ties, lines = np.triu(rng.random((40, 40)) < 0.1, 1), ["from,to,wave"]
-    for wave in range(4):
+    for wave in range(count):
         is_seen = ~(np.isin(np.arange(40), away) & (wave in waves))
         lines += [f"{i},{j},{wave}" for i, j in np.argwhere(ties & is_seen & is_seen[:, None])]
         ties = np.triu(rng.random((40, 40)) < np.where(ties, 0.6, 0.045), 1)
@@ -255,3 +255,40 @@ def test_the_nodes_of_another_group_are_not_taken_for_isolates(read_texts):
     graph.add_node("e")
     nx.set_node_attributes(graph, dict(zip("abcde", "AABBA", strict=True)), "school")
     assert read_texts("\n".join(nx.generate_graphml(graph)), relation="A").labels == tuple("abe")
+
+
+def test_one_who_has_no_tie_for_wave_after_wave_is_asked_about(read_texts):
+    """Most of these panels pass the test of each step by itself."""
+    for seed in range(10):
+        with pytest.raises(jaxdice.InputError, match="has no tie of"):
+            read_texts(panel_text(seed, [0], range(1, 6), count=6), waves="wave")
+
+
+def test_the_question_names_everyone_for_whom_the_answer_will_hold(read_texts):
+    with pytest.raises(jaxdice.InputError, match=r"2 nodes have an empty row or none: '3', '4'"):
+        read_texts("id,f1,f2\n1,2,3\n2,4,\n3,NA,NA\n", directed=True)
+
+
+def test_a_row_of_na_in_a_matrix_may_be_outside(read_texts):
+    text = ",a,b,c\na,0,1,1\nb,NA,NA,NA\nc,0,1,0\n"
+    network = read_texts(text, directed=True, absent="outside")
+    assert network.describe() == "2 nodes, 1 ties, 0 isolates, directed"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",a,b,c\na,0,1,0\nb,0,0,NA\nc,0,1,0\n",
+        "from,to,tie\na,b,1\nb,a,0\na,c,0\nc,a,0\nb,c,NA\nc,b,1\n",
+    ],
+)
+def test_undirected_ties_a_pair_if_either_names_the_other(read_texts, text):
+    network = read_texts(text, undirected=True)
+    assert np.argwhere(np.triu(network.adjacency)).tolist() == [[0, 1]]
+    assert np.argwhere(np.triu(network.missing)).tolist() == [[1, 2]]
+
+
+@pytest.mark.parametrize("header", ["sender,receiver", "respondent,nominee"])
+def test_headings_that_speak_of_a_direction_are_asked_about(read_texts, header):
+    with pytest.raises(jaxdice.InputError, match="undirected=True"):
+        read_texts(f"{header}\n1,2\n2,3\n")

@@ -7,12 +7,16 @@ import pandas as pd
 import pytest
 
 import jaxdice
+from jaxdice.models.ergm.formulas.functions import FUNCTIONS
+from jaxdice.models.ergm.networks.network import as_levels
 from jaxdice.readers import r_files
 from jaxdice.readers.datasets import Dataset
 from jaxdice.readers.decoding import Dialect
 from jaxdice.readers.node_tables import read_nodes
+from jaxdice.readers.r_files import RValue
 from jaxdice.readers.request import Request
 from jaxdice.readers.responses import read_responses
+from jaxdice.readers.several import in_time_order
 from jaxdice.readers.tables import table_of
 from tests.support import ROOT
 
@@ -24,7 +28,9 @@ _read_once = functools.cache(r_files.read_objects)
 
 @pytest.fixture(autouse=True)
 def parsed_once(monkeypatch):
-    monkeypatch.setattr(r_files, "read_objects", lambda data, path: _read_once(data, OBJECTS))
+    monkeypatch.setattr(
+        r_files, "read_objects", lambda data, _, name: _read_once(data, OBJECTS, name)
+    )
 
 
 def read(name, nodes=None, **options):
@@ -128,3 +134,28 @@ def test_a_frame_that_was_sorted_by_its_ids_is_asked_about():
     assert ids("rank") == ["3", "1", "2"]
     with pytest.raises(jaxdice.InputError, match="row names and the column 'pupil'"):
         ids("pupil")
+
+
+def column(values, **attributes):
+    vector = RValue(values, {name.strip("_"): RValue(x, {}) for name, x in attributes.items()})
+    return vector.as_frame()[0].tolist()
+
+
+def test_what_haven_declares_missing_is_missing():
+    declared = {"class_": ["haven_labelled_spss"], "na_values": [4], "na_range": [7, 9]}
+    assert column([1, 4, 5, 7, 9, None], **declared) == [1, None, 5, None, None, None]
+
+
+def test_a_date_may_be_infinite():
+    assert list(map(str, column([1, np.inf], class_=["Date"]))) == ["1970-01-02", "inf"]
+
+
+def test_a_factor_does_not_turn_time_back():
+    with pytest.raises(jaxdice.InputError, match="levels of the factor"):
+        in_time_order(as_levels(["2020", "2019", "2018"]))
+    assert in_time_order(as_levels(["T9", "T10"])[::-1]) == ["T9", "T10"]
+
+
+def test_halves_round_as_in_r():
+    halves = np.array([-0.15, 0.15, 0.25, 0.35, 0.45, 0.55, 0.65])
+    assert FUNCTIONS["round"].compute(halves, 1).tolist() == [-0.1, 0.1, 0.2, 0.3, 0.4, 0.6, 0.7]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+import rdata
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -29,6 +30,22 @@ def test_a_code_page_is_never_guessed(read_texts, cli, tmp_path):
     assert "--encoding" in cli(*words)[1] and "ból--lęk" in cli(*words, "--encoding", "cp1250")[1]
 
 
+def test_an_encoding_leaves_the_files_that_are_unicode_alone(read_texts):
+    nodes = "id,town\nAnna,Łódź\nBo,Ełk\nŁukasz,Ełk\n"
+    for first, second in (("cp1250", "utf-8-sig"), ("utf-8", "cp1250"), ("utf-16", "cp1250")):
+        network = read_texts(POLISH.encode(first), nodes=nodes.encode(second), encoding="cp1250")
+        assert network.labels[2] == "Łukasz" and network.attributes["town"][0] == "Łódź"
+
+
+def test_no_code_page_is_guessed_in_a_file_of_r(read_texts, tmp_path):
+    ties = pd.DataFrame({"from": ["#ukasz"], "to": ["Bo"]}, dtype="string")
+    rdata.write_rds(tmp_path / "r", ties, compression=None)
+    data = (tmp_path / "r").read_bytes().replace(b"#ukasz", "Łukasz".encode("cp1250"))
+    with pytest.raises(jaxdice.InputError, match="encoding="):
+        read_texts(data)
+    assert "Łukasz" in read_texts(data, encoding="cp1250").labels
+
+
 def test_xml_declares_its_own_encoding(read_texts):
     text = (
         '<?xml version="1.0" encoding="ISO-8859-2"?><graphml><graph edgedefault="undirected">'
@@ -45,6 +62,8 @@ def test_xml_declares_its_own_encoding(read_texts):
         ('id,x\na,"76,870"\nb,"1,000,000"\nc,3\n', [76870, 1e6, 3]),
         ("id;x\na;76,870\nb;1,250\nc;3\n", [76.87, 1.25, 3]),
         ("id;x;score\na;76.870;2,5\nb;0.901;1\nc;3;1\n", [76.87, 0.901, 3]),
+        ("id,x,ip\na,3.250,10.120.130.140\nb,1,\nc,2.5,\n", [3.25, 1, 2.5]),
+        ('id,x,y,clubs\na,3.250,0.5,"1,2"\nb,1,1,3\nc,2,1,2\n', [3.25, 1, 2]),
         ("id,x\na,76.870\nb,1.250\nc,980\n", [76.87, 1.25, 980]),
     ],
 )
@@ -61,6 +80,14 @@ def test_an_unclear_mark_is_asked_about_and_settled_each_way(read_texts, nodes, 
         jaxdice.ergm(read_texts(PATH, nodes=nodes), "nodecov('x')")
     for decimal, wanted in ((".", point), (",", comma)):
         assert read_texts(PATH, nodes=nodes, decimal=decimal).attributes["x"][0] == wanted
+
+
+@pytest.mark.parametrize(
+    "row", ["a\t3.250\t1,2", "a;3.250;1,2", 'a,"76,870","1,2"', "a;76.870;03.2001"]
+)
+def test_a_list_or_a_date_does_not_settle_the_mark(read_texts, row):
+    nodes = "id_x_other\n{}\nb_1_1\nc_2_2\n".replace("_", row[1]).format(row)
+    assert "decimal=" in read_texts(PATH, nodes=nodes).doubts["x"]
 
 
 def test_the_decimal_mark_holds_in_every_kind_of_file(read_texts, tmp_path):
@@ -95,6 +122,10 @@ def waves_named(read_texts, names):
         (["202012", "202101", "202201"], [1, 12]),
         (["2021/01/05", "2021/01/06", "2021/02/01"], [1, 26]),
         (["31/12/2020", "01/01/2021", "02/03/2021"], [1, 60]),
+        (["2010-11", "2011-12", "2019-20"], [1, 8]),
+        (["2019/2020", "2020/2021", "2023/2024"], [1, 3]),
+        (["2021Q3", "2021Q4", "2022q2"], [3, 6]),
+        (["2021/01/05 6:00", "2021/01/05 18:00", "2021/02/05 6:00"], [0.5, 30.5]),
         (["0.5", "1", "2.5"], [0.5, 1.5]),
     ],
 )
@@ -157,6 +188,21 @@ def test_value_labels_name_levels_and_declared_codes_are_missing(read_texts, tmp
     assert model.parameter_names()[:2] == ("nodefactor.rank.mid", "nodefactor.rank.high")
     assert model.statistics(network).tolist() == [1, 1, 7]
     assert read_responses(path, ["id", "rank"], False).answers[:, 0].tolist() == [1, 0, -1, 0]
+
+
+@pytest.mark.parametrize("words", [("True", "False"), ("1. Yes, often", "2. No")])
+def test_labels_say_which_code_is_yes(tmp_path, words):
+    frame = pd.DataFrame({"a": [1.0, 2, 2, 1], "b": [1.0, 2, 1, 2]})
+    labels = {"a": dict(enumerate(words, 1)), "b": {1: "Yes", 2: "No answer"}}
+    pyreadstat.write_sav(frame, tmp_path / "items", variable_value_labels=labels)
+    answers = read_responses(tmp_path / "items", [], False).answers
+    assert answers.T.tolist() == [[1, 0, 0, 1], [0, 1, 0, 1]]
+
+
+def test_a_scale_that_fits_no_item_is_refused(tmp_path):
+    (tmp_path / "items").write_text("a,b\n1,2\n2,3\n3,1\n")
+    with pytest.raises(jaxdice.InputError, match="No item is on the scale 'never'"):
+        read_responses(tmp_path / "items", [], False, ordinal=True, levels=["never", "often"])
 
 
 def test_an_old_stata_file_states_no_encoding_and_none_is_guessed(tmp_path):

@@ -105,6 +105,12 @@ def items_of(
             f"There is no item {shown(name)} for levels=[...]. {suggestion(name, names)}"
         )
     scales = {column.name: _declared_scale(column, declared) for column in columns}
+    if declared.shared and not any(scales.values()):
+        raise InputError(
+            f"No item is on the scale {listed(declared.shared[0])}. The answers to "
+            f"{shown(names[0])} are {listed(sorted(columns[0].answers), 12)}. Give levels=[...] in "
+            "the same spelling."
+        )
     others = [_without_none(column) for column in columns if scales[column.name] is None]
     chosen = set().union(*(column.answers for column in others))
     guessed = {x.name: _guessed_scale(x, chosen, codes, ordinal) for x in others}

@@ -106,6 +106,14 @@ def _log(x: np.ndarray, base: Any = np.e) -> np.ndarray:
     return np.log(x) / np.log(base) if exact is None else exact(x)
 
 
+def _round(x: np.ndarray, digits: Any = 0) -> np.ndarray:
+    """To the nearer of the two doubles, as in R, where 0.15 gives 0.1 and NumPy's gives 0.2."""
+    unit = 10.0 ** int(digits)
+    down, up = np.floor(x * unit) / unit, np.ceil(x * unit) / unit
+    is_even = np.floor(x * unit) % 2 == 0
+    return np.where((x - down < up - x) | ((x - down == up - x) & is_even), down, up)
+
+
 def _mean(x: np.ndarray) -> float:
     """Rounded once, so that a value that equals the mean compares as equal."""
     return statistics.mean(x.ravel().tolist())
@@ -147,7 +155,7 @@ FUNCTIONS = {
         for name in ("abs", "floor", "median", "min", "max", "sum")
     },
     "mean": Function(_mean),
-    "round": Function(lambda x, digits=0: np.round(x, int(digits)), (1, 2), False, ("x", "digits")),
+    "round": Function(_round, (1, 2), False, ("x", "digits")),
     "ceiling": Function(np.ceil),
     "sd": Function(lambda x: np.std(x, ddof=1)),
     "scale": Function(lambda x: (x - _mean(x)) / x.std(ddof=1)),

@@ -91,7 +91,7 @@ def without_answers(
     keeping those alone would make whether a dyad is missing depend on its value."""
     is_silent = np.isin(network.labels, list(labels))
     if absent == OUTSIDE:
-        return reordered(network, np.flatnonzero(~is_silent).tolist())
+        return with_dyads(reordered(network, np.flatnonzero(~is_silent).tolist()), None, None)
     unseen = np.broadcast_to(is_silent[:, None], network.adjacency.shape)
     if both_ways:
         unseen = unseen | unseen.T

@@ -14,6 +14,8 @@ _DATES += [
     for form in ("%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %Y", "%Y %b")
     for month in ("%b", "%B")
 ]
+_WITH_CLOCK = [f"{x} {clock}" for x in _DATES if "%d" in x for clock in ("%H %M", "%H %M %S")]
+_QUARTER = re.compile(r"^(\d{4})\W?q([1-4])$", re.IGNORECASE)
 _RUN_TOGETHER = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)?")  # as 20210105
 
 
@@ -24,7 +26,9 @@ class Times(NamedTuple):
 
 def readings_of(names: Sequence[str]) -> list[Times]:
     """There are several for dates such as 01/02/2021, and none for names that are no times."""
-    readings = [] if _are_decimals(names) else list(map(_elapsed, _dates(names)))
+    readings = _school_years(names)
+    if not readings and not _are_decimals(names):
+        readings = list(map(_elapsed, _dates(names)))
     readings = readings or _numbers(names) or _numbers_in_texts(names)
     return [times for times in dict.fromkeys(readings) if len(set(times.values)) == len(names)]
 
@@ -48,7 +52,15 @@ def _are_decimals(names: Sequence[str]) -> bool:
     return all(re.fullmatch(r"\d+[.,]\d+", name) for name in names)
 
 
+def _school_years(names: Sequence[str]) -> list[Times]:
+    """Each of 2019-20 and 2019/2020 is at 2019."""
+    years = [re.fullmatch(r"(\d{4}) ?[-/–] ?(\d\d|\d{4})", name) for name in names]
+    starts = [float(x[1]) for x in years if x and str(int(x[1]) + 1).endswith(x[2])]
+    return [Times(tuple(starts))] if len(starts) == len(names) else []
+
+
 def _dates(names: Sequence[str]) -> list[list[datetime.datetime]]:
+    names = [_QUARTER.sub(lambda x: f"{x[1]}-{3 * int(x[2]) - 2}", name) for name in names]
     with contextlib.suppress(ValueError):
         dates = list(map(datetime.datetime.fromisoformat, names))
         return [[date.replace(tzinfo=date.tzinfo or datetime.UTC) for date in dates]]
@@ -59,7 +71,7 @@ def _dates(names: Sequence[str]) -> list[list[datetime.datetime]]:
         for name in names
     ]
     readings = []
-    for form in _DATES:
+    for form in _WITH_CLOCK if any(":" in name for name in names) else _DATES:
         with contextlib.suppress(ValueError):
             readings.append([datetime.datetime.strptime(text, form) for text in fields])
     return readings
