@@ -2,16 +2,15 @@
 
 import collections
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxdice.core.absence import NO_TIES, OUTSIDE
-from jaxdice.core.errors import InputError, listed, shown
+from jaxdice.core.errors import InputError, shown
 from jaxdice.models.ergm.networks.absence import require_every_node
-from jaxdice.models.ergm.networks.network import Level, Network, reordered
-from jaxdice.models.ergm.networks.wave_times import doubts_of_times, readings_of, timing
+from jaxdice.models.ergm.networks.network import Network, reordered
 from jaxdice.readers.absence import are_isolates_by_chance
 from jaxdice.readers.assembly import ids_to_match, network_of, with_nodes
 from jaxdice.readers.cells import node_id
@@ -23,6 +22,7 @@ from jaxdice.readers.sheets import Source, kind_of, members_of, read_sources
 from jaxdice.readers.tables import Table
 from jaxdice.readers.tie_columns import lists_every_pair
 from jaxdice.readers.ties import Listing, Tie, ids_by_part, natural_order
+from jaxdice.readers.waves import are_times, at_tergms_times, in_time_order, timed
 
 Read = list[tuple[Network, Listing]]  # a lone network has no name
 
@@ -41,7 +41,7 @@ def read_networks(request: Request, format: str, table: Table | None, design: De
     nodes = table and read_nodes(table, ids_to_match(listing), listing.group, request)
     if listing.parts or (not listing.ties and nodes and nodes.parts):
         parts = _split(listing, nodes, request, design)
-        return _of_parts(_timed(parts) if design.is_panel else parts, nodes, request, design)
+        return _of_parts(timed(parts) if design.is_panel else parts, nodes, request, design)
     if design.is_panel:
         raise _no_column(request, design)
     if nodes is not None and len(set(nodes.ids)) < len(nodes.ids):
@@ -50,36 +50,6 @@ def read_networks(request: Request, format: str, table: Table | None, design: De
     network = network_of(listing)
     networks = [network] if design.column is None else _by_attribute(network, request, design)
     return [(own, listing) for own in networks]
-
-
-def in_time_order(names: Collection[str]) -> list[str]:
-    """A factor's levels, numbers, dates, or texts such as "wave 10" that differ in one number."""
-    declared = _in_declared_order(names)
-    listing = declared or list(names)
-    orders = {tuple(np.argsort(times.values)) for times in readings_of(listing)}
-    if declared:
-        if orders and tuple(range(len(listing))) not in orders:
-            raise InputError(
-                f"The levels of the factor put the waves in the order {listed(declared)}, and "
-                "their names in another. Number the waves, or put the levels in the order of time."
-            )
-        return declared
-    if len(orders) != 1 and len(listing) > 1:
-        raise InputError(
-            f"The order of the waves {listed(names)} is not clear. Number them, or write dates "
-            "with the year first, as 2001-12-31."
-        )
-    return [listing[place] for place in next(iter(orders), range(len(listing)))]
-
-
-def _in_declared_order(names: Collection[str]) -> list[str] | None:
-    """Of a factor's levels, unless they are alphabetical, as R makes them by default."""
-    values = {name: getattr(name, "value", name) for name in names}
-    first = next((x for x in values.values() if isinstance(x, Level)), None)
-    if first is None or not set(names) <= set(first.levels):
-        return None
-    is_default = list(first.levels) == sorted(first.levels, key=str.casefold)
-    return None if is_default and not first.is_ordered else sorted(names, key=first.levels.index)
 
 
 def _chosen(request: Request, design: Design) -> tuple[Source | dict[str, Source], Request]:
@@ -119,11 +89,11 @@ def _of_list(
         named = {node_id(x.network_attributes[design.column]): x for x in listings.values()}
         listings = named if len(named) == len(listings) else listings
         if design.is_panel:
-            listings = _timed({name: listings[name] for name in in_time_order(listings)})
+            listings = timed({name: listings[name] for name in in_time_order(listings)})
     elif design.is_panel and kind_of(sources) == "objects":
-        listings = _at_tergms_times(listings, request)
-    elif design.is_panel and (_name_times(listings) or all(map(str.isdecimal, listings))):
-        listings = _timed(listings)
+        listings = at_tergms_times(listings, request)
+    elif design.is_panel and (are_times(listings) or all(map(str.isdecimal, listings))):
+        listings = timed(listings)
     ids = set().union(*map(ids_to_match, listings.values()))
     nodes = table and read_nodes(table, ids, {}, request)
     if design.column is None and not design.is_panel:
@@ -133,42 +103,6 @@ def _of_list(
         )
         listings = {name: listing.noting(note) for name, listing in listings.items()}
     return _of_parts(listings, nodes, request, design)
-
-
-def _name_times(names: Collection[str]) -> bool:
-    """Unlike names that only count, such as Sheet1 and Sheet2."""
-    counts = [tuple(range(first, first + len(names))) for first in (0, 1)]
-    return any(own.unit or own.values not in counts for own in readings_of(list(names)))
-
-
-def _timed(waves: Mapping[str, Listing]) -> dict[str, Listing]:
-    """At the times that their names stand for, if they do."""
-    times, doubts, notes = timing(list(waves))
-    return {
-        name: wave._replace(
-            network_attributes={**time, **wave.network_attributes}, doubts={**wave.doubts, **doubts}
-        ).noting(*notes)
-        for time, (name, wave) in zip(times, waves.items(), strict=True)
-    }
-
-
-def _at_tergms_times(waves: Mapping[str, Listing], request: Request) -> dict[str, Listing]:
-    """The members of a list in R are at 0, 1, 2 and so on, whatever their names."""
-    doubts = {}
-    if _name_times(waves):
-        question = (
-            f"The waves of {request.path} are named {listed(waves)}, but tergm puts them at times "
-            "0, 1, 2 and so on. For those, use .TimeID. For others, give each network its time as "
-            "an attribute, and name that with waves=."
-        )
-        doubts = doubts_of_times(question)
-    return {
-        name: wave._replace(
-            network_attributes={**wave.network_attributes, ".Time": time},
-            doubts={**wave.doubts, **doubts},
-        )
-        for time, (name, wave) in enumerate(waves.items())
-    }
 
 
 def _split(

@@ -16,8 +16,8 @@ from jaxdice.readers.node_tables import read_nodes
 from jaxdice.readers.r_files import RValue
 from jaxdice.readers.request import Request
 from jaxdice.readers.responses import read_responses
-from jaxdice.readers.several import in_time_order
 from jaxdice.readers.tables import table_of
+from jaxdice.readers.waves import in_time_order
 from tests.support import ROOT
 
 FILES = ROOT / "tests" / "readers" / "from_r"
