@@ -30,7 +30,19 @@ def reopened(folder: Path, inputs: Path) -> tuple[Subject, Posterior]:
             f"{folder} holds no config as jaxdice wrote it, so its model is unknown. In Python, "
             "give the model and jaxdice.load_posterior's result to the function of this name."
         )
-    readings = _readings_before_0_6(config) if began_before_0_6(folder) else [config]
+    errors = []
+    for readings in _readings_before_0_6(config) if began_before_0_6(folder) else [[config]]:
+        try:
+            subject = _as_fitted(folder, posterior, Identity.from_record(record), readings, inputs)
+            return subject, posterior.with_details(fingerprints=None)  # they need no second check
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _as_fitted(
+    folder: Path, posterior: Posterior, old: Identity, readings: list[PosteriorStudy], inputs: Path
+) -> Subject:
     config, subject = _first_readable(readings, inputs)
     if "fingerprints" in posterior.details and not isinstance(config.model, Imported):
         problem = make_problem(subject.model, subject.data, None, subject.initial_theta)
@@ -42,29 +54,31 @@ def reopened(folder: Path, inputs: Path) -> tuple[Subject, Posterior]:
                 f"The data have changed since {folder} was fitted. Restore them, or fit again."
             ) from None
     else:
-        _require_same_run(folder, Identity.from_record(record), config, inputs)
-    return subject, posterior.with_details(fingerprints=None)  # they need no second check
+        _require_same_run(folder, old, config, inputs)
+    return subject
 
 
-def _readings_before_0_6(config: PosteriorStudy) -> list[PosteriorStudy]:
-    """Those releases guessed what is now asked. The run's record shows if one is not as it was."""
+def _readings_before_0_6(config: PosteriorStudy) -> list[list[PosteriorStudy]]:
+    """Those releases guessed what is now asked. The run's record shows which group is as it was,
+    and of each group the first that can be read is tried."""
     model = config.model
     guesses: dict[str, list] = {"encoding": [None, "cp1252"]}
+    groups: list[dict[str, str]] = [{}]
     if isinstance(model, IsingModel):
         guesses |= {"absent": [OUTSIDE], "decimal": [None, "."]}
     elif isinstance(model, ErgmModel):
-        absent = [OUTSIDE if model.by and not model.nodes else NO_TIES]
-        guesses |= {
-            "absent": absent,
-            "decimal": [None, "."],
-            "undirected": [None, not model.directed],
-        }
+        guesses |= {"decimal": [None, "."], "undirected": [None, not model.directed]}
+        # Each network of an edge list had only its own ids, but an empty row named nobody.
+        groups = [{"absent": x} for x in [OUTSIDE] * bool(model.by and not model.nodes) + [NO_TIES]]
     elif isinstance(model, Imported):
-        return [config]
-    settings = (
+        return [[config]]
+    settings = [
         dict(zip(guesses, own, strict=True)) for own in itertools.product(*guesses.values())
-    )
-    return [config.model_copy(update={"model": model.model_copy(update=own)}) for own in settings]
+    ]
+    return [
+        [config.model_copy(update={"model": model.model_copy(update=x | group)}) for x in settings]
+        for group in groups
+    ]
 
 
 def _first_readable(configs: list[PosteriorStudy], inputs: Path) -> tuple[PosteriorStudy, Subject]:

@@ -91,6 +91,15 @@ def test_a_run_whose_formula_now_means_another_model_does_not_go_on(resume, cli,
         assert cli("report", tmp_path)[0] == 0
 
 
+def test_classes_with_an_empty_row_are_read_as_they_were(cli, tmp_path, monkeypatch):
+    copy_run(STORED / "finished_classes", tmp_path, monkeypatch)
+    margins = ("margins", tmp_path, "--inputs", tmp_path, "--num-draws", 10)
+    assert cli(*margins)[0] == 0
+    table = tmp_path / "classes.csv"
+    table.write_text(table.read_text().replace("A,3,,", "A,3,1,"))
+    assert cli(*margins)[0] == 2
+
+
 def test_a_fit_whose_attribute_cannot_be_checked_is_only_reported(cli, tmp_path, monkeypatch):
     copy_run(STORED / "finished_mutual", tmp_path, monkeypatch)
     (tmp_path / "steps.zip").unlink()
