@@ -18,7 +18,7 @@ from scipy import special, stats
 
 import jaxdice
 from experiments import false_alarms, slips
-from jaxdice.runs.journal import Journal
+from jaxdice.core.runs.journal import Journal
 
 CHECKING = ("checking the model", "search for modes")  # stages
 

@@ -8,7 +8,7 @@ import shutil
 import sys
 from pathlib import Path
 
-from jaxdice.studies.report import describe
+from jaxdice.app.configs.report import describe
 
 FIGURES = {
     "figure1": "error.png",

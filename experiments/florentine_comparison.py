@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxdice
 from experiments.benchmarks.ergm import TWO_STAR, as_graph
-from jaxdice.plots import canvas, posteriors
+from jaxdice.results.plots import canvas, posteriors
 
 network = jaxdice.florentine_business()
 model = jaxdice.ergm(network, TWO_STAR)

@@ -21,8 +21,8 @@ import numpy as np
 
 import jaxdice
 from experiments.benchmarks.ergm import peer
-from jaxdice.models.ergm.chains.kernels import SparseRunner
-from jaxdice.models.ergm.statistics import ties_of
+from jaxdice.networks.chains.kernels import SparseRunner
+from jaxdice.networks.statistics import ties_of
 
 STUDIES = ("printers", "climate", "mesa_sixteen", "dixon")
 REFERENCE_PRIOR = "normal(0, 10)"  # on the coefficients as they stand

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special, stats
 
 import jaxdice
-from jaxdice.posterior.quadrature import ExactPosterior
+from jaxdice.results.posterior.quadrature import ExactPosterior
 
 GRID = np.linspace(-5, 5, 1001)
 

@@ -1,5 +1,5 @@
 import sys
 
-from jaxdice.cli.main import main
+from jaxdice.app.cli.main import main
 
 sys.exit(main())

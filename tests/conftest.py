@@ -67,7 +67,7 @@ def optimised():
 @pytest.fixture
 def as_if_gpu(monkeypatch):
     """After a call of it, the code for an accelerator runs on the CPU, with few lanes."""
-    from jaxdice.core import devices
+    from jaxdice.core.execution import devices
 
     def pretend():
         monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
@@ -101,7 +101,7 @@ def reference(shared):
 def two_star():
     """The exact posterior of the bundled network with edges + kstar(2) and the default prior."""
     import jaxdice
-    from jaxdice.posterior.quadrature import ExactPosterior
+    from jaxdice.results.posterior.quadrature import ExactPosterior
 
     model = jaxdice.ergm(jaxdice.florentine_business(), "edges + kstar(2)")
 
@@ -141,8 +141,8 @@ def public_network(shared):
 @pytest.fixture
 def cli(capsys, float64):
     """Run a command in this process. Gives its exit code, and stdout followed by stderr."""
-    from jaxdice.cli.arguments import build_parser
-    from jaxdice.cli.main import dispatch
+    from jaxdice.app.cli.arguments import build_parser
+    from jaxdice.app.cli.main import dispatch
 
     def run(*words):
         code = dispatch(build_parser().parse_args([str(word) for word in words]))

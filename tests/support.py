@@ -64,7 +64,7 @@ def watch_attempts(monkeypatch):
 
 def verdict_on(draws):
     """From the draws of one parameter alone."""
-    from jaxdice.draws.verdict import check_draws
-    from jaxdice.posterior.result import judged
+    from jaxdice.results.draws.verdict import check_draws
+    from jaxdice.results.posterior.result import judged
 
     return judged(("x",), draws, check_draws(draws))

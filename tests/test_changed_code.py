@@ -14,8 +14,8 @@ from numpyro import distributions as dist
 
 import jaxdice
 from jaxdice.core.user_code import Code, current
-from jaxdice.estimators.averages import Iae
 from jaxdice.fitting.problem import make_problem
+from jaxdice.unbiased.estimators.averages import Iae
 from tests.support import z_score
 
 KEY = jax.random.key(0)

@@ -8,8 +8,8 @@ import pytest
 
 import jaxdice
 from experiments.run_tutorials import NOTEBOOKS, executed
-from jaxdice.cli.arguments import build_parser
-from jaxdice.studies.config import expand_sweep, validate
+from jaxdice.app.cli.arguments import build_parser
+from jaxdice.app.configs.config import expand_sweep, validate
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

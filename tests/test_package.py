@@ -10,12 +10,16 @@ import jaxdice
 from tests.support import ROOT, finish, start_python
 
 LAYERS = {
-    "jaxdice": """core estimators roulette annealing models draws forward plots posterior samplers
-        gradients runs checking fitting predictive readers storage studies fits cli""",
-    "jaxdice.models.ergm": """networks terms released formulas freedom naturals statistics standard
+    "jaxdice": "core unbiased models networks results fitting files app",
+    "jaxdice.unbiased": "signed stopping status estimators roulette annealing studies",
+    "jaxdice.results": "draws forward plots posterior predictive latex paper_table",
+    "jaxdice.files": "readers migrations storage",
+    "jaxdice.app": "configs fits cli",
+    "jaxdice.networks": """data terms released formulas freedom naturals statistics standard
         label_order scopes advice exact sums measures dense sparse conditionals chains by_network
-        model building""",
-    "jaxdice.fitting": """options problem standard plan scores stand_in locate weights sampling
+        model building fingerprints""",
+    "jaxdice.fitting": """samplers gradients inspection
+        options problem standard plan scores stand_in locate weights sampling
         freezing anchoring slopes ascent routes reports checks ahead driver maximised optimise
         tuning""",
 }
@@ -38,7 +42,7 @@ def test_help_does_not_import_jax():
     out, imports = finish(
         start_python("-X", "importtime", "-m", "jaxdice", "fit", "ergm", "--help")
     )
-    assert "--formula" in out and "jaxdice.cli" in imports
+    assert "--formula" in out and "jaxdice.app.cli" in imports
     assert not re.search(r"\| +(jax|numpy)$", imports, re.MULTILINE)
 
 
@@ -50,12 +54,26 @@ def test_imports_run_one_way(package):
         nodes = [x for x in ast.walk(ast.parse(path.read_text())) if isinstance(x, ast.ImportFrom)]
         names = " ".join(f"{node.module}.{alias.name}" for node in nodes for alias in node.names)
         used = set(re.findall(rf"{package}\.(\w+)", names))
+        # `Study.plot` imports the figures when it is called.
+        used -= {"results"} if path.match("unbiased/studies/variance.py") else set()
         assert not used & set(layers[layers.index(layer) + 1 :]), path
+
+
+def test_a_variance_study_loads_nothing_above_the_paper():
+    script = """
+import sys, jaxdice
+first = set(sys.modules)
+jaxdice.variance_study, jaxdice.reciprocal_z, jaxdice.ais, jaxdice.rbbce
+loaded = [name for name, module in sys.modules.items() if hasattr(module, "__file__")]
+loaded = set(loaded) - first
+print(sorted({name.split(".")[1] for name in loaded if name.startswith("jaxdice.")}))
+"""
+    assert finish(start_python("-c", script))[0].strip() == "['core', 'unbiased']"
 
 
 def test_only_the_models_ask_what_kind_a_model_is():
     for path in (ROOT / "jaxdice").rglob("*.py"):
-        if "models" not in path.relative_to(ROOT).parts:
+        if not {"models", "networks"} & set(path.relative_to(ROOT).parts):
             assert not re.search(r"isinstance\([^)]*\b(Ergm|Ising)\b", path.read_text()), path
 
 
@@ -68,7 +86,7 @@ def test_messages_outside_the_command_line_name_no_flag():
 def test_setup_gives_devices_and_may_be_repeated_but_not_changed():
     script = """
 import jax, jaxdice
-from jaxdice.core.runtime import compiles_loops_whole
+from jaxdice.core.execution.runtime import compiles_loops_whole
 jaxdice.setup(cpu_devices=3)
 assert jax.device_count() == 3 and compiles_loops_whole() and not jax.config.jax_enable_x64
 jaxdice.setup()

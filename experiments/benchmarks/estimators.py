@@ -7,8 +7,8 @@ import numpy as np
 
 import jaxdice
 from experiments.benchmarks.measure import Row, keys, on_all_devices, timed_in_turn
-from jaxdice.studies.variance_config import lognormal
-from tests.estimators.transcriptions import backward_coupled
+from jaxdice.app.configs.variance_config import lognormal
+from tests.unbiased.estimators.transcriptions import backward_coupled
 
 
 def rows():

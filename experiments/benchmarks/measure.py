@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxdice.core.sharding import shard_rows
+from jaxdice.core.execution.sharding import shard_rows
 
 
 class Row(NamedTuple):

@@ -49,12 +49,13 @@ def measure(job, setting):
     import jax
 
     import jaxdice
+    from jaxdice.core.execution import devices
 
     jaxdice.setup()
     jax.config.update("jax_enable_x64", job.bits == 64)
     jax.config.update("jax_enable_compilation_cache", setting.is_small)
     if job.part in CHECKS:  # even a small fit is then checked on the accelerator
-        importlib.import_module("jaxdice.core.devices")._WORTH_COMPILING = 0
+        devices._WORTH_COMPILING = 0
     module = importlib.import_module(
         f"experiments.gpu.{'answers' if job.part in CHECKS else 'timings'}"
     )
@@ -84,7 +85,8 @@ def in_process(job, setting, deadline):
 
 
 def describe_machine():
-    script = "import jax, jaxdice.core.devices as d; print(d.device_name()); print(jax.__version__)"
+    script = "from jaxdice.core.execution import devices as d; import jax"
+    script += "; print(d.device_name()); print(jax.__version__)"
     found = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
     device, version = found.splitlines()[-2:]
     return {"device": device, "jax": version, "cores": len(os.sched_getaffinity(0))}

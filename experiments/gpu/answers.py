@@ -7,7 +7,7 @@ import pandas as pd
 import jaxdice
 from experiments import sizes
 from experiments.gpu.figures import Figure
-from jaxdice.studies.variance_config import lognormal
+from jaxdice.app.configs.variance_config import lognormal
 from tests.support import z_score
 
 KEY_SEED = 0

@@ -29,8 +29,8 @@ SEEDS = np.zeros((8, 2), np.uint32)
 
 def study(estimator, batch_size):
     """One block of 20 levels x 1,000,000 trials."""
-    from jaxdice.studies import variance
-    from jaxdice.studies.variance_config import lognormal
+    from jaxdice.app.configs.variance_config import lognormal
+    from jaxdice.unbiased.studies import variance
 
     levels = np.linspace(0.1, 1, 20)
     (method,) = variance._methods(lognormal, levels[0], {"": estimator}, batch_size).values()
@@ -72,8 +72,8 @@ def pools():
 
 def chain():
     """Of the paper's Figure 2."""
+    from jaxdice.fitting.samplers.metropolis import MetropolisState
     from jaxdice.fitting.sampling.chains import _advance_ahead
-    from jaxdice.samplers.metropolis import MetropolisState
 
     model = jaxdice.ising_lattice((10, 30))
     options = {"estimator": jaxdice.rbbce, "stopping": jaxdice.power_law(1.1), "batch_size": 10}

@@ -14,9 +14,9 @@ from experiments.benchmarks import ising_peers
 from experiments.benchmarks.measure import keys, on_all_devices, timed, timed_in_turn
 from experiments.gpu import network
 from experiments.gpu.figures import Figure
-from jaxdice.core.devices import is_cpu, lanes_factor
-from jaxdice.runs.compiling import seconds_compiling
-from jaxdice.studies.variance_config import lognormal
+from jaxdice.app.configs.variance_config import lognormal
+from jaxdice.core.execution.devices import is_cpu, lanes_factor
+from jaxdice.core.runs.compiling import seconds_compiling
 
 SEEDS = 5
 ITERATIONS = 100_000  # of the paper's chains

@@ -1,1 +1,1 @@
-"""Signed numbers, stopping laws, statuses, random bits, pytrees and sharding."""
+"""What all else rests on: errors, pytrees, labels, random bits, devices and journals."""

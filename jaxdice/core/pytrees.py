@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdice.core.errors import BiasedGradientError, InputError, shown
-from jaxdice.core.labels import plain_values
+from jaxdice.core.labels import Labels, is_pandas, on_common_rows, plain_values
 from jaxdice.core.user_code import detach_overrides
 
 PyTree = Any
@@ -212,3 +212,15 @@ def forbid_gradient(tree: T, message: str) -> T:
         return guard(jax.lax.mul(leaf, jnp.ones_like(leaf, shape=())))
 
     return jax.tree.map(guard_leaf, tree)
+
+
+def on_one_index(tree: PyTree) -> tuple[PyTree, Labels | None]:
+    """With every Series and DataFrame in it in one order, and that order."""
+    paths, structure = jax.tree.flatten_with_path(tree)
+    named = {
+        f"the column {jax.tree_util.keystr(path)}": leaf for path, leaf in paths if is_pandas(leaf)
+    }
+    columns, rows = on_common_rows(named)
+    aligned = iter(columns.values())
+    leaves = [next(aligned) if is_pandas(leaf) else leaf for _, leaf in paths]
+    return jax.tree.unflatten(structure, leaves), rows

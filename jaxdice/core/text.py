@@ -1,9 +1,13 @@
 """Plain text, as people read and write it."""
 
+import csv
+import io
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "?", "."})  # its spellings
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # but for tabs and newlines
 
 
 def plain(value: object) -> str:
@@ -35,3 +39,23 @@ def _cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.3f}" if 10 <= abs(value) < 1e6 else f"{value:.4g}"
     return "" if value is None else plain(value)
+
+
+def as_csv(
+    rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = (), *, is_data: bool = False
+) -> bytes:
+    """Data are to be read back, so of their unprintable characters only controls are spelt out."""
+    columns = list(columns or dict.fromkeys(column for row in rows for column in row))
+    text = io.StringIO()
+    lines: list[list] = [columns, *([row.get(column) for column in columns] for row in rows)]
+    cells = [[_inert(cell, is_data) for cell in line] for line in lines]
+    csv.writer(text, lineterminator="\n").writerows(cells)
+    return text.getvalue().encode()
+
+
+def _inert(cell: Any, is_data: bool) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    if not isinstance(cell, str):
+        return cell
+    text = _CONTROL.sub(lambda match: plain(match[0]), cell) if is_data else plain(cell)
+    return "'" + text if cell.lstrip().lstrip("'").startswith(("=", "+", "-", "@")) else text

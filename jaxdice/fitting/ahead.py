@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxdice.core.rehearsal import rehearse
+from jaxdice.core.execution.rehearsal import rehearse
 from jaxdice.fitting.checks.missed_modes import excess_over
 from jaxdice.fitting.plan import Facts, plan
 from jaxdice.fitting.problem import BATCH, Problem

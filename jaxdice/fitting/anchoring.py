@@ -8,9 +8,8 @@ import dataclasses
 
 import numpy as np
 
-from jaxdice.annealing.runner import WALKERS
 from jaxdice.core.errors import RefusalError
-from jaxdice.draws.verdict import BURN_IN, DIVERGENCES, LONGER_ANNEALING, MIN_TRIALS
+from jaxdice.core.runs.budget import Budget
 from jaxdice.fitting.freezing import Frozen
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.locate.prior_modes import edges_of_prior
@@ -22,10 +21,11 @@ from jaxdice.fitting.sampling.student import StudentT
 from jaxdice.fitting.weights.anchored import AnchoredWeights, cheapest
 from jaxdice.fitting.weights.bridges import SPACING, Bridges, pilot_bridges
 from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.fitting.weights.roulette import MOST_NOISE, WEIGHTS_PER_TRIAL, second_moment
 from jaxdice.fitting.weights.trunks import NOISIEST_PLAN, Trunks, ever_longer
 from jaxdice.fitting.weights.weights import LONGER
-from jaxdice.runs.budget import Budget
+from jaxdice.models.chains.runner import WALKERS
+from jaxdice.results.draws.verdict import BURN_IN, DIVERGENCES, LONGER_ANNEALING, MIN_TRIALS
+from jaxdice.unbiased.roulette.host import MOST_NOISE, WEIGHTS_PER_TRIAL, second_moment
 
 _LEAST_NOISE = 0.16  # in the variance of a bridge's log-weight: the best for the work
 _NOISE_TIMES_ESS = 12.0  # for each parameter, with which the fewest trials are about enough

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 import optax
 
+from jaxdice.core.runs.journal import Journal
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.slopes import Measured, Objective, Term
 from jaxdice.fitting.stand_in.surface import positive_inverse
-from jaxdice.runs.journal import Journal
 
 _NEWTON_ROUNDS = 4
 _LONGEST_STEP = 3.0

@@ -7,8 +7,8 @@ import dataclasses
 import itertools
 
 from jaxdice.core.errors import RefusalError
-from jaxdice.core.status import Status
-from jaxdice.draws.verdict import MIN_ESS, MIN_TRIALS, Check
+from jaxdice.core.runs.budget import Budget
+from jaxdice.core.runs.journal import Journal, Stage
 from jaxdice.fitting.ahead import compile_ahead
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.checks.identification import find_unbounded, require_identified
@@ -24,10 +24,10 @@ from jaxdice.fitting.reports.missing import with_chances
 from jaxdice.fitting.routes import on_first_route
 from jaxdice.fitting.sampling.trials import TRIALS_IN_STEP, estimate, run_trials
 from jaxdice.fitting.standard import in_given_units, standardised
-from jaxdice.fitting.weights.roulette import WEIGHTS_PER_TRIAL
-from jaxdice.posterior.result import Posterior, judged
-from jaxdice.runs.budget import Budget
-from jaxdice.runs.journal import Journal, Stage
+from jaxdice.results.draws.verdict import MIN_ESS, MIN_TRIALS, Check
+from jaxdice.results.posterior.result import Posterior, judged
+from jaxdice.unbiased.roulette.host import WEIGHTS_PER_TRIAL
+from jaxdice.unbiased.status import Status
 
 _ATTEMPTS = 3
 _STARTING_AGAIN = Stage("starting again", 1)

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdice.draws.verdict import Check
+from jaxdice.core.runs.budget import Budget
+from jaxdice.core.runs.stages import CHAIN_DRAWS, IMPORTANCE_DRAWS
 from jaxdice.fitting.locate.exchange import with_bases
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.options import FitOptions
@@ -25,8 +26,7 @@ from jaxdice.fitting.weights.exact import ExactWeights
 from jaxdice.fitting.weights.fresh import pilot_fresh
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.fitting.weights.pools import pooled_likelihood, thetas_per_trial
-from jaxdice.runs.budget import Budget
-from jaxdice.runs.stages import CHAIN_DRAWS, IMPORTANCE_DRAWS
+from jaxdice.results.draws.verdict import Check
 
 
 class Frozen(NamedTuple):

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdice.annealing.runner import WALKERS
-from jaxdice.core.signed import host_log_mean_exp
+from jaxdice.core.runs.budget import Budget
+from jaxdice.core.runs.journal import Journal
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.scores import Chains
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.fitting.weights.trunks import ever_longer
-from jaxdice.runs.budget import Budget
-from jaxdice.runs.journal import Journal
+from jaxdice.models.chains.runner import WALKERS
+from jaxdice.unbiased.signed import host_log_mean_exp
 
 _WEIGHTS = 64
 _TRUNK_NOISE = 0.3  # in the variance of a log-weight

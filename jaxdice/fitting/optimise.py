@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxdice.core.devices import on_host
 from jaxdice.core.distributions import normal
 from jaxdice.core.errors import InputError, listed
+from jaxdice.core.execution.devices import on_host
 from jaxdice.core.pytrees import PyTree, require_count, restore_functions
+from jaxdice.core.runs.budget import Budget
+from jaxdice.core.runs.journal import Journal
+from jaxdice.core.runs.progress import Display
 from jaxdice.core.user_code import stamped
 from jaxdice.fitting.ascent import Summit, ascend
 from jaxdice.fitting.checks.case import Case
@@ -26,12 +29,9 @@ from jaxdice.fitting.problem import Problem, make_problem
 from jaxdice.fitting.routes import Route, on_first_route
 from jaxdice.fitting.standard import standardised
 from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.models.fingerprints import require_fitted
 from jaxdice.models.model import Model
-from jaxdice.posterior.optimum import Optimum
-from jaxdice.runs.budget import Budget
-from jaxdice.runs.journal import Journal
-from jaxdice.runs.progress import Display
+from jaxdice.networks.fingerprints import require_fitted
+from jaxdice.results.posterior.optimum import Optimum
 
 _LEAST_KEPT = 0.7  # of the information at the peak that Newton's method first found
 _FLAT = 1e-6  # in whitened information

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxdice.core.errors import InputError, suggestion
-from jaxdice.core.memory import memory_limit
+from jaxdice.core.execution.memory import memory_limit
 from jaxdice.core.pytrees import require
 
 DEFAULT_ESS = 4000

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdice.core.errors import InputError
+from jaxdice.core.runs.journal import Journal
+from jaxdice.core.runs.stages import ANCHORED_TRIALS, FRESH_PILOT, POOLED_TRIALS, SCORED_TRIALS
 from jaxdice.fitting.options import ANCHORED_ROUTES, ROUTES, FitOptions
 from jaxdice.fitting.problem import Problem
-from jaxdice.runs.journal import Journal
-from jaxdice.runs.stages import ANCHORED_TRIALS, FRESH_PILOT, POOLED_TRIALS, SCORED_TRIALS
 
 # In the nanoseconds of `Model.sweep_cost`.
 COSTLY_OBSERVATION = 3e4

@@ -3,30 +3,26 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxdice.annealing.runner import ChainRunner
-from jaxdice.checking.inspection import Inspector
-from jaxdice.core.decay_priors import require_no_negative_decay, with_decays
 from jaxdice.core.distributions import Normal, Uniform
 from jaxdice.core.errors import InputError
+from jaxdice.core.execution.sharding import map_batches, row_seeds, seed_keys
 from jaxdice.core.fingerprints import fingerprint
 from jaxdice.core.labels import is_series, labels_of
-from jaxdice.core.lifts import Lift
-from jaxdice.core.named_priors import prior_by_name
-from jaxdice.core.priors import Prior, as_prior, describe_prior, prior_draws, require_one_order
 from jaxdice.core.pytrees import PyTree, as_arrays, full_precision, pytree, static
-from jaxdice.core.sharding import map_batches, row_seeds, seed_keys
 from jaxdice.core.user_code import Stamp, traced_now, untraced
-from jaxdice.models.chains import ModelRunner
-from jaxdice.models.default_prior import default_prior
+from jaxdice.fitting.inspection.inspection import Inspector
+from jaxdice.fitting.samplers.likelihood import LogDensity
+from jaxdice.models.chains.model_chain import ModelRunner
+from jaxdice.models.chains.runner import ChainRunner
 from jaxdice.models.exercise import exercise_model
-from jaxdice.models.fingerprints import fingerprints_of
 from jaxdice.models.frames import frame_as_data
+from jaxdice.models.lifts import Lift
 from jaxdice.models.model import (
     Model,
     by_name,
@@ -40,22 +36,23 @@ from jaxdice.models.model import (
 )
 from jaxdice.models.parts.normaliser import MOST_TERMS
 from jaxdice.models.parts.observations import Group, MissingPart
-from jaxdice.samplers.likelihood import LogDensity
+from jaxdice.models.priors.decays import require_no_negative_decay, with_decays
+from jaxdice.models.priors.default import default_prior
+from jaxdice.models.priors.named import prior_by_name
+from jaxdice.models.priors.prior import (
+    Prior,
+    as_prior,
+    describe_prior,
+    prior_draws,
+    require_one_order,
+)
+from jaxdice.networks.fingerprints import fingerprints_of
 
 BATCH = 64  # thetas in one call
 _LARGE_BATCH = 1024
 _LITTLE_DATA = 512  # numbers
 _CHEAP_SWEEP = 3e3  # in the nanoseconds of `Model.sweep_cost`
 Unravel = Callable[[Any], PyTree]
-
-
-class Estimates(NamedTuple):
-    """Signed, and one for each theta."""
-
-    sign: np.ndarray
-    log_abs: np.ndarray
-    status: np.ndarray
-    num_samples: np.ndarray  # for each trial
 
 
 class UnsuitableError(Exception):

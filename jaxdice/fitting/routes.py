@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from jaxdice.core.errors import InputError, RefusalError
+from jaxdice.core.runs.budget import Budget
 from jaxdice.fitting import anchoring, freezing, slopes
 from jaxdice.fitting.locate.exchange import by_exchange, by_metropolis
 from jaxdice.fitting.locate.located import Located
@@ -14,7 +15,6 @@ from jaxdice.fitting.locate.scoring import by_scoring
 from jaxdice.fitting.options import FitOptions
 from jaxdice.fitting.plan import Candidate, Facts, plan
 from jaxdice.fitting.problem import Problem, UnsuitableError
-from jaxdice.runs.budget import Budget
 
 Result = TypeVar("Result")
 

@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxdice.annealing.runner import ChainRunner
 from jaxdice.core.pytrees import PyTree
 from jaxdice.fitting.problem import Problem
+from jaxdice.models.chains.runner import ChainRunner
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxdice.annealing.chain import LEGS
-from jaxdice.annealing.runner import WALKERS, ChainRunner
+from jaxdice.core.execution.sharding import row_seeds
 from jaxdice.core.pytrees import PyTree
-from jaxdice.core.sharding import row_seeds
+from jaxdice.core.runs.budget import Budget
 from jaxdice.fitting.freezing import fresh_likelihood
+from jaxdice.fitting.gradients.derivatives import log_z_curvature, log_z_slope
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.stand_in.pools import draw_surface, pooling_at
 from jaxdice.fitting.stand_in.surface import Surface
@@ -19,9 +19,9 @@ from jaxdice.fitting.weights.exact import ExactWeights
 from jaxdice.fitting.weights.fresh import FreshWeights
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.fitting.weights.pools import pooled_likelihood
-from jaxdice.gradients.derivatives import log_z_curvature, log_z_slope
+from jaxdice.models.chains.chain import LEGS
+from jaxdice.models.chains.runner import WALKERS, ChainRunner
 from jaxdice.models.pools import Pooling
-from jaxdice.runs.budget import Budget
 
 _HESSIANS = 8
 _FEWEST_POOLS = 16

@@ -9,9 +9,9 @@ import dataclasses
 import numpy as np
 
 from jaxdice.core.distributions import Normal, Transformed
-from jaxdice.core.standardising import has_far_origin
 from jaxdice.fitting.problem import Problem, make_problem
-from jaxdice.posterior.result import Posterior
+from jaxdice.models.priors.standardising import has_far_origin
+from jaxdice.results.posterior.result import Posterior
 
 
 def standardised(problem: Problem) -> Problem:

@@ -6,11 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Key
 
-from jaxdice.annealing.schedule import Schedule
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree, require, require_count
-from jaxdice.core.stopping import Stopping
-from jaxdice.estimators.averages import biased
 from jaxdice.fitting.weights.effort import (
     MIN_BATCH,
     Effort,
@@ -20,8 +17,11 @@ from jaxdice.fitting.weights.effort import (
 )
 from jaxdice.fitting.weights.fresh import has_zero_weight
 from jaxdice.models.model import Model, by_name, require_model
-from jaxdice.roulette.reciprocal import reciprocal_z
-from jaxdice.roulette.source import WeightSource
+from jaxdice.unbiased.annealing.schedule import Schedule
+from jaxdice.unbiased.estimators.averages import biased
+from jaxdice.unbiased.roulette.reciprocal import reciprocal_z
+from jaxdice.unbiased.roulette.source import WeightSource
+from jaxdice.unbiased.stopping import Stopping
 
 _PILOT_WEIGHTS = 256
 _WEIGHTS_PER_UNIT_FIRST = 1.3415  # the sum of k**-2.5

@@ -9,10 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.annealing.ais import Ais
-from jaxdice.annealing.kernels import Kernel
-from jaxdice.annealing.path import Path, as_path
-from jaxdice.annealing.schedule import as_schedule
 from jaxdice.core.distributions import Categorical
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree, Scalar, as_float, full_precision, pytree
@@ -20,6 +16,10 @@ from jaxdice.core.random_bits import as_threefry
 from jaxdice.core.user_code import Code, as_code
 from jaxdice.models.model import Model
 from jaxdice.models.parts.normaliser import LogZ
+from jaxdice.unbiased.annealing.ais import Ais
+from jaxdice.unbiased.annealing.kernels import Kernel
+from jaxdice.unbiased.annealing.path import Path, as_path
+from jaxdice.unbiased.annealing.schedule import as_schedule
 
 
 @pytree

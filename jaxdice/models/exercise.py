@@ -5,15 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdice.annealing.ais import Ais
-from jaxdice.annealing.path import Path
-from jaxdice.annealing.schedule import as_schedule
 from jaxdice.core.pytrees import PyTree, repeat, take
 from jaxdice.core.user_code import if_defined, is_users_class, overridden
 from jaxdice.models.custom import CustomModel
 from jaxdice.models.model import Model
 from jaxdice.models.parts.normaliser import MOST_TERMS
-from jaxdice.roulette.source import WeightSource, any_draw
+from jaxdice.unbiased.annealing.ais import Ais
+from jaxdice.unbiased.annealing.path import Path
+from jaxdice.unbiased.annealing.schedule import as_schedule
+from jaxdice.unbiased.roulette.source import WeightSource, any_draw
 
 
 def exercise_model(model: Model, theta: PyTree, state: PyTree = None) -> list:

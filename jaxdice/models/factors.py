@@ -24,7 +24,7 @@ from jaxdice.core.pytrees import (
     take,
 )
 from jaxdice.core.random_bits import subkey
-from jaxdice.roulette.source import SharingSource, WeightSource, exercise_source
+from jaxdice.unbiased.roulette.source import SharingSource, WeightSource, exercise_source
 
 _MOST_COPIED = 2**24  # numbers
 

@@ -14,7 +14,7 @@ from jaxdice.core.user_code import Code
 from jaxdice.models.model import Model, log_z_function
 from jaxdice.models.parts.normaliser import LogZ
 from jaxdice.models.parts.observations import Group
-from jaxdice.roulette.source import WeightSource, exercise_source, one_state_each
+from jaxdice.unbiased.roulette.source import WeightSource, exercise_source, one_state_each
 
 
 @pytree

@@ -17,8 +17,8 @@ from jax.flatten_util import ravel_pytree
 from jaxdice.core import limits
 from jaxdice.core.programs import affine_parts
 from jaxdice.core.pytrees import PyTree, full_precision
-from jaxdice.core.standardising import in_chunks, products_among, standardising_matrix
 from jaxdice.models.factors import Factors
+from jaxdice.models.priors.standardising import in_chunks, products_among, standardising_matrix
 
 
 @dataclasses.dataclass(frozen=True)

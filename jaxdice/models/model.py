@@ -6,8 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.annealing.ais import Ais
-from jaxdice.annealing.path import Path
 from jaxdice.core.errors import InputError
 from jaxdice.core.fingerprints import fingerprint, values_fingerprint
 from jaxdice.core.labels import in_order, is_frame, is_pandas, plain_values
@@ -18,7 +16,9 @@ from jaxdice.models.parts.family import Family
 from jaxdice.models.parts.normaliser import LogZ, Normaliser
 from jaxdice.models.parts.observations import MissingPart, Observations
 from jaxdice.models.parts.report import Report
-from jaxdice.roulette.source import WeightSource
+from jaxdice.unbiased.annealing.ais import Ais
+from jaxdice.unbiased.annealing.path import Path
+from jaxdice.unbiased.roulette.source import WeightSource
 
 
 class Model(Normaliser, Annealing, Family, Observations, Report):

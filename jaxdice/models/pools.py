@@ -17,14 +17,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import logsumexp
 
-from jaxdice.annealing.schedule import Schedule
+from jaxdice.core.execution.sharding import seed_keys
 from jaxdice.core.pytrees import PyTree, Scalar, full_precision, pytree, select, static, take
 from jaxdice.core.random_bits import key_words, subkey, unit_uniform
-from jaxdice.core.sharding import seed_keys
-from jaxdice.core.stratified import even_keys
 from jaxdice.models.model import Model
 from jaxdice.models.parts.observations import Group
-from jaxdice.roulette.source import log_mean_exp
+from jaxdice.models.stratified import even_keys
+from jaxdice.unbiased.annealing.schedule import Schedule
+from jaxdice.unbiased.roulette.source import log_mean_exp
 
 POOL_ANCHORS = 16
 _LARGEST_CORRECTION = 30.0

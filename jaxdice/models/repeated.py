@@ -8,35 +8,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.annealing.runner import ChainRunner
 from jaxdice.core.errors import InputError
 from jaxdice.core.labels import (
-    Labels,
     counts_from_zero,
     is_frame,
-    is_pandas,
     matching_order,
-    on_common_rows,
 )
-from jaxdice.core.lifts import Lift
 from jaxdice.core.pytrees import (
     PyTree,
     Scalar,
     as_arrays,
+    on_one_index,
     pytree,
     repeat,
     require_count,
     take,
 )
 from jaxdice.core.user_code import Code
+from jaxdice.models.chains.repeated import RepeatedRunner
+from jaxdice.models.chains.runner import ChainRunner
 from jaxdice.models.factors import Factors, ProductSource
 from jaxdice.models.frames import linked_frame
+from jaxdice.models.lifts import Lift
 from jaxdice.models.linear_links import StandardisedLink, standardisation_of_link
 from jaxdice.models.model import Model, require_model
 from jaxdice.models.parts.normaliser import LogZ
 from jaxdice.models.parts.observations import ByObservation, Group, LogZTerm, MissingPart
-from jaxdice.models.repeated_chains import RepeatedRunner
-from jaxdice.roulette.source import WeightSource
+from jaxdice.unbiased.roulette.source import WeightSource
 
 
 @pytree
@@ -327,18 +325,6 @@ def regression(model: Model, link: Callable[[PyTree, PyTree], PyTree], covariate
         what = "Every column of covariates" if is_table else "covariates"
         raise InputError(f"{what} needs one row for each observation; found lengths {lengths}.")
     return Repeated(model, Factors(covariates, Code(link), lengths.pop(), rows))
-
-
-def on_one_index(tree: PyTree) -> tuple[PyTree, Labels | None]:
-    """With every Series and DataFrame in it in one order, and that order."""
-    paths, structure = jax.tree.flatten_with_path(tree)
-    named = {
-        f"the column {jax.tree_util.keystr(path)}": leaf for path, leaf in paths if is_pandas(leaf)
-    }
-    columns, rows = on_common_rows(named)
-    aligned = iter(columns.values())
-    leaves = [next(aligned) if is_pandas(leaf) else leaf for _, leaf in paths]
-    return jax.tree.unflatten(structure, leaves), rows
 
 
 def _leading_lengths(tree: PyTree) -> set[int]:

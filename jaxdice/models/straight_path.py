@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from jaxdice.annealing.path import Tempering
 from jaxdice.core.pytrees import PyTree, Scalar, pytree, repeat, take
 from jaxdice.models.model import Model
+from jaxdice.unbiased.annealing.path import Tempering
 
 
 @pytree

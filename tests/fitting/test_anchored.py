@@ -13,16 +13,16 @@ from scipy import stats
 
 import jaxdice
 from experiments.sizes import errors, fit_words, references
-from jaxdice.annealing.runner import WALKERS
-from jaxdice.draws.draws import Draws
-from jaxdice.draws.trials import TrialDraws
 from jaxdice.fitting.scores import Chains
 from jaxdice.fitting.stand_in.ridges import of_information
 from jaxdice.fitting.weights.anchored import AnchoredWeights
 from jaxdice.fitting.weights.bridges import Bridges
 from jaxdice.fitting.weights.fresh import noise_of
 from jaxdice.fitting.weights.trunks import Trunks
-from jaxdice.models.chains import ModelRunner
+from jaxdice.models.chains.model_chain import ModelRunner
+from jaxdice.models.chains.runner import WALKERS
+from jaxdice.results.draws.draws import Draws
+from jaxdice.results.draws.trials import TrialDraws
 from tests.support import assert_matches, finish, start_command, verdict_on, z_score
 
 OPTIMISED = True

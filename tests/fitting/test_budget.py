@@ -8,9 +8,9 @@ import pytest
 
 import jaxdice
 from experiments import slips
-from jaxdice.core.sharding import in_batches
-from jaxdice.runs.budget import Budget
-from jaxdice.runs.journal import Journal
+from jaxdice.core.execution.sharding import in_batches
+from jaxdice.core.runs.budget import Budget
+from jaxdice.core.runs.journal import Journal
 from tests.fitting.planted import Planted
 
 

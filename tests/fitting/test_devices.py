@@ -7,17 +7,17 @@ import numpy as np
 import pytest
 
 import jaxdice
-from jaxdice.core import devices
-from jaxdice.core.sharding import row_seeds
+from jaxdice.app.configs.variance_config import lognormal
+from jaxdice.core.execution import devices
+from jaxdice.core.execution.sharding import row_seeds
+from jaxdice.core.runs.budget import predicted_seconds
 from jaxdice.fitting.problem import make_problem
+from jaxdice.fitting.samplers.metropolis import MetropolisState
 from jaxdice.fitting.sampling import chains
 from jaxdice.fitting.stand_in.pools import pooling_at
 from jaxdice.fitting.weights.effort import Effort
 from jaxdice.fitting.weights.fresh import FreshWeights
 from jaxdice.fitting.weights.pools import PoolWeights
-from jaxdice.runs.budget import predicted_seconds
-from jaxdice.samplers.metropolis import MetropolisState
-from jaxdice.studies.variance_config import lognormal
 
 NORMAL = jaxdice.custom_model(lambda mean, x: mean * x - x**2 / 2, base=jaxdice.normal(0.0, 1.5))
 ACCELERATOR = "cpu"  # the kind of the device that stands in for one; the host's name is "CPU"

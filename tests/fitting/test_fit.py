@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import jaxdice
-from jaxdice.posterior.quadrature import quadrature
+from jaxdice.results.posterior.quadrature import quadrature
 from tests.support import assert_matches
 
 OPTIMISED = True

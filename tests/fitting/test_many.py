@@ -11,9 +11,9 @@ from scipy import special, stats
 import jaxdice
 from experiments import many, slips
 from experiments.examples import counts
-from jaxdice.draws.against_zero import bayes_factors
-from jaxdice.draws.draws import Draws
-from jaxdice.draws.trials import ChainTrialDraws
+from jaxdice.results.draws.against_zero import bayes_factors
+from jaxdice.results.draws.draws import Draws
+from jaxdice.results.draws.trials import ChainTrialDraws
 from tests.support import assert_matches, verdict_on
 
 OPTIMISED = True

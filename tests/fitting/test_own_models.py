@@ -12,13 +12,14 @@ from scipy import stats
 
 import jaxdice
 from experiments import slips
+from jaxdice.core.runs import journal
 from jaxdice.fitting.checks.missed_modes import missed_modes
-from jaxdice.fitting.problem import Estimates, make_problem
+from jaxdice.fitting.problem import make_problem
+from jaxdice.fitting.samplers.proposal import Proposal, even_mixture
 from jaxdice.fitting.sampling.far_draws import thinned
 from jaxdice.fitting.weights import fresh
 from jaxdice.fitting.weights.effort import Effort
-from jaxdice.runs import journal
-from jaxdice.samplers.proposal import Proposal, even_mixture
+from jaxdice.unbiased.roulette.host import Estimates
 from tests.support import assert_matches, watch_attempts
 
 OPTIMISED = True

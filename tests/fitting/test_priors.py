@@ -10,10 +10,10 @@ from scipy import stats
 from scipy.special import expit, log_softmax
 
 import jaxdice
-from jaxdice.draws.against_zero import bayes_factors
-from jaxdice.draws.draws import Draws
 from jaxdice.fitting.checks.identification import find_unbounded
 from jaxdice.fitting.problem import Problem, make_problem
+from jaxdice.results.draws.against_zero import bayes_factors
+from jaxdice.results.draws.draws import Draws
 
 slow = pytest.mark.slow
 GROUP = np.repeat(["a", "b", "c"], 6)

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import jaxdice
 from jaxdice.fitting.problem import make_problem
-from jaxdice.fitting.weights import roulette
 from jaxdice.fitting.weights.effort import Effort
 from jaxdice.fitting.weights.fresh import FreshWeights
+from jaxdice.unbiased.roulette import host as roulette
 from tests.support import z_score
 
 

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.special import logsumexp
 
 import jaxdice
-from jaxdice.core.sharding import row_seeds
+from jaxdice.core.execution.sharding import row_seeds
 from jaxdice.fitting.problem import make_problem
 from jaxdice.fitting.stand_in.pools import draw_surface, pooling_at
 from jaxdice.models import pools

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import jaxdice
 from jaxdice.models.ising import unobserved
-from jaxdice.posterior.quadrature import quadrature
+from jaxdice.results.posterior.quadrature import quadrature
 from tests.support import assert_matches, z_score
 
 NAN = np.nan

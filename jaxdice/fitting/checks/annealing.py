@@ -6,11 +6,11 @@ small, and the draws look healthy. A few longer weights are drawn, and more if t
 
 import numpy as np
 
-from jaxdice.core.signed import host_log_mean_exp
-from jaxdice.draws.verdict import LONGER_ANNEALING, Check
+from jaxdice.core.runs.journal import Stage
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.weights.weights import LONGER, Weights
-from jaxdice.runs.journal import Stage
+from jaxdice.results.draws.verdict import LONGER_ANNEALING, Check
+from jaxdice.unbiased.signed import host_log_mean_exp
 
 _CHECKING = Stage("checking longer annealing", 1)
 _USUAL_ROWS = 8

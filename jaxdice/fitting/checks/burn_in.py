@@ -7,17 +7,17 @@ import itertools
 
 import numpy as np
 
-from jaxdice.annealing.runner import WALKERS
 from jaxdice.core.errors import listed
-from jaxdice.core.signed import host_log_mean_exp
-from jaxdice.draws.series import is_moving
-from jaxdice.draws.verdict import BURN_IN, Check
+from jaxdice.core.runs.journal import Stage
+from jaxdice.core.series import is_moving
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.sampling.scored import Scored
 from jaxdice.fitting.weights.bridges import Bridges
 from jaxdice.fitting.weights.trunks import Trunks
-from jaxdice.forward.chains import are_frozen
-from jaxdice.runs.journal import Stage
+from jaxdice.models.chains.runner import WALKERS
+from jaxdice.results.draws.verdict import BURN_IN, Check
+from jaxdice.results.forward.chains import are_frozen
+from jaxdice.unbiased.signed import host_log_mean_exp
 
 _CHECKING = Stage("checking the burn-in", 1)
 _SHAKING = Stage("shaking the chains", 1)

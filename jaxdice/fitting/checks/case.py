@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdice.draws.resample import equally_weighted
-from jaxdice.draws.verdict import Check
+from jaxdice.core.runs.journal import Journal
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.sampling.trials import Run
 from jaxdice.fitting.stand_in.surface import Surface
 from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.runs.journal import Journal
+from jaxdice.results.draws.resample import equally_weighted
+from jaxdice.results.draws.verdict import Check
 
 _THETAS = 2048
 NO_WEIGHTS = "this method draws no weights"

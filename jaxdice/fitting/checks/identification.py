@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdice.core.errors import InputError, listed, shown
-from jaxdice.core.logistic import logistic_fit
 from jaxdice.fitting.problem import Problem
+from jaxdice.models.logistic import logistic_fit
 
 _CERTAIN = 16.0  # log-odds, beyond which an entry counts as predicted without error
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxdice.core.errors import listed
 from jaxdice.core.pytrees import take
-from jaxdice.draws.verdict import Check
+from jaxdice.core.runs.journal import Stage
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.locate.modes import LEFT_TO_A_STAND_IN, NAME, reflected
 from jaxdice.fitting.problem import BATCH
-from jaxdice.runs.journal import Stage
+from jaxdice.results.draws.verdict import Check
 
 _SEARCH = Stage("search for images of the mode", 1)
 _STATES = 16

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-from jaxdice.draws import verdict
-from jaxdice.draws.verdict import Check, worst_of
 from jaxdice.fitting.checks import (
     annealing,
     burn_in,
@@ -17,6 +15,8 @@ from jaxdice.fitting.checks import (
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.fitting.weights.weights import Weights
+from jaxdice.results.draws import verdict
+from jaxdice.results.draws.verdict import Check, worst_of
 
 _MOST_DIVERGENT = 1e-3
 _OF_WEIGHTS: dict[str, Callable[[Case, Weights], Check]] = {

@@ -9,20 +9,20 @@ import jax
 import numpy as np
 from scipy.special import bdtrc, expit
 
-from jaxdice.annealing.runner import FAR_SHARE
-from jaxdice.annealing.schedule import schedule
+from jaxdice.core.execution.sharding import row_seeds, seed_keys
 from jaxdice.core.pytrees import full_precision, repeat
-from jaxdice.core.sharding import row_seeds, seed_keys
-from jaxdice.core.signed import host_log_mean_exp
-from jaxdice.draws.verdict import MISSED_MODES, Check, worst_of
+from jaxdice.core.runs.journal import Stage
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.locate.phases import FAR_PHASE
 from jaxdice.fitting.problem import BATCH, WithFlatTheta
 from jaxdice.fitting.sampling.scored import Scored
 from jaxdice.fitting.weights.weights import Weights
-from jaxdice.forward.traps import MOST_TRAPPED, TRAPPED, trapped_share
-from jaxdice.roulette.source import log_mean_exp
-from jaxdice.runs.journal import Stage
+from jaxdice.models.chains.runner import FAR_SHARE
+from jaxdice.results.draws.verdict import MISSED_MODES, Check, worst_of
+from jaxdice.results.forward.traps import MOST_TRAPPED, TRAPPED, trapped_share
+from jaxdice.unbiased.annealing.schedule import schedule
+from jaxdice.unbiased.roulette.source import log_mean_exp
+from jaxdice.unbiased.signed import host_log_mean_exp
 
 _CHECKING = Stage("checking for missed modes", 1)
 _CHECKING_RATIOS = Stage("checking the ratios of Z", 1)

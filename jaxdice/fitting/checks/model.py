@@ -6,9 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxdice.annealing.schedule import Schedule, schedule
-from jaxdice.checking import data, kernel
-from jaxdice.checking.inspection import (
+from jaxdice.core.errors import InputError, RefusalError
+from jaxdice.core.runs.budget import Budget
+from jaxdice.core.runs.journal import Journal, Stage
+from jaxdice.core.user_code import current
+from jaxdice.fitting.checks.case import Case
+from jaxdice.fitting.inspection import data, kernel
+from jaxdice.fitting.inspection.inspection import (
     GIVEN_LOG_Z,
     OF_WEIGHTS,
     SWEEPS,
@@ -16,17 +20,13 @@ from jaxdice.checking.inspection import (
     Inspection,
     Inspector,
 )
-from jaxdice.core.errors import InputError, RefusalError
-from jaxdice.core.user_code import current
-from jaxdice.draws.verdict import NOT_SHARED, Check, worst_of
-from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.locate.modes import find_peaks
 from jaxdice.fitting.options import ANCHORED_ROUTES, FitOptions
 from jaxdice.fitting.plan import Facts, facts_of
 from jaxdice.fitting.problem import Problem
 from jaxdice.models.exercise import exercise_model
-from jaxdice.runs.budget import Budget
-from jaxdice.runs.journal import Journal, Stage
+from jaxdice.results.draws.verdict import NOT_SHARED, Check, worst_of
+from jaxdice.unbiased.annealing.schedule import Schedule, schedule
 
 FIXED_SUPPORT = "fixed support"
 _INSPECTING = Stage("checking the model", 1)

@@ -12,13 +12,13 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from jaxdice.core.errors import listed, shown
-from jaxdice.draws.verdict import Check
+from jaxdice.core.runs.journal import Stage
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.plan import COSTLY_OBSERVATION
 from jaxdice.fitting.problem import UnsuitableError
 from jaxdice.fitting.stand_in.pools import anchored_among, draw_surface, pooling_at
 from jaxdice.fitting.stand_in.surface import Surface, positive_inverse
-from jaxdice.runs.journal import Stage
+from jaxdice.results.draws.verdict import Check
 
 NAME = "necks"
 _SEARCH = Stage("search for necks", 2)

@@ -15,8 +15,8 @@ import numpy as np
 from jaxdice.core.float64 import computes_in_float32, in_float64, is_float64, run_in_float64
 from jaxdice.core.pytrees import full_precision
 from jaxdice.core.user_code import stamped
-from jaxdice.draws.verdict import Check
 from jaxdice.fitting.problem import Problem, WithFlatTheta
+from jaxdice.results.draws.verdict import Check
 
 NAME = "rounding"
 THETAS = 8

@@ -4,14 +4,14 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxdice.core.decay_priors import with_decays
 from jaxdice.core.distributions import normal
 from jaxdice.core.errors import listed, shown
-from jaxdice.core.priors import DEFAULT_PRIOR_SD, Prior, describe_prior, prior_draws
 from jaxdice.core.pytrees import PyTree
-from jaxdice.draws.draws import Draws
 from jaxdice.fitting.problem import Problem
-from jaxdice.posterior.result import Posterior
+from jaxdice.models.priors.decays import with_decays
+from jaxdice.models.priors.prior import DEFAULT_PRIOR_SD, Prior, describe_prior, prior_draws
+from jaxdice.results.draws.draws import Draws
+from jaxdice.results.posterior.result import Posterior
 
 # In posterior sds.
 _MOST_PULL = 0.5

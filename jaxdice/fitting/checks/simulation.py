@@ -6,16 +6,16 @@ A trunk's last state is properly weighted for the model. It must stay so under t
 import jax
 import numpy as np
 
-from jaxdice.annealing.runner import WALKERS, ChainRunner
-from jaxdice.checking.base import SIGNIFICANT
-from jaxdice.checking.kernel import largest_drift
 from jaxdice.core.pytrees import PyTree
-from jaxdice.draws.resample import effective_size
-from jaxdice.draws.verdict import Check
+from jaxdice.core.runs.journal import Stage
 from jaxdice.fitting.checks.case import Case
+from jaxdice.fitting.inspection.base import SIGNIFICANT
+from jaxdice.fitting.inspection.kernel import largest_drift
 from jaxdice.fitting.weights.weights import Weights
+from jaxdice.models.chains.runner import WALKERS, ChainRunner
 from jaxdice.models.model import is_users
-from jaxdice.runs.journal import Stage
+from jaxdice.results.draws.resample import effective_size
+from jaxdice.results.draws.verdict import Check
 
 NAME = "simulate"
 _CHECKING = Stage("checking simulate", 1)

@@ -9,12 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxdice.core.runs.budget import Budget, predicted_seconds
+from jaxdice.core.runs.journal import Journal, Stage, as_record, from_record
 from jaxdice.core.user_code import untraced, with_code_of
 from jaxdice.fitting.locate.located import Located, first_ensemble, locate_each, with_imputing
 from jaxdice.fitting.problem import BATCH, Problem
-from jaxdice.runs.budget import Budget, predicted_seconds
-from jaxdice.runs.journal import Journal, Stage, as_record, from_record
-from jaxdice.samplers.proposal import Proposal
+from jaxdice.fitting.samplers.proposal import Proposal
 
 _WARM_UP = Stage("warm-up", 1)
 _BASES = Stage("bases", 1)

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxdice.annealing.chain import LEGS
-from jaxdice.annealing.runner import WALKERS
 from jaxdice.core.pytrees import PyTree
+from jaxdice.core.runs.journal import Journal, Stage
 from jaxdice.fitting.problem import Problem
-from jaxdice.roulette.source import log_mean_exp
-from jaxdice.runs.journal import Journal, Stage
+from jaxdice.models.chains.chain import LEGS
+from jaxdice.models.chains.runner import WALKERS
+from jaxdice.unbiased.roulette.source import log_mean_exp
 
 IMPUTING = Stage("imputing", 1)
 _SWEEPS = 4  # in a leg

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdice.core.errors import InputError
-from jaxdice.core.logistic import logistic_fit
+from jaxdice.core.runs.journal import Journal
 from jaxdice.fitting.locate.imputing import IMPUTING, imputed_at
 from jaxdice.fitting.locate.modes import MOST_MODES
 from jaxdice.fitting.problem import BATCH, Problem
+from jaxdice.fitting.samplers.proposal import Mixture, Proposal, even_mixture
 from jaxdice.fitting.scores import Chains
 from jaxdice.fitting.stand_in.ridges import Ridges
+from jaxdice.models.logistic import logistic_fit
 from jaxdice.models.pools import Pooling
-from jaxdice.runs.journal import Journal
-from jaxdice.samplers.proposal import Mixture, Proposal, even_mixture
 
 _FALSE_PEAKS = 3  # in a row, after which the rest are taken to be false too
 _MOST_IMPUTATIONS = 10

@@ -13,18 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
-from jaxdice.annealing.schedule import schedule
-from jaxdice.core.priors import prior_draws
+from jaxdice.core.execution.sharding import in_batches, row_seeds, seed_keys
 from jaxdice.core.programs import is_affine
 from jaxdice.core.pytrees import PyTree, full_precision, pytree, repeat, static, take
-from jaxdice.core.sharding import in_batches, row_seeds, seed_keys
-from jaxdice.draws.verdict import Check
+from jaxdice.core.runs.journal import Journal, Stage
+from jaxdice.fitting.gradients.many_starts import climb_all
 from jaxdice.fitting.plan import COSTLY_OBSERVATION
 from jaxdice.fitting.problem import BATCH, Problem, WithFlatTheta
-from jaxdice.gradients.many_starts import climb_all
 from jaxdice.models.model import Model, annealing_path
 from jaxdice.models.parts.observations import Group
-from jaxdice.runs.journal import Journal, Stage
+from jaxdice.models.priors.prior import prior_draws
+from jaxdice.results.draws.verdict import Check
+from jaxdice.unbiased.annealing.schedule import schedule
 
 NAME = "modes of theta"
 MOST_MODES = 16

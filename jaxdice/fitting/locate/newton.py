@@ -8,14 +8,14 @@ import functools
 
 import numpy as np
 
+from jaxdice.core.runs.budget import Budget, predicted_seconds
+from jaxdice.core.runs.journal import Stage
 from jaxdice.fitting.locate.located import Located, first_ensemble, locate_each
 from jaxdice.fitting.problem import Problem, UnsuitableError
+from jaxdice.fitting.samplers.proposal import Proposal
 from jaxdice.fitting.stand_in.pools import draw_surface, least_work, pooling_at
 from jaxdice.fitting.stand_in.surface import Surface, positive_inverse
 from jaxdice.models.pools import Pooling
-from jaxdice.runs.budget import Budget, predicted_seconds
-from jaxdice.runs.journal import Stage
-from jaxdice.samplers.proposal import Proposal
 
 _NEWTON = Stage("Newton steps", 1)
 _MOST_STEPS = 60

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxdice.annealing.runner import FAR_SHARE
 from jaxdice.fitting.problem import UnsuitableError
 from jaxdice.fitting.scores import Chains
+from jaxdice.models.chains.runner import FAR_SHARE
 
 FAR_PHASE = (
     "The model has a far phase, most often a dense one: at the parameters that suit the data, "

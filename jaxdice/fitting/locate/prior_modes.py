@@ -3,14 +3,14 @@
 import numpy as np
 
 from jaxdice.core.distributions import Logistic, Normal, Transformed, Uniform
-from jaxdice.draws.verdict import Check
+from jaxdice.core.runs.journal import Journal, Stage
+from jaxdice.fitting.gradients.many_starts import climb_all
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.locate.modes import MOST_MODES, NAME, TOO_MANY
 from jaxdice.fitting.problem import BATCH
+from jaxdice.fitting.samplers.proposal import Proposal
 from jaxdice.fitting.stand_in.surface import Surface, inverse_root, positive_inverse
-from jaxdice.gradients.many_starts import climb_all
-from jaxdice.runs.journal import Journal, Stage
-from jaxdice.samplers.proposal import Proposal
+from jaxdice.results.draws.verdict import Check
 
 _SEARCH = Stage("search for the prior's modes", 1)
 _NEGLIGIBLE = 15.0

@@ -11,18 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdice.annealing.runner import WALKERS
-from jaxdice.core.devices import placed
-from jaxdice.draws.series import longest_time, transient
+from jaxdice.core.execution.devices import placed
+from jaxdice.core.runs.budget import Budget, predicted_seconds
+from jaxdice.core.runs.journal import Record, Stage
+from jaxdice.core.series import longest_time, transient
 from jaxdice.fitting.locate.located import Located, first_ensemble, locate_each
 from jaxdice.fitting.locate.phases import has_far_phase, require_one_phase
 from jaxdice.fitting.problem import Problem, UnsuitableError
+from jaxdice.fitting.samplers.proposal import Proposal
 from jaxdice.fitting.scores import Chains
 from jaxdice.fitting.stand_in.ridges import Ridges, of_design, of_information
 from jaxdice.fitting.stand_in.surface import Surface, data_slopes, positive_inverse
-from jaxdice.runs.budget import Budget, predicted_seconds
-from jaxdice.runs.journal import Record, Stage
-from jaxdice.samplers.proposal import Proposal
+from jaxdice.models.chains.runner import WALKERS
 
 _SCORING = Stage("Fisher scoring", 1)
 _MOST_STEPS = 80

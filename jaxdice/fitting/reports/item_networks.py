@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from jaxdice.core.distributions import declares_support
-from jaxdice.draws.against_zero import LARGEST_BOUND, bayes_factors, is_skewed, log_error
 from jaxdice.fitting.freezing import Frozen
 from jaxdice.fitting.problem import Problem, UnsuitableError
 from jaxdice.fitting.reports.far_zero import densities_at
 from jaxdice.fitting.stand_in.pools import draw_surface
-from jaxdice.posterior.result import Posterior
+from jaxdice.results.draws.against_zero import LARGEST_BOUND, bayes_factors, is_skewed, log_error
+from jaxdice.results.posterior.result import Posterior
 
 LogPrior = Callable[[np.ndarray], np.ndarray]  # a value for each entry of each theta
 _MOST_ERROR = 0.1  # in the log of a factor, for which the draws near zero are enough

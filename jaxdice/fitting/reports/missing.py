@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import expit
 
-from jaxdice.annealing.runner import WALKERS
+from jaxdice.core.runs.journal import Journal, Stage
 from jaxdice.fitting.problem import Problem
-from jaxdice.posterior.result import Posterior
-from jaxdice.runs.journal import Journal, Stage
+from jaxdice.models.chains.runner import WALKERS
+from jaxdice.results.posterior.result import Posterior
 
 _CHANCES = Stage("chances of the missing entries", 1)
 _DRAWS_FOR_CHANCES = 512

@@ -9,22 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxdice.core.devices import is_cpu, placed
 from jaxdice.core.errors import RefusalError
+from jaxdice.core.execution.devices import is_cpu, placed
+from jaxdice.core.execution.sharding import map_rows, row_seeds, seed_keys
 from jaxdice.core.pytrees import PyTree, take
-from jaxdice.core.sharding import map_rows, row_seeds, seed_keys
-from jaxdice.draws.draws import Draws
-from jaxdice.draws.verdict import count_statuses
+from jaxdice.core.runs.budget import Budget
+from jaxdice.core.runs.journal import Journal, Stage, as_record, from_record
+from jaxdice.core.runs.stages import CHAIN_DRAWS, CHAIN_STARTS
+from jaxdice.fitting.samplers.likelihood import IncompleteLikelihood, KnownLikelihood
+from jaxdice.fitting.samplers.metropolis import PseudoMarginalMh, pseudo_marginal_mh
+from jaxdice.fitting.samplers.proposal import Mixture
+from jaxdice.fitting.samplers.target import Target
 from jaxdice.fitting.sampling.trials import Sampler, Trials
 from jaxdice.fitting.weights.fresh import FreshWeights
 from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.runs.budget import Budget
-from jaxdice.runs.journal import Journal, Stage, as_record, from_record
-from jaxdice.runs.stages import CHAIN_DRAWS, CHAIN_STARTS
-from jaxdice.samplers.likelihood import IncompleteLikelihood, KnownLikelihood
-from jaxdice.samplers.metropolis import PseudoMarginalMh, pseudo_marginal_mh
-from jaxdice.samplers.proposal import Mixture
-from jaxdice.samplers.target import Target
+from jaxdice.results.draws.draws import Draws
+from jaxdice.unbiased.status import count_statuses
 
 _ADAPTING = Stage("adapting the chains", 1)
 _TUNED_CHAINS = 16

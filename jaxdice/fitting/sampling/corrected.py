@@ -9,17 +9,17 @@ from typing import Self
 
 import numpy as np
 
-from jaxdice.draws.trials import ChainTrialDraws
-from jaxdice.draws.verdict import CORRECTION, DIVERGENCES, R_HAT
-from jaxdice.fitting.problem import Estimates
+from jaxdice.core.runs.budget import Budget
+from jaxdice.core.runs.stages import NUTS_TRIALS
 from jaxdice.fitting.sampling.evidence import NORMALISER, log_normaliser
 from jaxdice.fitting.sampling.nuts import NUTS_CHAINS, Nuts
 from jaxdice.fitting.sampling.trials import Sampler, Trials, weighted_record
 from jaxdice.fitting.stand_in.pools import frozen_surface
 from jaxdice.fitting.stand_in.surface import Surface
 from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.runs.budget import Budget
-from jaxdice.runs.stages import NUTS_TRIALS
+from jaxdice.results.draws.trials import ChainTrialDraws
+from jaxdice.results.draws.verdict import CORRECTION, DIVERGENCES, R_HAT
+from jaxdice.unbiased.roulette.host import Estimates
 
 
 @dataclasses.dataclass(frozen=True)

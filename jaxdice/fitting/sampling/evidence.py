@@ -4,11 +4,11 @@ other draws (Meng & Wong 1996)."""
 import numpy as np
 from scipy.special import expit
 
-from jaxdice.draws.series import long_run_variance
+from jaxdice.core.runs.journal import Stage
+from jaxdice.core.series import long_run_variance
+from jaxdice.fitting.samplers.proposal import Proposal
 from jaxdice.fitting.sampling.nuts import blended_covariance
 from jaxdice.fitting.stand_in.surface import Surface
-from jaxdice.runs.journal import Stage
-from jaxdice.samplers.proposal import Proposal
 
 NORMALISER = Stage("normaliser of the surface", 1)
 _MOST_DRAWS = 4096

@@ -6,16 +6,16 @@ import functools
 import numpy as np
 from scipy.special import softmax
 
-from jaxdice.draws.resample import effective_size, systematic
-from jaxdice.draws.series import pareto_k
+from jaxdice.core.runs.budget import Budget
+from jaxdice.core.runs.journal import Stage
+from jaxdice.core.series import pareto_k
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.problem import UnsuitableError
+from jaxdice.fitting.samplers.proposal import Mixture
 from jaxdice.fitting.sampling.nuts import NUTS_CHAINS, Nuts
 from jaxdice.fitting.sampling.student import adapt_mixture, draw_round
 from jaxdice.fitting.stand_in.surface import Surface
-from jaxdice.runs.budget import Budget
-from jaxdice.runs.journal import Stage
-from jaxdice.samplers.proposal import Mixture
+from jaxdice.results.draws.resample import effective_size, systematic
 
 _EXPLORING = Stage("exploring", 1)
 _MOST_FOR_STUDENT = 40  # parameters

@@ -9,9 +9,10 @@ expectation changes.
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxdice.core.status import Status
-from jaxdice.fitting.problem import Estimates, Problem
-from jaxdice.samplers.proposal import Mixture
+from jaxdice.fitting.problem import Problem
+from jaxdice.fitting.samplers.proposal import Mixture
+from jaxdice.unbiased.roulette.host import Estimates
+from jaxdice.unbiased.status import Status
 
 _FAR = 3.0  # in the log density of the proposal
 _HEAVY = 2.0  # in log-weight

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdice.core.execution.sharding import map_rows, row_seeds, seed_keys
 from jaxdice.core.random_bits import subkey
-from jaxdice.core.sharding import map_rows, row_seeds, seed_keys
+from jaxdice.core.runs.budget import Budget
+from jaxdice.core.runs.journal import Stage
 from jaxdice.fitting.problem import UnsuitableError
+from jaxdice.fitting.samplers.proposal import Proposal
 from jaxdice.fitting.sampling.trials import TRIALS_IN_STEP
 from jaxdice.fitting.stand_in.surface import Surface
-from jaxdice.runs.budget import Budget
-from jaxdice.runs.journal import Stage
-from jaxdice.samplers.proposal import Proposal
 
 NUTS_CHAINS = TRIALS_IN_STEP
 _ADAPTING = Stage("adapting NUTS", 1)

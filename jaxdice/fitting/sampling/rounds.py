@@ -6,23 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdice.annealing.runner import WALKERS
-from jaxdice.core.sharding import in_parts
-from jaxdice.draws.verdict import Check
+from jaxdice.core.execution.sharding import in_parts
+from jaxdice.core.runs.budget import Budget
+from jaxdice.core.runs.journal import Stage, as_record, from_record
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.locate.phases import require_one_phase
 from jaxdice.fitting.locate.prior_modes import with_modes_of_prior
 from jaxdice.fitting.options import FitOptions
 from jaxdice.fitting.problem import UnsuitableError
+from jaxdice.fitting.samplers.proposal import Mixture
 from jaxdice.fitting.sampling.explore import explore
 from jaxdice.fitting.sampling.nuts import Nuts
 from jaxdice.fitting.scores import Slopes
 from jaxdice.fitting.stand_in.least_squares import fitted, misfit
 from jaxdice.fitting.stand_in.ridges import Ridges
 from jaxdice.fitting.stand_in.surface import Surface, data_slopes
-from jaxdice.runs.budget import Budget
-from jaxdice.runs.journal import Stage, as_record, from_record
-from jaxdice.samplers.proposal import Mixture
+from jaxdice.models.chains.runner import WALKERS
+from jaxdice.results.draws.verdict import Check
 
 _SCORES = Stage("scores for the stand-in", 1)
 _FITTING = Stage("fitting the stand-in", 1)

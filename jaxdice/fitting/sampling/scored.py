@@ -10,21 +10,21 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from jaxdice.annealing.runner import WALKERS
-from jaxdice.draws.corrections import Correction, ScoredTrials, StandInDraws
-from jaxdice.draws.resample import systematic
-from jaxdice.draws.scored import ScoredDraws
-from jaxdice.fitting.problem import Estimates
+from jaxdice.core.runs.stages import SCORED_TRIALS
+from jaxdice.fitting.samplers.proposal import Mixture
 from jaxdice.fitting.sampling.evidence import NORMALISER, log_normaliser
 from jaxdice.fitting.sampling.nuts import NUTS_CHAINS, Nuts
 from jaxdice.fitting.sampling.trials import Sampler, Trials, weighted_record
 from jaxdice.fitting.scores import Slopes
 from jaxdice.fitting.stand_in.surface import Surface, data_slopes
-from jaxdice.fitting.weights import roulette
 from jaxdice.fitting.weights.bridges import Bridges
 from jaxdice.fitting.weights.likelihood import combined
-from jaxdice.runs.stages import SCORED_TRIALS
-from jaxdice.samplers.proposal import Mixture
+from jaxdice.models.chains.runner import WALKERS
+from jaxdice.results.draws.corrections import Correction, ScoredTrials, StandInDraws
+from jaxdice.results.draws.resample import systematic
+from jaxdice.results.draws.scored import ScoredDraws
+from jaxdice.unbiased.roulette import host as roulette
+from jaxdice.unbiased.roulette.host import Estimates
 
 FEWEST_TRIALS = 7 * WALKERS  # with fewer, their errors are too unsteady
 _FULL_STEPS = 16  # after which a step adds fewer of the stand-in's draws

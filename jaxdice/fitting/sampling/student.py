@@ -12,16 +12,16 @@ from typing import Self
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from jaxdice.draws.draws import Draws
-from jaxdice.draws.resample import effective_size, tempered
-from jaxdice.draws.trials import TrialDraws
-from jaxdice.fitting.problem import Estimates
+from jaxdice.core.runs.budget import Budget
+from jaxdice.core.runs.journal import Stage
+from jaxdice.fitting.samplers.proposal import Mixture, Proposal
 from jaxdice.fitting.sampling.far_draws import thinned
 from jaxdice.fitting.sampling.trials import TRIALS_IN_STEP, Sampler, Trials, weighted_record
 from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.runs.budget import Budget
-from jaxdice.runs.journal import Stage
-from jaxdice.samplers.proposal import Mixture, Proposal
+from jaxdice.results.draws.draws import Draws
+from jaxdice.results.draws.resample import effective_size, tempered
+from jaxdice.results.draws.trials import TrialDraws
+from jaxdice.unbiased.roulette.host import Estimates
 
 _ADAPTING = Stage("adapting the proposal", 1)
 _MOST_ADAPTATIONS = 12

@@ -10,22 +10,21 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxdice.core.status import Status
-from jaxdice.draws.draws import Draws
-from jaxdice.draws.resample import effective_size
-from jaxdice.draws.scored import ScoredDraws
-from jaxdice.draws.trials import TrialDraws
-from jaxdice.draws.verdict import (
+from jaxdice.core.runs.budget import Budget
+from jaxdice.core.runs.journal import Journal, Record, Stage, working_seconds
+from jaxdice.fitting.samplers.proposal import Proposal
+from jaxdice.fitting.weights.likelihood import Likelihood
+from jaxdice.results.draws.draws import Draws
+from jaxdice.results.draws.resample import effective_size
+from jaxdice.results.draws.scored import ScoredDraws
+from jaxdice.results.draws.trials import TrialDraws
+from jaxdice.results.draws.verdict import (
     MIN_EFFECTIVE_SCORED_TRIALS,
     MIN_TRIALS,
     WANTED_EFFECTIVE_TRIALS,
-    count_statuses,
 )
-from jaxdice.fitting.problem import Estimates
-from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.runs.budget import Budget
-from jaxdice.runs.journal import Journal, Record, Stage, working_seconds
-from jaxdice.samplers.proposal import Proposal
+from jaxdice.unbiased.roulette.host import Estimates
+from jaxdice.unbiased.status import Status, count_statuses
 
 TRIALS_IN_STEP = 16  # where thetas share weights
 POOR_SHARE = 0.02  # of draws that are effective

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from jaxdice.fitting.samplers.proposal import Proposal
 from jaxdice.fitting.scores import Slopes
 from jaxdice.fitting.stand_in.ridges import Ridges
-from jaxdice.samplers.proposal import Proposal
 
 _ITERATIONS = 120
 _OUTLYING = 4.0  # times the noise's share of a squared residual

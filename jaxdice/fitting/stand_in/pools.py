@@ -5,14 +5,14 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxdice.annealing.schedule import schedule
+from jaxdice.core.execution.sharding import map_batches, row_seeds
 from jaxdice.core.pytrees import take
-from jaxdice.core.sharding import map_batches, row_seeds
+from jaxdice.core.runs.journal import Journal, Stage
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.stand_in.surface import Surface
 from jaxdice.models.parts.observations import Group
 from jaxdice.models.pools import POOL_ANCHORS, Pooling, StandIn, draw_pools, states_in_a_pass
-from jaxdice.runs.journal import Journal, Stage
+from jaxdice.unbiased.annealing.schedule import schedule
 
 _STAND_IN = Stage("stand-in", 1)
 _CORRECTING_POOLS = 8

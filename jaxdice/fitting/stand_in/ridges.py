@@ -13,11 +13,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from scipy.special import expit
 
-from jaxdice.core.lifts import Lift
-from jaxdice.core.logistic import distinct_rows
 from jaxdice.core.pytrees import PyTree, pytree
-from jaxdice.draws.resample import systematic
 from jaxdice.fitting.stand_in.surface import inverse_root
+from jaxdice.models.lifts import Lift
+from jaxdice.models.logistic import distinct_rows
+from jaxdice.results.draws.resample import systematic
 
 _FEWEST_RIDGES = 384
 _RIDGES_PER_PARAMETER = 6

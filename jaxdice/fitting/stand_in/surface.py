@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.core.priors import Prior
+from jaxdice.core.execution.sharding import map_batches
 from jaxdice.core.pytrees import PyTree, full_precision, pytree, static
-from jaxdice.core.sharding import map_batches
-from jaxdice.core.status import Status
-from jaxdice.fitting.problem import Estimates, Problem, UnsuitableError
+from jaxdice.fitting.problem import Problem, UnsuitableError
+from jaxdice.fitting.samplers.likelihood import LogDensity
 from jaxdice.models.pools import Pooling, StandIn
-from jaxdice.samplers.likelihood import LogDensity
+from jaxdice.models.priors.prior import Prior
+from jaxdice.unbiased.roulette.host import Estimates
+from jaxdice.unbiased.status import Status
 
 _AT_ONCE = 32
 

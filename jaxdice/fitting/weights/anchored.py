@@ -8,16 +8,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxdice.annealing.runner import WALKERS, ChainRunner
-from jaxdice.annealing.schedule import Schedule
-from jaxdice.core.sharding import in_parts
-from jaxdice.draws.verdict import MIN_TRIALS, WANTED_EFFECTIVE_TRIALS
+from jaxdice.core.execution.sharding import in_parts
+from jaxdice.core.runs.stages import ANCHORED_TRIALS
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.weights.bridges import SHORTEST_BRIDGE, Bridges
-from jaxdice.fitting.weights.roulette import MOST_NOISE, second_moment
 from jaxdice.fitting.weights.trunks import SHORTEST_TRUNK, Trunks
 from jaxdice.fitting.weights.weights import Weights
-from jaxdice.runs.stages import ANCHORED_TRIALS
+from jaxdice.models.chains.runner import WALKERS, ChainRunner
+from jaxdice.results.draws.verdict import MIN_TRIALS, WANTED_EFFECTIVE_TRIALS
+from jaxdice.unbiased.annealing.schedule import Schedule
+from jaxdice.unbiased.roulette.host import MOST_NOISE, second_moment
 
 _EFFECTIVE_SHARE = 0.4  # of the thetas, under a Student-t proposal
 

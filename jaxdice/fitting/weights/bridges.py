@@ -6,13 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from jaxdice.annealing.runner import WALKERS
+from jaxdice.core.execution.sharding import in_parts
 from jaxdice.core.pytrees import PyTree, take
-from jaxdice.core.sharding import in_parts
+from jaxdice.core.runs.journal import Journal, Stage
 from jaxdice.fitting.problem import UnsuitableError
 from jaxdice.fitting.scores import Chains
 from jaxdice.fitting.stand_in.ridges import Ridges
-from jaxdice.runs.journal import Journal, Stage
+from jaxdice.models.chains.runner import WALKERS
 
 _PILOT = Stage("pilot of the bridges", 1)
 _NEAREST = 0.25  # times the length of a typical bridge

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.annealing.schedule import Schedule, schedule
-from jaxdice.annealing.tuned import tuned_knots
 from jaxdice.core.errors import RefusalError
 from jaxdice.core.pytrees import PyTree, take
-from jaxdice.core.stopping import Stopping, power_law
 from jaxdice.models.model import Model, annealing_path
+from jaxdice.unbiased.annealing.schedule import Schedule, schedule
+from jaxdice.unbiased.annealing.tuned import tuned_knots
+from jaxdice.unbiased.stopping import Stopping, power_law
 
 TARGET_NOISE = 0.2  # variance of the logarithm of one batch-averaged weight
 MIN_BATCH = 4  # every base gets a sample in every batch

@@ -5,9 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxdice.core.status import Status
-from jaxdice.fitting.problem import Estimates, Problem
+from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.weights.weights import Weights
+from jaxdice.unbiased.roulette.host import Estimates
+from jaxdice.unbiased.status import Status
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,25 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxdice.annealing.schedule import Schedule
-from jaxdice.core.devices import pays_for_accelerator, placed
 from jaxdice.core.errors import RefusalError
+from jaxdice.core.execution.devices import pays_for_accelerator, placed
+from jaxdice.core.execution.sharding import row_seeds
 from jaxdice.core.pytrees import full_precision, pytree, static
-from jaxdice.core.sharding import row_seeds
-from jaxdice.core.status import Status
-from jaxdice.core.stopping import Stopping, power_law
-from jaxdice.draws.verdict import MIN_ESS, ZERO_WEIGHTS, count_statuses, failures_check
-from jaxdice.estimators.rbbce import averaged_rbbce
-from jaxdice.fitting.problem import Estimates, Problem, UnsuitableError, WithFlatTheta
-from jaxdice.fitting.weights import roulette
+from jaxdice.core.runs.budget import Budget
+from jaxdice.core.runs.journal import Stage
+from jaxdice.core.runs.stages import FRESH_PILOT
+from jaxdice.fitting.problem import Problem, UnsuitableError, WithFlatTheta
+from jaxdice.fitting.samplers.likelihood import RouletteLikelihood
 from jaxdice.fitting.weights.effort import TARGET_NOISE, Effort, schedule_tuner, search_effort
 from jaxdice.fitting.weights.weights import LONGER, Weights
-from jaxdice.roulette.buffer import rows_of_weights
-from jaxdice.roulette.source import WeightSource, lanes_in_memory
-from jaxdice.runs.budget import Budget
-from jaxdice.runs.journal import Stage
-from jaxdice.runs.stages import FRESH_PILOT
-from jaxdice.samplers.likelihood import RouletteLikelihood
+from jaxdice.results.draws.verdict import MIN_ESS, ZERO_WEIGHTS, failures_check
+from jaxdice.unbiased.annealing.schedule import Schedule
+from jaxdice.unbiased.estimators.rbbce import averaged_rbbce
+from jaxdice.unbiased.roulette import host as roulette
+from jaxdice.unbiased.roulette.buffer import rows_of_weights
+from jaxdice.unbiased.roulette.host import Estimates
+from jaxdice.unbiased.roulette.source import WeightSource, lanes_in_memory
+from jaxdice.unbiased.status import Status, count_statuses
+from jaxdice.unbiased.stopping import Stopping, power_law
 
 _SCHEDULE = Stage("schedule", 1)
 _LONGEST_ROW = 128  # weights; a longer trial takes several rows

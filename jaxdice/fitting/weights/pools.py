@@ -7,20 +7,26 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from jaxdice.annealing.schedule import Schedule, schedule
-from jaxdice.core.devices import device_count, is_cpu, lanes_factor, pays_for_accelerator, placed
-from jaxdice.core.memory import lanes_within, memory_limit
-from jaxdice.core.sharding import map_batches, row_seeds
-from jaxdice.draws.verdict import LONGER_ANNEALING, MIN_TRIALS, MISSED_MODES
+from jaxdice.core.execution.devices import (
+    device_count,
+    is_cpu,
+    lanes_factor,
+    pays_for_accelerator,
+    placed,
+)
+from jaxdice.core.execution.memory import lanes_within, memory_limit
+from jaxdice.core.execution.sharding import map_batches, row_seeds
+from jaxdice.core.runs.budget import Budget
+from jaxdice.core.runs.journal import Stage
+from jaxdice.core.runs.stages import POOLED_TRIALS
 from jaxdice.fitting.problem import Problem, UnsuitableError
 from jaxdice.fitting.stand_in.pools import pooling_of_missing
 from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.fitting.weights.roulette import WEIGHTS_PER_TRIAL
 from jaxdice.fitting.weights.weights import LONGER, Weights
 from jaxdice.models.pools import Pooling, pooled_log_weights, states_in_a_pass
-from jaxdice.runs.budget import Budget
-from jaxdice.runs.journal import Stage
-from jaxdice.runs.stages import POOLED_TRIALS
+from jaxdice.results.draws.verdict import LONGER_ANNEALING, MIN_TRIALS, MISSED_MODES
+from jaxdice.unbiased.annealing.schedule import Schedule, schedule
+from jaxdice.unbiased.roulette.host import WEIGHTS_PER_TRIAL
 
 _PILOT = Stage("pilot of the pools", 1)
 _COMMON_NOISE = 0.08  # variances of a log-weight: at the centre...

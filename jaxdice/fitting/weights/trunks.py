@@ -10,15 +10,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxdice.annealing.runner import WALKERS, ChainRunner
-from jaxdice.annealing.schedule import Schedule, schedule
-from jaxdice.core.sharding import in_parts
-from jaxdice.core.signed import host_log_mean_exp
+from jaxdice.core.execution.sharding import in_parts
+from jaxdice.core.runs.budget import Budget
+from jaxdice.core.runs.journal import Stage
 from jaxdice.fitting.problem import Problem, UnsuitableError
 from jaxdice.fitting.scores import Chains
 from jaxdice.fitting.weights.weights import LONGER, Weights
-from jaxdice.runs.budget import Budget
-from jaxdice.runs.journal import Stage
+from jaxdice.models.chains.runner import WALKERS, ChainRunner
+from jaxdice.unbiased.annealing.schedule import Schedule, schedule
+from jaxdice.unbiased.signed import host_log_mean_exp
 
 _PATH = Stage("pilot of the path", 1)
 _TRUNKS = Stage("trunks to the anchor", 1)

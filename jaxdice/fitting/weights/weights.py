@@ -5,12 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxdice.annealing.runner import ChainRunner
-from jaxdice.annealing.schedule import Schedule
-from jaxdice.fitting.problem import Estimates, Problem
-from jaxdice.fitting.weights import roulette
-from jaxdice.runs.journal import Stage
-from jaxdice.runs.stages import IMPORTANCE_DRAWS
+from jaxdice.core.runs.journal import Stage
+from jaxdice.core.runs.stages import IMPORTANCE_DRAWS
+from jaxdice.fitting.problem import Problem
+from jaxdice.models.chains.runner import ChainRunner
+from jaxdice.unbiased.annealing.schedule import Schedule
+from jaxdice.unbiased.roulette import host as roulette
+from jaxdice.unbiased.roulette.host import Estimates
 
 LONGER = 4  # times the annealing, in `lengthened`
 

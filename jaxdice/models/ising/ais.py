@@ -11,15 +11,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdice.annealing.phases import choose_base, log_share, of_chosen
-from jaxdice.annealing.schedule import Schedule
 from jaxdice.core.pytrees import PyTree, Scalar, pytree, static
 from jaxdice.core.random_bits import key_words
 from jaxdice.models.ising.gibbs import Energy, lanes_last, log_2cosh, random_words, resample
 from jaxdice.models.ising.layout import LatticeLayout, Spins
 from jaxdice.models.ising.mean_field import Bases, mean_field_bases, uniform_base
 from jaxdice.models.ising.structure import Structure
-from jaxdice.roulette.source import SharingSource, log_mean_exp
+from jaxdice.unbiased.annealing.phases import choose_base, log_share, of_chosen
+from jaxdice.unbiased.annealing.schedule import Schedule
+from jaxdice.unbiased.roulette.source import SharingSource, log_mean_exp
 
 _SPINS_IN_CACHE = 80_000
 

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.annealing.schedule import as_schedule
 from jaxdice.core.errors import InputError, suggestion
 from jaxdice.core.fingerprints import fingerprint
 from jaxdice.core.labels import (
@@ -41,6 +40,7 @@ from jaxdice.models.ising.structure import Structure
 from jaxdice.models.model import Model, by_name
 from jaxdice.models.parts.normaliser import LogZ
 from jaxdice.models.parts.observations import MissingPart
+from jaxdice.unbiased.annealing.schedule import as_schedule
 
 _BASES = ("mean_field", "uniform")
 _CHAINS = 8

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxdice.core.standardising import in_chunks, products_among, standardising_matrix
 from jaxdice.models.ising.structure import Structure
+from jaxdice.models.priors.standardising import in_chunks, products_among, standardising_matrix
 
 _FLIP = 2  # of a spin, from -1 to +1: its change statistic is twice its covariate
 

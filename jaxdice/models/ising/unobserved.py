@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import ndimage, sparse
 
-from jaxdice.core.absence import MISSING, OUTSIDE, checked_absent
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import PyTree, with_nan_for_masked
+from jaxdice.models.absence import MISSING, OUTSIDE, checked_absent
 from jaxdice.models.ising import summation
 from jaxdice.models.ising.layout import GraphLayout, graph_layout, lattice_layout
 from jaxdice.models.ising.structure import Structure

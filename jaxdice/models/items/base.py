@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
-from jaxdice.annealing.schedule import Schedule
 from jaxdice.core.pytrees import PyTree, full_precision, pytree, static
 from jaxdice.core.random_bits import key_words, subkey, threefry, unit_uniform
 from jaxdice.models.items.layout import Layout
 from jaxdice.models.items.regressions import step_regression
-from jaxdice.roulette.source import WeightSource
+from jaxdice.unbiased.annealing.schedule import Schedule
+from jaxdice.unbiased.roulette.source import WeightSource
 
 # Each version's share, and the scale and shift that it gives the log-odds.
 _SHARES, _SCALES, _SHIFTS = np.array(

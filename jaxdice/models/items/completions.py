@@ -12,8 +12,8 @@ import numpy as np
 from jax.scipy.special import logsumexp
 
 from jaxdice.core.pytrees import full_precision, pytree
-from jaxdice.core.signed import host_log_mean_exp
 from jaxdice.models.items.layout import Layout
+from jaxdice.unbiased.signed import host_log_mean_exp
 
 _ALWAYS_SUMMED = 128  # completions of a row, which are no more than a pool's states
 _MOST_NUMBERS = 2**24  # in the statistics of all completions

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.annealing.schedule import as_schedule
 from jaxdice.core.pytrees import PyTree, Scalar, full_precision, pytree, static
 from jaxdice.models.ising import summation
 from jaxdice.models.items.base import ItemBase, ItemWeights
@@ -19,6 +18,7 @@ from jaxdice.models.items.gibbs import gibbs
 from jaxdice.models.items.layout import Layout
 from jaxdice.models.model import Model
 from jaxdice.models.parts.normaliser import LogZ
+from jaxdice.unbiased.annealing.schedule import as_schedule
 
 
 @pytree

@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxdice.core.distributions import Logistic
 from jaxdice.core.errors import InputError
-from jaxdice.core.missing_codes import MissingCodes
 from jaxdice.core.pytrees import PyTree, pytree, static
 from jaxdice.models.factors import Factors
 from jaxdice.models.items import completions
@@ -24,6 +23,7 @@ from jaxdice.models.items.regressions import filled_in, pseudo_likelihood_estima
 from jaxdice.models.items.responses import Responses, answers_to, as_responses
 from jaxdice.models.items.scales import Item
 from jaxdice.models.items.unanswered import unanswered
+from jaxdice.models.missing_codes import MissingCodes
 from jaxdice.models.model import Model
 from jaxdice.models.parts.observations import ByObservation, LogZTerm, MissingPart
 from jaxdice.models.parts.report import Labelled, Measure

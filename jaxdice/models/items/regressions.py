@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxdice.core.logistic import logistic_fit
 from jaxdice.models.items.layout import Layout
+from jaxdice.models.logistic import logistic_fit
 
 _PRECISION = 0.5
 _IMPUTATIONS = 6

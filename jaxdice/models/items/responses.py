@@ -9,7 +9,6 @@ import numpy as np
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError, listed, shown, suggestion
 from jaxdice.core.labels import Labels, is_frame, on_common_rows
-from jaxdice.core.missing_codes import MissingCodes, as_codes
 from jaxdice.models.items.scales import (
     Column,
     Declared,
@@ -21,6 +20,7 @@ from jaxdice.models.items.scales import (
     scores_of,
     spelt,
 )
+from jaxdice.models.missing_codes import MissingCodes, as_codes
 
 
 class Responses(NamedTuple):

@@ -14,8 +14,8 @@ import numpy as np
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError, listed, shown, suggestion
 from jaxdice.core.labels import Labels, as_labels, repeats
-from jaxdice.core.missing_codes import MissingCodes
 from jaxdice.core.text import MISSING
+from jaxdice.models.missing_codes import MissingCodes
 
 # The first of each pair becomes 0.
 _CODINGS = (("0", "1"), ("-1", "1"), ("1", "2"), ("no", "yes"), ("false", "true"))

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from jaxdice.annealing.schedule import as_schedule
 from jaxdice.core.pytrees import PyTree, Scalar, full_precision, pytree
 from jaxdice.core.user_code import Code
 from jaxdice.models.factors import Factors
@@ -22,6 +21,7 @@ from jaxdice.models.items.gibbs import gibbs
 from jaxdice.models.items.layout import Layout
 from jaxdice.models.items.network import Respondent
 from jaxdice.models.repeated import Repeated
+from jaxdice.unbiased.annealing.schedule import as_schedule
 
 _RIDGE = 0.05  # of each variance
 

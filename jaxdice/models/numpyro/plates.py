@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxdice.core.errors import shown
 from jaxdice.core.labels import in_order, is_pandas
-from jaxdice.core.pytrees import PyTree, as_arrays, take
+from jaxdice.core.pytrees import PyTree, as_arrays, on_one_index, take
 from jaxdice.models.frames import frame_as_data
 from jaxdice.models.model import Model, by_name
 from jaxdice.models.numpyro.ambiguity import only_reading
@@ -24,7 +24,7 @@ from jaxdice.models.numpyro.readings import (
     state_like,
 )
 from jaxdice.models.numpyro.sites import Observed
-from jaxdice.models.repeated import Repeated, iid, on_one_index, regression
+from jaxdice.models.repeated import Repeated, iid, regression
 
 
 class Part(NamedTuple):

@@ -15,11 +15,11 @@ import numpy as np
 
 from jaxdice.core.errors import InputError, shown
 from jaxdice.core.labels import is_frame
-from jaxdice.core.pytrees import PyTree, as_arrays, take
+from jaxdice.core.pytrees import PyTree, as_arrays, on_one_index, take
 from jaxdice.models.frames import columns_for
 from jaxdice.models.model import Model, annealing_path
 from jaxdice.models.numpyro.sites import Observed
-from jaxdice.models.repeated import Repeated, on_one_index
+from jaxdice.models.repeated import Repeated
 
 Shape = tuple[int, ...]
 _MOST_READINGS = 256

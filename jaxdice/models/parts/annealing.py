@@ -6,10 +6,10 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxdice.annealing.ais import Ais
 from jaxdice.core.pytrees import PyTree
 from jaxdice.models.parts.core import Core
-from jaxdice.roulette.source import WeightSource
+from jaxdice.unbiased.annealing.ais import Ais
+from jaxdice.unbiased.roulette.source import WeightSource
 
 # A backward weight is an upper bound on average, unlike a forward one, so it is given this margin.
 _BACKWARD_MARGIN = 3.0

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, Key
 
 from jaxdice.core.distributions import normal
 from jaxdice.core.errors import InputError
-from jaxdice.core.priors import DEFAULT_PRIOR_SD
 from jaxdice.core.pytrees import PyTree, Scalar, as_arrays
-from jaxdice.roulette.source import WeightSource
+from jaxdice.models.priors.prior import DEFAULT_PRIOR_SD
+from jaxdice.unbiased.roulette.source import WeightSource
 
 
 class Core(abc.ABC):

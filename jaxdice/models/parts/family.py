@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable
 
 import jax
 
-from jaxdice.annealing.runner import ChainRunner
-from jaxdice.core.lifts import Lift
 from jaxdice.core.pytrees import PyTree
+from jaxdice.models.chains.runner import ChainRunner
+from jaxdice.models.lifts import Lift
 from jaxdice.models.parts.core import Core
 
 

@@ -1,0 +1,1 @@
+"""What users call: the fits, configs and the command line."""

@@ -1,0 +1,209 @@
+"""`jaxdice run` and `jaxdice fit`. A fit is a config that the flags spell out."""
+
+import argparse
+import csv
+import json
+import re
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxdice.app.cli.wording import for_terminal, respelt
+from jaxdice.app.configs import report
+from jaxdice.app.configs.bundled import find_config
+from jaxdice.app.configs.config import load_config, resolved, validate
+from jaxdice.app.configs.earlier_priors import kept_prior_note
+from jaxdice.app.configs.parts import build_subject
+from jaxdice.app.configs.runner import run_in
+from jaxdice.app.configs.schema import Config, NormalPrior, PosteriorStudy
+from jaxdice.core.errors import InputError, shown
+from jaxdice.core.execution.sharding import on_first_host
+from jaxdice.core.fingerprints import fingerprint
+from jaxdice.core.runs.progress import Display
+from jaxdice.core.text import plain, table
+from jaxdice.files.storage.owned import SUMMARY_FILE
+from jaxdice.files.storage.workspace import began_before_0_6, stored_record
+from jaxdice.fitting.checks.identification import find_unbounded, require_identified
+from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS
+from jaxdice.fitting.problem import make_problem
+from jaxdice.fitting.standard import standardised
+from jaxdice.results.posterior.result import reference_lines
+
+_PRIOR_FIELDS = {"normal": ("mean", "sd"), "uniform": ("low", "high")}
+
+
+class _Terminal(Display):
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        super().__init__(not arguments.quiet)
+        self.command = arguments.command
+        self.logged = time.monotonic()
+
+    def say(self, message: str) -> None:
+        self.close()
+        if self.is_first_host:
+            print(for_terminal(message, self.command), flush=True)
+
+    def warn(self, message: str) -> None:
+        self.say(f"warning: {message}")
+
+
+def run(arguments: argparse.Namespace) -> bool:
+    """Like every command, it returns whether its result can be trusted."""
+    path = find_config(arguments.config)
+    config = load_config(path, arguments.set)
+    return _execute(config, path.parent, Path("results", path.stem), arguments)
+
+
+def fit(arguments: argparse.Namespace) -> bool:
+    model = {"kind": arguments.model, "data": _absolute(arguments.data)}
+    model |= {"missing_codes": arguments.missing_codes, "encoding": arguments.encoding}
+    if arguments.model != "ising-network":
+        model |= {"absent": arguments.absent, "decimal": arguments.decimal}
+    if arguments.model == "ergm":
+        model |= {
+            name: getattr(arguments, name)
+            for name in (
+                "format",
+                "formula",
+                "directed",
+                "header",
+                "single_base",
+                "bipartite",
+                "relation",
+                "offset",
+                "ends",
+                "min_weight",
+                "by",
+                "waves",
+                "constraints",
+            )
+        }
+        for name in ("drop_loops", "panel", "undirected"):
+            model[name] = getattr(arguments, name) or None
+        for name in ("nodes", "missing", "fixed"):
+            model[name] = getattr(arguments, name) and _absolute(getattr(arguments, name))
+        model["tie_covariates"] = dict(map(_named_file, arguments.edgecov))
+    elif arguments.model == "ising":
+        model |= {"format": arguments.format, "covariates": arguments.covariate}
+    else:
+        model |= {"ignore": arguments.ignore, "drop_incomplete": arguments.drop_incomplete}
+        model |= {"header": arguments.header, "ordinal": arguments.ordinal or None}
+        model["levels"] = list(map(_scale, arguments.levels)) or None
+    limits = {name: getattr(arguments, name) for name in ("ess", "max_seconds", "route")}
+    config = validate(
+        {
+            "seed": arguments.seed or 0,
+            "method": arguments.method,
+            "max_memory_gb": arguments.max_memory_gb,
+            "model": model,
+            "prior": None if arguments.prior is None else parse_prior(arguments.prior),
+            "fit": {name: value for name, value in limits.items() if value is not None},
+        }
+    )
+    if arguments.check and isinstance(config, PosteriorStudy):
+        _show_what_was_read(config)
+        return True
+    config = _as_begun(config, arguments)
+    return _execute(config, Path(), _default_folder(config, arguments.data), arguments)
+
+
+def _as_begun(config: Config, arguments: argparse.Namespace) -> Config:
+    """Up to 0.5.0, the command wrote its default prior into the config. A run of then keeps it."""
+    if arguments.prior is not None or arguments.model == "ising-network":
+        return config
+    prior = NormalPrior(kind="normal")
+    earlier = config.model_copy(update={"prior": prior})
+    folder = arguments.out or _default_folder(earlier, arguments.data)
+
+    def goes_on() -> bytes:
+        record = (began_before_0_6(folder) and stored_record(folder)) or {"is_open": True}
+        is_left = record.get("is_open") or (
+            arguments.overwrite
+            and ((folder / SUMMARY_FILE).exists() or not record.get("overwrites"))
+        )
+        is_left = is_left or (
+            not arguments.out and _default_folder(config, arguments.data).exists()
+        )
+        is_kept = not is_left and record["identity"]["config"].get("prior") == prior.model_dump()
+        return str(is_kept).encode()
+
+    if on_first_host(goes_on) != b"True":
+        return config
+    _Terminal(arguments).warn(kept_prior_note("normal(0, 10)"))
+    return earlier
+
+
+def _default_folder(config: Config, data: str) -> Path:
+    """It is the same if the run is asked for more. Up to 0.3.0, each goal had its own."""
+    settings = resolved(config)
+    usual = settings["fit"] | {"ess": float(DEFAULT_ESS), "max_seconds": DEFAULT_SECONDS}
+    old, new = (
+        Path("results", f"{Path(data).stem}-{fingerprint(json.dumps(own).encode())[:6]}")
+        for own in (settings, settings | {"fit": usual})
+    )
+    return old if old.exists() else new
+
+
+def parse_prior(text: str) -> dict[str, Any]:
+    match = re.fullmatch(r"\s*(normal|uniform)\s*\((.*)\)\s*", text.lower())
+    try:
+        numbers = re.sub(r"(?<!\d)\.(?=\d)", "0.", match[2]) if match else ""
+        values = json.loads(f"[{numbers}]")
+    except (ValueError, RecursionError):
+        values = []
+    if not match or len(values) != 2:
+        raise InputError(
+            f'--prior is {shown(text)}. Write "normal(MEAN, SD)" or "uniform(LOW, HIGH)", where '
+            "each is a number or a list such as [-2.5, -1]."
+        )
+    return {"kind": match[1], **dict(zip(_PRIOR_FIELDS[match[1]], values, strict=True))}
+
+
+def _execute(config: Config, inputs: Path, default: Path, arguments: argparse.Namespace) -> bool:
+    folder = arguments.out or default
+    with _Terminal(arguments) as display:
+        summary = run_in(folder, config, inputs, display, overwrite=arguments.overwrite)
+    if display.is_first_host:
+        description = respelt(report.describe(folder), arguments.command)
+        print(f"\n{description}\n\nSaved in {plain(folder)}")
+    return summary.get("trustworthy", True)
+
+
+def _show_what_was_read(config: PosteriorStudy) -> None:
+    subject = build_subject(config, Path())
+    model: Any = subject.model
+    problem = make_problem(model, subject.data, None, subject.initial_theta)
+    standard = standardised(problem)
+    print(f"Read {subject.details['data']}.")
+    require_identified(standard)
+    for note in (*subject.notes, *model.cautions(), *find_unbounded(standard).warnings):
+        print(f"warning: {for_terminal(note, 'fit')}")
+    (group,) = model.groups(problem.start, problem.data)
+    observed = group.model.statistics(problem.data if group.model is model else group.states)
+    totals = np.asarray(observed, float).reshape(group.size, -1).sum(axis=0)
+    values = zip(problem.names, totals.tolist(), strict=True)
+    print(table([{"statistic": name, "observed": f"{value:.7g}"} for name, value in values]))
+    for line in reference_lines(model.reference_levels()):
+        print(line)
+
+
+def _absolute(path: str) -> str:
+    """So that the saved config works from anywhere."""
+    return str(Path(path).absolute())
+
+
+def _named_file(entry: str) -> tuple[str, str]:
+    name, equals, file = entry.partition("=")
+    if not (name and equals and file):
+        raise InputError(f"--edgecov takes NAME=FILE, but got {shown(entry)}.")
+    return name, _absolute(file)
+
+
+def _scale(entry: str) -> list[str] | dict[str, list[str]]:
+    """From "a,b,c" or "ITEM=a,b,c". A level with a comma is quoted, as in a CSV file."""
+    match = re.fullmatch(r'([^,="]+)=([^=]*)', entry)
+    (cells,) = csv.reader([match[2] if match else entry], skipinitialspace=True)
+    levels = [cell.strip() for cell in cells]
+    return {match[1].strip(): levels} if match else levels

@@ -1,0 +1,120 @@
+"""Tell whether the data, the labels or the user's code have changed since a run began.
+
+The traced programs show every edit, but their text differs among versions of JAX and jaxdice,
+and among devices. So their values at a few fixed thetas are kept too, and always compared.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdice.core.execution.runtime import compiles_loops_whole
+from jaxdice.core.fingerprints import fingerprint, program_fingerprint
+from jaxdice.core.pytrees import PyTree, take
+from jaxdice.core.user_code import untraced
+from jaxdice.files.storage.identity import Contents
+from jaxdice.fitting.problem import Problem
+from jaxdice.models.model import annealing_path, is_users
+from jaxdice.networks.fingerprints import run_code, run_fingerprint, tracing_setting, unseen_by_0_5
+from jaxdice.unbiased.estimators.base import Estimator
+from jaxdice.unbiased.estimators.centred import lacks_centre
+from jaxdice.unbiased.roulette.reciprocal import reciprocal_z
+from jaxdice.unbiased.roulette.source import WeightSource
+from jaxdice.unbiased.stopping import Stopping
+
+_THETAS = 8
+_TRIALS = 8
+
+
+def describe_data(problem: Problem) -> Contents:
+    """It changes if the data or anything that the model holds does."""
+    part = problem.missing and problem.missing.model
+    hidden = part and part.defining_arrays()
+    leaves = jax.tree.leaves((untraced(problem.model).defining_arrays(), problem.data, hidden))
+    as_released = fingerprint(
+        *(np.ascontiguousarray(leaf).reshape(-1).view(np.uint8).data for leaf in leaves)
+    )
+    whole = run_fingerprint(problem.given_model, problem.data, problem.missing)
+    return Contents(as_released, whole, unseen_by_0_5(problem.model))
+
+
+def describe_labels(problem: Problem, *texts: Any) -> dict[str, Any]:
+    """`texts` are what else the result will print."""
+    dyads = problem.missing and problem.missing.labels
+    others = repr([dyads, problem.model.reference_levels(), problem.cautions, texts])
+    return {"names": list(problem.names), "others": fingerprint(others.encode())}
+
+
+def describe_model(problem: Problem) -> dict[str, Any]:
+    model = problem.model
+    unravel = problem.unravel
+
+    def of_weights(flat: jax.Array) -> list:
+        """The base, the kernel and any log Z, of each group's first observation."""
+        found: list = []
+        for group in model.groups(unravel(flat), problem.data):
+            params, state = jax.tree.map(lambda x: x[0], (group.params, group.states))
+            if path := annealing_path(group.model):
+                found += [path.log_ratio(params, path.as_state(params, state))]
+                found += [group.model.known_log_z(params)]
+        return found
+
+    def values(flat: jax.Array) -> list:
+        return [problem.prior(unravel(flat)), problem.log_data(unravel(flat)), *of_weights(flat)]
+
+    def everything(flat: jax.Array) -> list:
+        groups = model.groups(unravel(flat), problem.data)
+        key = jax.random.key(0)
+        found = values(flat) + run_code(model, unravel(flat))
+        for group in groups:
+            if is_users(group.model) or annealing_path(group.model):
+                found.append(group.model.sampler(1)(key, take(group.params, 0)))
+            if is_users(group.model):
+                first = take((group.params, group.states), slice(1))
+                found.append(group.model.simulate(key[None], *first, 1))
+        return found
+
+    steps = np.sin(np.outer(np.arange(_THETAS), 1.7 + np.arange(len(problem.start))))
+    thetas = problem.start + steps * np.geomspace(0.03, 3, _THETAS)[:, None]
+    found = np.array(jax.tree.leaves(jax.jit(jax.vmap(values))(thetas)), float)
+    part = "imported model"
+    return _description(part, everything, problem.start, np.append(problem.start, found))
+
+
+def describe_weights(source: WeightSource, params: PyTree) -> dict[str, Any]:
+    def draws(key: jax.Array) -> jax.Array:
+        each = jax.vmap(jax.vmap(source, (0, None)), (None, 0))
+        return each(jax.random.split(key, _TRIALS), params)
+
+    key = jax.random.key(0)
+    return _description("imported weights", draws, key, jax.jit(draws)(key))
+
+
+def describe_estimator(estimator: Estimator, stopping: Stopping) -> dict[str, Any]:
+    if lacks_centre(estimator):
+        estimator = estimator.with_options(log_centre=0.5)
+
+    def trials(key: jax.Array) -> tuple:
+        settings: dict = {"estimator": estimator, "stopping": stopping, "num_trials": _TRIALS}
+        estimates, info = reciprocal_z(key, _lognormal, 0.5, batch_size=1, **settings)
+        return estimates.value(), info.num_samples
+
+    key = jax.random.key(0)
+    return _description("imported estimator", trials, key, jax.jit(trials)(key))
+
+
+def _lognormal(key: jax.Array, sigma: jax.Array) -> jax.Array:
+    return sigma * jax.random.normal(key)
+
+
+def _description(part: str, program: Callable, argument: Any, values: Any) -> dict[str, Any]:
+    values = np.nan_to_num(np.ravel(np.array(values, float)), nan=-1e300).clip(-1e300, 1e300)
+    device = jax.default_backend() + ", whole loops" * compiles_loops_whole()
+    return {
+        "part": part,
+        "setting": f"{tracing_setting()}, {device}",
+        "programs": program_fingerprint(program, argument),
+        "values": values.tolist(),
+    }

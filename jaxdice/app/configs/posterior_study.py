@@ -1,0 +1,225 @@
+"""One posterior, by the method that the config names."""
+
+import dataclasses
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxdice.app.configs import parts, schema
+from jaxdice.app.configs.stored import options_at
+from jaxdice.core.distributions import Uniform
+from jaxdice.core.errors import InputError, RefusalError
+from jaxdice.core.execution.devices import on_host, pays_for_accelerator
+from jaxdice.core.execution.runtime import recorded_warnings
+from jaxdice.core.runs.budget import Budget
+from jaxdice.core.runs.journal import Journal
+from jaxdice.core.user_code import Stamp, stamped, traced_now
+from jaxdice.files.storage.workspace import Workspace
+from jaxdice.fitting.checks.case import Case
+from jaxdice.fitting.checks.judge import judge
+from jaxdice.fitting.driver import run_fit
+from jaxdice.fitting.locate import modes
+from jaxdice.fitting.options import AUTOMATIC_METHODS, FitOptions
+from jaxdice.fitting.problem import Problem
+from jaxdice.fitting.samplers import exchange
+from jaxdice.fitting.samplers.metropolis import pseudo_marginal_mh
+from jaxdice.fitting.samplers.slice import pseudo_marginal_slice
+from jaxdice.fitting.samplers.steps import as_scale
+from jaxdice.fitting.samplers.target import Target
+from jaxdice.fitting.sampling.chains import Chains, first_states
+from jaxdice.fitting.sampling.trials import estimate, run_trials
+from jaxdice.fitting.standard import standardised
+from jaxdice.fitting.weights.effort import Effort
+from jaxdice.fitting.weights.fresh import FreshWeights
+from jaxdice.fitting.weights.likelihood import Likelihood
+from jaxdice.results.draws.verdict import Check
+from jaxdice.results.posterior.quadrature import MAX_GRID, quadrature, quadrature_of_ridge
+from jaxdice.results.posterior.result import Posterior, judged
+from jaxdice.results.predictive.goodness import goodness_of_fit
+from jaxdice.unbiased.estimators.base import exercise_estimator
+from jaxdice.unbiased.estimators.catalogue import ESTIMATORS
+from jaxdice.unbiased.estimators.centred import Centred
+from jaxdice.unbiased.roulette.source import lanes_in_memory
+
+_BLOCK = 200  # iterations in a checkpoint
+_DRAWS_FOR_GRID = 1000
+_BIASED = "The biased estimator 1/w does not target the posterior. It is here only for comparison."
+
+
+class PosteriorJob:
+    """Making one raises for whatever would otherwise fail only after the sampling."""
+
+    @on_host()
+    def __init__(
+        self, config: schema.PosteriorStudy, subject: parts.Subject, problem: Problem, folder: Path
+    ) -> None:
+        self.config = config
+        self.subject = subject
+        self.problem = problem
+        self.stamp: Stamp = problem.stamp
+        if self.problem.missing and (config.exact or config.method not in AUTOMATIC_METHODS):
+            raise InputError(
+                'Only the tuned methods sum over missing data. Set method = "auto", with no '
+                "[exact]."
+            )
+        if config.exact is not None:
+            self._require_exact_posterior(config.exact.points)
+        if config.method in AUTOMATIC_METHODS:
+            fit = config.fit
+            self.options = FitOptions(
+                fit.ess, fit.max_seconds, config.method, fit.route or "auto", config.max_memory_gb
+            )
+        else:
+            annealing = config.annealing
+            effort = Effort(
+                problem.model, annealing.sweeps, config.estimator.batch_size, annealing.power
+            )
+            problem = dataclasses.replace(self.problem, max_memory_gb=config.max_memory_gb)
+            self.weights = FreshWeights(problem, effort, is_plain=annealing.plain)
+            chains = config.chains
+            weights = chains.count * (chains.iterations + chains.burn_in) * chains.num_trials
+            work = weights * effort.cost * subject.model.sweep_cost()
+            self.is_wide = config.method == "mh" and pays_for_accelerator(work)
+            self.algorithm = self._algorithm(folder)
+            given = config.chains.start
+            self.start = self.problem.start if given is None else self._vector("start", given)
+
+    @on_host()
+    def run(self, journal: Journal, place: Workspace) -> Posterior:
+        config = self.config
+        with stamped(self.stamp):
+            if config.method in AUTOMATIC_METHODS:
+                posterior = run_fit(
+                    self.problem, options_at(place, self.options), journal, must_be_identified=True
+                )
+                posterior = self._with_goodness_of_fit(posterior, journal)
+            else:
+                posterior = self._run_chains(journal)
+        if config.exact is not None:
+            journal.progress("exact posterior")
+            try:
+                posterior = posterior.with_details(
+                    exact=self._exact(posterior, config.exact.points)
+                )
+            except (InputError, RefusalError) as error:  # the draws are worth keeping
+                posterior = posterior.with_details(f"The exact posterior is left out. {error}")
+        return posterior.with_details(*self.subject.notes, **self.subject.details)
+
+    def _require_exact_posterior(self, points: int) -> None:
+        size = len(self.problem.start)
+        if size > 3:
+            raise InputError("[exact] needs a model of up to 3 parameters. Remove it.")
+        if points**size > MAX_GRID:
+            raise InputError(
+                f"exact.points is {points}, too many for {size} parameters. Use at most "
+                f"{int(MAX_GRID ** (1 / size))}."
+            )
+        self.problem.model.exact_log_z(self.problem.start)
+
+    def _vector(self, name: str, value: Any) -> np.ndarray:
+        return parts.per_parameter(f"chains.{name}", value, len(self.problem.names))
+
+    def _algorithm(self, folder: Path) -> Any:
+        config = self.config
+        problem = self.problem
+        chains = self.config.chains
+        step_size = self._vector("step_size", chains.step_size)
+        if config.method not in schema.PSEUDO_MARGINAL_METHODS:
+            sweeps = None if config.method == "exchange" else max(config.annealing.sweeps, 1)
+            scale = as_scale("step_size", step_size)
+            return exchange.Exchange(problem.model, problem.data, problem.prior, scale, sweeps)
+        if isinstance(ESTIMATORS.get(config.estimator.name), Centred):
+            raise InputError(
+                f"{config.estimator.name} needs a pilot at each theta, so chains cannot use it. "
+                "Choose rbbce."
+            )
+        built = parts.build_estimator(config.estimator, folder)
+        (estimator, law), stamp = traced_now(built, lambda pair: exercise_estimator(*pair))
+        self.stamp = (self.stamp, stamp) if stamp else self.stamp
+        likelihood = self.weights.on_device(law)
+        # One step of a few chains needs few samples, and a full chunk would be mostly idle.
+        needed = chains.count * chains.num_trials * self.weights.effort.batch_size
+        theta = problem.unravel(problem.start)
+        lanes = lanes_in_memory(likelihood.source, theta, config.max_memory_gb)
+        likelihood = dataclasses.replace(
+            likelihood,
+            estimator=estimator,
+            num_trials=chains.num_trials,
+            chunk_size=None if self.is_wide else min(lanes, max(32, 1 << needed.bit_length())),
+        )
+        target = Target(problem.prior, likelihood)
+        if config.method == "mh":
+            return pseudo_marginal_mh(target, step_size=step_size)
+        width = 5 * step_size if chains.slice_width is None else chains.slice_width
+        return pseudo_marginal_slice(target, width=self._vector("slice_width", width))
+
+    def _run_chains(self, journal: Journal) -> Posterior:
+        config = self.config
+        problem = self.problem
+        settings = self.config.chains
+        journal.progress("starting")
+        starts = problem.as_trees(np.tile(self.start, (settings.count, 1)))
+        states = first_states(self.algorithm, starts, journal)
+        length = settings.iterations + settings.burn_in
+        block = min(length, _BLOCK)
+        chains = Chains(
+            self.algorithm, states, block, length, settings.burn_in, is_wide=self.is_wide
+        )
+        trials = run_trials(chains, np.inf, Budget.of(journal, np.inf))
+        run = estimate(chains, trials)
+        likelihood = None
+        fault = exchange.APPROXIMATE if config.method == "approximate_exchange" else None
+        if config.method in schema.PSEUDO_MARGINAL_METHODS:
+            likelihood = Likelihood(self.weights)
+            fault = _BIASED if config.estimator.name == "biased" else None
+        search = Check(modes.NAME, skipped="the chains start where the config says")
+        checks = judge(Case.of_run(problem, likelihood, run, search, journal))
+        return judged(
+            problem.names,
+            run.draws,
+            [*checks, Check("exact method", fault)],
+            method=config.method,
+            seed=config.seed,
+            acceptance_rate=float(trials.gather("accepted", axis=1)[0].mean()),
+            num_samples=run.num_samples,
+            sampling_seconds=run.seconds,
+            seconds=journal.elapsed,
+            device=journal.device,
+            **problem.record(),
+        )
+
+    def _with_goodness_of_fit(self, posterior: Posterior, journal: Journal) -> Posterior:
+        model = self.subject.model
+        if not model.fit_measures() or not posterior.draws.weights().sum() > 0:
+            return posterior
+        journal.progress("goodness of fit")
+        is_measured = posterior.details.get("autocorrelation_sweeps")
+        sweeps = 1 if is_measured else int(np.clip(2e8 / model.sweep_cost(), 10, 100))
+        try:
+            with recorded_warnings() as doubts:  # frozen chains would look like a perfect fit
+                warnings.filterwarnings("ignore", "This posterior is not")  # as its verdict says
+                checks = goodness_of_fit(model, self.subject.data, posterior, sweeps=sweeps)
+        except RefusalError as refusal:  # the draws are worth keeping without it
+            return posterior.with_details(f"Goodness of fit is left out. {refusal}")
+        notes = [f"Goodness of fit: {doubt}" for doubt in doubts]
+        return posterior.with_details(*notes, goodness_of_fit=checks.record())
+
+    def _exact(self, posterior: Posterior, points: int) -> dict[str, Any]:
+        problem = standardised(self.problem)
+
+        def log_joint(thetas: np.ndarray) -> np.ndarray:
+            return problem.log_known(thetas) - problem.model.exact_log_z(thetas)
+
+        if problem.to_given is not None:
+            draws = posterior.sample(_DRAWS_FOR_GRID, seed=0)
+            return quadrature_of_ridge(log_joint, problem.to_given, draws, points).record()
+        if isinstance(box := problem.prior.distribution, Uniform):
+            low, high = (np.broadcast_to(edge, problem.start.shape) for edge in (box.low, box.high))
+        else:
+            centre = np.nan_to_num(posterior.mean)
+            spread = 12 * np.nan_to_num(posterior.sd, nan=1.0) + 1e-3
+            low = centre - spread
+            high = centre + spread
+        return quadrature(log_joint, low, high, points=points).record()

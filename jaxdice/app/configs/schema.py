@@ -1,0 +1,317 @@
+"""What a config file may hold. docs/configs.md describes each key."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+
+from jaxdice.core.errors import shown, suggestion
+from jaxdice.fitting.options import AUTOMATIC_METHODS, DEFAULT_ESS, DEFAULT_SECONDS
+from jaxdice.unbiased.estimators.catalogue import ESTIMATORS
+
+Count = Annotated[int, Field(ge=1, le=2**30)]
+Natural = Annotated[int, Field(ge=0, le=2**30)]
+Positive = Annotated[float, Field(gt=0)]
+Probability = Annotated[float, Field(gt=0, le=1)]
+Shape = Annotated[list[Count], Field(min_length=2, max_length=2)]
+Numbers = float | list[float]
+Codes = list[str | int | float]
+
+PSEUDO_MARGINAL_METHODS = ("mh", "slice")
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_the_nearest_key(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key {shown(key)}. {suggestion(key, cls.model_fields)}")
+        return given
+
+
+class PowerLaw(Section):
+    kind: Literal["power_law"]
+    exponent: Annotated[float, Field(gt=1)]
+    first: Probability = 1.0
+
+
+class Geometric(Section):
+    kind: Literal["geometric"]
+    ratio: Annotated[float, Field(gt=0, lt=1)]
+    first: Probability | None = None
+
+
+class EstimatorSection(Section):
+    name: str = "averaged_rbbce"
+    stopping: Annotated[PowerLaw | Geometric, Field(discriminator="kind")] | None = None
+    batch_size: Count = 100
+    burn_in: Natural = 0
+    options: dict[str, Any] | None = None
+    label: str | None = None
+
+    @model_validator(mode="after")
+    def _name_is_known(self) -> "EstimatorSection":
+        if self.name not in ESTIMATORS and ":" not in self.name:
+            raise ValueError(
+                f"there is no estimator {shown(self.name)}. {suggestion(self.name, ESTIMATORS)} "
+                "Name your own as 'module:name'."
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _burn_in_is_for_fce(self) -> "EstimatorSection":
+        if self.burn_in and self.name != "fce":
+            raise ValueError("burn_in is an option of fce alone. Remove it.")
+        return self
+
+
+class Annealing(Section):
+    sweeps: Natural = 10
+    power: Positive = 1.0
+    plain: bool = False
+
+
+class ErgmModel(Section):
+    kind: Literal["ergm"]
+    data: str
+    formula: str
+    nodes: str | None = None
+    directed: bool = False
+    format: str = "auto"
+    header: bool | None = None
+    tie_covariates: dict[str, str] = {}
+    single_base: bool = False
+    missing: str | None = None
+    fixed: str | None = None
+    bipartite: str | None = None
+    relation: str | None = None
+    offset: list[float | Literal["-Inf", "Inf"]] | None = None
+    ends: Annotated[list[str | int], Field(min_length=2, max_length=2)] | None = None
+    min_weight: float | None = None
+    drop_loops: bool | None = None
+    by: str | None = None
+    waves: str | None = None
+    panel: bool | None = None
+    constraints: str | None = None
+    missing_codes: Codes | None = None
+    undirected: bool | None = None
+    absent: Literal["no-ties", "missing", "outside"] | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+    @field_validator("offset", mode="before")
+    @classmethod
+    def _spell_infinities(cls, given: Any) -> Any:
+        """JSON has no number for them."""
+        spelt = {"-inf": "-Inf", "inf": "Inf", "+inf": "Inf"}
+        values = given if isinstance(given, list) else [given]
+        return None if given is None else [spelt.get(str(x).lower(), x) for x in values]
+
+
+class Simulation(Section):
+    shape: Shape
+    alpha: float
+    beta: float
+    seed: Natural = 0
+
+
+class IsingModel(Section):
+    kind: Literal["ising"]
+    data: str | None = None
+    format: str = "auto"
+    covariates: list[str] | None = None
+    missing_codes: Codes | None = None
+    absent: Literal["missing", "outside"] | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    simulate: Simulation | None = None
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> "IsingModel":
+        if (self.data is None) == (self.simulate is None):
+            raise ValueError("give either data or simulate, and not both.")
+        return self
+
+
+class IsingNetworkModel(Section):
+    kind: Literal["ising-network"]
+    data: str
+    ignore: list[str] = []
+    ordinal: bool | None = None
+    levels: Codes | dict[str, Codes] | list[Codes | dict[str, Codes]] | None = None
+    drop_incomplete: bool = False
+    header: bool | None = None
+    missing_codes: Codes | None = None
+    encoding: str | None = None
+
+
+class Imported(Section):
+    kind: Literal["import"]
+    path: str
+    arguments: dict[str, Any] = {}
+
+
+class NormalPrior(Section):
+    kind: Literal["normal"]
+    mean: Numbers = 0.0
+    sd: Numbers = 10.0
+
+
+class UniformPrior(Section):
+    kind: Literal["uniform"]
+    low: Numbers
+    high: Numbers
+
+
+class FitSection(Section):
+    ess: Positive = float(DEFAULT_ESS)
+    max_seconds: Positive = DEFAULT_SECONDS
+    route: str | None = None
+
+
+class ChainsSection(Section):
+    iterations: Annotated[int, Field(ge=4, le=2**30)] = 10_000
+    burn_in: Natural = 0
+    count: Annotated[int, Field(ge=1, le=100_000)] = 4
+    step_size: Numbers = 0.1
+    slice_width: Numbers | None = None
+    start: list[float] | None = None
+    num_trials: Annotated[int, Field(ge=1, le=1_000_000)] = 1
+
+
+class ExactSection(Section):
+    points: Annotated[int, Field(ge=8, le=1000)] = 40
+
+
+class Study(Section):
+    format_version: Literal[1] = 1
+    description: str = ""
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    max_memory_gb: Positive | None = None
+    sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
+
+
+class PosteriorStudy(Study):
+    kind: Literal["posterior"] = "posterior"
+    method: Literal[
+        "auto", "importance", "nuts", "mcmc", "mh", "slice", "exchange", "approximate_exchange"
+    ] = "auto"
+    model: Annotated[
+        ErgmModel | IsingModel | IsingNetworkModel | Imported, Field(discriminator="kind")
+    ]
+    prior: Annotated[NormalPrior | UniformPrior, Field(discriminator="kind")] | None = None
+    fit: FitSection = FitSection()
+    chains: ChainsSection = ChainsSection()
+    estimator: EstimatorSection = EstimatorSection()
+    annealing: Annealing = Annealing()
+    exact: ExactSection | None = None
+
+    def unused_sections(self) -> set[str]:
+        if self.method in AUTOMATIC_METHODS:
+            return {"chains", "estimator", "annealing"}
+        if self.method in PSEUDO_MARGINAL_METHODS:
+            return {"fit"}
+        return {"fit", "estimator"} | ({"annealing"} if self.method == "exchange" else set())
+
+
+class StudyAnnealing(Annealing):
+    tuned: bool | None = None
+    num_particles: Annotated[int, Field(ge=1, le=100_000)] | None = None
+
+    @model_validator(mode="after")
+    def _options_agree(self) -> "StudyAnnealing":
+        if (self.tuned or self.num_particles) and not self.plain:
+            raise ValueError("tuned and num_particles anneal from a plain base. Add plain = true.")
+        if self.tuned and self.power != 1:
+            raise ValueError("a tuned schedule has no power. Remove one of them.")
+        return self
+
+
+class AnnealingChanges(Section):
+    """What one estimator does otherwise than [weights.annealing]."""
+
+    sweeps: Natural | None = None
+    power: Positive | None = None
+    plain: bool | None = None
+    tuned: bool | None = None
+    num_particles: Annotated[int, Field(ge=1, le=100_000)] | None = None
+
+
+class StudyEstimator(EstimatorSection):
+    annealing: AnnealingChanges | None = None
+
+
+class Weights(Section):
+    label: str | None = None
+
+
+class LognormalWeights(Weights):
+    kind: Literal["lognormal"]
+
+
+class AnnealedWeights(Weights):
+    annealing: StudyAnnealing = StudyAnnealing()
+
+    def annealing_with(self, changes: AnnealingChanges | None) -> StudyAnnealing:
+        given = changes.model_dump(exclude_none=True) if changes else {}
+        return StudyAnnealing(**self.annealing.model_dump() | given)
+
+
+class IsingWeights(AnnealedWeights):
+    kind: Literal["ising"]
+    shape: Shape
+    seed: Natural = 0
+    ferromagnet: bool | None = None
+
+
+class TwoStarWeights(AnnealedWeights):
+    kind: Literal["two_star"]
+    nodes: Annotated[int, Field(ge=3, le=20)] = 16
+    edges: float = -2.4
+
+
+class ImportedWeights(Imported, Weights):
+    log_z: Numbers | str | None = None
+
+
+class VarianceStudy(Study):
+    kind: Literal["variance"]
+    weights: Annotated[
+        LognormalWeights | IsingWeights | TwoStarWeights | ImportedWeights,
+        Field(discriminator="kind"),
+    ]
+    levels: Annotated[list[float], Field(min_length=1, max_length=1000)]
+    num_trials: Annotated[int, Field(ge=2, le=10**8)] = 10_000
+    estimators: Annotated[list[StudyEstimator], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _annealing_applies(self) -> "VarianceStudy":
+        for entry in self.estimators:
+            if isinstance(self.weights, AnnealedWeights):
+                try:
+                    self.weights.annealing_with(entry.annealing)
+                except ValidationError as error:
+                    reason = error.errors()[0]["ctx"]["error"]
+                    raise ValueError(f"for {shown(entry.label or entry.name)}, {reason}") from None
+            elif entry.annealing:
+                raise ValueError(
+                    f"{self.weights.kind} weights have no annealing. Remove it from "
+                    f"{shown(entry.label or entry.name)}."
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _labels_differ(self) -> "VarianceStudy":
+        labels = [entry.label or entry.name for entry in self.estimators]
+        if len(set(labels)) < len(labels):
+            raise ValueError("two estimators have the same name. Give each a label.")
+        return self
+
+    def unused_sections(self) -> set[str]:
+        return set()
+
+
+Config = PosteriorStudy | VarianceStudy
+KINDS: dict[str, type[Config]] = {"posterior": PosteriorStudy, "variance": VarianceStudy}

@@ -1,0 +1,103 @@
+"""Do one piece of work in a folder: new, resumed, asked for more, or already finished."""
+
+import dataclasses
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxdice.app.configs import report
+from jaxdice.core.errors import InputError, RefusalError, StorageError
+from jaxdice.core.execution.sharding import on_first_host
+from jaxdice.core.runs.journal import Journal
+from jaxdice.core.runs.progress import Display
+from jaxdice.files.storage.atomic import storage_errors
+from jaxdice.files.storage.checkpoints import DiskJournal
+from jaxdice.files.storage.identity import Identity
+from jaxdice.files.storage.owned import DRAWS_FILE
+from jaxdice.files.storage.results import as_netcdf
+from jaxdice.files.storage.workspace import (
+    Workspace,
+    claim,
+    holds_earlier_prior,
+    keeps_earlier_prior,
+    working_folder,
+)
+from jaxdice.fitting.options import FitOptions
+from jaxdice.results.posterior.result import FORMAT_VERSION, Posterior
+
+Summary = dict[str, Any]
+
+
+class Job(NamedTuple):
+    """Its inputs have been read and checked."""
+
+    identity: Identity
+    work: Callable[[Journal, Workspace], Posterior | Summary]
+    files: report.Files  # to write before the work starts
+    inputs: Collection[Path] = ()
+    earlier: Callable[[], "Job"] | None = None  # the same, as releases before 0.6.0 did it
+    is_earlier: bool = False
+    notes: tuple[str, ...] = ()
+
+
+def run_job(job: Job, folder: Path, display: Display, *, overwrite: bool) -> None:
+    job = _as_begun(job, folder, overwrite)
+    with claim(
+        folder, job.identity, overwrite=overwrite, inputs=job.inputs, is_earlier=job.is_earlier
+    ) as place:
+        for note in (*place.notes, *job.notes):
+            display.warn(note)
+        if place.is_finished:
+            display.say(
+                f"{folder} already holds this run, finished. Pass overwrite=True to redo it."
+            )
+            return
+        on_first_host(lambda: place.write(job.files))
+        journal = DiskJournal(job.identity.config["seed"], place.checkpoints, display)
+        try:
+            result = job.work(journal, place)
+        except (InputError, RefusalError):
+            # Its steps stay. If they hold no draws, another run may still take the folder.
+            if not journal.has_draws and not job.identity.is_sweep:
+                on_first_host(place.leave_open)
+            raise
+        journal.progress("saving", 0)
+        on_first_host(lambda: _save(result, place))
+
+
+def _as_begun(job: Job, folder: Path, overwrite: bool) -> Job:
+    """The earlier job, if it would go on with a run that has the earlier prior."""
+
+    def ask(question: Callable[[], bool]) -> bool:
+        def answer() -> bytes:
+            with storage_errors(folder):
+                return str(question()).encode()
+
+        return on_first_host(answer) == b"True"
+
+    if job.earlier is None or not ask(lambda: holds_earlier_prior(folder)):
+        return job
+    earlier = job.earlier()
+
+    def goes_on() -> bool:
+        try:
+            return keeps_earlier_prior(working_folder(folder, earlier.identity, overwrite))
+        except StorageError:  # it is another run, which today's job may still be
+            return False
+
+    return earlier if ask(goes_on) else job
+
+
+def options_at(place: Workspace, options: FitOptions) -> FitOptions:
+    ess = place.goal["ess"]
+    seconds = place.goal["max_seconds"]
+    return dataclasses.replace(options, ess=ess, max_seconds=seconds, first_ess=place.plan["ess"])
+
+
+def _save(result: Posterior | Summary, place: Workspace) -> None:
+    if isinstance(result, Posterior):
+        files = {DRAWS_FILE: as_netcdf(result)} | report.posterior_files(result)
+        place.finish(files, result.summary())
+    else:
+        files = report.table_files(result, place.folder)
+        place.finish(files, {"format_version": FORMAT_VERSION, **result})

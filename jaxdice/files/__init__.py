@@ -1,0 +1,1 @@
+"""What is read from users' files, and what is stored for them."""

@@ -1,0 +1,260 @@
+"""One network, several, or the waves of a panel: from a column, a list in R, or a workbook."""
+
+import collections
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdice.core.errors import InputError, shown
+from jaxdice.files.readers.absence import are_isolates_by_chance
+from jaxdice.files.readers.assembly import ids_to_match, network_of, with_nodes
+from jaxdice.files.readers.cells import node_id
+from jaxdice.files.readers.listings import read_listing
+from jaxdice.files.readers.node_tables import Nodes, read_nodes
+from jaxdice.files.readers.r_files import RValue
+from jaxdice.files.readers.request import Request
+from jaxdice.files.readers.sheets import Source, kind_of, members_of, read_sources
+from jaxdice.files.readers.tables import Table
+from jaxdice.files.readers.tie_columns import lists_every_pair
+from jaxdice.files.readers.ties import Listing, Tie, ids_by_part, natural_order
+from jaxdice.files.readers.waves import are_times, at_tergms_times, in_time_order, timed
+from jaxdice.models.absence import NO_TIES, OUTSIDE
+from jaxdice.networks.data.absence import require_every_node
+from jaxdice.networks.data.network import Network, reordered
+
+Read = list[tuple[Network, Listing]]  # a lone network has no name
+
+
+class Design(NamedTuple):
+    column: str | None  # that tells networks or waves apart
+    is_panel: bool
+    shares_nodes: bool = False  # whether one labelled matrix of a covariate serves all networks
+
+
+def read_networks(request: Request, format: str, table: Table | None, design: Design) -> Read:
+    source, request = _chosen(request, design)
+    if isinstance(source, dict):
+        return _of_list(source, request, format, table, design)
+    listing = read_listing(source, request, format, table)
+    nodes = table and read_nodes(table, ids_to_match(listing), listing.group, request)
+    if listing.parts or (not listing.ties and nodes and nodes.parts):
+        parts = _split(listing, nodes, request, design)
+        return _of_parts(timed(parts) if design.is_panel else parts, nodes, request, design)
+    if design.is_panel:
+        raise _no_column(request, design)
+    if nodes is not None and len(set(nodes.ids)) < len(nodes.ids):
+        raise _no_column(request, design)
+    listing = listing if nodes is None else with_nodes(listing, nodes, request.path)
+    network = network_of(listing)
+    networks = [network] if design.column is None else _by_attribute(network, request, design)
+    return [(own, listing) for own in networks]
+
+
+def _chosen(request: Request, design: Design) -> tuple[Source | dict[str, Source], Request]:
+    """One source, or else several that are each a network."""
+    sources = read_sources(request.path, request.dialect.encoding)
+    are_waves = design.is_panel and design.column is None and request.relation is None
+    if are_waves and len(sources) > 1 and kind_of(sources) == "sheets":
+        return sources, request
+    source, request = request.choose(kind_of(sources), sources)
+    while members := members_of(source):
+        kinds = {
+            (x.is_network, x.is_square, x.is_table, *x.about("names"))
+            for x in members.values()
+            if isinstance(x, RValue)
+        }
+        are_alike = len(kinds) == 1 and not any(map(members_of, members.values()))
+        names_weights = request.min_weight and not request.take(members, by_number=True)[0]
+        if are_alike and len(members) > 1 and (request.relation is None or names_weights):
+            return members, request
+        source, request = request.choose("members of a list", members)
+    return source, request
+
+
+def _of_list(
+    sources: dict[str, Source], request: Request, format: str, table: Table | None, design: Design
+) -> Read:
+    listings = {}
+    for name, source in sources.items():
+        own = request._replace(parted_by=None)
+        try:
+            listings[name] = read_listing(source, own, format, table)
+        except InputError as error:
+            raise InputError(f"In network {shown(name)}: {error}") from None
+    if design.column is not None and all(
+        design.column in x.network_attributes for x in listings.values()
+    ):
+        named = {node_id(x.network_attributes[design.column]): x for x in listings.values()}
+        listings = named if len(named) == len(listings) else listings
+        if design.is_panel:
+            listings = timed({name: listings[name] for name in in_time_order(listings)})
+    elif design.is_panel and kind_of(sources) == "objects":
+        listings = at_tergms_times(listings, request)
+    elif design.is_panel and (are_times(listings) or all(map(str.isdecimal, listings))):
+        listings = timed(listings)
+    ids = set().union(*map(ids_to_match, listings.values()))
+    nodes = table and read_nodes(table, ids, {}, request)
+    if design.column is None and not design.is_panel:
+        note = (
+            f"{request.path} holds a list of {len(listings)} networks, which are read as "
+            "independent. If they are waves, pass panel=True. To read one, name it with relation=."
+        )
+        listings = {name: listing.noting(note) for name, listing in listings.items()}
+    return _of_parts(listings, nodes, request, design)
+
+
+def _split(
+    listing: Listing, nodes: Nodes | None, request: Request, design: Design
+) -> dict[str, Listing]:
+    """A network with no tie shows only in the table of nodes."""
+    ties = collections.defaultdict(list)
+    for tie in listing.ties:
+        ties[tie.part].append(tie)
+    names = dict.fromkeys([*((nodes and nodes.parts) or ()), *listing.parts])
+    hides_isolates = listing.nodes is None and not _lists_isolates(listing.ties, request)
+    listings = {}
+    for name in in_time_order(names) if design.is_panel else names:
+        listings[name] = listing._replace(
+            ties=ties[name],
+            nodes=sorted(listing.parts.get(name, ()), key=natural_order),
+            parts={name: listing.parts.get(name, ())},
+            answered=listing.answered and {"": listing.answered.get(name, {})},
+            strangers=frozenset(),  # its own ids may be another part's
+            hides_isolates=hides_isolates,
+        )
+        if design.is_panel and name not in listing.parts:
+            listings[name] = listings[name].noting(f"Wave {shown(name)} has no tie.")
+    return listings
+
+
+def _lists_isolates(ties: list[Tie], request: Request) -> bool:
+    """By rows that say "no tie". A loop that was dropped, or a light tie, is no such row."""
+    zeros = [tie for tie in ties if tie.weight == 0 and tie.tail != tie.head]
+    if not zeros or lists_every_pair(ties):
+        return bool(zeros)
+    tied = ids_by_part([tie for tie in ties if tie.weight != 0])
+    has_isolate = any(ids - tied.get(part, set()) for part, ids in ids_by_part(zeros).items())
+    return has_isolate and request.min_weight is None
+
+
+def _on_their_nodes(
+    listings: Mapping[str, Listing], request: Request, design: Design
+) -> Mapping[str, Listing]:
+    """With no table of nodes. A list of ties cannot tell an isolate from one who was not there."""
+    ids = {name: ids_to_match(listing) for name, listing in listings.items()}
+    labels = sorted(set().union(*ids.values()), key=natural_order)
+    reason = None if request.absent else _why_all_have_all(listings, ids, len(labels), design)
+    absent = NO_TIES if reason else request.absent
+    ids_repeat = design.is_panel or len(labels) < sum(map(len, ids.values()))
+    settled = dict(listings)
+    for name, listing in listings.items():
+        # Whoever has no row of nominations at a wave is asked about later, with the others.
+        is_survey = design.is_panel and listing.answered is not None
+        if not (is_survey or listing.nodes is None or listing.hides_isolates):
+            continue
+        if absent == OUTSIDE:
+            settled[name] = listing._replace(
+                nodes=sorted(ids[name], key=natural_order), hides_isolates=False
+            )
+            continue
+        if design.is_panel and absent is None and not is_survey:
+            require_every_node(name, ids[name], labels, "list each wave's nodes in nodes=")
+        if not design.is_panel and ids[name] != set(labels) and not (absent and ids_repeat):
+            raise _unknown_isolates(request, ids_repeat)
+        if reason and not is_survey and ids[name] != set(labels):
+            listing = listing.noting(reason)
+        settled[name] = listing._replace(nodes=labels, hides_isolates=not is_survey)
+    return settled
+
+
+def _why_all_have_all(
+    listings: Mapping[str, Listing], ids: Mapping[str, set[str]], count: int, design: Design
+) -> str | None:
+    """A note, if the files show that a node with no tie is an isolate."""
+    if not all(2 * len(own) > count for own in ids.values()):
+        return None
+    if design.shares_nodes:
+        return "One matrix serves all networks, so each has all their nodes."
+    if design.is_panel and are_isolates_by_chance(listings.values()):
+        return (
+            "Some nodes have no tie at some wave. The turnover of ties explains that, so they "
+            "count as isolates. If any came or left, list each wave's nodes in nodes=."
+        )
+    return None
+
+
+def _unknown_isolates(request: Request, ids_repeat: bool) -> InputError:
+    same = ' If each network has a tie, and all the ids in the file, pass absent="no-ties".'
+    return InputError(
+        f"{request.path} cannot show the isolates of its networks, nor a network with no tie, and "
+        "they change the answer. List each network's nodes in a table, and pass nodes=. If there "
+        f'are none, pass absent="outside".{same * ids_repeat}'
+    )
+
+
+def _of_parts(
+    listings: Mapping[str, Listing], nodes: Nodes | None, request: Request, design: Design
+) -> Read:
+    if design.is_panel and len(listings) < 2:
+        raise InputError(f"{request.path} has one wave, and a panel needs two. Leave out waves=.")
+    if nodes is None:
+        listings = _on_their_nodes(listings, request, design)
+    read = []
+    for name, listing in listings.items():
+        if nodes is not None:
+            listing = with_nodes(listing, _nodes_of(name, nodes, design), request.path)
+            listing = listing._replace(is_open=listing.is_open and nodes.parts is None)
+        network = dataclasses.replace(network_of(listing), name=str(name), is_wave=design.is_panel)
+        read.append((network, listing))
+    return read
+
+
+def _nodes_of(name: str, nodes: Nodes, design: Design) -> Nodes:
+    """A table with no column for the wave serves every wave."""
+    if nodes.parts is None and design.is_panel:
+        return nodes
+    if nodes.parts is None:
+        raise InputError(
+            f"{nodes.path} does not say which network each node is in. Give it that column, and "
+            "name the column with by=."
+        )
+    if name not in nodes.parts:
+        raise InputError(
+            f"{nodes.path} has no node under {shown(design.column)} {shown(name)}. Add those "
+            "nodes, or spell it alike in both files."
+        )
+    return nodes.only([row for row, part in enumerate(nodes.parts) if part == name])
+
+
+def _by_attribute(network: Network, request: Request, design: Design) -> list[Network]:
+    """Where only the nodes say which network they are in."""
+    names = list(network.attributes)
+    if (column := request.part_column(names)) is None:
+        raise _no_column(request, design)
+    values = network.attributes[names[column]]
+    for label in (label for label, x in zip(network.labels, values, strict=True) if x is None):
+        raise InputError(f"Node {shown(label)} has no {shown(design.column)}. Fill that in.")
+    parts = np.array([getattr(value, "text", None) or node_id(value) for value in values])
+    if (across := network.adjacency & (parts[:, None] != parts)).any():
+        raise InputError(
+            f"{network.name_dyad(across)} are tied, but differ in {shown(design.column)}, so the "
+            "networks are not independent. Remove such ties, or leave out by=."
+        )
+    return [
+        dataclasses.replace(reordered(network, np.flatnonzero(parts == name).tolist()), name=name)
+        for name in dict.fromkeys(parts.tolist())
+    ]
+
+
+def _no_column(request: Request, design: Design) -> InputError:
+    if design.column is None:
+        return InputError(
+            f"{request.path} is one network. Name the column that tells its waves apart with "
+            "waves=."
+        )
+    return InputError(
+        f"{request.path} has no column {shown(design.column)}. Give it one that says which "
+        f"{'wave' if design.is_panel else 'network'} each row is in, under a header."
+    )

@@ -1,0 +1,133 @@
+"""What makes two runs the same run, and what may differ between them."""
+
+import itertools
+import json
+import math
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdice.core.errors import shown
+from jaxdice.core.fingerprints import fingerprint
+from jaxdice.files.storage.atomic import as_json
+from jaxdice.files.storage.checkpoints import CHECKPOINTS, STEPS, arrays_in_steps, step_files
+from jaxdice.files.storage.owned import find_own
+
+Goal = dict[str, float]  # "ess" and "max_seconds", or nothing for a run of fixed length
+_GOALS = ("ess", "max_seconds")
+# These answer a reader's questions, and all that they do shows in the data's fingerprint.
+_READINGS = ("absent", "undirected", "encoding", "decimal")
+
+
+class Contents(NamedTuple):
+    """Fingerprints of a model with its data."""
+
+    data: str | None = None  # as 0.5.0 took it, from a list of arrays
+    model: str | None = None  # of all that they hold. Runs of 0.5.0 or earlier have none
+    unseen: tuple[str, Any] | None = None  # a term that `data` misses, and a table that shows it
+
+
+class Identity(NamedTuple):
+    """A run may be asked for more, and its labels may be corrected. All else must stay."""
+
+    config: dict[str, Any]
+    contents: Contents = Contents()
+    code: Sequence[dict[str, Any]] = ()  # a description of each part that the user wrote
+    labels: dict[str, Any] = {}  # noqa: RUF012
+    with_defaults: Callable[[dict[str, Any]], dict[str, Any]] = dict  # of a config, as of today
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Identity":
+        stored = record["identity"]
+        contents = Contents(stored.get("data"), stored.get("model"))
+        return cls(stored.get("config", {}), contents, record.get("code", ()))
+
+    def as_record(self) -> dict[str, Any]:
+        config = self.config | {"description": "", "max_memory_gb": None}
+        identity = {"config": config, "data": self.contents.data, "model": self.contents.model}
+        return json.loads(as_json({"identity": identity, "code": list(self.code)}))
+
+    @property
+    def goal(self) -> Goal:
+        return as_goal(self.config.get("fit", {}))
+
+    @property
+    def is_sweep(self) -> bool:
+        return bool(self.config.get("sweep"))
+
+    def tag(self) -> str:
+        programs = [part["programs"] for part in self.code]
+        return fingerprint(json.dumps([self._essence(), programs], sort_keys=True).encode())[:8]
+
+    def change_from(self, old: "Identity", folder: Path | None = None) -> str | None:
+        """In words, if this is another run, or may be. `folder` is that of the old one."""
+        then = old._replace(config=self.with_defaults(old.config))._essence()
+        if changes := _differences(then["config"], self._essence()["config"], "config"):
+            return f"the config has changed since: {'; '.join(changes[:4])}"
+        if self.is_sweep:  # whose members each have an identity of their own
+            return None
+        if change := self._change_in_contents(old, folder):
+            return change
+        for before, now in zip(old.code, self.code, strict=False):
+            if not _is_same_code(before, now):
+                return f"the code of its {now['part']} has changed since"
+        return None
+
+    def _change_in_contents(self, old: "Identity", folder: Path | None) -> str | None:
+        then, now = old.contents, self.contents
+        changed = "the data or the model has changed since"
+        if then.model is not None:
+            return None if then[:2] == now[:2] else changed
+        if then.data != now.data:
+            return f"{changed}, or jaxdice 0.6.0 gives its files or its formula another meaning"
+        if now.unseen is None:
+            return None
+        term, table = now.unseen
+        if tables := [x for x in _stored_bases(folder) if x.ndim and x.shape == np.shape(table)]:
+            return None if any(np.allclose(x, table, 1e-5, 0) for x in tables) else changed
+        if old.code:  # which holds the density of the data, and so their statistics
+            return None
+        return (
+            f"the release that made it kept no record of the attribute in {shown(term)}, which may "
+            "have changed since"
+        )
+
+    def _essence(self) -> dict[str, Any]:
+        essence = self.as_record()["identity"]
+        config = essence["config"]
+        for key in _GOALS:
+            config.get("fit", {}).pop(key, None)
+        for key in _READINGS:
+            config.get("model", {}).pop(key, None)
+        for estimator in [config.get("estimator", {}), *config.get("estimators", ())]:
+            estimator.pop("label", None)
+        return {"config": config | {"sweep": "a sweep"}} if self.is_sweep else essence
+
+
+def _stored_bases(folder: Path | None) -> Iterable[np.ndarray]:
+    if folder is None:
+        return []
+    return arrays_in_steps(step_files(folder / CHECKPOINTS), find_own(folder, STEPS), "bases")
+
+
+def as_goal(settings: dict[str, Any]) -> Goal:
+    """JSON has `null` for no limit."""
+    return {key: settings[key] or math.inf for key in _GOALS if key in settings}
+
+
+def _is_same_code(old: dict, new: dict) -> bool:
+    if old["setting"] == new["setting"] and old["programs"] != new["programs"]:
+        return False
+    pairs = itertools.zip_longest(old["values"], new["values"], fillvalue=math.nan)
+    return all(math.isclose(*pair, rel_tol=1e-3, abs_tol=1e-3) for pair in pairs)
+
+
+def _differences(old: Any, new: Any, key: str) -> list[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        names = dict.fromkeys([*old, *new])
+        return [
+            c for n in names for c in _differences(old.get(n), new.get(n), f"{key}.{n}".strip("."))
+        ]
+    return [] if old == new else [f"{key or 'it'} was {shown(old)} and is now {shown(new)}"]

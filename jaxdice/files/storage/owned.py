@@ -1,0 +1,168 @@
+"""Which files in a folder are ours. No other is ever replaced or removed.
+
+A result and its record show by their contents that they are ours. Every other file is listed in a
+manifest with its hash, so one that the user has since edited is the user's.
+"""
+
+import contextlib
+import hashlib
+import json
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from jaxdice.core.errors import StorageError
+from jaxdice.files.storage.atomic import read_json, storage_errors, write_bytes, write_json
+
+RUN_FILE = "run.json"
+DRAWS_FILE = "draws.nc"
+SUMMARY_FILE = "summary.json"  # written last, so it marks a finished run
+FIXED_NAMES = (RUN_FILE, DRAWS_FILE, SUMMARY_FILE)  # readers look for these, so they cannot move
+MANIFEST = ".jaxdice-files.json"
+_MANIFEST_VERSION = 1
+_PNG = b"\x89PNG"
+
+
+def own_files(folder: Path) -> list[str]:
+    fixed = [name for name in FIXED_NAMES if is_ours(folder / name)]
+    listed = [name for name, hashes in _manifest(folder).items() if _hash(folder / name) in hashes]
+    return [*listed, *fixed]
+
+
+def require_room(folder: Path, names: Collection[str] = FIXED_NAMES) -> None:
+    for name in names:
+        if _is_taken(folder / name) and not is_ours(folder / name):
+            raise StorageError(
+                f"{folder / name} was not written by jaxdice, or is damaged, so it is never "
+                "replaced. Move it, or choose another out=."
+            )
+
+
+def write_own(folder: Path, name: str, content: bytes) -> Path:
+    """If a user's file has that name, as "pairs.csv", ours becomes "pairs.jaxdice.csv"."""
+    if name in FIXED_NAMES:
+        require_room(folder, [name])
+        write_bytes(folder / name, content)
+        return folder / name
+    manifest = _manifest(folder)
+    while _is_taken(folder / name) and _hash(folder / name) not in manifest.get(name, ()):
+        name = _beside(name)
+    # Both hashes count until the new file is in place.
+    hashes = [hashlib.sha256(content).hexdigest(), *filter(None, [_hash(folder / name)])]
+    _write_manifest(folder, manifest | {name: hashes})
+    write_bytes(folder / name, content)
+    return folder / name
+
+
+def find_own(folder: Path, name: str) -> Path | None:
+    """The file that `write_own` wrote for this name."""
+    return next((folder / own for own in own_files(folder) if wanted_name(own) == name), None)
+
+
+def wanted_name(name: str) -> str:
+    return name.replace(".jaxdice", "")
+
+
+def remove_own(folder: Path, kept: Collection[Path] = ()) -> None:
+    """The files in `kept` stay, and become the user's."""
+    names = own_files(folder)
+    kept = {path.resolve() for path in kept}
+    keep_manifest(folder)
+    with storage_errors(folder):
+        for name in reversed(names):  # the summary first, so that no part looks finished
+            if (folder / name).resolve() not in kept:
+                (folder / name).unlink()
+        (folder / MANIFEST).unlink()
+
+
+def keep_manifest(folder: Path) -> None:
+    """Before the record of a run changes, since an old run's files are known only by that."""
+    _write_manifest(folder, _manifest(folder))
+
+
+def _beside(name: str) -> str:
+    stem, _, suffix = name.rpartition(".")
+    return f"{stem}.jaxdice.{suffix}"
+
+
+def _is_taken(path: Path) -> bool:
+    return path.exists() or path.is_symlink()
+
+
+def _hash(path: Path) -> str | None:
+    if not path.is_file():
+        return None
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def is_ours(path: Path) -> bool:
+    """For a file with one of the fixed names."""
+    if path.name == DRAWS_FILE:
+        content = path.read_bytes() if path.is_file() else b""
+        return content.startswith(b"\x89HDF") and b"signed_draws" in content
+    record = _json(path)
+    if path.name == RUN_FILE:
+        return {"format_version", "identity"} <= record.keys()
+    return "format_version" in record and record.get("kind") in ("posterior", "variance", "sweep")
+
+
+def _json(path: Path) -> dict[str, Any]:
+    with contextlib.suppress(OSError, ValueError):
+        if isinstance(content := json.loads(path.read_bytes()), dict):
+            return content
+    return {}
+
+
+def _manifest(folder: Path) -> dict[str, list[str]]:
+    if not _is_taken(folder / MANIFEST):
+        return {name: [_hash(folder / name) or ""] for name in _files_of_an_old_run(folder)}
+    files = read_json(folder / MANIFEST, _MANIFEST_VERSION).get("files", {})
+    return {name: hashes for name, hashes in files.items() if Path(name).name == name}
+
+
+def _write_manifest(folder: Path, files: dict[str, list[str]]) -> None:
+    write_json(folder / MANIFEST, {"format_version": _MANIFEST_VERSION, "files": files})
+
+
+def _files_of_an_old_run(folder: Path) -> list[str]:
+    """Releases up to 0.3.0 kept no manifest. Their summaries tell which files they wrote."""
+    record = _json(folder / RUN_FILE)
+    if "identity" not in record or "overwrites" in record:
+        return []
+    summary = _json(folder / SUMMARY_FILE)
+    details = summary.get("details", {})
+    kind = summary.get("kind")
+    has_chains = "r_hat" in str(summary.get("parameters") or summary.get("table"))
+    expected = {
+        "posterior.png": kind == "posterior" and _PNG,
+        "traces.png": has_chains and _PNG,
+        "network.png": "pairs" in details and _PNG,
+        "fit.png": "goodness_of_fit" in details and _PNG,
+        "error.png": kind == "variance" and _PNG,
+        "efficiency.png": kind == "variance" and _PNG,
+        "sweep.png": kind == "sweep" and _PNG,
+        "pairs.csv": _header(details.get("pairs")),
+        "missing_ties.csv": _header(details.get("missing_ties")),
+        "table.csv": _header(summary.get("table")),
+    }
+    names = [
+        name
+        for name, start in expected.items()
+        if start and (folder / name).is_file() and (folder / name).read_bytes().startswith(start)
+    ]
+    return names + ["config.toml"] * _is_saved_config(folder / "config.toml", record["identity"])
+
+
+def _header(rows: list[dict] | None) -> bytes | None:
+    return ",".join(rows[0]).encode() if rows else None
+
+
+def _is_saved_config(path: Path, identity: dict[str, Any]) -> bool:
+    with contextlib.suppress(OSError, ValueError):
+        text = path.read_text()
+        settings = tomllib.loads(text) | {"description": "", "max_memory_gb": None}
+        has_comments = any(line.startswith("#") for line in text.splitlines())
+        return settings == identity.get("config", {}) | {"max_memory_gb": None} and not has_comments
+    return False

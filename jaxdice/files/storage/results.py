@@ -1,0 +1,128 @@
+"""Saved results: summary.json, and draws.nc for ArviZ."""
+
+import contextlib
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+from jaxdice.core.errors import InputError, StorageError
+from jaxdice.files.readers.decoding import PathLike
+from jaxdice.files.storage.atomic import as_json, check_version, read_json
+from jaxdice.files.storage.owned import DRAWS_FILE, SUMMARY_FILE, require_room, write_own
+from jaxdice.files.storage.workspace import clear, locked, stored_record
+from jaxdice.results.draws.corrections import Correction, ScoredTrials, StandInDraws
+from jaxdice.results.draws.draws import Draws
+from jaxdice.results.draws.scored import ScoredDraws
+from jaxdice.results.draws.trials import ChainTrialDraws, TrialDraws
+from jaxdice.results.posterior.export import DRAWS_VERSION
+from jaxdice.results.posterior.result import FORMAT_VERSION, Posterior, datasets
+from jaxdice.results.posterior.variables import flat_variables
+
+
+def save_posterior(posterior: Posterior, folder: PathLike, *, overwrite: bool = False) -> None:
+    """Write draws.nc and summary.json, which `jaxdice report` and `jaxdice compare` read.
+
+    `overwrite` replaces all that jaxdice wrote in the folder, and never another file.
+
+    Examples:
+        >>> draws = np.random.default_rng(0).normal(2, 1, 4000)
+        >>> posterior = jaxdice.summarise(draws, np.ones(4000), names=["mean"])
+        >>> jaxdice.save_posterior(posterior, "saved")
+        >>> import os
+        >>> sorted(os.listdir("saved"))
+        ['draws.nc', 'summary.json']
+    """
+    folder = Path(folder)
+    require_room(folder, (DRAWS_FILE, SUMMARY_FILE))
+    has_run = stored_record(folder) is not None
+    if has_run and not (overwrite or (folder / SUMMARY_FILE).exists()):
+        raise StorageError(f"{folder} holds an unfinished run. Choose another folder.")
+    if not overwrite and any((folder / name).exists() for name in (SUMMARY_FILE, DRAWS_FILE)):
+        raise StorageError(
+            f"{folder} already holds results. Choose another, or set overwrite=True."
+        )
+    files = {DRAWS_FILE: as_netcdf(posterior), SUMMARY_FILE: as_json(posterior.summary())}
+    with locked(folder) if has_run else contextlib.nullcontext():
+        clear(folder)
+        for name, content in files.items():
+            write_own(folder, name, content)
+
+
+def load_results(folder: PathLike) -> dict[str, Any]:
+    """The summary of any finished run. That of a sweep or a variance study has a `table`.
+
+    Examples:
+        >>> draws = np.random.default_rng(0).normal(2, 1, 4000)
+        >>> posterior = jaxdice.summarise(draws, np.ones(4000), names=["mean"])
+        >>> jaxdice.save_posterior(posterior, "saved")
+        >>> jaxdice.load_results("saved")["num_draws"]
+        4000
+    """
+    return read_json(as_folder(folder) / SUMMARY_FILE, FORMAT_VERSION)
+
+
+def load_posterior(folder: PathLike) -> Posterior:
+    """A saved posterior, with its draws, verdict and details.
+
+    Examples:
+        >>> draws = np.random.default_rng(0).normal(2, 1, 4000)
+        >>> posterior = jaxdice.summarise(draws, np.ones(4000), names=["mean"])
+        >>> jaxdice.save_posterior(posterior, "saved")
+        >>> jaxdice.load_posterior("saved").names
+        ('mean',)
+    """
+    import xarray
+
+    summary = load_results(folder)
+    path = as_folder(folder) / DRAWS_FILE
+    if summary.get("kind") != "posterior":
+        raise InputError(f"{folder} holds no single posterior. Those of a sweep are under runs/.")
+    try:
+        with xarray.open_dataset(path, group="signed_draws", engine="h5netcdf") as stored:
+            check_version(path, stored.attrs["format_version"], DRAWS_VERSION)
+            log_weight = stored["log_weight"].values if "log_weight" in stored else None
+            kind = TrialDraws if stored.attrs.get("chains_are_trials") else Draws
+            draws = kind(stored["theta"].values, stored["sign"].values, log_weight)
+            if chains := stored.attrs.get("markov_chains"):
+                draws = ChainTrialDraws.of(
+                    *draws, chains=int(chains), scale_se=float(stored.attrs["scale_se"])
+                )
+            names = tuple(json.loads(stored.attrs["names"]))
+            if stored.attrs["format_version"] >= 3:
+                draws = ScoredDraws.of(_read_correction(path), draws.theta)
+        verdict = (summary["trustworthy"], tuple(summary["warnings"]), summary["details"])
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise StorageError(
+            f"{path} is missing or damaged ({error}). Restore it, or run again."
+        ) from None
+    return Posterior(names, draws, *verdict)
+
+
+def _read_correction(path: Path) -> Correction:
+    import xarray
+
+    with xarray.open_dataset(path, group="correction", engine="h5netcdf") as stored:
+        return Correction(
+            StandInDraws(*(stored[name].values for name in StandInDraws._fields)),
+            ScoredTrials(*(stored[name].values for name in ScoredTrials._fields)),
+            stored["edges"].values,
+            bool(stored.attrs["is_chain"]),
+            float(stored.attrs["scale_se"]),
+        )
+
+
+def as_netcdf(posterior: Posterior) -> bytes:
+    return groups_as_netcdf(datasets(posterior, flat_variables(posterior.names)))
+
+
+def groups_as_netcdf(groups: dict[str, Any]) -> bytes:
+    import xarray
+
+    buffer = io.BytesIO()
+    xarray.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf")
+    return buffer.getvalue()
+
+
+def as_folder(path: PathLike) -> Path:
+    return Path(path).parent if Path(path).name == SUMMARY_FILE else Path(path)

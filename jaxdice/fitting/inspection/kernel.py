@@ -1,0 +1,63 @@
+"""Does the kernel leave its density invariant?
+
+Start it from exact samples, and no statistic may drift. The base gives exact samples of itself, and
+by rejection of min(p*, c q), which for a large c is near the model.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from jaxdice.core.pytrees import PyTree
+from jaxdice.core.series import normal_scores
+from jaxdice.fitting.inspection.base import SIGNIFICANT
+from jaxdice.fitting.inspection.probe import Probe
+from jaxdice.results.draws.verdict import Check
+
+NAME = "kernel"
+_STEPS = 8
+_CANDIDATES = 16  # for each sample that rejection should leave
+_COORDINATES = 8
+
+
+def check_kernel(probe: Probe, params: PyTree, samples: np.ndarray) -> Check:
+    """From samples of the base at the one row of `params`."""
+    if probe.path.kernel is None:
+        return Check(NAME)  # independence Metropolis-Hastings is sound if the base is
+    count = len(samples) // 2
+    candidates = probe.sample(params, _CANDIDATES * count)
+    log_base, log_target = probe.evaluate(params, candidates)[:, 0]
+    log_weights = np.nan_to_num(log_target - log_base, nan=-np.inf, neginf=-np.inf)
+    # Where few candidates are in the support, as with a hard core, all of those are kept.
+    largest = np.sort(log_weights[np.isfinite(log_weights)])[-count // 2 :]
+    cap = largest[0] if len(largest) else 0.0
+    kept = candidates[0, -probe.rng.exponential(size=len(log_weights)) < log_weights - cap]
+    for own_cap, starts in ((-np.inf, samples[:count]), (cap, kept[:count])):
+        if len(starts) and (drift := _drift(probe, params, starts, own_cap)) > SIGNIFICANT:
+            return Check(
+                NAME,
+                "The kernel does not leave its log_density invariant: started from exact samples, "
+                f"it drifts by {drift:.0f} standard errors in {_STEPS} steps. It needs a "
+                "Metropolis-Hastings correction, with the ratio of the proposal's densities if "
+                "that is not symmetric, and must stay in the base's support. Leave out kernel= to "
+                "use the default.",
+                is_final=True,
+            )
+    return Check(NAME)
+
+
+def _drift(probe: Probe, params: PyTree, starts: np.ndarray, cap: float) -> float:
+    both = np.concatenate([starts, probe.move(params, starts[None], cap, _STEPS)[0]])
+    coordinates = both[:, np.unique(np.linspace(0, probe.size - 1, _COORDINATES).astype(int))]
+    statistics = [*probe.evaluate(params, both[None])[:, 0], both.sum(axis=1), *coordinates.T]
+    # Rounding must not rank states whose densities are equal.
+    statistics[:2] = [np.round(np.nan_to_num(values, neginf=-1e30), 3) for values in statistics[:2]]
+    return largest_drift(statistics, np.ones(len(starts)))
+
+
+def largest_drift(statistics: Iterable[np.ndarray], weights: np.ndarray) -> float:
+    """In standard errors. Each statistic has a value for every state before, and then after."""
+    scores = np.array([normal_scores(np.nan_to_num(values)) for values in statistics])
+    before, after = np.split(np.vstack([scores, scores**2]), 2, axis=1)
+    changes = (after - before) * weights
+    return float(np.max(np.abs(changes.sum(axis=1)) / np.sqrt((changes**2).sum(axis=1) + 1e-12)))

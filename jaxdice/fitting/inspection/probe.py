@@ -1,0 +1,151 @@
+"""A model's base, density and kernel, tried on many flat states at each of several parameters.
+
+States have the shape (rows, count, size), and parameters a leading axis of rows. The work is cut
+into tiles of one shape, so each program is compiled once.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdice.core.execution.sharding import row_seeds, seed_keys
+from jaxdice.core.pytrees import PyTree, as_float, full_precision, take
+from jaxdice.core.random_bits import subkey
+from jaxdice.unbiased.annealing.ais import Ais
+from jaxdice.unbiased.annealing.path import Path
+from jaxdice.unbiased.annealing.schedule import Schedule
+
+TILE = 256  # states in a row of a tile
+_ENTRIES = 2**17  # in a tile
+_MOST_ROWS = 32
+
+
+class Probe:
+    def __init__(self, path: Path, params: PyTree, rng: np.random.Generator) -> None:
+        self.path = path
+        self.rng = rng
+        self.leaves = jax.tree.leaves(path.state_like(take(params, 0)))
+        self.size = sum(math.prod(leaf.shape) for leaf in self.leaves)
+        self.rows = int(np.clip(_ENTRIES // (TILE * self.size), 1, _MOST_ROWS))
+
+    def sample(self, params: PyTree, count: int) -> np.ndarray:
+        return self._tiled(_sample, None, params, self._seeds(params, count))
+
+    def evaluate(self, params: PyTree, states: np.ndarray) -> np.ndarray:
+        """The base's log density, and the model's."""
+        return np.moveaxis(self._tiled(_evaluate, None, params, states), -1, 0)
+
+    def slopes(self, params: PyTree, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The model's log density and its gradient, at one state in each row."""
+        heights, slopes = _slopes(self.path, params, states)
+        return np.asarray(heights, float), np.asarray(slopes, float)
+
+    def forward(self, params: PyTree, count: int, schedule: Schedule) -> np.ndarray:
+        return self._tiled(_forward, schedule, params, self._seeds(params, count))
+
+    def backward(self, params: PyTree, states: np.ndarray, schedule: Schedule) -> np.ndarray:
+        seeds = self._seeds(params, states.shape[1])
+        return self._tiled(_backward, schedule, params, (seeds, states))
+
+    def move(self, params: PyTree, states: np.ndarray, cap: float, steps: int) -> np.ndarray:
+        """Run the kernel on the lesser of the model's density and exp(cap) times the base's. With
+        a cap of -inf it runs on the base."""
+        seeds = self._seeds(params, states.shape[1])
+        return self._tiled(_move, (float(cap), steps), params, (seeds, states))
+
+    def flat(self, states: PyTree) -> np.ndarray:
+        """From states with a leading axis, without rounding them to the base's types."""
+        leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(states)]
+        return np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves])
+
+    def _seeds(self, params: PyTree, count: int) -> np.ndarray:
+        rows = len(jax.tree.leaves(params)[0])
+        return row_seeds(self.rng, rows * count).reshape(rows, count, 2)
+
+    def _tiled(self, function: Callable, setting: Any, params: PyTree, lanes: PyTree) -> np.ndarray:
+        rows, count = jax.tree.leaves(lanes)[0].shape[:2]
+        across = -(-count // TILE)
+        order = np.resize(np.arange(rows * across), (-(-rows * across // self.rows), self.rows))
+        columns = np.resize(np.arange(count), (across, TILE))
+        parts = [
+            _on_tile(
+                function,
+                self.path,
+                setting,
+                take(params, tiles // across),
+                take(lanes, (tiles[:, None] // across, columns[tiles % across])),
+            )
+            for tiles in order
+        ]
+        joined = np.concatenate(parts, dtype=float)[: rows * across]
+        return joined.reshape(rows, across * TILE, *joined.shape[2:])[:, :count]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@full_precision
+def _on_tile(
+    function: Callable, path: Path, setting: Any, params: PyTree, lanes: PyTree
+) -> jax.Array:
+    along_row = jax.vmap(functools.partial(function, path, setting), (None, 0))
+    return jax.vmap(along_row)(params, lanes)
+
+
+def _flatten(state: PyTree) -> jax.Array:
+    return jnp.concatenate([as_float(leaf).ravel() for leaf in jax.tree.leaves(state)])
+
+
+def _unflatten(path: Path, params: PyTree, flat: jax.Array) -> PyTree:
+    leaves, structure = jax.tree.flatten(path.state_like(params))
+    parts = jnp.split(flat, np.cumsum([math.prod(leaf.shape) for leaf in leaves])[:-1])
+    shaped = (
+        x.reshape(like.shape).astype(like.dtype) for x, like in zip(parts, leaves, strict=True)
+    )
+    return jax.tree.unflatten(structure, shaped)
+
+
+def _sample(path: Path, _: None, params: PyTree, seed: jax.Array) -> jax.Array:
+    return _flatten(path.start(seed_keys(seed), params))
+
+
+def _evaluate(path: Path, _: None, params: PyTree, flat: jax.Array) -> jax.Array:
+    state = _unflatten(path, params, flat)
+    return jnp.stack([path.log_base(params, state), path.log_density(params, state)])
+
+
+@jax.jit
+@full_precision
+def _slopes(path: Path, params: PyTree, states: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def height(flat: jax.Array, params: PyTree) -> jax.Array:
+        return as_float(path.log_density(params, _unflatten(path, params, flat)))
+
+    return jax.vmap(jax.value_and_grad(height))(states, params)
+
+
+def _forward(path: Path, schedule: Schedule, params: PyTree, seed: jax.Array) -> jax.Array:
+    return Ais(path, schedule).forward(seed_keys(seed), params)[0]
+
+
+def _backward(path: Path, schedule: Schedule, params: PyTree, lane: tuple) -> jax.Array:
+    state = _unflatten(path, params, lane[1])
+    return Ais(path, schedule).backward(seed_keys(lane[0]), params, state)
+
+
+def _move(path: Path, setting: tuple, params: PyTree, lane: tuple) -> jax.Array:
+    cap, steps = setting
+    kernel = path.kernel
+    assert kernel is not None
+
+    def log_target(state: PyTree) -> jax.Array:
+        log_base = path.log_base(params, state)
+        capped = jnp.minimum(path.log_density(params, state), log_base + cap)
+        return jnp.where((cap == -jnp.inf) | (log_base == -jnp.inf), log_base, capped)
+
+    def step(number: jax.Array, state: PyTree) -> PyTree:
+        return kernel(subkey(seed_keys(lane[0]), number), state, log_target)
+
+    return _flatten(jax.lax.fori_loop(0, steps, step, _unflatten(path, params, lane[1])))

@@ -1,0 +1,176 @@
+"""Does the base reach all of the model's mass?
+
+A state whose weight would be 10,000 times Z is too rare for a fit to see. Wider proposals measure
+the mass of such states. Where there is some, its place tells tails that are too light from a far
+mode, and both from an infinite Z.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from jaxdice.core.pytrees import PyTree, take
+from jaxdice.fitting.gradients.many_starts import climb_all
+from jaxdice.fitting.inspection.probe import TILE, Probe
+from jaxdice.fitting.inspection.space import Space, centre_and_scale
+from jaxdice.fitting.inspection.widened import student_draws, student_log_density, widened_draws
+from jaxdice.unbiased.annealing.schedule import Schedule
+from jaxdice.unbiased.signed import host_log_mean_exp
+
+INFINITE, MODE, TAILS, SUPPORT = range(4)
+_RAREST = 1e4
+_FAR = 300.0  # sds of the base, beyond which mass is taken to go on for ever
+_CLIMBS = 64
+_MOST_CUT_OFF = 0.1  # a base that cuts off more of Z than this is taken to define the support
+_NEGLIGIBLE = 1e-3  # in the log-likelihood of all observations
+
+
+class Missed(NamedTuple):
+    """One entry for each row of parameters."""
+
+    log_ratio: np.ndarray  # of the missed mass to that which the weights see
+    kind: np.ndarray
+    state: np.ndarray  # the one that showed most of it
+
+
+def missed_mass(
+    probe: Probe, params: PyTree, space: Space, schedule: Schedule, observations: int
+) -> Missed:
+    samples = probe.sample(params, TILE)
+    log_base, log_target = probe.evaluate(params, samples)
+    log_z = host_log_mean_exp(_or_zero(log_target - log_base), axis=1)
+    states, log_proposal, distances = widened_draws(probe.rng, samples, space, 2 * TILE)
+    if probe.size > 1 and not space.is_discrete.any():
+        _aim_at_peaks(probe, params, samples, (states, log_proposal, distances))
+    log_base, log_target = probe.evaluate(params, states)
+    is_allowed = are_allowed(probe, space, states, samples)
+    log_masses = np.where(is_allowed, _or_zero(log_target - log_proposal), -np.inf)
+    log_rarest = np.log(max(_RAREST, 100 * observations))
+    is_rare = np.isfinite(log_base) & (log_target - log_base > (log_z + log_rarest)[:, None])
+    rare = np.where(is_rare, log_masses, -np.inf)
+    log_ratio = host_log_mean_exp(rare, axis=1) - log_z
+    doubtful = np.flatnonzero(log_ratio > np.log(_NEGLIGIBLE / observations))
+    if len(doubtful) and (probe.path.kernel is not None or schedule.sweeps > 0):
+        own = (take(params, doubtful), states[doubtful], rare[doubtful])
+        log_ratio[doubtful] = _after_annealing(probe, *own, schedule, log_rarest)
+    rows = np.arange(len(states))
+    best = rare.argmax(axis=1)
+    kind = _kinds(probe, params, samples, states[rows, best], space)
+    kind[(distances[rows, best] > _FAR) & (log_ratio > 0)] = INFINITE
+
+    is_beyond = (log_base == -np.inf) & np.all((states >= 0) | (samples < 0).any(axis=(0, 1)), 2)
+    beyond = np.where(is_beyond, log_masses, -np.inf)
+    cut_off = host_log_mean_exp(beyond, axis=1) - log_z
+    if host_log_mean_exp(cut_off, axis=0) < np.log(_MOST_CUT_OFF) and not space.is_finite.any():
+        is_cut = cut_off > log_ratio
+        kind[is_cut] = SUPPORT
+        best[is_cut] = beyond.argmax(axis=1)[is_cut]
+        log_ratio = np.logaddexp(log_ratio, cut_off)
+    # Where no sample of the base has any weight, there is nothing to compare with.
+    return Missed(np.where(np.isfinite(log_z), log_ratio, -np.inf), kind, states[rows, best])
+
+
+def lower_log_z(probe: Probe, params: PyTree, central: PyTree, space: Space) -> np.ndarray:
+    """For each row of `params`, the log of an unbiased estimate of Z that does not rest on the
+    base there, but on the base at the `central` parameters."""
+    samples = probe.sample(central, TILE)
+    states, log_proposal, _ = widened_draws(probe.rng, samples, space, 2 * TILE)
+    log_base, log_target = probe.evaluate(params, states)
+    is_allowed = are_allowed(probe, space, states, samples)
+    is_allowed &= (log_base != -np.inf) & np.isfinite(log_target)
+    return host_log_mean_exp(np.where(is_allowed, log_target - log_proposal, -np.inf), axis=1)
+
+
+def describe(kind: int, place: str, missed: Missed) -> str:
+    """From one row's entries."""
+    state = np.array2string(missed.state.squeeze(), precision=3, threshold=8, separator=", ")
+    share = f"{expit(missed.log_ratio):.2%} of Z"
+    if kind == INFINITE:
+        return (
+            f"Z is infinite at {place}: the density does not fall off, as at the state {state}. "
+            "Use a prior that is zero there, or parameters that keep the model proper."
+        )
+    if kind == MODE:
+        return (
+            f"The base misses a mode of the model near the state {state}. It holds about {share} "
+            f"at {place}. Widen the base, or mix in a second one there."
+        )
+    if kind == TAILS:
+        return (
+            f"The base's tails are too light. States such as {state}, which it hardly ever draws, "
+            f"hold about {share} at {place}. Use a wider base, or one with heavier tails."
+        )
+    return (
+        f"The base's support cuts off the model's tail: states such as {state} would hold about "
+        f"{share} at {place}. Widen the base or, if the model ends there, return -inf beyond it."
+    )
+
+
+def _aim_at_peaks(probe: Probe, params: PyTree, samples: np.ndarray, draws: tuple) -> None:
+    """In several dimensions no wide proposal hits a narrow mode by chance. So in some rows, the
+    draws are replaced by others about a peak that one of them climbs to."""
+    states, log_proposal, distances = draws
+    rows = np.resize(np.arange(0, len(states), max(len(states) // _CLIMBS, 2)), _CLIMBS)
+    own = take(params, rows)
+    centre, scale = centre_and_scale(samples[rows], np.zeros(probe.size, bool))
+    widths = np.resize([3.0, 10.0, 30.0], (_CLIMBS, 1))
+    starts = centre[:, 0] + widths * scale[:, 0] * probe.rng.standard_normal((_CLIMBS, probe.size))
+    peaks, heights = climb_all(lambda points: probe.slopes(own, points), starts, scale[:, 0], 30)
+    is_apart = np.mean(((peaks - centre[:, 0]) / scale[:, 0]) ** 2, axis=1) > 9 / probe.size
+    for place in np.flatnonzero(is_apart & np.isfinite(heights)):
+        row = rows[place]
+        noise = student_draws(probe.rng, states.shape[1:])
+        states[row] = peaks[place] + scale[place] * noise
+        log_proposal[row] = student_log_density((noise**2).sum(axis=1), probe.size)
+        log_proposal[row] -= np.log(scale[place]).sum()
+        distances[row] = np.linalg.norm((states[row] - centre[place]) / scale[place], axis=1)
+
+
+def _after_annealing(
+    probe: Probe,
+    params: PyTree,
+    states: np.ndarray,
+    log_masses: np.ndarray,
+    schedule: Schedule,
+    log_rarest: float,
+) -> np.ndarray:
+    """Annealing reaches farther than its base. A path run backward from a state shows the weight
+    with which a forward one would have ended there."""
+    log_z = host_log_mean_exp(_or_zero(probe.forward(params, TILE, schedule)), axis=1)
+    heaviest = np.argsort(-log_masses, axis=1)[:, :TILE]
+    rows = np.arange(len(states))[:, None]
+    log_weights = probe.backward(params, states[rows, heaviest], schedule)
+    is_reached = log_weights < (log_z + log_rarest)[:, None]
+    missed = np.where(is_reached, -np.inf, log_masses[rows, heaviest])
+    return host_log_mean_exp(missed, axis=1) + np.log(TILE / states.shape[1]) - log_z
+
+
+def _kinds(
+    probe: Probe, params: PyTree, samples: np.ndarray, found: np.ndarray, space: Space
+) -> np.ndarray:
+    """A mode lies beyond a dip in the density, and a tail does not."""
+    if space.is_finite.all():
+        return np.full(len(found), MODE)
+    centre = centre_and_scale(samples, space.is_discrete)[0]
+    line = found[:, None] + np.linspace(0, 1, 16)[:, None] * (centre - found[:, None])
+    line = np.where(space.is_finite, found[:, None], np.where(space.is_whole, line.round(), line))
+    heights = _or_zero(probe.evaluate(params, line)[1])
+    dips = np.maximum.accumulate(heights, axis=1) - heights
+    return np.where(np.nanmax(dips[:, :-2], axis=1, initial=0) > 1, MODE, TAILS)
+
+
+def are_allowed(probe: Probe, space: Space, states: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Within the edges that the samples show, and within the range of their types."""
+    limits: list = [
+        np.iinfo(leaf.dtype) if leaf.dtype.kind in "iu" else np.finfo(np.float32)
+        for leaf in probe.leaves
+        for _ in range(leaf.size)
+    ]
+    low, high = np.array([(limit.min, limit.max) for limit in limits], float).T
+    return space.within_edges(states, samples) & np.all((states >= low) & (states <= high), axis=2)
+
+
+def _or_zero(log_values: np.ndarray) -> np.ndarray:
+    """NaN counts as no mass, and overflow as a great deal."""
+    return np.nan_to_num(log_values, nan=-np.inf, neginf=-np.inf, posinf=1e30)

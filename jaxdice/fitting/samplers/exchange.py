@@ -1,0 +1,134 @@
+"""The exchange algorithm (Murray, Ghahramani & MacKay 2006).
+
+A draw x from the model at the proposed theta' makes Z cancel: the move is accepted with ratio
+
+    prior(theta') p*(data | theta') p*(x | theta) / (prior(theta) p*(data | theta) p*(x | theta')).
+
+It is exact only if x is. Taking x from a short Markov chain gives the usual approximation.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdice.core.labels import is_series
+from jaxdice.core.pytrees import (
+    PyTree,
+    Scalar,
+    full_precision,
+    pytree,
+    repeat,
+    require_count,
+    select,
+    take,
+)
+from jaxdice.core.random_bits import single_key
+from jaxdice.fitting.samplers.steps import (
+    StepInfo,
+    as_position,
+    as_scale,
+    displaced,
+    standard_normal_like,
+)
+from jaxdice.models.model import Model, by_name, require_model
+from jaxdice.models.priors.default import sampler_prior
+from jaxdice.models.priors.prior import Prior
+from jaxdice.unbiased.status import Status
+
+APPROXIMATE = (
+    "Approximate exchange draws its auxiliary data from a short Markov chain, so its posterior is "
+    "approximate, with an error that the MCSE does not show. Use another method for an exact one."
+)
+
+
+class ExchangeState(NamedTuple):
+    position: PyTree
+    sign: jax.Array  # always 1, so that all samplers are summarised alike
+
+
+@full_precision
+def log_exchange_ratio(
+    model: Model, data: PyTree, prior: Prior, theta: PyTree, proposal: PyTree, auxiliary: PyTree
+) -> jax.Array:
+    def log_odds(at: PyTree) -> jax.Array:
+        return prior(at) + model.log_density(at, data) - model.log_density(at, auxiliary)
+
+    return log_odds(proposal) - log_odds(theta)
+
+
+@pytree
+class Exchange:
+    model: Model
+    data: PyTree
+    prior: Prior
+    step_size: jax.Array
+    sweeps: Scalar | None
+
+    def init(self, position: PyTree, key: jax.Array | None = None) -> ExchangeState:
+        return ExchangeState(
+            as_position(by_name(self.model, position, "position")), jnp.ones((), float)
+        )
+
+    @full_precision
+    def step(self, key: jax.Array, state: ExchangeState) -> tuple[ExchangeState, StepInfo]:
+        move_key, data_key, accept_key = jax.random.split(single_key(key), 3)
+        offset = standard_normal_like(move_key, state.position)
+        proposal = displaced(state.position, self.step_size, offset)
+        inside = self.prior(proposal) != -jnp.inf
+        proposal = select(inside, proposal, state.position)  # the model may be undefined outside
+        lane = (data_key[None], repeat(proposal, 1))
+        if self.sweeps is None:
+            auxiliary = self.model.exact_samples(*lane)
+        else:
+            auxiliary = self.model.simulate(*lane, repeat(self.data, 1), self.sweeps)
+        log_ratio = log_exchange_ratio(
+            self.model, self.data, self.prior, state.position, proposal, take(auxiliary, 0)
+        )
+        is_accepted = inside & (-jax.random.exponential(accept_key) < log_ratio)
+        status = jnp.where(jnp.isnan(log_ratio), Status.NAN_DENSITY.value, Status.OK.value)
+        moved = state._replace(position=select(is_accepted, proposal, state.position))
+        return moved, StepInfo(is_accepted, status, inside.astype(int))
+
+
+def exchange(model: Model, data: PyTree, *, step_size: Any, prior: Any = None) -> Exchange:
+    """Exact, for a model that has `exact_samples`, as Ising models do.
+
+    Examples:
+        >>> model, spins = jaxdice.ising_lattice((2, 3)), np.array([[1, 1, 0], [1, 0, 0]])
+        >>> chain = jaxdice.exchange(model, spins, step_size=0.1)
+        >>> state = chain.init(jnp.zeros(2), jax.random.key(0))
+        >>> state, info = chain.step(jax.random.key(1), state)
+        >>> float(abs(state.sign)), int(info.status)
+        (1.0, 0)
+    """
+    require_model(model)
+    return _exchange(model, data, step_size, prior, None)
+
+
+def approximate_exchange(
+    model: Model, data: PyTree, *, step_size: Any, sweeps: int, prior: Any = None
+) -> Exchange:
+    """For any model, and not exact: auxiliary data come from `sweeps` sweeps from the data.
+
+    Examples:
+        >>> model, spins = jaxdice.ising_lattice((2, 3)), np.array([[1, 1, 0], [1, 0, 0]])
+        >>> chain = jaxdice.approximate_exchange(model, spins, step_size=0.1, sweeps=5)
+        >>> state = chain.init(jnp.zeros(2), jax.random.key(0))
+        >>> state, info = chain.step(jax.random.key(1), state)
+        >>> float(abs(state.sign)), int(info.status)
+        (1.0, 0)
+    """
+    require_model(model)
+    require_count("sweeps", sweeps)
+    return _exchange(model, data, step_size, prior, sweeps)
+
+
+def _exchange(
+    model: Model, data: PyTree, step_size: Any, prior: Any, sweeps: int | None
+) -> Exchange:
+    if is_series(step_size):
+        step_size = by_name(model, step_size, "step_size")
+    scale = as_scale("step_size", step_size)
+    log_prior = sampler_prior(model, prior)
+    return Exchange(model, model.as_state(data), log_prior, scale, sweeps)

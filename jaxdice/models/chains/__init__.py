@@ -1,0 +1,1 @@
+"""Markov chains on a model's states, whose parameters may move."""

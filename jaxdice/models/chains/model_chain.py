@@ -1,0 +1,174 @@
+"""Chains and trunks for any model, from its own `simulate` and `sampler`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdice.core.execution.devices import device_count, is_cpu, placed
+from jaxdice.core.execution.memory import lanes_within, memory_limit
+from jaxdice.core.execution.sharding import map_batches, row_seeds, seed_keys
+from jaxdice.core.pytrees import PyTree, full_precision, pytree, static, take
+from jaxdice.core.random_bits import subkey
+from jaxdice.core.user_code import untraced, with_code_of
+from jaxdice.models.chains.chain import Chain
+from jaxdice.models.chains.runner import WALKERS, ChainRunner
+from jaxdice.models.model import Model
+from jaxdice.unbiased.annealing.schedule import schedule
+from jaxdice.unbiased.roulette.source import WeightSource, one_state_each
+
+_CPU_LANES = 8
+_WIDE_SWEEP = 5e5  # nanoseconds, against some 25,000 for a GPU's kernels and round trip
+
+
+@pytree
+class ModelChain(Chain):
+    model: Model
+    unravel: Callable[[Any], PyTree] = static()
+    size: int = static()  # of theta
+    width: int = static()
+
+    def sweep(self, keys: jax.Array, walkers: PyTree, parameters: jax.Array) -> PyTree:
+        moved = self.model.simulate(keys, jax.vmap(self.unravel)(parameters), walkers, 1)
+        return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, walkers)
+
+    def summarise(self, walkers: PyTree) -> PyTree:
+        if not self.model.is_linear():
+            return walkers
+        return jax.vmap(jax.grad(self.log_density), (None, 0))(jnp.zeros(self.size), walkers)
+
+    def log_ratio(self, new: jax.Array, old: jax.Array, summary: PyTree) -> jax.Array:
+        if self.model.is_linear():
+            return Chain.log_ratio(self, new, old, summary)
+        after, before = (self.model.log_factors(self.unravel(at), summary) for at in (new, old))
+        return (after - before).sum()  # factor by factor, which loses less to rounding
+
+    def log_density(self, theta: jax.Array, state: PyTree) -> jax.Array:
+        return self.model.log_density(self.unravel(theta), state)
+
+    def lanes(self) -> int:
+        return self.width
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelRunner(ChainRunner):
+    moves: ModelChain
+    data: PyTree
+    kernel = "the model's own"
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        data: PyTree,
+        theta: np.ndarray,
+        unravel: Callable[[Any], PyTree],
+        max_memory_gb: float | None,
+    ) -> "ModelRunner":
+        chain = ModelChain(model, unravel, len(theta), 1)
+        source = model.sampler(1)
+
+        def compute(lanes: int) -> PyTree:
+            rows = (np.zeros((lanes, 2), np.uint32), np.tile(theta, (lanes, 1)))
+            return _trunks((chain, source), rows)
+
+        with placed(_is_wide(model)):
+            wanted = _CPU_LANES if is_cpu() else WALKERS
+            width = lanes_within(memory_limit(max_memory_gb), wanted, compute)
+        drawn = jax.eval_shape(lambda: compute(1))[1]
+        data = jax.tree.map(lambda x, like: np.asarray(x, like.dtype), data, drawn)
+        return cls(dataclasses.replace(chain, width=width), data)
+
+    @property
+    def chain(self) -> ModelChain:
+        return self.moves
+
+    @property
+    def sweep_cost(self) -> float:
+        return self.chain.model.sweep_cost()
+
+    @property
+    def is_wide(self) -> bool:
+        return _is_wide(self.chain.model)
+
+    @functools.cached_property
+    def _source(self) -> Callable[[int], WeightSource]:
+        """A user's `sampler` may make new functions at every call, and each would be compiled."""
+        return functools.cache(lambda sweeps: self.chain.model.sampler(schedule(sweeps)))
+
+    def at_data(self, count: int) -> PyTree:
+        return jax.tree.map(lambda x: np.broadcast_to(x, (count, *x.shape)), self.data)
+
+    def at_states(self, states: list) -> PyTree:
+        return jax.tree.map(lambda like, *parts: np.array(parts, like.dtype), self.data, *states)
+
+    def trunks(
+        self, rng: np.random.Generator, thetas: np.ndarray, sweeps: int
+    ) -> tuple[np.ndarray, PyTree]:
+        shared = (self.chain, self._source(sweeps))
+        rows = (row_seeds(rng, len(thetas)), thetas)
+        with placed(self.is_wide):
+            size = device_count() * self.chain.width
+            log_weights, walkers = map_batches(_trunks, shared, rows, size)
+        return log_weights.astype(float), walkers
+
+    def fit_trunks(
+        self, rng: np.random.Generator, thetas: np.ndarray, autocorrelation_time: float
+    ) -> dict:
+        """Bases fitted to simulated states, or those of an alternative if it is less noisy."""
+        sweeps = int(4 * autocorrelation_time) + 10
+        walkers = self.run(rng, self.at_data(len(thetas)), thetas, sweeps).walkers
+        model = self.chain.model.adapt(jax.vmap(self.chain.unravel)(thetas), walkers)
+        models = [model, *model.alternatives()]
+        centres = np.tile(thetas.mean(axis=0), (WALKERS, 1))
+
+        def noise(model: Model) -> float:
+            runner = self._with_model(model)
+            return runner.trunks(rng, centres, int(8 * autocorrelation_time))[0].var()
+
+        best = min(models, key=noise) if len(models) > 1 else model
+        leaves = jax.tree.leaves(untraced(best))
+        return {f"leaf{number}": leaf for number, leaf in enumerate(leaves)}
+
+    def with_trunks(self, record: dict[str, np.ndarray]) -> Self:
+        like, structure = jax.tree.flatten(untraced(self.chain.model))
+        leaves = [record[f"leaf{number}"] for number in range(len(like))]
+        # Python numbers stay so, or the programs would be compiled again.
+        leaves = [x.item() if np.isscalar(old) else x for x, old in zip(leaves, like, strict=True)]
+        stored = jax.tree.unflatten(structure, leaves)
+        return self._with_model(with_code_of(self.chain.model, stored))
+
+    def states(self, walkers: PyTree) -> list:
+        return [take(walkers, lane) for lane in range(len(jax.tree.leaves(walkers)[0]))]
+
+    def scores(self, thetas: np.ndarray, summaries: PyTree) -> np.ndarray:
+        if self.chain.model.is_linear():
+            return super().scores(thetas, summaries)
+        return map_batches(_scores, self.chain, (thetas, summaries), WALKERS).astype(float)
+
+    def _with_model(self, model: Model) -> Self:
+        return dataclasses.replace(self, moves=dataclasses.replace(self.chain, model=model))
+
+
+def _is_wide(model: Model) -> bool:
+    return model.sweep_cost() >= _WIDE_SWEEP
+
+
+@full_precision
+def _trunks(shared: tuple[ModelChain, WeightSource], rows: tuple) -> tuple[jax.Array, PyTree]:
+    chain, source = shared
+    seeds, thetas = rows
+    keys = seed_keys(seeds)
+    prepared = jax.vmap(lambda theta: source.prepare(chain.unravel(theta)))(thetas)
+    shape = (source.num_factors(),)
+    strata = jax.vmap(lambda key: jax.random.uniform(key, shape, jnp.float32))(subkey(keys, 0))
+    return one_state_each(source, keys, prepared, strata)
+
+
+@full_precision
+def _scores(chain: ModelChain, rows: tuple) -> jax.Array:
+    return jax.vmap(jax.grad(chain.log_density))(*rows)

@@ -1,0 +1,1 @@
+"""Priors on theta, and each model's default."""

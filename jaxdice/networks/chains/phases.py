@@ -1,0 +1,186 @@
+"""Signs of a phase that a network's chain does not reach.
+
+A random graph of another density, on all nodes or on a group of them, bounds log Z from below. And
+a clique that is planted in the data must dissolve. Each network of a stack may have its own phases.
+"""
+
+import dataclasses
+import functools
+
+import numpy as np
+from scipy import sparse
+from scipy.special import entr, expit
+
+from jaxdice.core.execution.sharding import in_parts
+from jaxdice.core.pytrees import PyTree, take
+from jaxdice.models.chains.runner import WALKERS, ChainRunner
+from jaxdice.networks.statistics import Statistics, Ties, adjacency_of
+
+_CLIQUE = 20
+_LEGS = 24
+_PLAINLY_KEPT = 0.25  # of the thetas
+_SECOND_LOOK = 128
+_MOST_GROUPS = 200
+_MOST_GROUPS_OF_BLOCK = 1
+# How far a phase's log Z may lie above its bound. A nearly empty network is nearly a random graph.
+_SPARSE_SLACK = 1.0
+_DENSE_SLACK = 6.0
+
+
+@dataclasses.dataclass(frozen=True)
+class RandomGraphs:
+    statistics: Statistics
+    data: Ties
+    most_simulated_groups: int = 8
+
+    def shares(self, coefficients: np.ndarray, log_z: np.ndarray | None) -> np.ndarray:
+        """Of Z, that a far phase may hold. `log_z` is that of the data's phase, if it is known."""
+        if self.statistics.block_of_node is not None:
+            return self._of_any_block(coefficients, log_z)
+        sparser, denser = self._bounds(coefficients)
+        if log_z is not None:
+            return expit(np.maximum(sparser + _SPARSE_SLACK, denser + _DENSE_SLACK) - log_z)
+        return 1.0 * (np.maximum(sparser, denser) > self._most(coefficients) + 4 * _DENSE_SLACK)
+
+    def _most(self, coefficients: np.ndarray) -> np.ndarray:
+        """The data's phase has at most every network with as many ties."""
+        return (
+            coefficients @ self.statistics.raw(adjacency_of(self.statistics, self.data))
+            + self._entropy
+        )
+
+    @functools.cached_property
+    def _entropy(self) -> float:
+        if self.statistics.block_of_node is not None:
+            return sum(block._entropy for block in self._blocks)
+        dyads = self.statistics.dyads.sum()
+        density = (len(self.data[0]) - self.statistics.held_columns()[0]) / max(dyads, 1)
+        return dyads * (entr(density) + entr(1 - density))
+
+    @functools.cached_property
+    def _blocks(self) -> list["RandomGraphs"]:
+        tails, heads = self.data
+        blocks = []
+        for nodes in self.statistics.blocks():
+            is_own = np.isin(tails, nodes)
+            ties = (tails[is_own] - nodes[0], heads[is_own] - nodes[0])
+            blocks.append(
+                RandomGraphs(self.statistics.of_block(nodes), ties, _MOST_GROUPS_OF_BLOCK)
+            )
+        return blocks
+
+    def _of_any_block(self, coefficients: np.ndarray, log_z: np.ndarray | None) -> np.ndarray:
+        """A small one is left to the clique, which fills it. What log Z falls short of its upper
+        bound is shared out by entropy."""
+        shortfall = None if log_z is None else self._most(coefficients) - log_z
+        shares = np.zeros(len(coefficients))
+        for block in self._blocks:
+            if block.statistics.num_nodes > _CLIQUE and block._entropy > 0:
+                part = block._entropy / self._entropy
+                own = None if shortfall is None else block._most(coefficients) - part * shortfall
+                shares = np.maximum(shares, block.shares(coefficients, own))
+        return shares
+
+    @functools.cached_property
+    def _by_group(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """`mean_raw` for each group of nodes."""
+        statistics = self.statistics
+        within = np.einsum("iik->ki", statistics.features)[1:] != 0
+        alike = [row[:, 1:].T == 1 for row in statistics.features[:50]]
+        groups = np.unique(np.vstack([np.ones(len(within.T), bool), within, *alike]), axis=0)
+        is_quick = statistics.has_known_means()
+        densities = expit(np.linspace(-12, 12, 97 if is_quick else 49))
+        groups = groups[::-1][: _MOST_GROUPS if is_quick else self.most_simulated_groups]
+        members = (np.flatnonzero(group[statistics.class_of_node]) for group in groups)
+        return [statistics.mean_raw(nodes, densities) for nodes in members if len(nodes) > 1]
+
+    def _bounds(self, coefficients: np.ndarray) -> np.ndarray:
+        """For phases sparser than the data, and for denser ones."""
+        bounds = np.full((2, len(coefficients)), -np.inf)
+        root = np.sqrt(len(self.data[0]))
+        for means, entropy in self._by_group:
+            values = coefficients @ means.T + entropy
+            # A phase is a peak of the bound. Others near the data's density are its own.
+            padded = np.pad(values, [(0, 0), (1, 1)], constant_values=-np.inf)
+            is_peak = (values >= padded[:, 2:]) & (values >= padded[:, :-2])
+            is_far = np.outer([-1, 1], np.sqrt(means[:, 0]) - root)[:, None] > 3 + 0.25 * root
+            bounds = np.maximum(bounds, np.where(is_peak & is_far, values, -np.inf).max(axis=2))
+        return bounds
+
+
+def keeps_clique(
+    runner: ChainRunner,
+    statistics: Statistics,
+    data: Ties,
+    rng: np.random.Generator,
+    thetas: np.ndarray,
+    autocorrelation_time: float,
+) -> np.ndarray:
+    """For each theta. A few are tried, and stand for the rest."""
+    starts = runner.at_states([adjacency_of(statistics, data), _with_cliques(statistics, data)])
+    sweeps = int(np.ceil(2 * autocorrelation_time))
+
+    def are_kept(tried: np.ndarray) -> np.ndarray:
+        walkers = take(starts, np.repeat([0, 1], len(tried)))
+        sizes, walkers = _sizes_along(
+            runner, statistics, rng, walkers, np.tile(tried, (2, 1)), sweeps
+        )
+        usual, planted = np.split(sizes[:, _LEGS // 3 :], 2)
+        spread = np.median(usual.std(axis=1), axis=0) + 0.1
+        has_run_away = runner.has_strayed(walkers).reshape(2, -1).any(axis=0)
+        return has_run_away | (planted.min(axis=1) > usual.mean(axis=1) + 6 * spread).any(axis=1)
+
+    is_kept = are_kept(thetas[: WALKERS // 2])
+    if 0 < is_kept.mean() < _PLAINLY_KEPT:  # one of so few may lie in a slight tail
+        is_kept = in_parts(are_kept, thetas[-_SECOND_LOOK:], WALKERS // 2)
+    return np.resize(is_kept, len(thetas))
+
+
+def _sizes_along(
+    runner: ChainRunner,
+    statistics: Statistics,
+    rng: np.random.Generator,
+    walkers: PyTree,
+    thetas: np.ndarray,
+    sweeps: int,
+) -> tuple[np.ndarray, PyTree]:
+    """(walkers, legs, measures) that a dense phase would raise, and the walkers at the end."""
+    blocks = statistics.block_of_node
+    summaries = []
+    ties = []
+    for legs in [_LEGS] if blocks is None else [1] * _LEGS:
+        walkers, _, more = runner.run(rng, walkers, thetas, sweeps, legs, exact=False)
+        summaries.append(more.astype(float))
+        if blocks is not None:
+            ties.append([np.bincount(blocks, own.sum(axis=1)) for own in runner.states(walkers)])
+    raw = np.concatenate(summaries, axis=1)
+    counts = raw[..., :1] if blocks is None else np.stack(ties, axis=1) / (2 - statistics.directed)
+    if not statistics.bounds:
+        return np.sqrt(counts), walkers
+    # A bound holds the number of ties down, so that only the log density shows a phase.
+    log_densities = (raw * runner.parameters(thetas)[:, None]).sum(axis=2, keepdims=True)
+    return np.concatenate([np.sqrt(counts), log_densities], axis=2), walkers
+
+
+def _with_cliques(statistics: Statistics, data: Ties) -> sparse.csr_array:
+    """The data, with a clique in each network. If degrees have a low bound, it is all cliques."""
+    adjacency = adjacency_of(statistics, data)
+    size = min([_CLIQUE, *(int(np.median(bounds.most)) + 1 for bounds in statistics.bounds)])
+    degrees = adjacency.sum(axis=1)
+    cliques = []
+    for nodes in statistics.blocks():
+        order = nodes[np.argsort(-degrees[nodes], kind="stable")]
+        second = statistics.second_mode
+        sides = [order] if second is None else [order[mode[order]] for mode in (second, ~second)]
+        step = max(size // len(sides), 1)
+        for first in range(0, 1 if size == _CLIQUE else len(nodes), step):
+            members = np.concatenate([side[first : first + step] for side in sides])
+            cliques.append(np.reshape(np.meshgrid(members, members), (2, -1)))
+    tails, heads = np.hstack(cliques)
+    freedom = statistics.freedom
+    is_free = tails != heads if freedom is None else freedom.allows(tails, heads)
+    planted = sparse.csr_array((1.0 * is_free, (tails, heads)), adjacency.shape)
+    if size < _CLIQUE:
+        held = np.zeros((2, 0), int) if freedom is None else freedom.held
+        adjacency = adjacency_of(statistics, (held[0], held[1]))
+    return (planted + adjacency > 0).astype(float)

@@ -1,0 +1,72 @@
+"""What a network's chains are on any kernel: their parameters, their trunks, and far phases."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+
+from jaxdice.core.pytrees import PyTree, take
+from jaxdice.models.chains.runner import ChainRunner
+from jaxdice.networks.chains.phases import RandomGraphs, keeps_clique
+from jaxdice.networks.chains.trunks import fit_path, independent_ties
+from jaxdice.networks.statistics import Statistics, Ties, adjacency_of
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class NetworkRunner(ChainRunner):
+    """A state is a sparse adjacency matrix, and a summary holds the raw statistics."""
+
+    statistics: Statistics
+    data: Ties
+    random_graphs: RandomGraphs
+    path: dict[str, np.ndarray] | None = None  # of trunks, from `fit_path`
+
+    def parameters(self, thetas: np.ndarray) -> np.ndarray:
+        return self.statistics.naturals.at(thetas)
+
+    def scores(self, thetas: np.ndarray, summaries: np.ndarray) -> np.ndarray:
+        thetas = thetas[:, None] if summaries.ndim == 3 else thetas
+        return self.statistics.naturals.scores(thetas, summaries)
+
+    def at_data(self, count: int) -> PyTree:
+        one = self.at_states([adjacency_of(self.statistics, self.data)])
+        return take(one, np.zeros(count, int))
+
+    def fit_trunks(
+        self, rng: np.random.Generator, thetas: np.ndarray, autocorrelation_time: float
+    ) -> dict:
+        return fit_path(self, self.statistics, rng, thetas, autocorrelation_time)
+
+    def with_trunks(self, record: dict[str, np.ndarray]) -> Self:
+        return dataclasses.replace(self, path=record)
+
+    def trunks(
+        self, rng: np.random.Generator, thetas: np.ndarray, sweeps: int
+    ) -> tuple[np.ndarray, PyTree]:
+        assert self.path is not None
+        statistics = self.statistics
+        path = self.path["path"]
+        shares = self.path["shares"]
+        columns = path[0, : statistics.num_columns]
+        rates = np.logaddexp(0, statistics.features @ columns)
+        log_base = (statistics.dyads * rates).sum() + statistics.held_columns() @ columns
+        starts = (independent_ties(statistics, rng, rates) for _ in thetas)
+        walkers = self.at_states([adjacency_of(statistics, ties) for ties in starts])
+        elapsed = np.append(0, np.cumsum(shares))
+        stops = path + elapsed[:, None] * (self.parameters(thetas) - path[-1])[:, None]
+        journey = self.travel(rng, walkers, stops, np.ceil(sweeps * shares))
+        return log_base + journey.log_weights.sum(axis=1), journey.walkers
+
+    def far_phase(
+        self,
+        rng: np.random.Generator,
+        thetas: np.ndarray,
+        log_z: np.ndarray | None,
+        autocorrelation_time: float,
+    ) -> np.ndarray:
+        shares = self.random_graphs.shares(self.parameters(thetas), log_z)
+        if log_z is None or shares.mean() > 0.5:
+            return shares
+        own = self.near(thetas.mean(axis=0))  # since a clique may need room that the trials do not
+        is_kept = keeps_clique(own, self.statistics, self.data, rng, thetas, autocorrelation_time)
+        return np.maximum(shares, is_kept)

@@ -1,0 +1,157 @@
+"""The nodes that a model was built on, so that data can be matched to them."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxdice.core.errors import InputError, shown
+from jaxdice.core.fingerprints import fingerprint
+from jaxdice.core.labels import Labels, as_labels, matching_order
+from jaxdice.networks.data.attributes import is_absent, level_name
+from jaxdice.networks.data.network import ROUNDING, Network, reordered
+
+_ADVICE = (
+    "A model keeps the attributes of the network that it was built from, so build it from these "
+    "data. For several networks, pass their list to ergm or fit_ergm."
+)
+
+
+class Watched(Mapping[str, Any]):
+    """It remembers which of its entries were read."""
+
+    def __init__(self, entries: Mapping[str, Any]) -> None:
+        self.entries = entries
+        self.read: dict[str, Any] = {}
+
+    def __getitem__(self, name: str) -> Any:
+        return self.read.setdefault(name, self.entries[name])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.entries
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.entries)
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class NodeSet:
+    """It is a static field of a model, so `jit` compares it by value."""
+
+    labels: Labels | None
+    attributes: Mapping[str, tuple[str | None, ...]]  # only those that the formula read
+    tie_covariates: Mapping[str, np.ndarray]  # likewise
+    fixed: np.ndarray  # (2, dyads)
+    second_mode: tuple[bool, ...] | None
+    layout: str = ""  # a fingerprint of a stack's networks, and of a panel's earlier waves
+    origin: Network | None = None  # from which simulations start. It is not compared
+    scopes: tuple = ()  # of the parameters, for marginal effects. Nor are they
+
+    @classmethod
+    def of(cls, network: Network, attributes: Watched, covariates: Watched) -> "NodeSet":
+        return cls(
+            as_labels(network.labels) if network.has_labels else None,
+            {name: _levels(values) for name, values in attributes.read.items()},
+            {name: _off_diagonal(values) for name, values in covariates.read.items()},
+            _ends(network.fixed),
+            None if network.second_mode is None else tuple(network.second_mode.tolist()),
+            _layout(network),
+            network,
+        )
+
+    def matched(self, network: Network, *, are_alike: bool) -> Network:
+        """The data in the model's order. Nodes that the model treats alike may have any labels."""
+        given = as_labels(network.labels)
+        must_match = set(given) == set(self.labels or ()) or not are_alike
+        if must_match and network.has_labels and self.labels and given != self.labels:
+            order = matching_order(given, self.labels, "the network", "the model's nodes")
+            network = reordered(network, order)
+        if self is not UNLABELLED and _layout(network) != self.layout:
+            raise InputError(
+                "These data and the model differ in their networks, or in the waves before. Build "
+                "the model from these data."
+            )
+        self._require_same_attributes(network)
+        self._require_same_covariates(network)
+        return network
+
+    def fingerprints(self, network: Network | None) -> list[str]:
+        """Of the fixed dyads and the modes, and of any network's ties and missing dyads. One is by
+        position, and one by label."""
+        dyads = [self.fixed]
+        if network is not None:
+            dyads += [_ends(network.adjacency), _ends(network.missing)]
+        second = np.array(self.second_mode or (), bool)
+        by_position = fingerprint(*(x.tobytes() for x in [*dyads, second ^ second[:1]]))
+        if self.labels is None:
+            return [by_position]
+        labels = np.array(self.labels)
+        named = [sorted(zip(*labels[ends].tolist(), strict=True)) for ends in dyads]
+        modes = sorted(sorted(labels[np.flatnonzero(x)].tolist()) for x in (second, ~second))
+        return [by_position, fingerprint(repr((named, modes)).encode())]
+
+    def _require_same_attributes(self, network: Network) -> None:
+        for name in self.attributes.keys() & network.attributes.keys():
+            pairs = zip(_levels(network.attributes[name]), self.attributes[name], strict=True)
+            for node, (given, kept) in enumerate(pairs):
+                if given != kept:
+                    raise InputError(
+                        f"The attribute {shown(name)} of node {shown(network.labels[node])} is "
+                        f"{shown(given)} in the data, and {shown(kept)} in the model. {_ADVICE}"
+                    )
+
+    def _require_same_covariates(self, network: Network) -> None:
+        for name in self.tie_covariates.keys() & network.tie_covariates.keys():
+            given = _off_diagonal(network.tie_covariates[name])
+            agree = np.isclose(given, self.tie_covariates[name], ROUNDING, 0, equal_nan=True)
+            if not agree.all():
+                raise InputError(
+                    f"The covariate {shown(name)} of {network.name_dyad(~agree)} is not the same "
+                    f"in the data as in the model. {_ADVICE}"
+                )
+
+    def __hash__(self) -> int:
+        return hash((len(self.labels or ()), *self.attributes, *self.tie_covariates))
+
+    def __eq__(self, other: object) -> bool:
+        if self is other or not isinstance(other, NodeSet):
+            return self is other
+        return (
+            (self.labels, self.attributes) == (other.labels, other.attributes)
+            and (self.second_mode, self.layout) == (other.second_mode, other.layout)
+            and np.array_equal(self.fixed, other.fixed)
+            and self.tie_covariates.keys() == other.tie_covariates.keys()
+            and all(
+                np.array_equal(values, other.tie_covariates[name], equal_nan=True)
+                for name, values in self.tie_covariates.items()
+            )
+        )
+
+
+def _layout(network: Network) -> str:
+    if (blocks := network.blocks) is None:
+        return ""
+    starts = np.flatnonzero(np.diff(blocks.of_node))
+    return fingerprint(starts.tobytes(), _ends(blocks.previous).tobytes())
+
+
+def _levels(values: Any) -> tuple[str | None, ...]:
+    plain = (x.item() if isinstance(x, np.generic) else x for x in values)
+    return tuple(None if is_absent(value) else level_name(value) for value in plain)
+
+
+def _off_diagonal(values: Any) -> np.ndarray:
+    matrix = np.array(values, np.float32)
+    np.fill_diagonal(matrix, 0)
+    return matrix
+
+
+def _ends(dyads: np.ndarray | None) -> np.ndarray:
+    return np.zeros((2, 0), np.int16) if dyads is None else np.array(np.nonzero(dyads), np.int16)
+
+
+UNLABELLED = NodeSet(None, {}, {}, _ends(None), None)

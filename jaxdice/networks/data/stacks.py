@@ -1,0 +1,327 @@
+"""Several networks, or the transitions of a panel, side by side as the blocks of one network.
+
+No tie may join two blocks. So one kernel serves them all, and a term's levels are those of all.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from jaxdice.core import limits
+from jaxdice.core.errors import InputError, listed, shown
+from jaxdice.core.labels import as_labels, is_frame, repeats
+from jaxdice.models.absence import MISSING, NO_TIES, checked_absent
+from jaxdice.networks.data.absence import (
+    all_labels,
+    as_earlier_wave,
+    on_all_nodes,
+    require_every_node,
+    silent_nodes,
+)
+from jaxdice.networks.data.attributes import is_absent
+from jaxdice.networks.data.conversion import as_network
+from jaxdice.networks.data.network import Blocks, Network, reordered, with_dyads
+from jaxdice.networks.data.wave_times import TIME, readings_of, timing
+
+_MOST_NOTES = 12
+
+
+def is_several(source: Any) -> bool:
+    """A list or a dict of networks, and not one matrix as a list of its rows."""
+    members = _members(source)
+    if not isinstance(members, list | tuple) or not members:
+        return False
+    first = members[0]
+    return isinstance(first, Network) or hasattr(first, "is_directed") or _is_matrix(first)
+
+
+def as_stack(
+    source: Any, *, panel: bool = False, absent: str | None = None, **options: Any
+) -> Network:
+    """One network stays as it is. The options are those of `as_network`."""
+    if checked_absent(absent) is not None and not (
+        is_several(source) and _are_waves(source, panel)
+    ):
+        raise InputError(
+            "absent= is for the waves of a panel. For a file, give it to read_network."
+        )
+    if not is_several(source):
+        network = as_network(source, **options)
+        if panel and (network.blocks is None or network.blocks.previous is None):
+            raise InputError("A panel is a list of two or more networks, one for each wave.")
+        return network
+    if _are_waves(source, panel):
+        return _of_panel(_waves(source, absent, options))
+    networks = _named_networks(source, options)
+    kept = [network for network in networks if network.num_nodes > 1]
+    alone = [network.name for network in networks if network.num_nodes < 2]
+    notes = [f"{listed(alone)} have under two nodes, and so no dyads. They are left out."]
+    places = [k for k, network in enumerate(networks, 1) if network.num_nodes > 1]
+    whole = _whole_attributes(kept) | {".NetworkID": places}
+    return _side_by_side(kept, whole, None, notes * bool(alone))
+
+
+def unstacked(stack: Network, adjacency: np.ndarray) -> Network | list[Network]:
+    """Like the data, but with these ties, and with none missing."""
+    if stack.blocks is None:
+        return dataclasses.replace(stack, adjacency=adjacency, missing=None, notes=())
+    of_node = stack.blocks.of_node
+    ties = (adjacency[of_node == k][:, of_node == k] for k in range(of_node.max() + 1))
+    return [
+        dataclasses.replace(network, adjacency=own, missing=None, notes=(), is_wave=False)
+        for network, own in zip(stack.blocks.networks, ties, strict=True)
+    ]
+
+
+def _members(source: Any) -> Any:
+    return list(source.values()) if isinstance(source, Mapping) else source
+
+
+def _are_waves(source: Any, panel: bool) -> bool:
+    return panel or all(getattr(member, "is_wave", False) for member in _members(source))
+
+
+def _waves(source: Any, absent: str | None, options: dict[str, Any]) -> list[Network]:
+    """Each on its own nodes. Those that a file gave as waves are on theirs already."""
+    if absent in (NO_TIES, MISSING) and not _are_waves(source, False):
+        bipartite = None if options.get("attributes") is not None else options.get("bipartite")
+        bare = _named_networks(
+            source, {"directed": options.get("directed"), "bipartite": bipartite}
+        )
+        if all(wave.has_labels for wave in bare):
+            bare = on_all_nodes(bare, absent)
+        waves = _named_networks(bare, options)
+    else:
+        waves = _named_networks(source, options)
+    labels = all_labels(waves)
+    for member, wave in zip(_members(source), waves, strict=True):
+        has_isolate = not (wave.adjacency.any(axis=0) | wave.adjacency.any(axis=1)).all()
+        is_roster = _is_matrix(member) or wave.is_wave or not wave.has_labels or has_isolate
+        if absent is None and not is_roster and not _has_default_names(wave):
+            remedy = 'add each wave\'s isolates to it, and pass absent="outside"'
+            require_every_node(wave.name, set(wave.labels), labels, remedy)
+    waves = [dataclasses.replace(wave, absent=absent or wave.absent) for wave in waves]
+    return _timed(waves) if isinstance(source, Mapping) else waves
+
+
+def _timed(waves: list[Network]) -> list[Network]:
+    """At the times that the keys of a dict stand for, if they do."""
+    names = [str(wave.name) for wave in waves]
+    readings = readings_of(names)
+    if readings and not any(np.all(np.diff(own.values) > 0) for own in readings):
+        raise InputError(f"The waves {listed(names)} are not in the order of time. Sort them.")
+    times, doubts, notes = timing(names)
+    return [
+        dataclasses.replace(
+            wave,
+            network_attributes={**wave.network_attributes, **time},
+            doubts={**wave.doubts, **doubts},
+            notes=(*wave.notes, *notes),
+        )
+        for wave, time in zip(waves, times, strict=True)
+    ]
+
+
+def _is_matrix(value: Any) -> bool:
+    if hasattr(value, "shape"):
+        return len(value.shape) == 2
+    return isinstance(value, list | tuple) and bool(value) and np.ndim(value[0]) == 1
+
+
+def _named_networks(source: Any, options: dict[str, Any]) -> list[Network]:
+    members = _members(source)
+    keys = as_labels(source) if isinstance(source, Mapping) else None
+    networks = []
+    for place, member in enumerate(members):
+        name = keys[place] if keys else getattr(member, "name", None)
+        name = name if isinstance(member, Network) or keys else None
+        try:
+            own = _options_of(place, len(members), options)
+            is_alone = isinstance(member, Network) and member.num_nodes < 2
+            network = member if is_alone else as_network(member, **own)
+        except InputError as error:
+            raise InputError(f"In network {shown(name or place + 1)}: {error}") from None
+        networks.append(dataclasses.replace(network, name=name or str(place + 1)))
+    _require_one_kind(networks)
+    if repeats(str(network.name) for network in networks):
+        return [dataclasses.replace(x, name=str(place)) for place, x in enumerate(networks, 1)]
+    return networks
+
+
+def _options_of(place: int, count: int, options: dict[str, Any]) -> dict[str, Any]:
+    """A list with an entry for each network is shared out. Anything else serves them all."""
+
+    def own(given: Any, axes: int) -> Any:
+        is_listed = isinstance(given, list | tuple) and len(given) == count
+        return given[place] if is_listed and all(_has_axes(x, axes) for x in given) else given
+
+    chosen = dict(options)
+    for option, axes in (("attributes", 1), ("tie_covariates", 2)):
+        if (given := own(options.get(option), 3)) is not None:
+            chosen[option] = {name: own(values, axes) for name, values in given.items()}
+    return chosen | {
+        name: own(options[name], 2) for name in ("missing", "fixed") if name in options
+    }
+
+
+def _has_axes(value: Any, axes: int) -> bool:
+    """Three stands for a table of several such values."""
+    if axes == 3:
+        return isinstance(value, Mapping) or is_frame(value)
+    if axes == 1:
+        return hasattr(value, "__len__") and not isinstance(value, str)
+    return value is None or (isinstance(value, list) and not value) or is_several([value])
+
+
+def _require_one_kind(networks: list[Network]) -> None:
+    for network in networks:
+        if network.blocks is not None:
+            raise InputError("A list of networks cannot hold another list. Join them in one.")
+    for what, kinds in (
+        ("directed", [network.directed for network in networks]),
+        ("two-mode", [network.second_mode is not None for network in networks]),
+    ):
+        if len(set(kinds)) > 1:
+            yes, no = (shown(networks[kinds.index(kind)].name) for kind in (True, False))
+            raise InputError(f"Network {yes} is {what}, and {no} is not. Make them alike.")
+    if len({network.constraints for network in networks}) > 1:
+        raise InputError("The networks have different constraints. Give all of them the same.")
+
+
+def _of_panel(waves: list[Network]) -> Network:
+    if len(waves) < 2:
+        raise InputError("A panel is a list of two or more networks, one for each wave.")
+    pairs = [_on_common_nodes(*pair) for pair in itertools.pairwise(waves)]
+    before, after = (list(side) for side in zip(*pairs, strict=True))
+    notes = [
+        f"The step from wave {shown(first.name)} to {shown(second.name)} is modelled on the "
+        f"{own.num_nodes} nodes that both observed. It leaves out "
+        f"{first.num_nodes - own.num_nodes} of the first and {second.num_nodes - own.num_nodes} of "
+        "the second."
+        for (first, second), own in zip(itertools.pairwise(waves), after, strict=True)
+        if max(first.num_nodes, second.num_nodes) > own.num_nodes
+    ]
+    times = np.arange(len(waves), dtype=float)
+    if all(TIME in wave.network_attributes for wave in waves):
+        times = np.array([wave.network_attributes[TIME] for wave in waves], float)
+    attributes = _whole_attributes(after) | {
+        TIME: times[1:].tolist(),
+        ".TimeID": list(range(1, len(waves))),
+        ".TimeDelta": np.diff(times).tolist(),
+    }
+    previous = block_diag(*(wave.adjacency for wave in before)).astype(bool)
+    return _side_by_side(after, attributes, previous, [*waves[0].notes, *notes])
+
+
+def _on_common_nodes(before: Network, after: Network) -> tuple[Network, Network]:
+    names = f"Waves {shown(before.name)} and {shown(after.name)}"
+    if before.num_nodes != after.num_nodes and all(map(_has_default_names, (before, after))):
+        raise InputError(
+            f"{names} differ in size, and their vertex.names are only statnet's 1, 2, 3 and so on, "
+            "which cannot say who came or left. Give the nodes their own names."
+        )
+    is_positional = not (before.has_labels and after.has_labels)
+    if is_positional and before.num_nodes != after.num_nodes:
+        raise InputError(f"{names} differ in size, and have no labels to match. Label the nodes.")
+    before = as_earlier_wave(
+        dataclasses.replace(before, labels=after.labels) if is_positional else before
+    )
+    place = {label: k for k, label in enumerate(as_labels(before.labels))}
+    common = {k: place[x] for k, x in enumerate(as_labels(after.labels)) if x in place}
+    if len(common) < 2:
+        raise InputError(f"{names} share {len(common)} nodes. Give a node one id in all waves.")
+    before = reordered(before, list(common.values()))
+    after = reordered(after, list(common))
+    if before.missing is not None and before.missing.any():
+        remedy = "Fill it in, or leave one of the two out of that wave."
+        if silent_nodes(before).any():
+            remedy = 'To model that step on those who were observed, pass absent="missing".'
+        raise InputError(
+            f"In wave {shown(before.name)}, the dyad of {before.name_dyad(before.missing)} is "
+            f"missing. It cannot be summed over, since the next wave is modelled given it. {remedy}"
+        )
+    return before, after
+
+
+def _has_default_names(network: Network) -> bool:
+    names = list(network.attributes.get("vertex.names", ()))
+    return names == list(range(1, network.num_nodes + 1))
+
+
+def _whole_attributes(networks: list[Network]) -> dict[str, Sequence]:
+    """Their own, and those of their nodes that are the same throughout each network."""
+    attributes: dict[str, Sequence] = {}
+    for name in dict.fromkeys(name for network in networks for name in network.attributes):
+        columns = [network.attributes.get(name, [None]) for network in networks]
+        if all(len(set(map(str, column))) == 1 for column in columns):
+            attributes[name] = [column[0] for column in columns]
+    for name in dict.fromkeys(name for network in networks for name in network.network_attributes):
+        attributes[name] = [network.network_attributes.get(name) for network in networks]
+    return attributes | {
+        "n": [network.num_nodes for network in networks],
+        ".NetworkID": list(range(1, len(networks) + 1)),
+        ".NetworkName": [network.name for network in networks],
+    }
+
+
+def _side_by_side(
+    networks: list[Network], whole: dict, previous: np.ndarray | None, notes: list[str]
+) -> Network:
+    if not networks:
+        raise InputError("No network has two nodes, so there is nothing to model.")
+    sizes = [network.num_nodes for network in networks]
+    limits.check_limit("Nodes in all networks", sum(sizes), limits.NODES, "Fit fewer of them.")
+    of_node = np.repeat(np.arange(len(networks)), sizes)
+    attributes = {name: [values[k] for k in of_node] for name, values in whole.items()}
+    for name in dict.fromkeys(name for network in networks for name in network.attributes):
+        attributes[name] = [x for network in networks for x in _values_of(network, name)]
+    modes: list = [network.second_mode for network in networks]
+    own_notes = dict.fromkeys(note for network in networks for note in network.notes)
+    stack = Network(
+        _diagonal(networks, [network.adjacency for network in networks], False),
+        networks[0].directed,
+        tuple(f"{network.name}/{label}" for network in networks for label in network.labels),
+        attributes,
+        _tie_covariates(networks),
+        tuple(dict.fromkeys([*list(own_notes)[:_MOST_NOTES], *notes])),
+        second_mode=None if modes[0] is None else np.concatenate(modes),
+        doubts={name: doubt for network in networks for name, doubt in network.doubts.items()},
+        has_labels=all(network.has_labels for network in networks),
+        constraints=networks[0].constraints,
+        absent=networks[0].absent,
+        blocks=Blocks(tuple(networks), of_node, whole, previous),
+    )
+    missing = _diagonal(networks, [network.missing for network in networks], False)
+    return with_dyads(stack, missing, _diagonal(networks, [x.fixed for x in networks], False))
+
+
+def _values_of(network: Network, name: str) -> list:
+    values = network.attributes.get(
+        name, [network.network_attributes.get(name)] * network.num_nodes
+    )
+    return [None if is_absent(value) else value for value in values]
+
+
+def _tie_covariates(networks: list[Network]) -> dict[str, np.ndarray]:
+    """One that a network lacks is missing there, which matters only if a term uses it."""
+    covariates = {}
+    for name in dict.fromkeys(name for network in networks for name in network.tie_covariates):
+        matrices = [network.tie_covariates.get(name) for network in networks]
+        for network, matrix in zip(networks, matrices, strict=True):
+            if matrix is not None and np.shape(matrix) != network.adjacency.shape:
+                raise InputError(
+                    f"The covariate {shown(name)} has shape {np.shape(matrix)}, and network "
+                    f"{shown(network.name)} has {network.num_nodes} nodes. Give each its own."
+                )
+        covariates[name] = _diagonal(networks, matrices, np.nan)
+    return covariates
+
+
+def _diagonal(networks: list[Network], matrices: list, otherwise: Any) -> np.ndarray:
+    pairs = zip(networks, matrices, strict=True)
+    blocks = [np.full(own.adjacency.shape, otherwise) if x is None else x for own, x in pairs]
+    return block_diag(*blocks).astype(type(otherwise))

@@ -1,0 +1,142 @@
+"""The statistics of an ERGM laid out dyad by dyad, for the dense kernel."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdice.core.pytrees import PyTree, full_precision, pytree, static
+from jaxdice.networks.naturals import checked_vector
+from jaxdice.networks.statistics import Statistics
+from jaxdice.networks.terms.dyads import Reach, dyad_blocks
+from jaxdice.networks.terms.term import Term
+
+_LARGE_TABLE = 10**7  # entries
+
+
+@pytree
+class Structure:
+    """Theta's entries belong either to a column of `features` or to one of `terms`."""
+
+    tails: Any  # (blocks, dyads)
+    heads: Any
+    table: Any  # `features`, or if they are very many, those of each pair of classes
+    pairs: Any  # (blocks, dyads): each one's row in such a table, or else `None`
+    to_columns: jax.Array  # (columns, theta)
+    to_terms: jax.Array  # (terms, theta)
+    free: Any  # the places of the free dyads among all, or `None` if all are
+    held: Any  # the adjacency matrix of the ties that are not free, or `None`
+    terms: tuple[Term, ...] = static()
+    num_nodes: int = static()
+    directed: bool = static()
+    has_offset: bool = static()
+
+    @property
+    def features(self) -> Any:
+        """(blocks, dyads, columns); column 0 is constant."""
+        return self.table if self.pairs is None else self.table[self.pairs]
+
+    def of_block(self, block: jax.Array) -> jax.Array:
+        return self.table[block if self.pairs is None else self.pairs[block]]
+
+    def static_code(self) -> list[Callable[[], PyTree]]:
+        """Calls of the user's terms, for `user_code.current`."""
+
+        def exercise(term: Term) -> tuple:
+            adjacency = jnp.zeros((self.num_nodes,) * 2)
+            return term.statistic(adjacency), term.gain(adjacency, *jnp.arange(2))
+
+        return [functools.partial(exercise, term) for term in self.terms if term.is_users]
+
+    def spelt_out(self) -> "Structure":
+        host = jax.device_get(self)
+        return dataclasses.replace(host, table=host.features, pairs=None)
+
+    @property
+    def reach(self) -> Reach:
+        return _reach(self.terms)
+
+    @property
+    def num_dyads(self) -> int:
+        """Of those that are free."""
+        return self.tails.size if self.free is None else len(self.free)
+
+    def of_free(self, values: Any) -> Any:
+        """From (blocks, dyads, ...) to (free dyads, ...)."""
+        flat = values.reshape(self.tails.size, *values.shape[2:])
+        return flat if self.free is None else flat[self.free]
+
+    def is_free(self) -> jax.Array:
+        """(blocks, dyads, 1), if some are not."""
+        return (
+            jnp.zeros(self.tails.size, bool).at[self.free].set(True).reshape(*self.tails.shape, 1)
+        )
+
+    def sparsest(self) -> jax.Array:
+        return jnp.zeros((self.num_nodes,) * 2, jnp.int8) if self.held is None else self.held
+
+    def vector(self, theta: PyTree) -> jax.Array:
+        return checked_vector(theta, self.to_columns.shape[1], self.has_offset)
+
+    @full_precision
+    def raw(self, adjacency: jax.Array) -> jax.Array:
+        """The statistics by column, and then by term."""
+        adjacency = adjacency.astype(float)
+        ties = adjacency[self.tails, self.heads]
+        columns = (ties[..., None] * self.features).sum(axis=(0, 1))
+        return jnp.append(columns, jnp.array([x.statistic(adjacency) for x in self.terms], float))
+
+    def statistics(self, adjacency: jax.Array) -> jax.Array:
+        return self.combine(*jnp.split(self.raw(adjacency), [len(self.to_columns)]))
+
+    def combine(self, columns: jax.Array, term_values: jax.Array) -> jax.Array:
+        """Put values by column and by term into the order and scale of theta."""
+        by_column = jnp.matmul(columns, self.to_columns, precision="highest")
+        return by_column + jnp.matmul(term_values, self.to_terms, precision="highest")
+
+    def to_adjacency(self, ties: jax.Array) -> jax.Array:
+        """From (blocks, dyads, lanes) to (lanes, nodes, nodes)."""
+        empty = jnp.zeros((self.num_nodes, self.num_nodes, ties.shape[-1]), jnp.int8)
+        adjacency = jnp.moveaxis(empty.at[self.tails, self.heads].set(ties.astype(jnp.int8)), -1, 0)
+        return adjacency if self.directed else adjacency + adjacency.mT
+
+
+def build_structure(statistics: Statistics) -> Structure:
+    size = statistics.num_nodes
+    terms = statistics.terms
+    directed = statistics.directed
+    tails, heads = dyad_blocks(size, directed, _reach(terms))
+    classes = statistics.class_of_node
+    freedom = statistics.freedom
+    free = None
+    held = None
+    if freedom is not None:
+        # In row-major order, as the sparse form lists them.
+        ends = np.stack([tails, heads]) if directed else np.sort([tails, heads], axis=0)
+        order = np.argsort(ends[0] * size + ends[1], axis=None).astype(np.int32)
+        free = order[freedom.allows(tails, heads).ravel()[order]]
+        held = freedom.held_matrix(directed).astype(np.int8)
+    structure = Structure(
+        tails=tails,
+        heads=heads,
+        table=statistics.features.reshape(-1, statistics.num_columns),
+        pairs=classes[tails] * len(statistics.features) + classes[heads],
+        to_columns=statistics.to_raw[: statistics.num_columns],
+        to_terms=statistics.to_raw[statistics.num_columns :],
+        free=free,
+        held=held,
+        terms=terms,
+        num_nodes=size,
+        directed=directed,
+        has_offset=statistics.has_offset,
+    )
+    is_large = tails.size * statistics.num_columns > _LARGE_TABLE
+    return jax.device_put(structure if is_large else structure.spelt_out())
+
+
+def _reach(terms: tuple[Term, ...]) -> Reach:
+    return max((term.reach for term in terms), default=Reach.DEGREES)

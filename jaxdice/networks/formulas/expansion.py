@@ -1,0 +1,257 @@
+"""From a formula to its named statistics and offsets."""
+
+import collections
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdice.core import limits
+from jaxdice.core.errors import InputError, listed, shown
+from jaxdice.core.labels import in_order
+from jaxdice.networks.data.attributes import Caution, Reference
+from jaxdice.networks.data.factors import Ranked
+from jaxdice.networks.data.network import Network
+from jaxdice.networks.formulas import operators
+from jaxdice.networks.formulas.arguments import value_of
+from jaxdice.networks.formulas.catalogue import find_builder, mode_of
+from jaxdice.networks.formulas.covariates import Covariate, interaction
+from jaxdice.networks.formulas.dependence import Curved
+from jaxdice.networks.formulas.formula import Argument, Call, Entry, parse_formula
+from jaxdice.networks.formulas.options import mode_members
+from jaxdice.networks.terms.layers import Layer
+from jaxdice.networks.terms.term import Term
+
+UserTerms = Mapping[str, Term | Callable[..., Any]]
+
+_IN_PYTHON = {"from": "from_", "lambda": "lambda_", "sign.action": "sign_action"}
+_BASE = (
+    "In {}, the second argument is statnet's base: the level to leave out. jaxdice 0.2.0 read it "
+    "as the level to keep, which is levels=."
+)
+
+
+class Statistic(NamedTuple):
+    name: str
+    source: Term | Covariate
+    divisor: float = 1
+    offset: float | None = None  # its coefficient, if that is not estimated
+    decay: float | None = None  # where the search starts, if that is estimated
+    text: str = ""  # of the term that gave it
+    multipliers: tuple[Covariate, ...] = ()  # the factors of its weight in each network
+    layers: tuple[Layer, ...] = ()  # through which its operators show it the network
+
+
+class Expansion(NamedTuple):
+    statistics: list[Statistic]
+    remarks: list[Caution | Reference]
+
+
+def expand_formula(
+    network: Network, formula: str, user_terms: UserTerms, offset: Any = None
+) -> Expansion:
+    expander = _Expander(network, user_terms, [])
+    statistics: list[Statistic] = []
+    for entry in parse_formula(formula):
+        try:
+            statistics += expander.of_entry(entry)
+            _check_count(len(statistics))
+        except InputError as error:
+            raise InputError(f"In the term {shown(_text_of(entry))}: {error}") from None
+    if all(statistic.offset is not None for statistic in statistics):
+        raise InputError("Every term is an offset, so there is nothing to estimate. Add a term.")
+    statistics = _with_offsets(_with_distinct_names(statistics, expander.remarks), offset)
+    return Expansion(statistics, list(dict.fromkeys(expander.remarks)))
+
+
+def parameter_names(statistics: list[Statistic]) -> tuple[str, ...]:
+    """An estimated decay follows its coefficient."""
+    names = []
+    for statistic in (own for own in statistics if own.offset is None):
+        names += [statistic.name] + [f"{statistic.name}.decay"] * (statistic.decay is not None)
+    return tuple(names)
+
+
+def _text_of(entry: Entry) -> str:
+    return ":".join(call.text for call in entry.factors)
+
+
+def _with_distinct_names(statistics: list[Statistic], remarks: list) -> list[Statistic]:
+    """ergm gives a term one name whatever some of its arguments are. Later ones get a number."""
+    texts: dict[str, list[str]] = collections.defaultdict(list)
+    distinct = []
+    for statistic in statistics:
+        name = statistic.name
+        earlier = texts[name] if statistic.offset is None else []
+        if "".join(statistic.text.split()) in earlier:
+            raise InputError(
+                f"{shown(name)} appears twice, so the terms are collinear. Remove one."
+            )
+        if earlier:
+            statistic = statistic._replace(name=f"{name} ({len(earlier) + 1})")
+            remarks.append(Caution(f"{shown(statistic.name)} is from the term {statistic.text}."))
+        earlier.append("".join(statistic.text.split()))
+        distinct.append(statistic)
+    return distinct
+
+
+def _check_count(count: int) -> None:
+    limits.check_limit("Coefficients", count, limits.COEFFICIENTS, "Use fewer terms or levels.")
+
+
+def _with_offsets(statistics: list[Statistic], offset: Any) -> list[Statistic]:
+    labels = tuple(statistic.name for statistic in statistics if statistic.offset is not None)
+    offset = in_order(offset, labels, "offset=", "the formula's offsets")
+    try:
+        values = np.array([] if offset is None else offset, float).ravel().tolist()
+    except (TypeError, ValueError):
+        values = [math.nan]
+    if len(values) != len(labels) or any(map(math.isnan, values)):
+        names = ", ".join(map(shown, labels)) or "none"
+        raise InputError(
+            f"The formula has {len(labels)} offsets ({names}). Give a number for each, in order, "
+            "with offset=."
+        )
+    given = iter(values)
+    return [own if own.offset is None else own._replace(offset=next(given)) for own in statistics]
+
+
+class _Expander(NamedTuple):
+    network: Network
+    user_terms: UserTerms
+    remarks: list[Caution | Reference]  # it adds to these
+
+    def of_entry(self, entry: Entry) -> list[Statistic]:
+        statistics = self._of_call(entry.factors[0])
+        for call in entry.factors[1:]:
+            others = self._of_call(call)
+            _check_count(len(statistics) * len(others))
+            statistics = [_interaction(a, b) for b in others for a in statistics]
+        if entry.is_offset and any(own.decay is not None for own in statistics):
+            raise InputError("An offset needs a decay, and fixed=TRUE.")
+        suffix = "" if entry.divisor == 1 else f"_over_{entry.divisor:g}"
+        return [
+            own._replace(
+                name=own.name + suffix,
+                divisor=own.divisor * entry.divisor,
+                offset=math.nan if entry.is_offset else own.offset,
+                text=own.text or _text_of(entry),
+            )
+            for own in statistics
+        ]
+
+    def _of_call(self, call: Call) -> list[Statistic]:
+        if call.name in ("F", "N", *operators.OF_TRANSITIONS) and call.name not in self.user_terms:
+            return self._of_operator(call)
+        statistics = []
+        for made in _built(self.network, call, self.user_terms):
+            if isinstance(made, Caution | Reference):
+                self.remarks.append(made)
+            elif isinstance(made, Curved):
+                statistics.append(Statistic(made.name, made.term, decay=made.start))
+            else:
+                statistics.append(Statistic(made.name, made))
+            _check_count(len(statistics))
+        return statistics
+
+    def _of_operator(self, call: Call) -> list[Statistic]:
+        signature = inspect.signature(_filter if call.name == "F" else _over_networks)
+        given = _bound(signature, [], call.args, call.keywords, _IN_PYTHON).arguments
+        entries = given.pop("formula").tree
+        inside = self.network
+        if call.name == "F":
+            sources = [own.source for own in self._of_call(given["filter"].tree.call)]
+            placements = [operators.filtered(self.network, given["filter"], sources)]
+        else:
+            inside, placements = operators.over_networks(call.name, self.network, **given)
+        inner = [own for entry in entries for own in self._replace(network=inside).of_entry(entry)]
+        _check_count(len(inner) * len(placements))
+        if len(placements) > 1 and any(own.decay is not None for own in inner):
+            raise InputError("With a linear model of several columns, give a decay and fixed=TRUE.")
+        settings = [argument.text for argument in given.values()]
+        return [
+            own._replace(
+                name=f"{placement.label}~{own.name}",
+                source=placement.of(own.source, self.network),
+                multipliers=own.multipliers + placement.factors,
+                layers=own.layers + (() if placement.layer is None else (placement.layer,)),
+                text=f"{call.name}({', '.join([f'~{own.text}', *settings])})",
+            )
+            for own in inner
+            for placement in placements
+        ]
+
+
+def _filter(formula: Argument, filter: Argument) -> None:
+    """The signature of F."""
+
+
+def _over_networks(
+    formula: Argument, lm: Any = None, subset: Any = None, weights: Any = None
+) -> None:
+    """The signature of N, and of tergm's operators."""
+
+
+def _interaction(first: Statistic, second: Statistic) -> Statistic:
+    if not (isinstance(first.source, Covariate) and isinstance(second.source, Covariate)):
+        raise InputError(
+            "Only dyad-independent terms with a value for each tie can interact, such as nodematch."
+        )
+    source = interaction(first.source, second.source)
+    return Statistic(
+        source.name,
+        source,
+        first.divisor * second.divisor,
+        multipliers=first.multipliers + second.multipliers,
+        layers=first.layers + second.layers,
+    )
+
+
+def _bound(
+    signature: inspect.Signature, first: list, args: Any, keywords: Mapping, spelling: Mapping
+) -> inspect.BoundArguments:
+    """As in R, a name may be cut short while it fits only one argument."""
+    names = list(signature.parameters)[len(first) :]
+
+    def in_full(name: str) -> str:
+        name = spelling.get(name, name)
+        fitting = [own for own in names if own.startswith(name)]
+        return fitting[0] if len(fitting) == 1 else name
+
+    named = {in_full(name): value for name, value in keywords.items()}
+    try:
+        if len(named) < len(keywords):
+            raise TypeError("an argument is given twice")
+        return signature.bind(*first, *args, **named)
+    except TypeError as error:
+        message = f"{str(error).capitalize()}. Its arguments are: {', '.join(names) or 'none'}."
+        for in_r, in_python in spelling.items():
+            message = message.replace(in_python, in_r)
+        raise InputError(message) from None
+
+
+def _built(network: Network, call: Call, user_terms: UserTerms) -> Iterator:
+    entry = find_builder(call.name, network, user_terms)
+    is_own = call.name in user_terms
+    builder: Callable = (lambda network: entry) if isinstance(entry, Term) else entry
+    members = None if is_own else mode_members(network, mode_of(call.name))
+    args = [value_of(argument, network, members) for argument in call.args]
+    keywords = {name: value_of(x, network, members) for name, x in call.keywords.items()}
+    spelling = {} if is_own else _IN_PYTHON
+    bound = _bound(inspect.signature(builder), [network], args, keywords, spelling)
+    built = builder(*bound.args, **bound.kwargs)
+    if is_own:
+        made = [built] if isinstance(built, Term) else built
+        yield from (dataclasses.replace(term, directed=network.directed) for term in made)
+        return
+    yield from built
+    for ranked in (x for x in (*args, *keywords.values()) if isinstance(x, Ranked) and x.ties):
+        yield Caution(
+            f"In {call.text}, {listed(dict.fromkeys(ranked.ties))} are equally common. As in "
+            "statnet, a later level counts as the larger."
+        )
+    if call.name == "nodefactor" and len(args) == 2 and np.asarray(args[1]).dtype.kind == "i":
+        yield Caution(_BASE.format(call.text))

@@ -1,0 +1,180 @@
+"""What goodness of fit counts in a network. Each tally ends with that of infinity."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxdice.core.errors import InputError, shown
+from jaxdice.models.parts.report import Labelled, Measure
+from jaxdice.networks.data.network import Network
+from jaxdice.networks.formulas.expansion import expand_formula
+from jaxdice.networks.formulas.formula import parse_formula
+from jaxdice.networks.statistics import Statistics, collect_statistics
+
+_SOURCES_AT_ONCE = 2048
+_IN_STATNET = {
+    "degree": "degree",
+    "idegree": "in-degree",
+    "odegree": "out-degree",
+    "b1degree": "degree, first mode",
+    "b2degree": "degree, second mode",
+    "espartners": "edgewise shared partners",
+    "dspartners": "shared partners of pairs",
+    "distance": "geodesic distance",
+    "triadcensus": "triad census",
+    "model": "model statistics",
+}
+_UNDIRECTED_TRIADS = {"0": "003", "1": "102", "2": "201", "3": "300"}
+_TRIADS = "003 012 102 021D 021U 021C 111D 111U 030T 030C 201 120D 120U 120C 210 300"
+
+
+def network_measures(statistics: Statistics) -> dict[str, Measure]:
+    """The usual ones. Each takes an adjacency matrix, dense or sparse."""
+    partial = functools.partial
+    directed = statistics.directed
+    blocks = statistics.blocks()
+    distances = {"geodesic distance": partial(_distances, directed, _pairs_within(blocks))}
+    if (second := statistics.second_mode) is None:
+        sides = {"out-degree": 1, "in-degree": 0} if directed else {"degree": 1}
+        degrees: dict[str, Measure] = {
+            name: partial(_degrees, axis) for name, axis in sides.items()
+        }
+        return (
+            degrees | {"edgewise shared partners": partial(_shared_partners, directed)} | distances
+        )
+    modes = {"first": ~second, "second": second}
+    measures: dict[str, Measure] = {
+        f"degree, {mode} mode": partial(_mode_degrees, np.flatnonzero(own))
+        for mode, own in modes.items()
+    }
+    for mode, own in modes.items():
+        pairs = _pairs_within([nodes[own[nodes]] for nodes in blocks]) // 2
+        measures[f"shared partners of pairs, {mode} mode"] = partial(
+            _mode_partners, np.flatnonzero(own), pairs
+        )
+    return measures | distances
+
+
+def chosen_measures(
+    choice: str, statistics: Statistics, network: Network | None, of_model: Labelled
+) -> dict[str, Measure]:
+    """From a formula, with the names that statnet's gof takes, and any terms."""
+    directed = statistics.directed
+    blocks = statistics.blocks()
+    triads = {name: name for name in _TRIADS.split()} if directed else _UNDIRECTED_TRIADS
+    others: dict[str, Measure] = {
+        "model statistics": of_model,
+        "shared partners of pairs": functools.partial(
+            _pair_partners, directed, _pairs_within(blocks)
+        ),
+        "triad census": Labelled(
+            tuple(triads), functools.partial(_census, blocks, [*triads.values()])
+        ),
+    }
+    known = network_measures(statistics) | others
+    measures = {}
+    terms = []
+    for entry in parse_formula(choice):
+        text = ":".join(call.text for call in entry.factors)
+        if text not in _IN_STATNET:
+            terms.append(text)
+        elif _IN_STATNET[text] in known:
+            measures[_IN_STATNET[text]] = known[_IN_STATNET[text]]
+        else:
+            valid = ", ".join(name for name, own in _IN_STATNET.items() if own in known)
+            raise InputError(
+                f"This kind of network has no {shown(text)}. Choose terms, or {valid}."
+            )
+    if terms:
+        measures["chosen terms"] = _of_terms(" + ".join(terms), network)
+    return measures
+
+
+def _of_terms(formula: str, network: Network | None) -> Labelled:
+    assert network is not None
+    expanded = expand_formula(network, formula, {}).statistics
+    if any(own.decay is not None for own in expanded):
+        raise InputError("A term for goodness of fit needs a decay, and fixed=TRUE.")
+    summary = collect_statistics(network, expanded)
+    return Labelled(tuple(own.name for own in expanded), lambda y: summary.raw(y) @ summary.to_raw)
+
+
+def _pairs_within(blocks: list[np.ndarray]) -> int:
+    """In both orders."""
+    return sum(math.perm(len(nodes), 2) for nodes in blocks)
+
+
+def _census(blocks: list[np.ndarray], kinds: list[str], adjacency: Any) -> np.ndarray:
+    import networkx as nx
+
+    ties = sparse.csr_array(adjacency)
+    graphs = (nx.DiGraph(ties[nodes][:, nodes]) for nodes in blocks if len(nodes) > 2)
+    counts = [[census[kind] for kind in kinds] for census in map(nx.triadic_census, graphs)]
+    return np.reshape(counts, (-1, len(kinds))).sum(axis=0)
+
+
+def _pair_partners(directed: bool, pairs: int, adjacency: Any) -> np.ndarray:
+    ties = sparse.csr_array(adjacency, dtype=int)
+    paths = (ties @ ties).tocoo()
+    counts = np.bincount(paths.data[paths.row != paths.col], minlength=1)
+    counts[0] = pairs - counts.sum()
+    return np.append(counts // (1 if directed else 2), 0)
+
+
+def _degrees(axis: int, adjacency: Any) -> np.ndarray:
+    return np.append(np.bincount(sparse.csr_array(adjacency, dtype=int).sum(axis=axis)), 0)
+
+
+def _mode_degrees(nodes: np.ndarray, adjacency: Any) -> np.ndarray:
+    return _degrees(1, sparse.csr_array(adjacency)[nodes])
+
+
+def _mode_partners(nodes: np.ndarray, pairs: int, adjacency: Any) -> np.ndarray:
+    ties = sparse.csr_array(adjacency, dtype=int)[nodes]
+    counts = np.bincount(sparse.triu(ties @ ties.T, 1).data, minlength=1)
+    counts[0] = pairs - counts.sum()
+    return np.append(counts, 0)
+
+
+def _shared_partners(directed: bool, adjacency: Any) -> np.ndarray:
+    ties = sparse.csr_array(adjacency, dtype=int)
+    counts = np.bincount(((ties @ ties) * ties + ties).data - 1)
+    return np.append(counts // (1 if directed else 2), 0)
+
+
+def _distances(directed: bool, pairs: int, adjacency: Any) -> np.ndarray:
+    ties = sparse.csr_array(adjacency)
+    size = ties.shape[0]
+    sources = np.flatnonzero(np.diff(ties.indptr))
+    heads, tails = ties.T.tocsr().nonzero()  # in order of head
+    counts = np.zeros(size, int)
+    for start in range(0, len(sources), _SOURCES_AT_ONCE):
+        found = _by_distance(size, tails, heads, sources[start : start + _SOURCES_AT_ONCE])
+        counts[1 : 1 + len(found)] += np.array(found, int)
+    return np.append(counts, pairs - counts.sum()) // (1 if directed else 2)
+
+
+def _by_distance(size: int, tails: np.ndarray, heads: np.ndarray, sources: np.ndarray) -> list[int]:
+    """How many nodes lie 1, 2, ... steps from a source. Each node has a bit for each source, so
+    one breadth-first search serves them all."""
+    words, bits = np.divmod(np.arange(len(sources)), 64)
+    reached = np.zeros((size, words[-1] + 1), np.uint64)
+    reached[sources, words] = np.uint64(1) << bits.astype(np.uint64)
+    nodes = sources
+    frontier = reached[sources]
+    counts: list[int] = []
+    while True:
+        rows = np.full(size, -1)
+        rows[nodes] = np.arange(len(nodes))
+        is_live = rows[tails] >= 0
+        nodes, firsts = np.unique(heads[is_live], return_index=True)
+        frontier = np.bitwise_or.reduceat(frontier[rows[tails[is_live]]], firsts) & ~reached[nodes]
+        if not (is_new := frontier.any(axis=1)).any():
+            return counts
+        nodes = nodes[is_new]
+        frontier = frontier[is_new]
+        reached[nodes] |= frontier
+        counts.append(int(np.bitwise_count(frontier).sum()))

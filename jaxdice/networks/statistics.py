@@ -1,0 +1,298 @@
+"""The statistics of an ERGM, in memory that follows its nodes and not its dyads.
+
+Nodes that no covariate tells apart form a class, so a dyad's features are those of its two classes.
+The raw statistics are the sums of each column of features over the ties, and then those of the
+dyad-dependent terms. `naturals` has their coefficients.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import sparse
+from scipy.special import entr
+
+from jaxdice.core import limits
+from jaxdice.core.pytrees import PyTree, full_precision, pytree, static
+from jaxdice.networks.data.network import Network
+from jaxdice.networks.formulas.covariates import Covariate
+from jaxdice.networks.formulas.expansion import Statistic
+from jaxdice.networks.freedom import Freedom, network_freedom
+from jaxdice.networks.naturals import Curve, Naturals
+from jaxdice.networks.terms.bounds import Bounds
+from jaxdice.networks.terms.composed import Placed, by_network
+from jaxdice.networks.terms.local_terms import LocalTerm, shape_of
+from jaxdice.networks.terms.term import Term
+
+Ties = tuple[np.ndarray, np.ndarray]  # tails and heads; an undirected tie is given once
+_MOST_DENSE = 300  # nodes, for which dense products are the quicker
+_MOST_SIMULATED = 150
+
+
+@pytree
+class Statistics:
+    class_of_node: Any
+    features: Any  # (classes, classes, columns); column 0 is constant
+    dyads: Any  # (classes, classes): how many are free; an undirected one counts half each way
+    to_raw: Any  # (raw, theta and any offset)
+    freedom: Freedom | None
+    second_mode: Any  # or `None`
+    terms: tuple[Term, ...] = static()
+    directed: bool = static()
+    has_offset: bool = static()
+    block_of_node: Any = None  # in a stack of networks
+    constants: Any = None  # what each column holds besides the features of the ties, if any does
+    curves: tuple[Curve, ...] = static(default=())
+
+    @property
+    def num_nodes(self) -> int:
+        return len(self.class_of_node)
+
+    @property
+    def num_dyads(self) -> int:
+        return self.num_nodes * (self.num_nodes - 1) // (1 if self.directed else 2)
+
+    @property
+    def num_columns(self) -> int:
+        return self.features.shape[2]
+
+    @property
+    def is_local(self) -> bool:
+        return all(isinstance(term, LocalTerm) for term in self.terms)
+
+    @property
+    def local_terms(self) -> tuple[LocalTerm, ...]:
+        return tuple(term for term in self.terms if isinstance(term, LocalTerm))
+
+    @property
+    def bounds(self) -> list[Bounds]:
+        """They are the last of the raw statistics."""
+        return [term for term in self.terms if isinstance(term, Bounds)]
+
+    @property
+    def has_only_chains(self) -> bool:
+        """Whether it has a design that the dense kernel lacks."""
+        return bool(self.block_of_node is not None or self.curves or self.bounds)
+
+    @property
+    def naturals(self) -> Naturals:
+        return Naturals(self.to_raw, self.has_offset, self.curves)
+
+    def blocks(self) -> list[np.ndarray]:
+        """The nodes of each network."""
+        nodes = np.arange(self.num_nodes)
+        if self.block_of_node is None:
+            return [nodes]
+        return np.split(nodes, np.flatnonzero(np.diff(self.block_of_node)) + 1)
+
+    def features_of(self, tails: Any, heads: Any) -> np.ndarray:
+        return self.features[self.class_of_node[tails], self.class_of_node[heads]]
+
+    def free_matrix(self) -> np.ndarray:
+        return (
+            ~np.eye(self.num_nodes, dtype=bool) if self.freedom is None else self.freedom.matrix()
+        )
+
+    def held_columns(self) -> Any:
+        """The part of the raw statistics' columns that no move changes."""
+        held = np.zeros(self.num_columns) if self.constants is None else self.constants
+        if self.freedom is None:
+            return held
+        return held + self.features_of(*self.freedom.held).sum(axis=0, dtype=float)
+
+    def of_block(self, nodes: np.ndarray) -> "Statistics":
+        """Those of one network of a stack, but for a constant."""
+        assert self.freedom is not None
+        ends = np.ix_(nodes, nodes)
+        classes, class_of_node = np.unique(self.class_of_node[nodes], return_inverse=True)
+        held = self.freedom.held - nodes[0]
+        own = Freedom(
+            np.packbits(self.freedom.allows(*ends), axis=1, bitorder="little"),
+            held[:, (held[0] >= 0) & (held[0] < len(nodes))],
+        )
+        return dataclasses.replace(
+            self,
+            class_of_node=class_of_node,
+            features=self.features[np.ix_(classes, classes)],
+            dyads=self.dyads[np.ix_(classes, classes)],
+            freedom=own,
+            second_mode=None if self.second_mode is None else self.second_mode[nodes],
+            terms=tuple(term.on_nodes(nodes) for term in self.local_terms),
+            block_of_node=None,
+            constants=None,
+        )
+
+    def constrained(self, adjacency: np.ndarray) -> np.ndarray:
+        """With the dyads that are not free as the model holds them."""
+        if self.freedom is None:
+            return adjacency
+        held = self.freedom.held_matrix(self.directed)
+        return np.where(self.freedom.matrix(), adjacency, held).astype(adjacency.dtype)
+
+    def with_freedom(self, freedom: Freedom) -> "Statistics":
+        classes = sparse.eye_array(len(self.dyads), format="csr")[self.class_of_node]
+        free = freedom.matrix()
+        dyads = sum(  # a block of rows at a time, to save memory
+            classes[start : start + 512].T @ (free[start : start + 512] @ classes)
+            for start in range(0, len(free), 512)
+        )
+        return dataclasses.replace(self, freedom=freedom, dyads=dyads / (2 - self.directed))
+
+    def raw(self, adjacency: Any) -> np.ndarray:
+        """In float64 on the host, for terms that are all local."""
+        is_small = isinstance(adjacency, np.ndarray) and len(adjacency) <= _MOST_DENSE
+        ties = (adjacency if is_small else sparse.csr_array(adjacency)).astype(float)
+        columns = self.features_of(*ties.nonzero()).sum(axis=0, dtype=float) / (2 - self.directed)
+        columns = columns if self.constants is None else columns + self.constants
+        return np.hstack([columns, *(term.statistic(ties) for term in self.terms)])  # type: ignore[arg-type]
+
+    def has_known_means(self) -> bool:
+        terms: Any = self.terms
+        return self.freedom is None and all(t.mean(2, 2, np.zeros(1)) is not None for t in terms)
+
+    def mean_raw(self, members: np.ndarray, densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of random graphs on these nodes, with the others isolated: (densities, raw statistics),
+        and each one's entropy."""
+        if not self.has_known_means():
+            return self._simulated_raw(members, densities)
+        terms: Any = self.terms
+        means = [term.mean(len(members), self.num_nodes, densities) for term in terms]
+        sizes = np.bincount(self.class_of_node[members], minlength=len(self.dyads))
+        dyads = count_dyads(sizes, self.directed)
+        columns = np.outer(densities, np.tensordot(dyads, self.features, 2))
+        entropy = dyads.sum() * (entr(densities) + entr(1 - densities))
+        return np.vstack([columns.T, *means]).T, entropy
+
+    def _simulated_raw(self, members: np.ndarray, densities: np.ndarray) -> tuple:
+        """One set of evenly spread uniforms serves every density, which keeps the means smooth."""
+        rng = np.random.default_rng(0)
+        size = self.num_nodes
+        if size > _MOST_DENSE:
+            members = np.sort(rng.permutation(members)[:_MOST_SIMULATED])
+        ends = np.array(np.meshgrid(members, members)).reshape(2, -1)
+        ends = ends[:, ends[0] != ends[1] if self.directed else ends[0] < ends[1]]
+        held = ends[:, :0]
+        if self.freedom is not None:
+            ends = ends[:, self.freedom.allows(*ends)]
+            held = self.freedom.held
+        count = ends.shape[1]
+        repeats = int(np.clip(2000 // max(count, size**2 // 8), 1, 16))
+
+        @functools.lru_cache(1)
+        def raw_of(repeat: int, ties: int) -> np.ndarray:
+            ends_now = np.hstack([held, orders[repeat][:, :ties]])
+            arcs = sparse.csr_array((np.ones(ends_now.shape[1]), tuple(ends_now)), (size, size))
+            arcs = arcs if self.directed else arcs + arcs.T
+            return self.raw(arcs.toarray() if size <= _MOST_DENSE else arcs)
+
+        orders = [rng.permutation(ends, axis=1) for _ in range(repeats)]
+        raw = [
+            [raw_of(repeat, int(count * p + (repeat + 0.5) / repeats)) for p in densities]
+            for repeat in range(repeats)
+        ]
+        return np.mean(raw, axis=0), count * (entr(densities) + entr(1 - densities))
+
+    @full_precision
+    def independent_log_z(self, theta: PyTree) -> jax.Array:
+        """log Z, if there is no dyad-dependent term."""
+        columns = self.naturals(theta)
+        free = (self.dyads * jax.nn.softplus(self.features @ columns)).sum()
+        return free + self.held_columns() @ columns
+
+
+def ties_of(statistics: Statistics, adjacency: Any) -> Ties:
+    tails, heads = adjacency.nonzero()
+    once = (tails < heads) | statistics.directed
+    return tails[once].astype(int), heads[once].astype(int)
+
+
+def adjacency_of(statistics: Statistics, ties: Ties) -> sparse.csr_array:
+    arcs = sparse.csr_array((np.ones(len(ties[0])), ties), (statistics.num_nodes,) * 2)
+    return arcs if statistics.directed else arcs + arcs.T
+
+
+def count_dyads(sizes: np.ndarray, directed: bool) -> np.ndarray:
+    return (np.outer(sizes, sizes) - np.diag(sizes)) / (1 if directed else 2)
+
+
+def collect_statistics(network: Network, statistics: list[Statistic]) -> Statistics:
+    freedom = network_freedom(network, statistics)
+    statistics = [own for own in statistics if math.isfinite(own.offset or 0)]
+    covariates: list = [own.source for own in statistics if _has_own_column(own.source)]
+    class_of_node, features = _features(network, covariates)
+    to_raw, curves = _to_raw(statistics)
+    constants = [0.0, *(0.0 if own.held is None else own.held.sum() for own in covariates)]
+    found = Statistics(
+        class_of_node=class_of_node,
+        features=features,
+        dyads=count_dyads(np.bincount(class_of_node), network.directed),
+        to_raw=to_raw,
+        freedom=None,
+        second_mode=network.second_mode,
+        terms=tuple(
+            _over_blocks(s.source, network) for s in statistics if isinstance(s.source, Term)
+        ),
+        directed=network.directed,
+        has_offset=any(own.offset is not None for own in statistics),
+        block_of_node=network.blocks and network.blocks.of_node,
+        constants=np.array(constants) if any(constants) else None,
+        curves=curves,
+    )
+    return found if freedom is None else found.with_freedom(freedom)
+
+
+def _has_own_column(source: Any) -> bool:
+    return isinstance(source, Covariate) and source.traits is not None
+
+
+def _over_blocks(term: Term, network: Network) -> Term:
+    """So that it counts no pair of nodes from two networks."""
+    is_settled = isinstance(term, Bounds) or (isinstance(term, Placed) and term.weights is not None)
+    if network.blocks is None or is_settled or not isinstance(term, LocalTerm):
+        return term
+    return by_network(term, network.blocks.of_node, np.ones(network.num_nodes))
+
+
+def _features(network: Network, covariates: list) -> tuple[np.ndarray, np.ndarray]:
+    """The class of each node, and the features of each pair of classes."""
+    modes = np.zeros(network.num_nodes) if network.second_mode is None else network.second_mode
+    traits: list = [modes, *(covariate.traits for covariate in covariates)]
+    if network.blocks is not None:
+        traits.insert(0, network.blocks.of_node)
+    _, first, class_of_node = np.unique(np.column_stack(traits), True, True, axis=0)
+    limits.check_limit(
+        "Attribute coefficients times the square of the number of kinds of node",
+        len(covariates) * len(first) ** 2,
+        limits.DYAD_COVARIATE_VALUES,
+        "Use fewer attribute terms, or round a continuous attribute.",
+    )
+    features = np.ones((len(first), len(first), 1 + len(covariates)), np.float32)
+    for column, covariate in enumerate(covariates, 1):
+        features[..., column] = covariate.of_dyads(first[:, None], first[None, :])
+    return class_of_node.ravel().astype(np.int32), features
+
+
+def _to_raw(statistics: list[Statistic]) -> tuple[np.ndarray, tuple[Curve, ...]]:
+    widths = [(own.offset is None) + (own.decay is not None) for own in statistics]
+    size = sum(widths) + any(own.offset is not None for own in statistics)
+    columns = 1 + sum(_has_own_column(own.source) for own in statistics)
+    to_columns = [np.zeros(size)]
+    to_terms: list[np.ndarray] = []
+    curves = []
+    for own, place in zip(statistics, np.cumsum([0, *widths]).tolist(), strict=False):
+        row = np.zeros(size)
+        row[place if own.offset is None else -1] = 1 if own.offset is None else own.offset
+        row /= own.divisor
+        if isinstance(own.source, Term):
+            count = math.prod(shape_of(own.source))
+            if own.decay is not None:
+                curves.append(Curve(columns + len(to_terms), count, place, own.decay))
+            to_terms += [row] * count
+        elif _has_own_column(own.source):
+            to_columns.append(row)
+        else:
+            to_columns[0] += row
+    return np.array(to_columns + to_terms), tuple(curves)

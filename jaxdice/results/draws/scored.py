@@ -1,0 +1,81 @@
+"""A stand-in's draws, which scored trials have corrected to the exact posterior.
+
+Expectations and their errors come from the correction's signed measure. The draws' own weights are
+positive, and give the same means and covariances. Quantiles are theirs, checked by the measure.
+"""
+
+import numpy as np
+
+from jaxdice.core import series
+from jaxdice.results.draws.corrections import Correction
+from jaxdice.results.draws.draws import Draws
+from jaxdice.results.draws.resample import effective_size
+
+
+class ScoredDraws(Draws):
+    correction: Correction
+
+    @classmethod
+    def of(cls, correction: Correction, theta: np.ndarray | None = None) -> "ScoredDraws":
+        """`theta` holds the same draws, on another scale."""
+        shape = correction.draws.log_weight.shape
+        weights = correction.plain_weights.reshape(shape)
+        with np.errstate(divide="ignore"):
+            log_weight = np.log(weights)
+        theta = correction.draws.theta if theta is None else theta
+        draws = cls(theta, (weights > 0).astype(np.int8), log_weight)
+        draws.correction = correction
+        return draws
+
+    @classmethod
+    def unweighted(cls, correction: Correction) -> "ScoredDraws":
+        """With the stand-in's weights, which is quicker where only the errors matter."""
+        theta, _, log_weight = correction.draws
+        draws = cls(theta, np.ones(log_weight.shape, np.int8), log_weight)
+        draws.correction = correction
+        return draws
+
+    @property
+    def of_trials(self) -> Draws:
+        """Their own estimate, with no control variates."""
+        rows, sign, log_ratio, _ = self.correction.trials
+        log_weight = self.correction.draws.log_weight.ravel()[rows] + log_ratio
+        return Draws(self.flat_theta[rows][None], sign[None], log_weight[None])
+
+    def with_theta(self, theta: np.ndarray) -> "ScoredDraws":
+        return self.of(self.correction, theta)
+
+    def chain_rows(self) -> np.ndarray | None:
+        return self._rows() if self.correction.is_chain else None
+
+    def effective_trials(self) -> float:
+        return float(np.nan_to_num(effective_size(self.correction.trial_weights[0])))
+
+    def kept_share(self) -> float:
+        """Of the stand-in's effective draws, after the correction."""
+        if not self.sign.any():
+            return 0.0
+        return effective_size(self.weights()) / effective_size(self.correction.stand_in_weights)
+
+    def positive_fraction(self) -> float:
+        return self.of_trials.positive_fraction()
+
+    def negative_mass(self) -> float:
+        return self.of_trials.negative_mass()
+
+    def expectation(self, values: np.ndarray) -> np.ndarray:
+        return np.tensordot(self.correction.measure.reshape(self.sign.shape), values, axes=2)
+
+    def mcse(self, values: np.ndarray) -> float:
+        return self.correction.mcse(values.ravel().astype(float))
+
+    def level_error(self, is_below: np.ndarray, level: float) -> float:
+        return max(self.mcse(is_below), abs(float(self.expectation(is_below)) - level))
+
+    def r_hat(self, values: np.ndarray) -> float | None:
+        if not self.correction.is_chain:
+            return None
+        return float(np.max(list(map(series.split_r_hat, series.rank_series(values)))))
+
+    def log_evidence(self) -> dict[str, float] | None:
+        return self.correction.log_evidence()

@@ -1,0 +1,93 @@
+"""Importance draws that come in trials, where those of one trial share their weights.
+
+Only trials are independent, and they are few. So errors come from the jackknife over trials, and
+are widened as Student's t is, so that two of them still make a 95% interval.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdice.core import series
+from jaxdice.results.draws.draws import Draws
+
+
+class TrialDraws(Draws):
+    """The first axis holds trials, and not chains."""
+
+    __slots__ = ()
+
+    def effective_trials(self) -> float:
+        totals = self.weights().sum(axis=1)
+        return float(max(totals.sum(), 0) ** 2 / (totals**2).sum()) if totals.any() else 0.0
+
+    def mcse(self, values: np.ndarray) -> float:
+        weights = self.weights()
+        count = len(self.sign)
+        gaps = np.where(weights != 0, weights * (values - self.expectation(values)), 0).sum(axis=1)
+        others = weights.sum() - weights.sum(axis=1)
+        if count < 2 or not np.all(others > 0):
+            return np.inf
+        return float(np.sqrt((count - 1) * np.var(gaps / others)) * self._widening())
+
+    def log_evidence(self) -> dict[str, float] | None:
+        evidence = super().log_evidence()
+        if evidence is None:
+            return None
+        totals = self.weights().sum(axis=1)
+        others = totals.sum() - totals
+        is_shared = len(totals) > 1 and np.all(others > 0)
+        se = np.sqrt((len(totals) - 1) * np.var(np.log(others))) if is_shared else np.inf
+        return evidence | {"se": float(se * self._widening())}
+
+    def _widening(self) -> float:
+        freedom = max(self.effective_trials() - 1, 1)
+        return 1 + 1.25 / freedom + 1.6 / freedom**2
+
+
+class ChainTrialDraws(TrialDraws):
+    """Trials that are stretches of Markov chains: trial t continues chain t % `chains`.
+
+    The chains sample a stand-in, and the weights correct it. They also hold the stand-in's
+    normaliser, whose error is `scale_se`, or NaN if it is unknown.
+    """
+
+    chains: int
+    scale_se: float
+
+    @classmethod
+    def of(cls, *columns: Any, chains: int, scale_se: float = np.nan) -> "ChainTrialDraws":
+        draws = cls(*columns)
+        draws.chains = chains
+        draws.scale_se = scale_se
+        return draws
+
+    def with_theta(self, theta: np.ndarray) -> "ChainTrialDraws":
+        return self.of(*self._replace(theta=theta), chains=self.chains, scale_se=self.scale_se)
+
+    def by_chain(self, values: np.ndarray) -> np.ndarray:
+        """From (trials, draws, ...) to (chains, steps, ...)."""
+        turns = values.reshape(-1, self.chains, *values.shape[1:]).swapaxes(0, 1)
+        return turns.reshape(self.chains, -1, *values.shape[2:])
+
+    def chain_rows(self) -> np.ndarray:
+        return self.by_chain(self._rows())
+
+    def is_weighted(self) -> bool:
+        return bool(np.any(self.weights() != 1))
+
+    def mcse(self, values: np.ndarray) -> float:
+        """A slow chain's memory outlasts a trial, so the larger of the two errors counts."""
+        in_time = series.long_run_variance(self.by_chain(self.influence(values))) / values.size
+        return max(super().mcse(values) if self.is_weighted() else 0.0, float(np.sqrt(in_time)))
+
+    def r_hat(self, values: np.ndarray) -> float:
+        return float(
+            np.max(list(map(series.split_r_hat, series.rank_series(self.by_chain(values)))))
+        )
+
+    def log_evidence(self) -> dict[str, float] | None:
+        evidence = super().log_evidence()
+        if evidence is None or np.isnan(self.scale_se):
+            return None
+        return evidence | {"se": float(np.hypot(evidence["se"], self.scale_se))}

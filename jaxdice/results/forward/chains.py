@@ -1,0 +1,227 @@
+"""Simulated states. Each ends a chain of its own, whose burn-in is measured and checked."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdice.models.chains.runner import FAR_SHARE, WALKERS, ChainRunner
+from jaxdice.core.pytrees import PyTree, repeat, take
+from jaxdice.core.user_code import current
+from jaxdice.results.draws.resample import effective_size, systematic
+from jaxdice.core.series import is_moving, longest_time, transient
+from jaxdice.results.forward.thetas import Thetas, without_far_origins
+from jaxdice.results.forward.traps import MOST_TRAPPED, TRAPPED, trapped_share
+from jaxdice.models.chains.model_chain import ModelRunner
+from jaxdice.models.exercise import exercise_model
+from jaxdice.models.model import Model
+from jaxdice.unbiased.roulette.source import one_state_each
+
+_TIMES = 8  # autocorrelation times, in a burn-in and in the pilot that measures them
+_FIRST_SWEEPS = 16
+_MOST_SWEEPS = 8192
+_MOST_WORK = 2e10  # of one pilot, in the nanoseconds of `Model.sweep_cost`
+_TRUNK_SWEEPS = 100
+_MOST_TRUNKS = 1024
+_SIGNIFICANT = 5.0  # in standard errors
+_MOST_LEFT = 0.25  # of the walkers, where a shake left them
+_USUAL = (_MOST_LEFT / 2, 1 - _MOST_LEFT / 2)  # quantiles of a score
+_ROUNDING = 1e-4  # relative, in a score that was summed move by move
+_THETAS_FOR_TRAPS = 256
+_ATTEMPTS = 3  # each with a burn-in twice as long
+
+
+class Simulation(NamedTuple):
+    states: list
+    sweeps: int = 0  # of each chain. Exact draws need none
+    autocorrelation_time: float = 0.0
+    doubts: tuple[str, ...] = ()
+
+
+def simulated(
+    model: Model,
+    thetas: Thetas,
+    rng: np.random.Generator,
+    start: PyTree,
+    sweeps: int = 0,
+    time: float = 0,
+) -> Simulation:
+    """With no `start`, chains start from annealed states. Each has at least these `sweeps`.
+
+    `time` is the autocorrelation time, if a fit has measured it and looked for far phases there.
+    """
+    model, thetas = without_far_origins(model, thetas)
+    if (exact := model.direct_draws(rng, thetas.values)) is not None:
+        return Simulation(exact)
+    with current(model, exercise_model, thetas.unravel(thetas.values[0]), start) as model:
+        return _by_chains(model, thetas, rng, start, sweeps, time)
+
+
+def _by_chains(
+    model: Model, thetas: Thetas, rng: np.random.Generator, start: PyTree, sweeps: int, time: float
+) -> Simulation:
+    centre = thetas.values.mean(axis=0)
+    model = model.without_labels()
+    like = _any_state(model, thetas.unravel(centre)) if start is None else start
+    runner = model.chain_runner(like) or ModelRunner.of(model, like, centre, thetas.unravel, None)
+    runner = runner.near(centre)
+    if start is None:
+        starts, are_unweighted = _annealed(runner, centre, len(thetas.values), rng)
+    else:
+        starts, are_unweighted = [runner.at_data(WALKERS)], False
+    if time:
+        length = max(sweeps, int(_TIMES * time))
+        states, scores = _run(runner, starts, thetas.values, length, rng)
+        is_frozen = are_frozen(runner, starts[0], centre, scores, length, rng)
+        if not (_is_drifting(scores) or is_frozen.any()):
+            return Simulation(states, length, time, _of_traps(model, like, thetas, length))
+
+    burn_in, time, has_settled = measured_burn_in(runner, starts[0], centre, rng)
+    for attempt in range(_ATTEMPTS):
+        length = max(sweeps, burn_in) * 2**attempt
+        states, scores = _run(runner, starts, thetas.values, length, rng)
+        if not (is_drifting := _is_drifting(scores)) or not has_settled:
+            break
+    doubts = []
+    # Walkers that rest where poor annealing left them are not shared rightly among those places.
+    low, high = np.quantile(scores, _USUAL, axis=(0, 1))
+    are_apart = high - low > _ROUNDING * np.abs(high)
+    is_misplaced = are_unweighted and np.any(are_apart & ~is_moving(scores))
+    if is_drifting or is_misplaced or not has_settled:
+        doubts.append(
+            f"The chains had not settled after {length:,} sweeps, as when a model has several "
+            "modes, or a statistic cannot move. The draws may depend on where they started."
+        )
+    shares = runner.far_phase(rng, thetas.values[:WALKERS], None, time)
+    if shares is not None and shares.mean() > FAR_SHARE:
+        doubts.append(
+            "At these parameters the model has a far phase, most often a dense one, which its "
+            "chains seldom reach. The draws may miss it."
+        )
+    return Simulation(states, length, time, (*doubts, *_of_traps(model, like, thetas, length)))
+
+
+def _of_traps(model: Model, state: PyTree, thetas: Thetas, sweeps: int) -> tuple[str, ...]:
+    values = thetas.values[:: -(-len(thetas.values) // _THETAS_FOR_TRAPS)]
+    share = trapped_share(model, state, values, thetas.unravel, sweeps)
+    return (f"{TRAPPED} The draws miss such states.",) if share > MOST_TRAPPED else ()
+
+
+def _any_state(model: Model, theta: PyTree) -> PyTree:
+    """Only its shape and type matter."""
+    source = model.sampler(1)
+
+    def draw(theta: PyTree) -> PyTree:
+        keys = jax.random.split(jax.random.key(0), 1)
+        strata = jnp.full((1, source.num_factors()), 0.5, jnp.float32)
+        return one_state_each(source, keys, repeat(source.prepare(theta), 1), strata)[1]
+
+    return take(jax.jit(draw)(theta), 0)
+
+
+def _annealed(
+    runner: ChainRunner, theta: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[list[PyTree], bool]:
+    """Batches of walkers. Their weights share them among modes, unless only a few have any.
+    Also whether that was so."""
+    batches = int(np.clip(-(-count // WALKERS), 2, _MOST_TRUNKS // WALKERS))
+    thetas = np.tile(theta, (WALKERS, 1))
+    trunks = [runner.trunks(rng, thetas, _TRUNK_SWEEPS) for _ in range(batches)]
+    log_weights = np.concatenate([weights for weights, _ in trunks])
+    states = [state for _, walkers in trunks for state in runner.states(walkers)]
+    weights = np.nan_to_num(np.exp(log_weights - log_weights.max()))
+    if are_unweighted := not effective_size(weights) > len(weights) / 10:
+        weights = np.isfinite(log_weights) + 1e-300
+    picks = rng.permutation(systematic(weights, len(states), rng))
+    starts = [runner.at_states([states[k] for k in own]) for own in picks.reshape(-1, WALKERS)]
+    return starts, are_unweighted
+
+
+def measured_burn_in(
+    runner: ChainRunner, walkers: PyTree, theta: np.ndarray, rng: np.random.Generator
+) -> tuple[int, float, bool]:
+    """Its sweeps, the autocorrelation time, and whether the pilot grew long enough to tell."""
+    thetas = np.tile(theta, (WALKERS, 1))
+    sweeps = _FIRST_SWEEPS
+    is_frozen = np.zeros(len(theta), bool)
+    while True:
+        trace, ends = runner.trace(rng, walkers, thetas, sweeps)
+        spacing = np.ceil(sweeps / trace.shape[1])
+        late = trace[:, trace.shape[1] // 4 :]
+        time = float(spacing * longest_time(late))
+        wanted = max(_TIMES * time, 3 * spacing * transient(trace), _FIRST_SWEEPS)
+        if wanted <= sweeps:
+            is_frozen = are_frozen(runner, ends, theta, late, sweeps, rng, is_frozen)
+            wanted = 4 * sweeps if is_frozen.any() else wanted
+        if wanted <= sweeps:
+            return int(np.ceil(wanted)), time, True
+        longer = int(np.clip(1.3 * wanted, 1.5 * sweeps, 4 * sweeps))
+        if longer > min(_MOST_SWEEPS, _MOST_WORK / (WALKERS * runner.sweep_cost)):
+            return sweeps, time, False
+        sweeps = longer
+
+
+def are_frozen(
+    runner: ChainRunner,
+    walkers: PyTree,
+    theta: np.ndarray,
+    trace: np.ndarray,
+    sweeps: int,
+    rng: np.random.Generator,
+    suspects: np.ndarray | bool = False,
+) -> np.ndarray:
+    """Which scores are held by their start, of the suspects and those that are still in a trace.
+
+    A rare count is still too. To tell them apart, the walkers are shaken: those scores' entries of
+    theta go to zero and back. Within these sweeps a rare count then returns to its usual values,
+    and a frozen one stays wherever it is left.
+    """
+    is_still = ~is_moving(trace) | suspects
+    if not is_still.any():
+        return is_still
+    stops = runner.parameters(np.where(is_still, np.outer([1, 0, 0, 1], theta), theta))
+    stops = np.tile(stops, (WALKERS, 1, 1))
+    leg = -(-sweeps // 8)
+    loose, _, summaries = runner.travel(rng, walkers, stops[:, :3], leg, exact=False)
+    if all(jax.tree.leaves(jax.tree.map(np.array_equal, walkers, loose))):
+        return is_still
+    shaken = runner.travel(rng, loose, stops[:, 2:], leg, exact=False).walkers
+    thetas = np.tile(theta, (WALKERS, 1))
+    after, shaken = runner.trace(rng, shaken, thetas, sweeps, exact=False)
+    late = after[:, after.shape[1] // 2 :]
+    low, high = np.quantile(trace, _USUAL, axis=(0, 1))
+    sizes = np.abs([*runner.scores(thetas, take(summaries, (slice(None), -1))), low, high])
+    rounding = _ROUNDING * sizes.max(axis=0)
+    is_usual = (late >= low - rounding) & (late <= high + rounding)
+    is_left = ~is_usual.any(axis=1) & ~runner.has_strayed(shaken)[:, None]
+    return is_still & (is_left.mean(axis=0) > _MOST_LEFT)
+
+
+def _run(
+    runner: ChainRunner, starts: list, thetas: np.ndarray, sweeps: int, rng: np.random.Generator
+) -> tuple[list, np.ndarray]:
+    """The last states, and the scores (chains, 2, size) halfway and at the end."""
+    states = []
+    scores = []
+    for walkers, batch in zip(itertools.cycle(starts), _batches(thetas)):
+        journey = runner.run(rng, walkers, batch, -(-sweeps // 2), 2)
+        halfway, end = (
+            runner.scores(batch, take(journey.summaries, (slice(None), leg))) for leg in (0, 1)
+        )
+        states += runner.states(journey.walkers)
+        scores.append(np.stack([halfway, end], axis=1))
+    return states[: len(thetas)], np.concatenate(scores)
+
+
+def _batches(thetas: np.ndarray) -> Iterator[np.ndarray]:
+    for start in range(0, len(thetas), WALKERS):
+        yield np.resize(thetas[start : start + WALKERS], (WALKERS, thetas.shape[1]))
+
+
+def _is_drifting(scores: np.ndarray) -> bool:
+    changes = scores[:, 1] - scores[:, 0]
+    errors = changes.std(axis=0) / np.sqrt(len(changes))
+    return bool(np.any(np.abs(changes.mean(axis=0)) > _SIGNIFICANT * errors + 1e-9))

@@ -1,0 +1,69 @@
+"""Bayes factors between fits of the same data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxdice.core.errors import InputError, shown
+from jaxdice.results.posterior.result import Posterior
+
+
+def compare(fits: Mapping[str, Posterior]) -> list[dict[str, Any]]:
+    """One row for each fit, best first. Probabilities assume equal prior odds.
+
+    Examples:
+        >>> network = jaxdice.florentine_business()
+        >>> priors = {"sparse": jaxdice.normal(-2.0, 1.0), "dense": jaxdice.normal(2.0, 1.0)}
+        >>> fits = {name: jaxdice.fit_ergm(network, "edges", prior=priors[name]) for name in priors}
+        >>> jaxdice.compare(fits)[0]["fit"]
+        'sparse'
+    """
+    if len(fits) < 2:
+        raise InputError("A comparison needs at least two different fits.")
+    evidence = {}
+    for name, fit in fits.items():
+        if reason := fit.details.get("no_evidence"):
+            raise InputError(f"{shown(name)} has no evidence. {reason}")
+        if fit.log_evidence is None:
+            raise InputError(
+                f"{shown(name)} has no evidence, which only importance sampling gives. Fit it "
+                'again with method="importance".'
+            )
+        evidence[name] = fit.log_evidence
+    best = max(evidence, key=lambda name: evidence[name]["estimate"])
+    for name, fit in fits.items():
+        if not have_same_data(fit, fits[best]):
+            raise InputError(
+                f"{shown(name)} and {shown(best)} were fitted to different data, so they have no "
+                "Bayes factor. Fit both to the same data: for a network, the same nodes and ties, "
+                "isolates included, with the same dyads fixed and missing."
+            )
+    gaps = {
+        name: value["estimate"] - evidence[best]["estimate"] for name, value in evidence.items()
+    }
+    total = np.exp(list(gaps.values())).sum()
+    return [
+        {
+            "fit": name,
+            "log_evidence": evidence[name]["estimate"],
+            "log_bayes_factor": gaps[name],
+            "se": float(np.hypot(evidence[name]["se"], evidence[best]["se"])) * (name != best),
+            "probability": float(np.exp(gaps[name]) / total),
+            "trustworthy": fits[name].trustworthy,
+        }
+        for name in sorted(gaps, key=lambda name: -gaps[name])
+    ]
+
+
+def have_same_data(first: Posterior, second: Posterior) -> bool:
+    # Results that were saved by 0.3.0 or earlier have none of their dyads.
+    ours, theirs = (set(fit.details.get("dyad_fingerprints", ())) for fit in (first, second))
+    if ours and theirs and not ours & theirs:
+        return False
+    return bool(_fingerprints(first) & _fingerprints(second))
+
+
+def _fingerprints(fit: Posterior) -> set[str | None]:
+    first = fit.details.get("data_fingerprint")
+    return {first, fit.details.get("state_fingerprint", first)}

@@ -1,0 +1,1 @@
+"""Variance studies: the bias, variance and cost of estimators."""

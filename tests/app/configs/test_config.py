@@ -1,0 +1,48 @@
+import pytest
+import tomli_w
+
+import jaxdice
+from jaxdice.app.configs.bundled import bundled_configs
+from jaxdice.app.configs.config import expand_sweep, load_config, resolved
+
+FLORENTINE = bundled_configs()["florentine"]
+
+
+@pytest.mark.parametrize("name", bundled_configs())
+def test_bundled_configs_are_valid_and_their_resolved_form_loads_as_the_same(name, tmp_path):
+    config = load_config(bundled_configs()[name])
+    (tmp_path / "again.toml").write_text(tomli_w.dumps(resolved(config)))
+    assert load_config(tmp_path / "again.toml") == config
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_configs_as_windows_editors_save_them(tmp_path, encoding):
+    text = "# café\n" + FLORENTINE.read_text()
+    (tmp_path / "saved.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    assert load_config(tmp_path / "saved.toml") == load_config(FLORENTINE)
+
+
+@pytest.mark.parametrize(
+    ("override", "cause"),
+    [
+        ("sead=1", "unknown key 'sead'. The nearest is 'seed'"),
+        ("model.formla=edges", r"\[model\]: unknown key 'formla'. The nearest is 'formula'"),
+        ("sweep.fit.esss=[1, 2]", "'esss'. The nearest is 'ess'"),
+        ("fit.ess=-1", "fit.ess: .*greater than 0"),
+        ("seed=true", "seed: .*integer"),
+        ("method=slices", "'slice'"),
+        ("chains.count=2", r"does not use \[chains\]"),
+        ("seed.x=1", "seed"),
+        ("seed", "KEY=VALUE"),
+    ],
+)
+def test_mistakes_name_the_key_and_the_fix(override, cause):
+    with pytest.raises(jaxdice.InputError, match=cause):
+        load_config(FLORENTINE, [override])
+
+
+def test_a_sweep_is_the_product_of_its_lists_and_set_pins_one():
+    path, overrides = bundled_configs()["figure3"], ["sweep.seed=[1, 2]"]
+    runs = [(run.estimator.name, run.seed) for _, run in expand_sweep(load_config(path, overrides))]
+    assert runs == [(name, seed) for name in ("rbbce", "fce", "iae") for seed in (1, 2)]
+    assert len(expand_sweep(load_config(path, [*overrides, "estimator.name=fce"]))) == 2

@@ -1,0 +1,176 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import logsumexp, softmax
+
+import jaxdice
+from jaxdice.core.pytrees import repeat
+from jaxdice.networks.dense import gibbs
+from tests.models.drawing import relative_weights
+from tests.support import z_score
+
+FLORENTINE = jaxdice.florentine_business()
+
+
+def all_statistics(model):
+    structure = model.structure
+    ties = np.array(list(itertools.product((0, 1), repeat=structure.num_dyads)), bool)
+    graphs = structure.to_adjacency(jnp.asarray(ties.T.reshape(*structure.tails.shape, -1)))
+    return np.asarray(jax.jit(jax.vmap(model.statistics))(graphs), float)
+
+
+def test_the_bundled_network_is_the_public_one(public_network):
+    public = public_network("flobusiness")
+    assert FLORENTINE.labels == public.labels
+    np.testing.assert_array_equal(FLORENTINE.adjacency, public.adjacency)
+
+
+def test_exact_log_z_matches_the_reference(reference):
+    cases = reference["log_z"]["ergm_16_nodes"]
+    model = jaxdice.ergm(FLORENTINE, "edges + kstar(2)")
+    values = model.exact_log_z([[case["edges"], case["kstar2"]] for case in cases])
+    np.testing.assert_allclose(values, [case["log_z"] for case in cases], rtol=1e-12)
+
+
+@pytest.mark.parametrize("size", [2, 5])
+def test_exact_log_z_equals_enumeration(size):
+    model = jaxdice.ergm(np.zeros((size, size)), "edges + kstar(2) + isolates")
+    thetas = np.random.default_rng(0).normal(size=(5, 3))
+    expected = logsumexp(thetas @ all_statistics(model).T, axis=1)
+    np.testing.assert_allclose(model.exact_log_z(thetas), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("size", "directed", "formula", "theta"),
+    [
+        (6, False, "edges + triangle + nodecov('x') + isolates", [-1, 0.6, 0.4, 0.5]),
+        (5, False, "edges + gwesp(0.5, TRUE) + gwdsp(0.5, TRUE)", [-1, 0.7, -0.3]),
+        (4, True, "edges + mutual + ttriple + istar(2)", [-1, 1, 0.3, -0.4]),
+        (4, True, "edges + gwesp(0.5, TRUE) + mutual", [-1, 0.6, 0.8]),
+    ],
+)
+def test_ais_and_gibbs_agree_with_enumeration(size, directed, formula, theta):
+    network = jaxdice.as_network(
+        np.zeros((size, size)), directed=directed, attributes={"x": np.linspace(-1, 1, size)}
+    )
+    model, theta = jaxdice.ergm(network, formula), np.array(theta, float)
+    statistics = all_statistics(model)
+    means, _, _ = relative_weights(model.sampler(3), theta, logsumexp(statistics @ theta))
+    assert abs(z_score(means, 1)) < 4
+
+    full = repeat(model.extreme_states(model.as_state(network))[1], 4000)
+    states = jax.jit(model.simulate)(
+        jax.random.split(jax.random.key(0), 4000), repeat(theta, 4000), full, 50
+    )
+    truth = softmax(statistics @ theta) @ statistics
+    assert np.abs(z_score(jax.vmap(model.statistics)(states), truth)).max() < 4
+
+
+def test_phases_make_z_right_where_one_sparse_base_is_far_too_low():
+    both, single = (
+        jaxdice.ergm(FLORENTINE, "edges + kstar(2)", single_base=s) for s in (False, True)
+    )
+    for kstar2 in (0.1, 0.165, 0.18, 0.2):
+        theta = np.array([-2.4, kstar2])
+        means, _, _ = relative_weights(both.sampler(10), theta, both.exact_log_z(theta))
+        assert abs(z_score(means, 1)) < 4
+    papers = single.sampler(10, stepwise=True)
+    assert relative_weights(papers, theta, both.exact_log_z(theta))[0].mean() < 1e-3
+    easy = np.array([-2, 0.03])
+    assert abs(z_score(relative_weights(papers, easy, both.exact_log_z(easy))[0], 1)) < 4
+
+
+@pytest.mark.parametrize("boldness", [1, 1.5, 2])
+def test_toggles_keep_detailed_balance(boldness):
+    uniforms, log_odds = (np.arange(100_000)[:, None] + 0.5) / 100_000, np.linspace(-3, 3, 13)
+    on, off = (
+        np.mean(gibbs.toggle(uniforms, log_odds, np.array(old), boldness) != old, axis=0)
+        for old in (False, True)
+    )
+    np.testing.assert_allclose(on / off, np.exp(log_odds), rtol=1e-3)
+    np.testing.assert_allclose(on[6], boldness / 2, rtol=1e-3)
+
+
+def test_a_fitted_base_for_shared_partners_keeps_z_unbiased():
+    network = np.zeros((5, 5))
+    model = jaxdice.ergm(network, "edges + gwesp(0.5, TRUE) + gwdsp(0.5, TRUE)")
+    theta, keys = np.array([-2.5, 1.6, -0.1]), jax.random.split(jax.random.key(0), 4000)
+    thetas = theta + 0.02 * np.random.default_rng(0).standard_normal((4000, 3))
+    states = jax.jit(model.simulate)(keys, thetas, repeat(model.as_state(network), 4000), 50)
+    sampler = model.adapt(thetas, states).sampler(3)
+    means, _, _ = relative_weights(sampler, theta, logsumexp(all_statistics(model) @ theta))
+    assert abs(z_score(means, 1)) < 4
+
+
+def test_matched_bases_lower_the_noise():
+    model, theta = jaxdice.ergm(FLORENTINE, "edges + kstar(2)"), np.array([-1.0, -0.25])
+    thetas = theta + 0.02 * np.random.default_rng(0).standard_normal((256, 2))
+    keys = jax.random.split(jax.random.key(0), 256)
+    states = jax.jit(model.simulate)(keys, thetas, repeat(model.as_state(FLORENTINE), 256), 20)
+    before, after = (
+        relative_weights(m.sampler(2), theta, model.exact_log_z(theta))[0]
+        for m in (model, model.adapt(thetas, states))
+    )
+    assert after.var() < before.var() / 3
+    assert abs(z_score(after, 1)) < 4
+
+
+@pytest.mark.slow
+def test_two_bases_in_one_phase_leave_no_weight_near_zero(public_network):
+    """Here sharing final states among the bases put 5% of the samples 20 or more below log Z."""
+    network, theta = public_network("lazega"), np.array([-5.39, 0.94, 0.73, 1.54])
+    formula = "edges + nodematch('Office') + nodematch('Practice') + gwesp(0.5, fixed=TRUE)"
+    model, keys = jaxdice.ergm(network, formula), jax.random.split(jax.random.key(0), 64)
+    centre, spread = np.array([[-4.95, 0.88, 0.61, 1.45], [0.1, 0.05, 0.05, 0.05]])
+    thetas = centre + spread * np.random.default_rng(0).standard_normal((64, 4))
+    states = jax.jit(model.simulate)(keys, thetas, repeat(model.as_state(network), 64), 20)
+    source = model.adapt(thetas, states).sampler(32)
+    assert np.count_nonzero(source.prepare(theta).choices.allocation) == 2
+    _, weights, _ = relative_weights(source, theta, 0.0, 8)
+    assert np.mean(weights < weights.mean() * np.exp(-12)) < 0.01
+
+
+@pytest.mark.parametrize("directed", [False, True])
+def test_a_design_by_class_gives_the_estimate_of_one_by_dyad(monkeypatch, directed):
+    rng = np.random.default_rng(0)
+    ties = rng.random((30, 30)) < 0.2
+    ties = ties & ~np.eye(30, dtype=bool) if directed else np.triu(ties, 1) | np.triu(ties, 1).T
+    options = {"attributes": {"g": np.arange(30) % 3}, "fixed": rng.random((30, 30)) < 0.1}
+    network = jaxdice.as_network(ties, directed=directed, **options)
+    model = jaxdice.ergm(network, "edges + nodemix('g')")
+    wanted = jaxdice.maximum_pseudo_likelihood(model, network)
+    monkeypatch.setattr("jaxdice.networks.sparse.design._FEW_DYADS", 0)
+    assert len(model.conditional_design(model.as_state(network))[0]) <= 18
+    np.testing.assert_allclose(jaxdice.maximum_pseudo_likelihood(model, network), wanted, atol=1e-5)
+
+
+def test_a_large_table_of_features_is_kept_by_class_and_gives_the_same_model(monkeypatch):
+    network = jaxdice.florentine_business()
+    network = jaxdice.as_network(network.adjacency, attributes={"g": list("abcd") * 4})
+    formula, theta = "edges + nodefactor('g') + kstar(2)", jnp.array([-2, 0.3, -0.2, 0.1, 0.05])
+    whole = jaxdice.ergm(network, formula)
+    monkeypatch.setattr("jaxdice.networks.dense.structure._LARGE_TABLE", 0)
+    by_class = jaxdice.ergm(network, formula)
+    assert by_class.structure.table.size < whole.structure.table.size
+    for found, wanted in zip(by_class.defining_arrays(), whole.defining_arrays(), strict=True):
+        np.testing.assert_array_equal(found, wanted)
+    found, wanted = (jax.jit(m.sampler(2))(jax.random.key(0), theta) for m in (by_class, whole))
+    assert float(found) == pytest.approx(float(wanted), rel=1e-5)
+
+
+@given(st.integers(2, 140), st.floats(0, 3), st.booleans())
+def test_geodesic_distances_are_those_of_networkx(size, degree, directed):
+    graph = nx.gnp_random_graph(size, degree / size, seed=size, directed=directed)
+    lengths = [x for _, row in nx.shortest_path_length(graph) for x in row.values() if x]
+    counts = np.bincount(np.array(lengths, int), minlength=size)
+    wanted = np.append(counts, size * (size - 1) - len(lengths)) // (2 - directed)
+    found = jaxdice.ergm(graph, "edges").fit_measures()["geodesic distance"](
+        nx.to_numpy_array(graph)
+    )
+    np.testing.assert_array_equal(found, wanted)
