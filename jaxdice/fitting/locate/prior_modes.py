@@ -10,6 +10,7 @@ from jaxdice.fitting.locate.modes import MOST_MODES, NAME, TOO_MANY
 from jaxdice.fitting.problem import BATCH
 from jaxdice.fitting.samplers.proposal import Proposal
 from jaxdice.fitting.stand_in.surface import Surface, inverse_root, positive_inverse
+from jaxdice.models.priors.prior import Prior
 from jaxdice.results.draws.verdict import Check
 
 _SEARCH = Stage("search for the prior's modes", 1)
@@ -18,15 +19,17 @@ _DIP = 1.0
 _FARTHEST_EDGE = 8.0  # in sds
 
 
+def is_log_concave(prior: Prior) -> bool:
+    """Surely so. Of any other, nothing is known."""
+    return isinstance(prior.distribution, Normal | Uniform | Logistic | Transformed)
+
+
 def with_modes_of_prior(
     located: Located, surface: Surface, journal: Journal
 ) -> tuple[Located, Check | None]:
     """With a spread for each peak of the stand-in's posterior, and the verdict on that search."""
     problem = located.problem
-    is_log_concave = isinstance(
-        problem.prior.distribution, Normal | Uniform | Logistic | Transformed
-    )
-    if is_log_concave and not problem.lift.decays:
+    if is_log_concave(problem.prior) and not problem.lift.decays:
         return located, None
     peaks = journal.step(_SEARCH, lambda rng: {"peaks": _peaks(located, surface, rng)})["peaks"]
     verdict = Check(NAME, TOO_MANY.format(len(peaks)) if len(peaks) > MOST_MODES else None)

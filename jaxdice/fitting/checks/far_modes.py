@@ -1,0 +1,204 @@
+"""Look for the modes that missing data or a prior give to a model that is linear in theta.
+
+No Z is needed. Chains at any theta give the gradient of the log-likelihood. They climb it from
+dispersed starts, and its integral along a line weighs a peak against the draws.
+"""
+
+import contextlib
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdice.core.pytrees import PyTree
+from jaxdice.fitting.checks.case import Case
+from jaxdice.fitting.gradients.many_starts import climb_all
+from jaxdice.fitting.locate.prior_modes import is_log_concave
+from jaxdice.fitting.problem import BATCH, Problem, UnsuitableError
+from jaxdice.fitting.scores import Chains, Slopes
+from jaxdice.fitting.stand_in.surface import Surface, data_slopes, inverse_root
+from jaxdice.models.chains.runner import WALKERS
+
+NEGLIGIBLE = 4.0  # in the log of a mode's mass
+_FAR = 4.0  # in sds, beyond every draw
+_USUAL_TIME = 2.0  # in sweeps, where the fit measured no autocorrelation time
+_STEPS = 20
+_LEAST_PULL = 0.25  # of the gradient toward the draws, against that of their Gaussian
+_WIDTHS = (10.0, 30.0)  # of scattered starts, in sds
+_MOST_WEIGHED = 3
+
+
+class _Peak(NamedTuple):
+    theta: np.ndarray
+    reference: np.ndarray  # among the draws
+    log_volume: float = 0.0  # against that of the reference
+
+
+def is_far(points: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+    """From all of these draws."""
+    gaps = np.maximum(points - thetas.max(axis=0), thetas.min(axis=0) - points)
+    return (gaps > _FAR * thetas.std(axis=0)).any(axis=1)
+
+
+def far_modes(case: Case, thetas: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A row for the first peak, if any, that may hold mass and that these draws miss."""
+    problem = case.problem
+    is_stuck = not thetas.std(axis=0).all()  # which the checks of the draws report
+    if is_stuck or (problem.missing is None and is_log_concave(problem.prior)):
+        return thetas[:0]
+    try:
+        _prior(problem).slopes(thetas[:BATCH])
+    except (TypeError, ValueError) as error:  # as from a while loop, or a callback
+        raise UnsuitableError("the prior has no gradient") from error
+    parts = _chains(case, thetas.mean(axis=0))
+    peaks = [] if is_log_concave(problem.prior) else _of_prior(parts, thetas, rng)
+    peaks += [] if problem.missing is None else _of_missing_part(parts, thetas, rng)
+    found = (peak.theta for peak in peaks if _may_hold_mass(parts, peak, rng))
+    return np.reshape(list(itertools.islice(found, 1)), (-1, thetas.shape[1]))
+
+
+def _chains(case: Case, centre: np.ndarray) -> list[Chains]:
+    """Of the model, and of any missing part that is not summed."""
+    every = case.likelihood.all_weights if case.likelihood else []
+    parts = filter(None, (case.problem, case.problem.of_missing_part))
+    measured = dict(enumerate(weights.chains for weights in every))
+    return [
+        Chains(part, *measured.get(k) or (part.runner.near(centre), _USUAL_TIME))
+        for k, part in enumerate(parts)
+    ]
+
+
+def _run(
+    parts: list[Chains],
+    thetas: np.ndarray,
+    walkers: list[PyTree] | None,
+    times: float,
+    rng: np.random.Generator,
+) -> tuple[list[np.ndarray], list[PyTree]]:
+    """Each part's scores and walkers. With no walkers, new ones are burnt in first."""
+    if walkers is None:
+        walkers = _run(parts, thetas, [x.runner.at_data(len(thetas)) for x in parts], 4, rng)[1]
+    each = zip(parts, walkers, strict=True)
+    runs = [x.runner.trace(rng, own, thetas, x.sweeps(times), exact=False) for x, own in each]
+    return [trace for trace, _ in runs], [own for _, own in runs]
+
+
+def _prior(problem: Problem) -> Surface:
+    return Surface(problem.prior, None, None, problem.unravel, BATCH)
+
+
+def _of_missing_part(
+    parts: list[Chains], thetas: np.ndarray, rng: np.random.Generator
+) -> list[_Peak]:
+    """Each walker climbs by Newton's steps. Another mode may be far narrower, so each coordinate
+    has a reach, which is halved whenever it turns back (Riedmiller and Braun 1993)."""
+    problem = parts[0].problem
+    centre, sds = thetas.mean(axis=0), thetas.std(axis=0)
+    values, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(thetas.T)))
+    root = sds[:, None] * (axes * np.sqrt(np.maximum(values, 1e-9))) @ axes.T
+    points, signs = _starts(centre, root, rng)
+    is_out = np.isfinite(problem.log_known(points))
+    # An image starts gently, so as not to leap out of its mode.
+    reach = np.where((signs < 0).any(axis=1, keepdims=True), 0.25, 3.0) * np.ones_like(points)
+    last = 0 * points
+    walkers = [part.runner.at_data(WALKERS) for part in parts]
+    path = []
+    for _ in range(_STEPS):
+        is_out &= is_far(points, thetas)
+        if not is_out.any():
+            return []
+        at = np.where(is_out[:, None], points, centre)
+        traces, walkers = _run(parts, at, walkers, 2, rng)
+        gradients = Slopes.of(at, data_slopes(problem, at), traces).slopes
+        gradients += _prior(problem).slopes(at)
+        path.append((at, gradients))
+        is_out &= np.isfinite(gradients).all(axis=1)
+        for part, own in zip(parts, walkers, strict=True):
+            is_out &= ~part.runner.has_strayed(own)
+        steps = np.where(is_out[:, None], signs * gradients, 0) @ root
+        turns = np.sign(steps * last)
+        reach = np.where(turns < 0, np.abs(last) / 2, reach * 1.2**turns)
+        steps = np.clip(steps, -reach, reach)
+        last = steps * (turns >= 0)
+        moved = at + signs * (steps @ root.T)
+        is_allowed = np.isfinite(problem.log_known(moved))[:, None]
+        points, reach = np.where(is_allowed, [moved, reach], [at, np.abs(steps) / 2])
+    ends, gradients = np.mean(path[-_STEPS // 3 :], axis=0)[:, is_out]
+    # If the posterior is log-concave, these bound its fall from the centre.
+    falls = ((centre - ends) * gradients).sum(axis=1)
+    gaussian = (np.linalg.solve(root, (centre - ends).T) ** 2).sum(axis=0)
+    left = np.flatnonzero((falls < _LEAST_PULL * gaussian) & is_far(ends, thetas))
+    images = np.any(signs[is_out][left] < 0, axis=1)
+    order = left[np.lexsort((falls[left], ~images))]
+    return [_Peak(theta, centre) for theta in ends[order[:_MOST_WEIGHED]]]
+
+
+def _starts(
+    centre: np.ndarray, root: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The centre with its clearest signs changed, and scattered points. Also those signs."""
+    size = len(centre)
+    sds = np.linalg.norm(root, axis=1)
+    clearest = np.argsort(-np.abs(centre) / sds)[: WALKERS // 2]
+    flips = np.vstack([1 - 2 * np.eye(size)[clearest], -np.ones(size)])
+    ways = rng.standard_normal((WALKERS - len(flips), size))
+    ways *= rng.choice(_WIDTHS, (len(ways), 1)) / np.linalg.norm(ways, axis=1, keepdims=True)
+    # A symmetry is often exact only where another coefficient is zero, as a lattice's field.
+    zeroed = np.where(np.abs(centre) < 2 * sds, 0, centre)
+    points = np.vstack([flips * zeroed, centre + ways @ root.T])
+    return points, np.vstack([flips, np.ones_like(ways)])
+
+
+def _of_prior(parts: list[Chains], thetas: np.ndarray, rng: np.random.Generator) -> list[_Peak]:
+    """Its peaks under a quadratic log-likelihood, climbed from across that and from each zero."""
+    problem = parts[0].problem
+    prior = _prior(problem)
+    centre = thetas.mean(axis=0)
+    at = np.tile(centre, (WALKERS, 1))
+    traces, _ = _run(parts, at, None, max(8, len(centre) / 4), rng)
+    gradient = Slopes.of(at, data_slopes(problem, at), traces).slopes.mean(axis=0)
+    information = np.atleast_2d(np.cov(np.concatenate(traces[0]).T))
+    root = inverse_root(information)
+
+    def objective(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pulls = (points - centre) @ information
+        quadratic = ((gradient - pulls / 2) * (points - centre)).sum(axis=1)
+        return prior.heights(points) + quadratic, prior.slopes(points) + gradient - pulls
+
+    def log_volume(theta: np.ndarray) -> float:
+        curvature = information
+        with contextlib.suppress(UnsuitableError):  # at a kink
+            curvature = information + prior.derivatives(theta)[1]
+        return np.linalg.slogdet(inverse_root(curvature))[1]
+
+    covariance = root @ root.T
+    zeros = centre - (centre / np.diag(covariance))[:, None] * covariance
+    noise = rng.choice([1.0, 3.0, 10.0], (BATCH, 1)) * rng.standard_normal((BATCH, len(centre)))
+    starts = np.vstack([thetas[:8], zeros[:BATCH], centre + noise @ root.T])
+    ends, heights = climb_all(objective, starts, np.sqrt(np.diag(covariance)), 60)
+    are_far = is_far(ends, thetas)
+    best = np.where(are_far, -np.inf, heights).argmax()
+    reference = centre if are_far[best] else ends[best]
+    left = np.flatnonzero(are_far & (heights > heights[best] - 5 * NEGLIGIBLE))
+    distinct = np.unique(-heights[left].round(1), return_index=True)[1][:_MOST_WEIGHED]
+    return [
+        _Peak(x, reference, log_volume(x) - log_volume(reference)) for x in ends[left[distinct]]
+    ]
+
+
+def _may_hold_mass(parts: list[Chains], peak: _Peak, rng: np.random.Generator) -> bool:
+    """Unless short chains, or else long ones, rule it out by three standard errors."""
+    problem = parts[0].problem
+    way = peak.theta - peak.reference
+    line = peak.reference + np.outer(np.arange(WALKERS) + 0.5, way) / WALKERS
+    log_priors = problem.log_terms(np.array([peak.theta, peak.reference]))[0]
+    known = log_priors[0] - log_priors[1] + peak.log_volume
+    walkers = None
+    for times in (8, 64):
+        traces, walkers = _run(parts, line, walkers, times, rng)
+        _, gradients, drifts = Slopes.of(line, data_slopes(problem, line), traces)
+        error = math.hypot(*drifts @ way) / WALKERS
+        if not known + (gradients @ way).mean() + 3 * error > -NEGLIGIBLE:
+            return False
+    return True
