@@ -91,7 +91,7 @@ def _with_copies(value: Any) -> Any:
             params = value.params | dict(zip(value.params, new[1], strict=False))
             return value.replace(invars=new[0], params=params)
     elif isinstance(value, Jaxpr | ClosedJaxpr):
-        jaxpr = getattr(value, "jaxpr", value)
+        jaxpr: Any = getattr(value, "jaxpr", value)
         held = [jaxpr.eqns, jaxpr.outvars, getattr(value, "consts", [])]
         if held is not (new := _with_copies(held)):
             jaxpr = jaxpr.replace(eqns=new[0], outvars=new[1])
