@@ -121,7 +121,9 @@ def test_large_counts_get_their_evidence_or_are_flagged(is_cast):
     support = np.arange(mean - 4330.0, mean + 4330)
 
     def log_density(t, k):
-        log_factorial = gammaln((jnp.abs(k) + 1.0).astype(jnp.float32 if is_cast else float))
+        log_factorial = gammaln(jnp.abs(k) + 1.0)
+        if is_cast:  # a plain cast would cost 0.0997 nats, too near the check's limit to tell
+            log_factorial = (log_factorial + 2**22).astype(jnp.float32).astype(float) - 2**22
         return jnp.exp(t["log_nu"]) * (k * t["log_mu"] - log_factorial)
 
     one = jaxdice.custom_model(

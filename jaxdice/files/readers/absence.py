@@ -18,6 +18,7 @@ from jaxdice.networks.data.network import Network
 _SURPRISING = 0.005  # a tail probability
 _LONG_ALONE = 0.05  # the chance that an isolate stays one for so long
 _MOST_ISOLATES = 0.15  # as a share; among more, those who were not there would not show
+_FEWEST_WAVES = 4  # in fewer, one who left cannot be told from one who stayed alone
 _FEWEST_TIES = 20  # from which to tell the turnover
 
 
@@ -81,7 +82,9 @@ def are_isolates_by_chance(waves: Iterable[Listing]) -> bool:
         for wave in waves
     ]
     steps = list(itertools.pairwise(ties))
-    if not all(_is_turnover(a, b) and _is_turnover(b, a) for a, b in steps):
+    if len(ties) < _FEWEST_WAVES or not all(
+        _is_turnover(a, b) and _is_turnover(b, a) for a, b in steps
+    ):
         return False
     # One who left, or came late, gains no tie for wave after wave.
     everyone = _ends(set().union(*ties))

@@ -184,6 +184,15 @@ def test_isolates_by_chance_are_read_and_absences_are_asked_about(read_texts, wa
     assert least <= asked <= most
 
 
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_lone_leaver_of_a_short_panel_is_always_asked_about(read_texts, count):
+    for seed in range(10):
+        text = panel_text(seed, [0], [count - 1], count)
+        if "\n0," in text:  # or else the file never names that node
+            with pytest.raises(jaxdice.InputError, match="has no tie of"):
+                read_texts(text, waves="wave")
+
+
 def test_a_model_reads_the_graphs_as_it_was_told_to():
     graphs = [nx.Graph(["ab", "bc", "cd"]), nx.Graph(["ab", "ac"])]
     for absent, dyads in (("no-ties", 4), ("outside", 3)):
