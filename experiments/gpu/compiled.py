@@ -59,7 +59,7 @@ def of_network(function):
 
 def pools():
     from jaxdice.fitting.problem import make_problem
-    from jaxdice.fitting.stand_in.pools import pooling_at
+    from jaxdice.fitting.surrogate.pools import pooling_at
     from jaxdice.fitting.weights.pools import PoolWeights
     from jaxdice.models.pools import pooled_log_weights
 

@@ -6,7 +6,7 @@ from jaxdice.core.execution.rehearsal import rehearse
 from jaxdice.fitting.checks.missed_modes import excess_over
 from jaxdice.fitting.plan import Facts, plan
 from jaxdice.fitting.problem import BATCH, Problem
-from jaxdice.fitting.stand_in.pools import draw_surface, pooling_at
+from jaxdice.fitting.surrogate.pools import draw_surface, pooling_at
 from jaxdice.fitting.weights.effort import Effort
 from jaxdice.fitting.weights.fresh import FreshWeights
 from jaxdice.fitting.weights.pools import PoolWeights, thetas_per_trial

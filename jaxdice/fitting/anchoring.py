@@ -15,7 +15,7 @@ from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.locate.prior_modes import edges_of_prior
 from jaxdice.fitting.options import FitOptions
 from jaxdice.fitting.sampling.nuts import NUTS_CHAINS, Nuts
-from jaxdice.fitting.sampling.rounds import StandIn, fitted_stand_in, refined
+from jaxdice.fitting.sampling.rounds import Surrogate, fitted_surrogate, refined
 from jaxdice.fitting.sampling.scored import FEWEST_TRIALS, Scored
 from jaxdice.fitting.sampling.student import StudentT
 from jaxdice.fitting.weights.anchored import AnchoredWeights, cheapest
@@ -38,10 +38,10 @@ _TRUNK_NOISES = (0.05, 0.5, NOISIEST_PLAN)  # the least, the most for two batche
 
 
 def with_trunks(located: Located, options: FitOptions, budget: Budget) -> Frozen:
-    stand_in = fitted_stand_in(located, dataclasses.replace(options, method="importance"), budget)
-    located = stand_in.located
+    surrogate = fitted_surrogate(located, dataclasses.replace(options, method="importance"), budget)
+    located = surrogate.located
     parts: list[tuple[Trunks, Bridges]] = []
-    for bridges in _bridges(stand_in, budget):
+    for bridges in _bridges(surrogate, budget):
         for trunks in ever_longer(bridges.chains, bridges.anchor, located.thetas, budget):
             if not parts and trunks.seconds * WALKERS > 1:
                 needed = MIN_TRIALS * WEIGHTS_PER_TRIAL * trunks.work / MOST_NOISE
@@ -54,21 +54,21 @@ def with_trunks(located: Located, options: FitOptions, budget: Budget) -> Frozen
         trunks = dataclasses.replace(trunks, sweeps=sweeps)
         hidden = AnchoredWeights(trunks, bridges.with_noise(_HIDDEN_NOISE), whole.count)
         likelihood = Likelihood(whole, hidden)
-    return Frozen(likelihood, StudentT(likelihood, located.mixture), modes=stand_in.modes)
+    return Frozen(likelihood, StudentT(likelihood, located.mixture), modes=surrogate.modes)
 
 
 def with_scores(located: Located, options: FitOptions, budget: Budget) -> Frozen:
-    stand_in = fitted_stand_in(located, options, budget)
+    surrogate = fitted_surrogate(located, options, budget)
     # With many parameters bridges take most of the time, and need be no better than the ESS asks.
     noise = _NOISE_TIMES_ESS * len(located.spread.mean) / options.planned_ess
     noise = float(np.clip(noise, _LEAST_NOISE, MOST_NOISE))
     # A decay and its coefficient lie along a curved ridge, which narrows in the tails.
     stride = _SHORTER_STEP if located.problem.lift.decays else 1.0
-    return _scored(stand_in, options, budget, noise, 1, stride)
+    return _scored(surrogate, options, budget, noise, 1, stride)
 
 
 def _scored(
-    stand_in: StandIn,
+    surrogate: Surrogate,
     options: FitOptions,
     budget: Budget,
     noise: float,
@@ -76,23 +76,23 @@ def _scored(
     stride: float,
 ) -> Frozen:
     """`stride` scales the step size that NUTS was adapted to."""
-    located = stand_in.located
-    proposal = stand_in.proposal
+    located = surrogate.located
+    proposal = surrogate.proposal
     if isinstance(proposal, Nuts):
         proposal = dataclasses.replace(proposal, step_size=stride * proposal.step_size)
-    whole, *hidden = _bridges(stand_in, budget)
+    whole, *hidden = _bridges(surrogate, budget)
     whole = whole.with_noise(noise)
-    hidden = [own.with_length(min(own.work / _HIDDEN_NOISE, whole.length)) for own in hidden]
-    times, sweeps = _score_times(stand_in, whole, options.planned_ess)
+    hidden = [part.with_length(min(part.work / _HIDDEN_NOISE, whole.length)) for part in hidden]
+    times, sweeps = _score_times(surrogate, whole, options.planned_ess)
     budget.require(0.7 * whole.pace * sweeps * FEWEST_TRIALS, "enough trials")
     seconds = whole.pace * sweeps
     spare = budget.less(1.3 * seconds * FEWEST_TRIALS)
     share = _EVIDENCE_SHARE * sweeps * FEWEST_TRIALS
     trunks = [_trunks(x, located.thetas, share, trunk_effort, spare) for x in (whole, *hidden)]
-    log_anchors, errors = zip(*(own.log_z() for own in trunks), strict=True)
+    log_anchors, errors = zip(*(part.log_z() for part in trunks), strict=True)
     sampler = Scored(
         bridges=(whole, *hidden),
-        surface=stand_in.surface,
+        surface=surrogate.surface,
         proposal=proposal,
         edges=edges_of_prior(located),
         score_times=times,
@@ -103,34 +103,34 @@ def _scored(
     )
 
     def again(failed: set[str], budget: Budget) -> Frozen:
-        chains = tuple(own.slowed(3 if BURN_IN in failed else 1) for own in located.chains)
-        slower = stand_in._replace(located=located._replace(chains=chains), misfit=np.inf)
+        chains = tuple(part.slowed(3 if BURN_IN in failed else 1) for part in located.chains)
+        slower = surrogate._replace(located=located._replace(chains=chains), misfit=np.inf)
         better = refined(slower, options, budget)
         effort = trunk_effort * (LONGER if LONGER_ANNEALING in failed else 1)
         shorter = stride * (_SHORTER_STEP if DIVERGENCES in failed else 1)
         return _scored(better, options, budget, noise / 2, effort, shorter)
 
-    return Frozen(Likelihood(*trunks), sampler, stand_in.surface, stand_in.modes, again)
+    return Frozen(Likelihood(*trunks), sampler, surrogate.surface, surrogate.modes, again)
 
 
-def _bridges(stand_in: StandIn, budget: Budget) -> list[Bridges]:
-    thetas = stand_in.located.thetas
-    parts = stand_in.located.chains
-    return [pilot_bridges(chains, stand_in.ridges, thetas, budget.journal) for chains in parts]
+def _bridges(surrogate: Surrogate, budget: Budget) -> list[Bridges]:
+    thetas = surrogate.located.thetas
+    parts = surrogate.located.chains
+    return [pilot_bridges(chains, surrogate.ridges, thetas, budget.journal) for chains in parts]
 
 
-def _score_times(stand_in: StandIn, bridges: Bridges, ess: float) -> tuple[float, float]:
+def _score_times(surrogate: Surrogate, bridges: Bridges, ess: float) -> tuple[float, float]:
     """The autocorrelation times that a trial's chain stays for, and the sweeps of a whole trial.
 
     It is the length that gives the most effective draws for the work, or less if that is enough.
     """
-    assert stand_in.measured is not None
+    assert surrogate.measured is not None
     chains = bridges.chains
-    covariance = stand_in.located.spread.covariance
-    shifts = stand_in.measured.drifts @ covariance / np.sqrt(np.diag(covariance))
+    covariance = surrogate.located.spread.covariance
+    shifts = surrogate.measured.drifts @ covariance / np.sqrt(np.diag(covariance))
     variances = (np.median(np.abs(shifts), axis=0) / 0.6745) ** 2  # robust to a chain that strays
-    inflation = second_moment(bridges.work / bridges.length) * np.exp(min(stand_in.misfit, 1))
-    noise = inflation * variances.max() * stand_in.chain_times
+    inflation = second_moment(bridges.work / bridges.length) * np.exp(min(surrogate.misfit, 1))
+    noise = inflation * variances.max() * surrogate.chain_times
     others = WEIGHTS_PER_TRIAL * bridges.length + chains.burn_in + chains.sweeps(1 + 1.2 * SPACING)
     best = np.sqrt(noise * others / chains.autocorrelation_time / _LEFT_BY_SCORES)
     enough = noise / max(FEWEST_TRIALS / (1.6 * ess) - _LEFT_BY_SCORES, 1e-9)

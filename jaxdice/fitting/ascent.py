@@ -12,8 +12,8 @@ import optax
 
 from jaxdice.core.runs.journal import Journal
 from jaxdice.fitting.locate.located import Located
-from jaxdice.fitting.slopes import Measured, Objective, Term
-from jaxdice.fitting.stand_in.surface import positive_inverse
+from jaxdice.fitting.objectives import Measured, Objective, Term
+from jaxdice.fitting.surrogate.surface import positive_inverse
 
 _NEWTON_ROUNDS = 4
 _LONGEST_STEP = 3.0
@@ -34,7 +34,7 @@ def ascend(
     num_steps: int,
     journal: Journal,
 ) -> Summit:
-    """Half of the steps climb, and the others measure the gradient where the climb ended."""
+    """Half of the steps ascend, and the others measure the gradient where those ended."""
     rng = np.random.default_rng(journal.seed)
     factor = located.spread.factor
     theta = located.spread.mean
@@ -42,7 +42,7 @@ def ascend(
     if optimiser is None and not objective.has_curvature:
         optimiser = optax.adam(optax.cosine_decay_schedule(0.15, num_steps, alpha=0.1), b1=0.5)
     if optimiser is not None:
-        theta, terms = _climb(terms, located, optimiser, num_steps // 2, rng, journal)
+        theta, terms = _maximise(terms, located, optimiser, num_steps // 2, rng, journal)
     journal.progress("measuring the peak")
     for _ in range(_NEWTON_ROUNDS):
         each = [term.measure(rng, theta, num_steps // 2) for term in terms]
@@ -60,7 +60,7 @@ def ascend(
     return Summit(theta, factor, measured, False)
 
 
-def _climb(
+def _maximise(
     terms: list[Term],
     located: Located,
     optimiser: optax.GradientTransformation,
@@ -79,7 +79,7 @@ def _climb(
         journal.progress("optimising", done, steps)
         stepped = [term.step(rng, centre + factor @ point) for term in terms]
         terms = [term for _, term in stepped]
-        gradient = np.sum([slope for slope, _ in stepped], axis=0)
+        gradient = np.sum([part for part, _ in stepped], axis=0)
         updates, state = update(-gradient @ factor, state, point)
         point = point + np.asarray(updates, float)
         path.append(point)

@@ -16,7 +16,7 @@ from jaxdice.fitting.checks.judge import judge, seconds_to_judge
 from jaxdice.fitting.checks.model import checked_model
 from jaxdice.fitting.checks.priors import with_prior_checks
 from jaxdice.fitting.freezing import Frozen, strengthened
-from jaxdice.fitting.locate.modes import LEFT_TO_A_STAND_IN
+from jaxdice.fitting.locate.modes import LEFT_TO_A_SURROGATE
 from jaxdice.fitting.options import FitOptions
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.reports.item_networks import with_pairs
@@ -102,9 +102,9 @@ def _attempt(frozen: Frozen, options: FitOptions, budget: Budget, modes: Check) 
     ess = options.ess if given_up is None else float(given_up["ess"])
     trials = run_trials(sampler, max(ess, MIN_ESS), _for_trials(frozen, budget), problem.to_given)
     run = estimate(sampler, trials)
-    if frozen.modes is not None and (frozen.modes.fault or modes.skipped in LEFT_TO_A_STAND_IN):
+    if frozen.modes is not None and (frozen.modes.fault or modes.skipped in LEFT_TO_A_SURROGATE):
         modes = frozen.modes
-    checks = judge(Case.of_run(problem, likelihood, run, modes, journal, frozen.stand_in))
+    checks = judge(Case.of_run(problem, likelihood, run, modes, journal, frozen.surrogate))
     counts = {
         "zero_weight_bias": run.lost_share,
         "thinned_draws": int(run.status_counts[Status.SKIPPED]),

@@ -1,4 +1,4 @@
-"""From a located posterior to what the trials need: weights, any stand-in, and a sampler.
+"""From a located posterior to what the trials need: weights, any surrogate, and a sampler.
 
 Everything that is adapted here is frozen before the first trial, so each estimate is unbiased.
 """
@@ -20,8 +20,8 @@ from jaxdice.fitting.sampling.explore import adapted_to, explore
 from jaxdice.fitting.sampling.nuts import Nuts
 from jaxdice.fitting.sampling.student import StudentT
 from jaxdice.fitting.sampling.trials import POOR_SHARE, Sampler
-from jaxdice.fitting.stand_in.pools import across_modes, anchored_among, frozen_surface
-from jaxdice.fitting.stand_in.surface import Surface
+from jaxdice.fitting.surrogate.pools import across_modes, anchored_among, frozen_surface
+from jaxdice.fitting.surrogate.surface import Surface
 from jaxdice.fitting.weights.exact import ExactWeights
 from jaxdice.fitting.weights.fresh import pilot_fresh
 from jaxdice.fitting.weights.likelihood import Likelihood
@@ -32,8 +32,8 @@ from jaxdice.results.draws.verdict import Check
 class Frozen(NamedTuple):
     likelihood: Likelihood
     sampler: Sampler
-    stand_in: Surface | None = None  # the log posterior, or something smooth that is near it
-    modes: Check | None = None  # from a search on the stand-in, which replaces the first one
+    surrogate: Surface | None = None  # the log posterior, or something smooth that is near it
+    modes: Check | None = None  # from a search on the surrogate, which replaces the first one
     again: Callable[[set[str], Budget], "Frozen"] | None = None  # if all must be frozen anew
 
     def can_mend(self, failed: set[str]) -> bool:
@@ -75,7 +75,7 @@ def fresh_likelihood(located: Located, budget: Budget, most_sweeps: float) -> Li
 
 
 def with_surface(located: Located, options: FitOptions, budget: Budget) -> Frozen:
-    """The exact surface, or a stand-in from pools, which other pools then correct."""
+    """The exact surface, or a surrogate from pools, which other pools then correct."""
     journal = budget.journal
     problem = located.problem
     pooling = located.pooling

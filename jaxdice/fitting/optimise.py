@@ -107,15 +107,15 @@ def _optimise(
     details = problem.record()
     given, problem = problem, standardised(problem)
 
-    def climb(route: Route, located: Located) -> tuple[Summit, Likelihood | None, Located]:
-        assert route.slopes is not None
-        objective = route.slopes(located, budget)
+    def maximise(route: Route, located: Located) -> tuple[Summit, Likelihood | None, Located]:
+        assert route.objective is not None
+        objective = route.objective(located, budget)
         summit = ascend(objective, located, optimiser, num_steps, journal)
         return summit, objective.likelihood_at(summit.theta), located
 
     with checked_model(problem, FitOptions(seeks_peak=True), budget) as (problem, facts, modes):
         highest = dataclasses.replace(problem, peaks=problem.peaks[:1])
-        summit, likelihood, located = on_first_route(highest, facts, budget, climb)
+        summit, likelihood, located = on_first_route(highest, facts, budget, maximise)
     optimum = _optimum(problem, summit)
     checks = judge(Case(problem, likelihood, summit.theta[None], modes, journal))
     faults = [check.fault for check in checks if check.fault]

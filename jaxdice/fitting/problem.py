@@ -74,7 +74,7 @@ class Problem:
     given_data: Any
     data: PyTree  # as a state
     prior: Prior
-    log_data: LogDensity  # if `hidden` is set, only a stand-in for its log Z
+    log_data: LogDensity  # if `hidden` is set, only a surrogate for its log Z
     unravel: Unravel
     names: tuple[str, ...]
     start: np.ndarray

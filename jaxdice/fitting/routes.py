@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 from jaxdice.core.errors import InputError, RefusalError
 from jaxdice.core.runs.budget import Budget
-from jaxdice.fitting import anchoring, freezing, slopes
+from jaxdice.fitting import anchoring, freezing, objectives
 from jaxdice.fitting.locate.exchange import by_exchange, by_metropolis
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.locate.newton import by_newton
@@ -23,21 +23,23 @@ class Route(NamedTuple):
     title: str  # for a refusal
     locate: Callable[[Problem, Budget], Located]
     freeze: Callable[[Located, FitOptions, Budget], freezing.Frozen]  # for a fit
-    slopes: Callable[[Located, Budget], slopes.Objective] | None  # for an optimiser
+    objective: Callable[[Located, Budget], objectives.Objective] | None  # for an optimiser
 
 
 def route_of(candidate: Candidate, facts: Facts) -> Route:
     partial = functools.partial
     exactly = partial(by_newton, exact_tolerance=1e-4 if facts.method == "peak" else 0.05)
     fresh = partial(freezing.with_fresh_ais, most_sweeps=candidate.most_sweeps)
-    annealed = partial(slopes.of_annealing, most_sweeps=candidate.most_sweeps)
+    annealed = partial(objectives.of_annealing, most_sweeps=candidate.most_sweeps)
     smooth = "NUTS" if facts.method == "nuts" else "Newton's method"
     return {
         "known Z": Route("Known Z", by_metropolis, freezing.with_known_z, None),
-        "known Z, smooth": Route(smooth, exactly, freezing.with_surface, slopes.of_surface),
-        "pools": Route(smooth, by_newton, freezing.with_surface, slopes.of_surface),
+        "known Z, smooth": Route(smooth, exactly, freezing.with_surface, objectives.of_surface),
+        "pools": Route(smooth, by_newton, freezing.with_surface, objectives.of_surface),
         "fresh AIS": Route("Fresh AIS", by_exchange, fresh, annealed),
-        "scores": Route("Anchored weights", by_scoring, anchoring.with_scores, slopes.of_chains),
+        "scores": Route(
+            "Anchored weights", by_scoring, anchoring.with_scores, objectives.of_chains
+        ),
         "bridges": Route("Anchored weights", by_scoring, anchoring.with_trunks, None),
     }[candidate.route]
 

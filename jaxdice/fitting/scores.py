@@ -36,20 +36,20 @@ class Chains:
         return self.runner.run(rng, walkers, thetas, self.burn_in).walkers
 
 
-class Slopes(NamedTuple):
+class Scores(NamedTuple):
     """Of the log-likelihood, each from chains at its own theta."""
 
     thetas: np.ndarray
-    slopes: np.ndarray
-    drifts: np.ndarray  # half the change between the chains' halves, which is as noisy as a slope
+    gradients: np.ndarray
+    drifts: np.ndarray  # half the change between the chains' halves, as noisy as a gradient
 
     @classmethod
-    def of(cls, thetas: np.ndarray, of_data: np.ndarray, traces: list[np.ndarray]) -> "Slopes":
-        """From the slopes of the data's own density, and the traces of the model and then of any
+    def of(cls, thetas: np.ndarray, of_data: np.ndarray, traces: list[np.ndarray]) -> "Scores":
+        """From the gradients of the data's density, and the traces of the model and then of any
         missing part."""
         halves = [np.mean(np.split(trace, 2, axis=1), axis=2) for trace in traces]
         first, second = sum(halves[1:], of_data - halves[0])
         return cls(thetas, (first + second) / 2, (second - first) / 2)
 
-    def joined(self, other: "Slopes") -> "Slopes":
-        return Slopes(*map(np.concatenate, zip(self, other, strict=True)))
+    def joined(self, other: "Scores") -> "Scores":
+        return Scores(*map(np.concatenate, zip(self, other, strict=True)))

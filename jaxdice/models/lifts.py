@@ -1,4 +1,4 @@
-"""Features of theta in which a log density is linear, or so nearly that a stand-in may use them."""
+"""Features of theta in which a log density is linear, or so nearly that surrogates may use them."""
 
 from typing import Any
 

@@ -29,7 +29,7 @@ from jaxdice.unbiased.roulette.source import log_mean_exp
 POOL_ANCHORS = 16
 _LARGEST_CORRECTION = 30.0
 _LANES = 2048  # states drawn at once
-_MOST_STATISTICS = 256  # of a state, beyond which a stand-in keeps the state itself
+_MOST_STATISTICS = 256  # of a state, beyond which a surrogate keeps the state itself
 _BLOCK = 64  # observations drawn at once
 
 
@@ -131,7 +131,7 @@ def _by_block(
 @full_precision
 def draw_pools(pooling: Pooling, seeds: jax.Array) -> list[tuple]:
     """For each seed, one pass of each group: (seeds, observations, states, ...). Observations
-    that share their parameters share one pool, which serves a stand-in but not a weight."""
+    that share their parameters share one pool, which serves a surrogate but not a weight."""
 
     def of_group(key: jax.Array, group: Group, offsets: jax.Array) -> tuple:
         count = 1 if group.is_shared else group.size
@@ -153,7 +153,7 @@ def draw_pools(pooling: Pooling, seeds: jax.Array) -> list[tuple]:
 
 
 @pytree
-class StandIn:
+class Surrogate:
     """A smooth, deterministic guess at log Z: frozen pools, and a quadratic that corrects them."""
 
     pooling: Pooling
@@ -176,7 +176,7 @@ class StandIn:
         """For each group, the mean of those losses."""
         return jnp.stack([losses.mean() for _, losses in self.by_observation(theta)])
 
-    def corrected(self, tilt: Any, curvature: Any) -> "StandIn":
+    def corrected(self, tilt: Any, curvature: Any) -> "Surrogate":
         return dataclasses.replace(self, tilt=jnp.asarray(tilt), curvature=jnp.asarray(curvature))
 
     def _moments(self, theta: PyTree) -> list[tuple[int, tuple]]:
@@ -253,7 +253,7 @@ def _is_bulky(model: Model, params: PyTree) -> bool:
 
 
 def _log_moments(model: Model, params: PyTree, centre: PyTree, pool: tuple) -> tuple:
-    """The log means of a stand-in's terms and of their squares."""
+    """The log means of a surrogate's terms and of their squares."""
 
     def of_summaries(pool: tuple) -> tuple:
         terms = log_terms(model, params, centre, pool)

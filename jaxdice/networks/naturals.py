@@ -16,8 +16,8 @@ from jaxdice.core.pytrees import PyTree, as_float, full_precision, pytree, stati
 from jaxdice.models.lifts import Lift
 
 _LEAST_DECAY = -0.5  # below which r**k grows without end. Only an optimiser's step goes below zero
-_FEATURES = 4  # of a term, in a stand-in
-_LONGEST = 64  # of the counts that a stand-in tells apart
+_FEATURES = 4  # of a term, in a surrogate
+_LONGEST = 64  # of the counts that a surrogate tells apart
 _TRIED_DECAYS = np.linspace(0, 2, 40) ** 2
 
 

@@ -14,7 +14,7 @@ from scipy import stats
 import jaxdice
 from experiments.sizes import errors, fit_words, references
 from jaxdice.fitting.scores import Chains
-from jaxdice.fitting.stand_in.ridges import of_information
+from jaxdice.fitting.surrogate.ridges import of_information
 from jaxdice.fitting.weights.anchored import AnchoredWeights
 from jaxdice.fitting.weights.bridges import Bridges
 from jaxdice.fitting.weights.fresh import noise_of

@@ -45,5 +45,5 @@ def test_so_is_one_of_newtons(slow_clock):
 def test_sixty_items_are_refused_before_any_pool_is_drawn(monkeypatch):
     monkeypatch.setattr("jaxdice.fitting.locate.newton.draw_surface", None)
     answers = np.random.default_rng(0).integers(0, 2, (100, 60))
-    with pytest.raises(jaxdice.RefusalError, match="the stand-in alone"):
+    with pytest.raises(jaxdice.RefusalError, match="the surrogate alone"):
         jaxdice.fit_ising_network(answers)

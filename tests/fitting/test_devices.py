@@ -14,7 +14,7 @@ from jaxdice.core.runs.budget import predicted_seconds
 from jaxdice.fitting.problem import make_problem
 from jaxdice.fitting.samplers.metropolis import MetropolisState
 from jaxdice.fitting.sampling import chains
-from jaxdice.fitting.stand_in.pools import pooling_at
+from jaxdice.fitting.surrogate.pools import pooling_at
 from jaxdice.fitting.weights.effort import Effort
 from jaxdice.fitting.weights.fresh import FreshWeights
 from jaxdice.fitting.weights.pools import PoolWeights

@@ -14,7 +14,7 @@ import jaxdice
 from experiments import slips
 from jaxdice.core.user_code import Code
 from jaxdice.fitting import driver, freezing
-from jaxdice.fitting.checks import burn_in, necks, simulation
+from jaxdice.fitting.checks import burn_in, funnels, simulation
 from jaxdice.fitting.locate import modes
 from jaxdice.fitting.problem import UnsuitableError
 from jaxdice.fitting.weights import fresh
@@ -116,7 +116,7 @@ def chains_in_two_modes(monkeypatch):
     return fit_quietly(model, arguments["data"], 1.0, method="nuts", max_seconds=25)
 
 
-def stand_in_that_is_too_narrow(monkeypatch):
+def surrogate_that_is_too_narrow(monkeypatch):
     def spoiled(*arguments):
         surface = frozen_surface(*arguments)
         log_z = surface.log_z.corrected(np.zeros(2), 3000 * np.eye(2))
@@ -216,7 +216,7 @@ FAULTS = [
     ("R-hat", chains_in_two_modes),
     ("tail of the weights", planted("bridged", prior=spike)),
     ("effective trials", planted("bridged", tiny_chance=0.005)),
-    ("correction's weights", stand_in_that_is_too_narrow),
+    ("correction's weights", surrogate_that_is_too_narrow),
     ("effective sample size", noise_that_the_pilot_missed),
 ]
 
@@ -244,14 +244,14 @@ def test_an_optimiser_needs_no_witness_either(missed, converged):
     assert any("weights miss states" in str(x.message) for x in caught) != converged
 
 
-def neck_with_no_stand_in(monkeypatch):
+def neck_with_no_surrogate(monkeypatch):
     def prior(t):
         return stats_of_jax.norm.logpdf(t, 0, jnp.array([0.5, *[jnp.exp(t[0])] * 3])).sum()
 
     def no_derivatives(*_):
         raise UnsuitableError("as from a callback")
 
-    monkeypatch.setattr(necks, "_conditional_peak", no_derivatives)
+    monkeypatch.setattr(funnels, "_conditional_peak", no_derivatives)
     return fit_quietly(FLAT, 0.5, np.zeros(4), prior=prior, ess=1000)
 
 
@@ -273,7 +273,7 @@ def log_z_that_no_estimate_reaches(monkeypatch):
 @pytest.mark.parametrize(
     ("name", "fit"),
     [
-        ("necks", neck_with_no_stand_in),
+        ("necks", neck_with_no_surrogate),
         ("simulate", trunks_that_cannot_vouch),
         ("given log Z", log_z_that_no_estimate_reaches),
     ],

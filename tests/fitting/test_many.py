@@ -34,7 +34,7 @@ def test_thousands_of_observations_get_their_exact_posterior_and_peak():
 @slow
 def test_pools_serve_both_modes_of_a_symmetry():
     arguments, exact = slips.sign_symmetry(400)
-    for seed in range(4):  # a stand-in's error at the far mode varies much among seeds
+    for seed in range(4):  # a surrogate's error at the far mode varies much among seeds
         assert_matches(jaxdice.fit(**arguments, seed=seed), exact)
 
 
@@ -86,7 +86,7 @@ def test_a_small_ising_network_is_summed_and_exact():
 
 
 @slow
-def test_nuts_on_a_stand_in_is_corrected_to_the_same_answer_and_is_saved_whole(tmp_path):
+def test_nuts_on_a_surrogate_is_corrected_to_the_same_answer_and_is_saved_whole(tmp_path):
     answers, exact = five_items()
     posterior = jaxdice.fit_ising_network(answers, route="estimated", method="nuts")
     assert_matches(posterior, exact)
@@ -142,7 +142,7 @@ def test_errors_allow_for_a_memory_that_outlasts_a_trial():
     assert covered > 0.955 - 4 * np.sqrt(0.955 * 0.045 / 150)
 
 
-def test_a_poor_stand_in_and_chains_that_disagree_are_flagged():
+def test_a_poor_surrogate_and_chains_that_disagree_are_flagged():
     draws = corrected_chains(np.random.default_rng(0))
     assert verdict_on(draws).trustworthy and draws.log_evidence() is None
     draws.theta[::16] += 2

@@ -92,4 +92,4 @@ def test_every_valid_request_has_a_route_with_the_parts_that_it_needs(facts):
             assert asks_for_weights and facts.has_only_chains
         return
     assert routes
-    assert facts.method != "peak" or all(route.slopes for route in routes)
+    assert facts.method != "peak" or all(route.objective for route in routes)

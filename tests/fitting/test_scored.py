@@ -46,26 +46,28 @@ def test_a_prior_that_scores_alone_would_misread(prior):
 
 def spoil(monkeypatch, scale, shift):
     def spoiled(*arguments):
-        stand_in = fitted(*arguments)
-        ridges = stand_in.ridges
+        surrogate = fitted(*arguments)
+        ridges = surrogate.ridges
         ridges = dataclasses.replace(
             ridges, sizes=scale * ridges.sizes, linear=scale * ridges.linear + shift
         )
-        return stand_in._replace(ridges=ridges)
+        return surrogate._replace(ridges=ridges)
 
-    fitted = anchoring.fitted_stand_in
-    monkeypatch.setattr(anchoring, "fitted_stand_in", spoiled)
+    fitted = anchoring.fitted_surrogate
+    monkeypatch.setattr(anchoring, "fitted_surrogate", spoiled)
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(0.2, 0.0), (1.0, 1.0), (2.0, 0.0)])
-def test_a_stand_in_that_is_too_wide_off_centre_or_too_thin_is_corrected(monkeypatch, scale, shift):
+def test_a_surrogate_that_is_too_wide_off_centre_or_too_thin_is_corrected(
+    monkeypatch, scale, shift
+):
     spoil(monkeypatch, scale, shift)
     monkeypatch.setattr(driver, "_ATTEMPTS", 1)
     assert_matches(fit_planted("scored", ess=2000), PLAIN)
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(30.0, 0.0), (1.0, 6.0)])
-def test_a_hopeless_stand_in_is_flagged_and_then_fitted_again(monkeypatch, scale, shift):
+def test_a_hopeless_surrogate_is_flagged_and_then_fitted_again(monkeypatch, scale, shift):
     spoil(monkeypatch, scale, shift)
     posterior = fit_planted("scored", ess=2000)
     assert posterior.details["attempts"] == 2

@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 import jaxdice
 from jaxdice.core.execution.sharding import row_seeds
 from jaxdice.fitting.problem import make_problem
-from jaxdice.fitting.stand_in.pools import draw_surface, pooling_at
+from jaxdice.fitting.surrogate.pools import draw_surface, pooling_at
 from jaxdice.models import pools
 from jaxdice.models.ising import summation
 from tests.support import z_score
@@ -113,7 +113,7 @@ def test_weights_of_bonds_scale_their_couplings_and_stored_zeros_are_no_bonds():
 
 
 @pytest.mark.slow
-def test_a_stand_in_that_keeps_states_equals_one_that_keeps_their_statistics(monkeypatch):
+def test_a_surrogate_that_keeps_states_equals_one_that_keeps_their_statistics(monkeypatch):
     answers = np.random.default_rng(0).integers(0, 2, (50, 4))
     problem = make_problem(jaxdice.ising_network(answers), answers)
 

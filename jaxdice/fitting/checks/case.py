@@ -7,7 +7,7 @@ import numpy as np
 from jaxdice.core.runs.journal import Journal
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.sampling.trials import Run
-from jaxdice.fitting.stand_in.surface import Surface
+from jaxdice.fitting.surrogate.surface import Surface
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.results.draws.resample import equally_weighted
 from jaxdice.results.draws.verdict import Check
@@ -24,7 +24,7 @@ class Case(NamedTuple):
     modes: Check  # from the search before the fit
     journal: Journal
     run: Run | None = None
-    stand_in: Surface | None = None
+    surrogate: Surface | None = None
 
     @classmethod
     def of_run(
@@ -34,11 +34,11 @@ class Case(NamedTuple):
         run: Run,
         modes: Check,
         journal: Journal,
-        stand_in: Surface | None = None,
+        surrogate: Surface | None = None,
     ) -> "Case":
         rng = np.random.default_rng(journal.seed)
         thetas = equally_weighted(run.draws, _THETAS, rng) if run.draws.weights().any() else None
-        return cls(problem, likelihood, thetas, modes, journal, run, stand_in)
+        return cls(problem, likelihood, thetas, modes, journal, run, surrogate)
 
     @property
     def why_no_weights(self) -> str | None:

@@ -1,6 +1,6 @@
 """Look for the modes that missing data or a prior give to a model that is linear in theta.
 
-No Z is needed. Chains at any theta give the gradient of the log-likelihood. They climb it from
+No Z is needed. Chains at any theta give the gradient of the log-likelihood. They ascend it from
 dispersed starts, and its integral along a line weighs a peak against the draws.
 """
 
@@ -13,11 +13,11 @@ import numpy as np
 
 from jaxdice.core.pytrees import PyTree
 from jaxdice.fitting.checks.case import Case
-from jaxdice.fitting.gradients.many_starts import climb_all
+from jaxdice.fitting.gradients.many_starts import maximise_all
 from jaxdice.fitting.locate.prior_modes import is_log_concave
 from jaxdice.fitting.problem import BATCH, Problem, UnsuitableError
-from jaxdice.fitting.scores import Chains, Slopes
-from jaxdice.fitting.stand_in.surface import Surface, data_slopes, inverse_root
+from jaxdice.fitting.scores import Chains, Scores
+from jaxdice.fitting.surrogate.surface import Surface, data_gradient, inverse_root
 from jaxdice.models.chains.runner import WALKERS
 
 NEGLIGIBLE = 4.0  # in the log of a mode's mass
@@ -48,7 +48,7 @@ def far_modes(case: Case, thetas: np.ndarray, rng: np.random.Generator) -> np.nd
     if is_stuck or (problem.missing is None and is_log_concave(problem.prior)):
         return thetas[:0]
     try:
-        _prior(problem).slopes(thetas[:BATCH])
+        _prior(problem).gradient(thetas[:BATCH])
     except (TypeError, ValueError) as error:  # as from a while loop, or a callback
         raise UnsuitableError("the prior has no gradient") from error
     parts = _chains(case, thetas.mean(axis=0))
@@ -80,8 +80,8 @@ def _run(
     if walkers is None:
         walkers = _run(parts, thetas, [x.runner.at_data(len(thetas)) for x in parts], 4, rng)[1]
     each = zip(parts, walkers, strict=True)
-    runs = [x.runner.trace(rng, own, thetas, x.sweeps(times), exact=False) for x, own in each]
-    return [trace for trace, _ in runs], [own for _, own in runs]
+    runs = [x.runner.trace(rng, start, thetas, x.sweeps(times), exact=False) for x, start in each]
+    return [trace for trace, _ in runs], [ends for _, ends in runs]
 
 
 def _prior(problem: Problem) -> Surface:
@@ -91,7 +91,7 @@ def _prior(problem: Problem) -> Surface:
 def _of_missing_part(
     parts: list[Chains], thetas: np.ndarray, rng: np.random.Generator
 ) -> list[_Peak]:
-    """Each walker climbs by Newton's steps. Another mode may be far narrower, so each coordinate
+    """Each walker ascends by Newton's steps. Another mode may be far narrower, so each coordinate
     has a reach, which is halved whenever it turns back (Riedmiller and Braun 1993)."""
     problem = parts[0].problem
     centre, sds = thetas.mean(axis=0), thetas.std(axis=0)
@@ -110,12 +110,12 @@ def _of_missing_part(
             return []
         at = np.where(is_out[:, None], points, centre)
         traces, walkers = _run(parts, at, walkers, 2, rng)
-        gradients = Slopes.of(at, data_slopes(problem, at), traces).slopes
-        gradients += _prior(problem).slopes(at)
+        gradients = Scores.of(at, data_gradient(problem, at), traces).gradients
+        gradients += _prior(problem).gradient(at)
         path.append((at, gradients))
         is_out &= np.isfinite(gradients).all(axis=1)
-        for part, own in zip(parts, walkers, strict=True):
-            is_out &= ~part.runner.has_strayed(own)
+        for part, ends in zip(parts, walkers, strict=True):
+            is_out &= ~part.runner.has_strayed(ends)
         steps = np.where(is_out[:, None], signs * gradients, 0) @ root
         turns = np.sign(steps * last)
         reach = np.where(turns < 0, np.abs(last) / 2, reach * 1.2**turns)
@@ -151,20 +151,20 @@ def _starts(
 
 
 def _of_prior(parts: list[Chains], thetas: np.ndarray, rng: np.random.Generator) -> list[_Peak]:
-    """Its peaks under a quadratic log-likelihood, climbed from across that and from each zero."""
+    """Its peaks under a quadratic log-likelihood, sought from across that and from each zero."""
     problem = parts[0].problem
     prior = _prior(problem)
     centre = thetas.mean(axis=0)
     at = np.tile(centre, (WALKERS, 1))
     traces, _ = _run(parts, at, None, max(8, len(centre) / 4), rng)
-    gradient = Slopes.of(at, data_slopes(problem, at), traces).slopes.mean(axis=0)
+    gradient = Scores.of(at, data_gradient(problem, at), traces).gradients.mean(axis=0)
     information = np.atleast_2d(np.cov(np.concatenate(traces[0]).T))
     root = inverse_root(information)
 
     def objective(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pulls = (points - centre) @ information
         quadratic = ((gradient - pulls / 2) * (points - centre)).sum(axis=1)
-        return prior.heights(points) + quadratic, prior.slopes(points) + gradient - pulls
+        return prior.log_posterior(points) + quadratic, prior.gradient(points) + gradient - pulls
 
     def log_volume(theta: np.ndarray) -> float:
         curvature = information
@@ -176,12 +176,12 @@ def _of_prior(parts: list[Chains], thetas: np.ndarray, rng: np.random.Generator)
     zeros = centre - (centre / np.diag(covariance))[:, None] * covariance
     noise = rng.choice([1.0, 3.0, 10.0], (BATCH, 1)) * rng.standard_normal((BATCH, len(centre)))
     starts = np.vstack([thetas[:8], zeros[:BATCH], centre + noise @ root.T])
-    ends, heights = climb_all(objective, starts, np.sqrt(np.diag(covariance)), 60)
+    ends, log_densities = maximise_all(objective, starts, np.sqrt(np.diag(covariance)), 60)
     are_far = is_far(ends, thetas)
-    best = np.where(are_far, -np.inf, heights).argmax()
+    best = np.where(are_far, -np.inf, log_densities).argmax()
     reference = centre if are_far[best] else ends[best]
-    left = np.flatnonzero(are_far & (heights > heights[best] - 5 * NEGLIGIBLE))
-    distinct = np.unique(-heights[left].round(1), return_index=True)[1][:_MOST_WEIGHED]
+    left = np.flatnonzero(are_far & (log_densities > log_densities[best] - 5 * NEGLIGIBLE))
+    distinct = np.unique(-log_densities[left].round(1), return_index=True)[1][:_MOST_WEIGHED]
     return [
         _Peak(x, reference, log_volume(x) - log_volume(reference)) for x in ends[left[distinct]]
     ]
@@ -197,7 +197,7 @@ def _may_hold_mass(parts: list[Chains], peak: _Peak, rng: np.random.Generator) -
     walkers = None
     for times in (8, 64):
         traces, walkers = _run(parts, line, walkers, times, rng)
-        _, gradients, drifts = Slopes.of(line, data_slopes(problem, line), traces)
+        _, gradients, drifts = Scores.of(line, data_gradient(problem, line), traces)
         error = math.hypot(*drifts @ way) / WALKERS
         if not known + (gradients @ way).mean() + 3 * error > -NEGLIGIBLE:
             return False

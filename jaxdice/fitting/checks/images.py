@@ -14,9 +14,9 @@ from jaxdice.core.pytrees import take
 from jaxdice.core.runs.journal import Stage
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.checks.far_modes import NEGLIGIBLE, far_modes, is_far
-from jaxdice.fitting.locate.modes import LEFT_TO_A_STAND_IN, NAME, reflected
+from jaxdice.fitting.locate.modes import LEFT_TO_A_SURROGATE, NAME, reflected
 from jaxdice.fitting.problem import BATCH, UnsuitableError
-from jaxdice.fitting.stand_in.surface import Surface
+from jaxdice.fitting.surrogate.surface import Surface
 from jaxdice.results.draws.verdict import Check
 
 _SEARCH = Stage("search for images of the mode", 1)
@@ -31,7 +31,7 @@ def check_modes(case: Case) -> Check:
         return case.modes
     if case.run is None or (thetas := case.thetas) is None:
         return case.modes
-    is_linear = problem.model.is_linear() or case.modes.skipped == LEFT_TO_A_STAND_IN[0]
+    is_linear = problem.model.is_linear() or case.modes.skipped == LEFT_TO_A_SURROGATE[0]
     if not is_linear and problem.has_only_chains:
         return case.modes
     centre = thetas.mean(axis=0)
@@ -64,14 +64,14 @@ def _are_as_high(
     problem = case.problem
     points = np.vstack([centre, images])
     if problem.known_log_z is not None:
-        exact = Surface.of(problem, problem.known_log_z).heights(points)
+        exact = Surface.of(problem, problem.known_log_z).log_posterior(points)
         return exact[1:] > exact[0] - NEGLIGIBLE
     states = problem.simulate(rng, np.tile(centre, (BATCH, 1)), problem.data, _SWEEPS)
-    own = take(states, np.arange(BATCH) % _STATES)
+    repeated = take(states, np.arange(BATCH) % _STATES)
     padded = np.resize(points, (-(-len(points) * _STATES // BATCH), BATCH // _STATES, len(centre)))
-    values = [problem.log_densities(np.repeat(at, _STATES, axis=0), own) for at in padded]
+    values = [problem.log_densities(np.repeat(at, _STATES, axis=0), repeated) for at in padded]
     log_densities = np.reshape(values, (-1, _STATES))[: len(points)]
     with np.errstate(invalid="ignore"):
         ratios = log_densities - log_densities[0]
-        heights = problem.log_known(points) - ratios.mean(axis=1) - ratios.var(axis=1) / 2
-        return ((heights > heights[0] - NEGLIGIBLE) & (ratios.std(axis=1) < _MOST_SPREAD))[1:]
+        guesses = problem.log_known(points) - ratios.mean(axis=1) - ratios.var(axis=1) / 2
+        return ((guesses > guesses[0] - NEGLIGIBLE) & (ratios.std(axis=1) < _MOST_SPREAD))[1:]

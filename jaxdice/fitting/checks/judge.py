@@ -5,10 +5,10 @@ from collections.abc import Callable
 from jaxdice.fitting.checks import (
     annealing,
     burn_in,
+    funnels,
     images,
     missed_modes,
     model,
-    necks,
     precision,
     simulation,
 )
@@ -32,7 +32,7 @@ def judge(case: Case) -> list[Check]:
         *model.check_across(case),
         precision.check_rounding(case.problem, case.spread(precision.THETAS)),
         images.check_modes(case),
-        necks.check_necks(case),
+        funnels.check_funnels(case),
         *(_on_all_weights(case, name, check) for name, check in _OF_WEIGHTS.items()),
         burn_in.check_burn_in(case),
         *_of_run(case),

@@ -93,7 +93,7 @@ def _by_ratios(case: Case, weights: Weights, advice: str) -> Check:
         if case.run is None:  # an optimiser has only its estimate
             thetas, log_z = _about(weights, thetas, rng)
         states = problem.simulate(rng, thetas, problem.data, _CHAIN_SWEEPS)
-        log_own = problem.log_densities(thetas, states) - log_z
+        log_here = problem.log_densities(thetas, states) - log_z
         gaps = []
         for column in rng.permutation(thetas.T)[:_MOST_DIRECTIONS]:
             lower, upper = map(rng.permutation, np.split(np.argsort(column), 2))
@@ -101,7 +101,7 @@ def _by_ratios(case: Case, weights: Weights, advice: str) -> Check:
             partner[lower], partner[upper] = upper, lower
             with np.errstate(invalid="ignore"):
                 log_other = problem.log_densities(thetas[partner], states) - log_z[partner]
-                chances = expit(log_other - log_own)
+                chances = expit(log_other - log_here)
             gaps.append(np.nan_to_num(chances[lower] - chances[upper]))
         return {"gaps": gaps}
 

@@ -52,8 +52,8 @@ def checked_model(
             journal.note(faults[name])
     try:
         with budget.enforced("the search for modes"):
-            has_own_chains = problem.known_log_z is None and problem.has_faster_chains
-            is_anchored = options.route in ANCHORED_ROUTES or has_own_chains
+            prefers_chains = problem.known_log_z is None and problem.has_faster_chains
+            is_anchored = options.route in ANCHORED_ROUTES or prefers_chains
             peaks, modes = find_peaks(problem, journal, is_anchored)
         problem = dataclasses.replace(problem, peaks=peaks, support_moves=support_moves)
         yield problem, facts_of(problem, options, kernel.NAME in faults, journal), modes

@@ -1,4 +1,4 @@
-"""The slope and the curvature of log Z at a flat theta, from fresh AIS."""
+"""The gradient and the curvature of log Z at a flat theta, from fresh AIS."""
 
 import functools
 from collections.abc import Callable
@@ -17,7 +17,7 @@ _CURVATURE_BATCHES = 8
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
-def log_z_slope(
+def log_z_gradient(
     seed: jax.Array,
     flat: jax.Array,
     model: Model,

@@ -220,8 +220,8 @@ def grad_log_z(
 
     Examples:
         >>> model = jaxdice.custom_model(lambda t, x: t * x - x**2 / 2, base=jaxdice.normal(0, 1.5))
-        >>> slopes = jaxdice.grad_log_z(jax.random.key(0), model, 0.5, schedule=0, num_trials=400)
-        >>> round(float(slopes.mean()), 1)  # log Z is t**2 / 2 and a constant
+        >>> scores = jaxdice.grad_log_z(jax.random.key(0), model, 0.5, schedule=0, num_trials=400)
+        >>> round(float(scores.mean()), 1)  # log Z is t**2 / 2 and a constant
         0.5
     """
     count = 1 if num_trials is None else num_trials
@@ -284,5 +284,5 @@ def _log_z(estimates: Callable, fixed: tuple, theta: PyTree) -> jax.Array:
 @_log_z.defjvp
 def _log_z_jvp(estimates: Callable, primals: tuple, tangents: tuple) -> tuple:
     values, gradients = estimates(primals[0], forbid_gradient(primals[1], _SECOND_ORDER))
-    slopes = jax.tree.map(lambda g, t: (g * t).sum(), gradients, tangents[1])
-    return log_mean_exp(values), jnp.asarray(sum(jax.tree.leaves(slopes)), values.dtype)
+    products = jax.tree.map(lambda g, t: (g * t).sum(), gradients, tangents[1])
+    return log_mean_exp(values), jnp.asarray(sum(jax.tree.leaves(products)), values.dtype)

@@ -55,9 +55,9 @@ def compare_bases(probe: Probe, params: PyTree, others: PyTree, count: int) -> t
     """Row by row. Also whether the support differs between them."""
     sides = []
     has_moved = False
-    for own, other in ((params, others), (others, params)):
-        states = probe.sample(own, count)
-        here, there = (probe.evaluate(at, states) for at in (own, other))
+    for drawn_at, other in ((params, others), (others, params)):
+        states = probe.sample(drawn_at, count)
+        here, there = (probe.evaluate(at, states) for at in (drawn_at, other))
         # The model's support counts too, since log_prob may not know its own.
         is_inside = np.isfinite(here[1]) & np.isfinite(there[1])
         sides.append(np.nan_to_num(expit(there[0] - here[0])) * is_inside)

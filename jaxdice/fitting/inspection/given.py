@@ -71,6 +71,6 @@ def _adapted(probe: Probe, params: PyTree, space: Space, samples: np.ndarray) ->
         )
         if not np.isfinite(log_weights).any(axis=1).all():
             break
-        picks = [systematic(tempered(own, _FOLLOWED), TILE, rng) for own in log_weights]
+        picks = [systematic(tempered(row, _FOLLOWED), TILE, rng) for row in log_weights]
         followed = np.take_along_axis(states, np.array(picks)[..., None], axis=1)
     return log_weights

@@ -94,8 +94,8 @@ class Inspector:
                 if part.space is None or part.space.is_constrained or count > _MOST_ROWS:
                     return -np.inf
                 rows = part.rows(count)[1]
-                central, own = (take(part.params, (k, rows)) for k in (0, 1))
-                found = reach.lower_log_z(part.probe, own, central, part.space)
+                central, at_thetas = (take(part.params, (k, rows)) for k in (0, 1))
+                found = reach.lower_log_z(part.probe, at_thetas, central, part.space)
                 total += part.group.size * found.mean()
         return total
 
@@ -110,8 +110,8 @@ class Inspector:
             jax.device_get(_params(self.model, self.unravel, x)) for x in (thetas, nearby)
         )
         return [
-            _Part(Probe(path, take(own, 0), rng), group, own, other, thetas, self.names)
-            for group, own, other in zip(groups, params, others, strict=True)
+            _Part(Probe(path, take(at_thetas, 0), rng), group, at_thetas, other, thetas, self.names)
+            for group, at_thetas, other in zip(groups, params, others, strict=True)
             if (path := _path(group.model))
         ]
 

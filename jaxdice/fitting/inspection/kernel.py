@@ -32,8 +32,8 @@ def check_kernel(probe: Probe, params: PyTree, samples: np.ndarray) -> Check:
     largest = np.sort(log_weights[np.isfinite(log_weights)])[-count // 2 :]
     cap = largest[0] if len(largest) else 0.0
     kept = candidates[0, -probe.rng.exponential(size=len(log_weights)) < log_weights - cap]
-    for own_cap, starts in ((-np.inf, samples[:count]), (cap, kept[:count])):
-        if len(starts) and (drift := _drift(probe, params, starts, own_cap)) > SIGNIFICANT:
+    for ceiling, starts in ((-np.inf, samples[:count]), (cap, kept[:count])):
+        if len(starts) and (drift := _drift(probe, params, starts, ceiling)) > SIGNIFICANT:
             return Check(
                 NAME,
                 "The kernel does not leave its log_density invariant: started from exact samples, "

@@ -40,10 +40,10 @@ class Probe:
         """The base's log density, and the model's."""
         return np.moveaxis(self._tiled(_evaluate, None, params, states), -1, 0)
 
-    def slopes(self, params: PyTree, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def value_and_grad(self, params: PyTree, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The model's log density and its gradient, at one state in each row."""
-        heights, slopes = _slopes(self.path, params, states)
-        return np.asarray(heights, float), np.asarray(slopes, float)
+        log_densities, gradients = _gradient(self.path, params, states)
+        return np.asarray(log_densities, float), np.asarray(gradients, float)
 
     def forward(self, params: PyTree, count: int, schedule: Schedule) -> np.ndarray:
         return self._tiled(_forward, schedule, params, self._seeds(params, count))
@@ -119,11 +119,11 @@ def _evaluate(path: Path, _: None, params: PyTree, flat: jax.Array) -> jax.Array
 
 @jax.jit
 @full_precision
-def _slopes(path: Path, params: PyTree, states: jax.Array) -> tuple[jax.Array, jax.Array]:
-    def height(flat: jax.Array, params: PyTree) -> jax.Array:
+def _gradient(path: Path, params: PyTree, states: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def log_density(flat: jax.Array, params: PyTree) -> jax.Array:
         return as_float(path.log_density(params, _unflatten(path, params, flat)))
 
-    return jax.vmap(jax.value_and_grad(height))(states, params)
+    return jax.vmap(jax.value_and_grad(log_density))(states, params)
 
 
 def _forward(path: Path, schedule: Schedule, params: PyTree, seed: jax.Array) -> jax.Array:

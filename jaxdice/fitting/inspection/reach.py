@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from jaxdice.core.pytrees import PyTree, take
-from jaxdice.fitting.gradients.many_starts import climb_all
+from jaxdice.fitting.gradients.many_starts import maximise_all
 from jaxdice.fitting.inspection.probe import TILE, Probe
 from jaxdice.fitting.inspection.space import Space, centre_and_scale
 from jaxdice.fitting.inspection.widened import student_draws, student_log_density, widened_draws
@@ -21,7 +21,7 @@ from jaxdice.unbiased.signed import host_log_mean_exp
 INFINITE, MODE, TAILS, SUPPORT = range(4)
 _RAREST = 1e4
 _FAR = 300.0  # sds of the base, beyond which mass is taken to go on for ever
-_CLIMBS = 64
+_STARTS = 64
 _MOST_CUT_OFF = 0.1  # a base that cuts off more of Z than this is taken to define the support
 _NEGLIGIBLE = 1e-3  # in the log-likelihood of all observations
 
@@ -52,8 +52,8 @@ def missed_mass(
     log_ratio = host_log_mean_exp(rare, axis=1) - log_z
     doubtful = np.flatnonzero(log_ratio > np.log(_NEGLIGIBLE / observations))
     if len(doubtful) and (probe.path.kernel is not None or schedule.sweeps > 0):
-        own = (take(params, doubtful), states[doubtful], rare[doubtful])
-        log_ratio[doubtful] = _after_annealing(probe, *own, schedule, log_rarest)
+        chosen = (take(params, doubtful), states[doubtful], rare[doubtful])
+        log_ratio[doubtful] = _after_annealing(probe, *chosen, schedule, log_rarest)
     rows = np.arange(len(states))
     best = rare.argmax(axis=1)
     kind = _kinds(probe, params, samples, states[rows, best], space)
@@ -109,16 +109,18 @@ def describe(kind: int, place: str, missed: Missed) -> str:
 
 def _aim_at_peaks(probe: Probe, params: PyTree, samples: np.ndarray, draws: tuple) -> None:
     """In several dimensions no wide proposal hits a narrow mode by chance. So in some rows, the
-    draws are replaced by others about a peak that one of them climbs to."""
+    draws are replaced by others about a peak that one of them ascends to."""
     states, log_proposal, distances = draws
-    rows = np.resize(np.arange(0, len(states), max(len(states) // _CLIMBS, 2)), _CLIMBS)
-    own = take(params, rows)
+    rows = np.resize(np.arange(0, len(states), max(len(states) // _STARTS, 2)), _STARTS)
+    chosen = take(params, rows)
     centre, scale = centre_and_scale(samples[rows], np.zeros(probe.size, bool))
-    widths = np.resize([3.0, 10.0, 30.0], (_CLIMBS, 1))
-    starts = centre[:, 0] + widths * scale[:, 0] * probe.rng.standard_normal((_CLIMBS, probe.size))
-    peaks, heights = climb_all(lambda points: probe.slopes(own, points), starts, scale[:, 0], 30)
+    widths = np.resize([3.0, 10.0, 30.0], (_STARTS, 1))
+    starts = centre[:, 0] + widths * scale[:, 0] * probe.rng.standard_normal((_STARTS, probe.size))
+    peaks, log_densities = maximise_all(
+        lambda points: probe.value_and_grad(chosen, points), starts, scale[:, 0], 30
+    )
     is_apart = np.mean(((peaks - centre[:, 0]) / scale[:, 0]) ** 2, axis=1) > 9 / probe.size
-    for place in np.flatnonzero(is_apart & np.isfinite(heights)):
+    for place in np.flatnonzero(is_apart & np.isfinite(log_densities)):
         row = rows[place]
         noise = student_draws(probe.rng, states.shape[1:])
         states[row] = peaks[place] + scale[place] * noise
@@ -155,8 +157,8 @@ def _kinds(
     centre = centre_and_scale(samples, space.is_discrete)[0]
     line = found[:, None] + np.linspace(0, 1, 16)[:, None] * (centre - found[:, None])
     line = np.where(space.is_finite, found[:, None], np.where(space.is_whole, line.round(), line))
-    heights = _or_zero(probe.evaluate(params, line)[1])
-    dips = np.maximum.accumulate(heights, axis=1) - heights
+    log_densities = _or_zero(probe.evaluate(params, line)[1])
+    dips = np.maximum.accumulate(log_densities, axis=1) - log_densities
     return np.where(np.nanmax(dips[:, :-2], axis=1, initial=0) > 1, MODE, TAILS)
 
 

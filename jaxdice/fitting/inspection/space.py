@@ -25,7 +25,7 @@ class Space(NamedTuple):
 
     @property
     def is_finite(self) -> np.ndarray:
-        return np.array([own is not None for own in self.values])
+        return np.array([entries is not None for entries in self.values])
 
     @property
     def is_discrete(self) -> np.ndarray:
@@ -42,11 +42,11 @@ def find_space(probe: Probe, params: PyTree, samples: np.ndarray) -> Space:
     """From samples (count, size) at the one row of `params`."""
     values: list[np.ndarray | None] = []
     for leaf in probe.leaves:
-        own = samples[:, len(values) : len(values) + math.prod(leaf.shape)]
-        seen, counts = np.unique(own, return_counts=True)
+        entries = samples[:, len(values) : len(values) + math.prod(leaf.shape)]
+        seen, counts = np.unique(entries, return_counts=True)
         is_few = len(seen) <= _MOST_VALUES and counts.min() >= _LEAST_COUNT
         is_few = is_few or leaf.dtype == bool
-        values += [seen if is_few or np.ptp(column) == 0 else None for column in own.T]
+        values += [seen if is_few or np.ptp(column) == 0 else None for column in entries.T]
     is_whole = np.all(samples == np.round(samples), axis=0)
     space = Space(values, is_whole, np.zeros((2, probe.size), bool), False)
     reals = np.sort(samples[:, ~space.is_discrete], axis=0)

@@ -101,7 +101,7 @@ def _run_round(problem: Problem, ratio: LogZRatio, last: dict, rng: np.random.Ge
     thetas = last["thetas"]
     step_size = float(last.get("step_size", 1.0))
     factor = np.linalg.cholesky(last["covariance"]) / np.sqrt(thetas.shape[1])
-    heights = problem.log_known(thetas)
+    log_densities = problem.log_known(thetas)
     visited = []
     for _ in range(_iterations(problem)):
         proposals = thetas + step_size * rng.standard_normal(thetas.shape) @ factor.T
@@ -110,10 +110,10 @@ def _run_round(problem: Problem, ratio: LogZRatio, last: dict, rng: np.random.Ge
         proposals = np.where(is_inside[:, None], proposals, thetas)
         threshold = -rng.exponential(size=BATCH)
         with np.errstate(invalid="ignore"):
-            rise = proposed - heights - ratio(problem, rng, proposals, thetas)
+            rise = proposed - log_densities - ratio(problem, rng, proposals, thetas)
         is_accepted = is_inside & (threshold < rise)
         thetas = np.where(is_accepted[:, None], proposals, thetas)
-        heights = np.where(is_accepted, proposed, heights)
+        log_densities = np.where(is_accepted, proposed, log_densities)
         step_size = min(step_size * np.exp(1.5 * (is_accepted.mean() - _ACCEPTANCE)), 10.0)
         visited.append(thetas)
 

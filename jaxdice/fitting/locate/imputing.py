@@ -1,4 +1,4 @@
-"""A smooth stand-in for the Z of a missing part: imputed states, reweighted to each theta.
+"""A smooth surrogate for the Z of a missing part: imputed states, reweighted to each theta.
 
 Warm-ups and pilots use it. Draws get an unbiased estimate in its place.
 """
@@ -22,7 +22,7 @@ _BURN_IN = 16  # legs
 
 
 def imputed_at(problem: Problem, centre: np.ndarray, journal: Journal) -> Problem:
-    """With a stand-in that is best near `centre`, for a model that is linear in theta."""
+    """With a surrogate that is best near `centre`, for a model that is linear in theta."""
 
     def compute(rng: np.random.Generator) -> dict:
         assert problem.of_missing_part is not None
@@ -33,11 +33,11 @@ def imputed_at(problem: Problem, centre: np.ndarray, journal: Journal) -> Proble
 
     statistics = journal.step(IMPUTING, compute)["statistics"].reshape(-1, len(centre))
     at_centre = problem.model.log_density_of(problem.data)(problem.unravel(centre))
-    log_data = jax.tree_util.Partial(_stand_in, at_centre, centre, statistics)
+    log_data = jax.tree_util.Partial(_surrogate, at_centre, centre, statistics)
     return dataclasses.replace(problem, log_data=log_data)
 
 
-def _stand_in(
+def _surrogate(
     at_centre: jax.Array, centre: jax.Array, statistics: jax.Array, theta: PyTree
 ) -> jax.Array:
     return at_centre + log_mean_exp((statistics * (ravel_pytree(theta)[0] - centre)).sum(axis=1))

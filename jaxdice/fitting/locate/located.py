@@ -12,7 +12,7 @@ from jaxdice.fitting.locate.modes import MOST_MODES
 from jaxdice.fitting.problem import BATCH, Problem
 from jaxdice.fitting.samplers.proposal import Mixture, Proposal, even_mixture
 from jaxdice.fitting.scores import Chains
-from jaxdice.fitting.stand_in.ridges import Ridges
+from jaxdice.fitting.surrogate.ridges import Ridges
 from jaxdice.models.logistic import logistic_fit
 from jaxdice.models.pools import Pooling
 
@@ -21,14 +21,14 @@ _MOST_IMPUTATIONS = 10
 
 
 class Located(NamedTuple):
-    problem: Problem  # with what was fitted on the way: bases, and a stand-in for missing data
+    problem: Problem  # with what was fitted on the way: bases, and a surrogate for missing data
     spreads: list[Proposal]  # one for each mode, the likeliest first
     thetas: np.ndarray  # rough draws
     chains: tuple[Chains, ...] = ()  # that gave scores: the model's, and any missing part's
-    ridges: Ridges | None = None  # a first stand-in from those scores
+    ridges: Ridges | None = None  # a first surrogate from those scores
     pooling: Pooling | None = None  # of the pools that Newton's method used
     log_mass: float = 0.0  # of the first mode, if its Laplace approximation is known
-    is_level: bool = True  # if not, the spread is about an early point of a climb with no end
+    is_level: bool = True  # if not, the spread is about an early point of an ascent with no end
 
     @property
     def spread(self) -> Proposal:

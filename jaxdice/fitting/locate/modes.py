@@ -1,4 +1,4 @@
-"""Search for several modes of theta, by climbing a cheap estimate of the posterior many times.
+"""Search for several modes of theta, by maximising a cheap estimate of the posterior many times.
 
 The estimate draws a few states from the base, with the same random numbers at every theta. It only
 suggests peaks. Each is then located properly, and unbiased weights settle its share.
@@ -17,7 +17,7 @@ from jaxdice.core.execution.sharding import in_batches, row_seeds, seed_keys
 from jaxdice.core.programs import is_affine
 from jaxdice.core.pytrees import PyTree, full_precision, pytree, repeat, static, take
 from jaxdice.core.runs.journal import Journal, Stage
-from jaxdice.fitting.gradients.many_starts import climb_all
+from jaxdice.fitting.gradients.many_starts import maximise_all
 from jaxdice.fitting.plan import COSTLY_OBSERVATION
 from jaxdice.fitting.problem import BATCH, Problem, WithFlatTheta
 from jaxdice.models.model import Model, annealing_path
@@ -34,24 +34,24 @@ TOO_MANY = (
 )
 _SEARCH = Stage("search for modes", 1)
 _SEARCH_WITH_GAPS = Stage("search for modes, with missing data", 1)
-LEFT_TO_A_STAND_IN = (
+LEFT_TO_A_SURROGATE = (
     "the likelihood has one, and those of this prior were not sought",
-    "only a stand-in could be searched, and there is none",
+    "only a surrogate could be searched, and there is none",
 )
 _SKIPPED = (
     None,
-    LEFT_TO_A_STAND_IN[0],
+    LEFT_TO_A_SURROGATE[0],
     "the model is too costly for cheap estimates",
     "the base is too far from the model for cheap estimates",
     "the density has no gradient in theta",  # only in runs that 0.5.0 stored
-    LEFT_TO_A_STAND_IN[1],
+    LEFT_TO_A_SURROGATE[1],
     "the density is zero or NaN at every start",
 )
 _RAN, _ONLY_THE_PRIOR, _TOO_COSTLY, _TOO_NOISY, _, _CURVED, _NOT_FINITE = range(7)
 _DIFFERENCE = 3e-3  # relative: the step of a finite difference
-_MOST_OWN = 64  # observations with parameters of their own
+_MOST_LINKED = 64  # observations with parameters of their own
 _MOST_SHARED = 1024
-_OWN_SAMPLES = 32
+_LINKED_SAMPLES = 32
 _SHARED_SAMPLES = 512
 _FEWEST_SAMPLES = 16
 _MOST_STATISTICS = 40
@@ -78,7 +78,7 @@ class _Terms:
 def find_peaks(
     problem: Problem, journal: Journal, is_anchored: bool
 ) -> tuple[tuple[np.ndarray, ...], Check]:
-    """Anchored weights follow the modes that a prior makes, and seek those on their stand-in."""
+    """Anchored weights follow the modes that a prior makes, and seek those on their surrogate."""
     journal.progress("looking for modes")
     stage = _SEARCH if problem.missing is None else _SEARCH_WITH_GAPS
     record = journal.step(stage, lambda rng: _search(problem, is_anchored, rng))
@@ -105,11 +105,11 @@ def _search(problem: Problem, is_anchored: bool, rng: np.random.Generator) -> di
         return {"outcome": _ONLY_THE_PRIOR}
     if problem.known_log_z is None and (is_costly or problem.has_only_chains):
         return {"outcome": _CURVED if problem.lift.decays else _TOO_COSTLY}
-    record = _climbed(problem, groups, rng)
+    record = _maximised(problem, groups, rng)
     return {"outcome": _ONLY_THE_PRIOR} if has_one_peak and record["outcome"] else record
 
 
-def _climbed(problem: Problem, groups: list[Group], rng: np.random.Generator) -> dict:
+def _maximised(problem: Problem, groups: list[Group], rng: np.random.Generator) -> dict:
     terms = _Terms(
         prior=problem.prior,
         log_data=problem.log_data,
@@ -119,7 +119,7 @@ def _climbed(problem: Problem, groups: list[Group], rng: np.random.Generator) ->
         is_incomplete=problem.missing is not None,
         data=problem.data,
         rows=[
-            rng.permutation(g.size)[: _MOST_SHARED if g.is_shared else _MOST_OWN] for g in groups
+            rng.permutation(g.size)[: _MOST_SHARED if g.is_shared else _MOST_LINKED] for g in groups
         ],
     )
     shared = WithFlatTheta(jax.device_put(terms), problem.unravel)
@@ -132,30 +132,32 @@ def _climbed(problem: Problem, groups: list[Group], rng: np.random.Generator) ->
 
     try:
         is_smooth = True
-        height, slope, *_ = evaluate(problem.start[None])
-        is_smooth = bool(np.isfinite(slope).all() or not np.isfinite(height).all())
+        log_density, gradient, *_ = evaluate(problem.start[None])
+        is_smooth = bool(np.isfinite(gradient).all() or not np.isfinite(log_density).all())
     except (TypeError, ValueError):  # as from a while loop, or a callback
         is_smooth = False
     ends = np.zeros((0, len(problem.start)))
-    heights = np.zeros(0)
+    log_densities = np.zeros(0)
     starts = np.vstack([problem.start, _scattered(problem, rng, BATCH - 1)])
     for done in range(_ROUNDS):
         scales = 0.3 * np.maximum(np.abs(starts), 1)
-        new = climb_all(lambda thetas: evaluate(thetas)[:2], starts, scales, _ITERATIONS)
+        new = maximise_all(lambda thetas: evaluate(thetas)[:2], starts, scales, _ITERATIONS)
         ends = np.vstack([ends, new[0]])
-        heights = np.append(heights, new[1])
-        if not np.isfinite(heights).any():
+        log_densities = np.append(log_densities, new[1])
+        if not np.isfinite(log_densities).any():
             return {"outcome": _NOT_FINITE if problem.known_log_z else _TOO_NOISY}
-        _, _, variance, effective = evaluate(ends[heights.argmax()][None])
+        _, _, variance, effective = evaluate(ends[log_densities.argmax()][None])
         if effective[0] < 3:
             return {"outcome": _TOO_NOISY}
-        peaks, counts = _peaks(problem, rng, evaluate, ends, heights, np.sqrt(variance[0]))
+        peaks, counts = _peaks(problem, rng, evaluate, ends, log_densities, np.sqrt(variance[0]))
         # A peak that few starts reach suggests others that none did.
         is_incomplete = len(peaks) > 1 and min(counts) < 2
         if done and not is_incomplete:
             break
         starts = np.vstack([reflected(rng, ends[peaks]), _scattered(problem, rng, BATCH // 2)])
-    is_at_start = len(peaks) == 1 and _joined(evaluate, ends[peaks[0]], ends[:1], heights[:1])[0]
+    is_at_start = (
+        len(peaks) == 1 and _joined(evaluate, ends[peaks[0]], ends[:1], log_densities[:1])[0]
+    )
     return {
         "outcome": _RAN,
         "peaks": ends[[] if is_at_start else peaks],
@@ -217,36 +219,36 @@ def _peaks(
     rng: np.random.Generator,
     evaluate: Callable,
     ends: np.ndarray,
-    heights: np.ndarray,
+    log_densities: np.ndarray,
     noise: float,
 ) -> tuple[list[int], list[int]]:
-    """The ends that stand for separate peaks of any weight, and how many climbs led to each."""
-    left = heights.copy()
+    """The ends that stand for separate peaks of any weight, and how many starts led to each."""
+    left = log_densities.copy()
     floor = -np.inf
     found: list[tuple[float, int, int]] = []
     while left.max() > floor and len(found) <= 2 * MOST_MODES:
         best = int(left.argmax())
         others = np.flatnonzero(np.isfinite(left))
-        joined = others[_joined(evaluate, ends[best], ends[others], heights[others])]
+        joined = others[_joined(evaluate, ends[best], ends[others], log_densities[others])]
         left[best] = left[joined] = -np.inf
-        height = heights[best]
+        log_density = log_densities[best]
         if 0 not in joined and problem.known_log_z is None:
             # Far from the start, a peak may only mark where the base fails.
-            height -= problem.inspector.missed_log_z(rng, ends[best], schedule(0))
-        found.append((height, best, len(joined)))
-        floor = max(floor, height - _NEGLIGIBLE - 4 * noise)
+            log_density -= problem.inspector.missed_log_z(rng, ends[best], schedule(0))
+        found.append((log_density, best, len(joined)))
+        floor = max(floor, log_density - _NEGLIGIBLE - 4 * noise)
     kept = sorted((entry for entry in found if entry[0] >= floor), reverse=True)
     return [entry[1] for entry in kept], [entry[2] for entry in kept]
 
 
 def _joined(
-    evaluate: Callable, peak: np.ndarray, ends: np.ndarray, heights: np.ndarray
+    evaluate: Callable, peak: np.ndarray, ends: np.ndarray, log_densities: np.ndarray
 ) -> np.ndarray:
     """Whether the line from each end to the peak has no dip."""
     shares = np.array([0.11, 0.29, 0.5, 0.73, 0, 1])[:, None, None]
     lines = ends + shares * (peak - ends)
     along = evaluate(lines[:-2].reshape(-1, len(peak)))[0].reshape(-1, len(ends))
-    is_joined = along.min(axis=0) > heights - _DIP
+    is_joined = along.min(axis=0) > log_densities - _DIP
     if not is_joined.all():
         # Where states cross the edge of a support, noise makes dips too. Those do not repeat.
         points = lines[:, ~is_joined].reshape(-1, len(peak))
@@ -269,19 +271,19 @@ def _cheap_estimates(
 
     def estimate(flat: jax.Array) -> tuple:
         theta = shared.unravel(flat)
-        height = terms.prior(theta)
+        log_density = terms.prior(theta)
         if terms.log_z is not None:
-            return height + terms.log_data(theta) - terms.log_z(theta), (0.0, jnp.inf)
+            return log_density + terms.log_data(theta) - terms.log_z(theta), (0.0, jnp.inf)
         groups = list(terms.model.groups(theta, terms.data))
         signs = [1] * len(groups)
         if terms.hidden is not None:  # the data's density cancels, and leaves one Z over another
             groups += terms.hidden.groups(theta, terms.data)
             signs += [-1] * (len(groups) - len(signs))
         elif terms.is_incomplete:
-            height += terms.log_data(theta) - terms.model.log_density(theta, terms.data)
+            log_density += terms.log_data(theta) - terms.model.log_density(theta, terms.data)
         parts = [_of_group(*group) for group in zip(groups, terms.rows, keys, strict=True)]
         values, variances, effective = jnp.array(parts).T
-        return height + values @ jnp.array(signs), (variances.sum(), effective.min())
+        return log_density + values @ jnp.array(signs), (variances.sum(), effective.min())
 
     def by_differences(flat: jax.Array) -> tuple:
         sizes = _DIFFERENCE * jnp.maximum(jnp.abs(flat), 1)
@@ -290,9 +292,9 @@ def _cheap_estimates(
         above, below = jnp.split(found[0][1:], 2)
         return take(found, 0), jnp.nan_to_num((above - below) / (2 * sizes), posinf=0, neginf=0)
 
-    with_slopes = jax.value_and_grad(estimate, has_aux=True) if is_smooth else by_differences
-    (heights, (variances, effective)), slopes = jax.vmap(with_slopes)(thetas)
-    return heights, slopes, variances, effective
+    with_gradient = jax.value_and_grad(estimate, has_aux=True) if is_smooth else by_differences
+    (log_densities, (variances, effective)), gradients = jax.vmap(with_gradient)(thetas)
+    return log_densities, gradients, variances, effective
 
 
 def _of_group(group: Group, rows: jax.Array, key: jax.Array) -> tuple:
@@ -300,7 +302,7 @@ def _of_group(group: Group, rows: jax.Array, key: jax.Array) -> tuple:
     path = annealing_path(group.model)
     states = take(group.states, rows)
     params = group.params if group.is_shared else take(group.params, rows)
-    count = _SHARED_SAMPLES if group.is_shared else _OWN_SAMPLES
+    count = _SHARED_SAMPLES if group.is_shared else _LINKED_SAMPLES
     if path is None:  # these are annealed, so they are fewer and better
         count = int(np.clip(_ANNEALING / model.sweep_cost(), _FEWEST_SAMPLES, count))
 

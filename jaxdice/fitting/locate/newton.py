@@ -13,8 +13,8 @@ from jaxdice.core.runs.journal import Stage
 from jaxdice.fitting.locate.located import Located, first_ensemble, locate_each
 from jaxdice.fitting.problem import Problem, UnsuitableError
 from jaxdice.fitting.samplers.proposal import Proposal
-from jaxdice.fitting.stand_in.pools import draw_surface, least_work, pooling_at
-from jaxdice.fitting.stand_in.surface import Surface, positive_inverse
+from jaxdice.fitting.surrogate.pools import draw_surface, least_work, pooling_at
+from jaxdice.fitting.surrogate.surface import Surface, positive_inverse
 from jaxdice.models.pools import Pooling
 
 _NEWTON = Stage("Newton steps", 1)
@@ -35,8 +35,8 @@ def by_newton(problem: Problem, budget: Budget, *, exact_tolerance: float | None
     if exact_tolerance is None:
         if problem.support_moves or (problem.hidden is not None and not problem.has_missing_rows):
             raise UnsuitableError("its support changes with theta, or some data are missing")
-        budget.require(predicted_seconds(least_work(problem)), "the stand-in alone")
-    modes = locate_each(problem, lambda start: _climb(start, exact_tolerance, budget))
+        budget.require(predicted_seconds(least_work(problem)), "the surrogate alone")
+    modes = locate_each(problem, lambda start: _maximise(start, exact_tolerance, budget))
     modes.sort(key=lambda mode: (not mode.is_level, -mode.log_mass))
     error = 0 if exact_tolerance else _ERROR_IN_LOG_Z * sum(g.size for g in problem.groups)
     floor = modes[0].log_mass - _NEGLIGIBLE - error
@@ -44,7 +44,7 @@ def by_newton(problem: Problem, budget: Budget, *, exact_tolerance: float | None
     return modes[0]._replace(problem=problem, spreads=spreads)
 
 
-def _climb(problem: Problem, exact_tolerance: float | None, budget: Budget) -> Located:
+def _maximise(problem: Problem, exact_tolerance: float | None, budget: Budget) -> Located:
     journal = budget.journal
     journal.progress("finding the peak")
     theta = problem.start
@@ -80,26 +80,26 @@ def _step(
     problem: Problem, pooling: Pooling | None, theta: np.ndarray, rng: np.random.Generator
 ) -> dict:
     surface = _evened(problem, pooling, theta, rng)
-    slope, curvature = surface.derivatives(theta)
+    gradient, curvature = surface.derivatives(theta)
     covariance = positive_inverse(curvature)
-    step = covariance @ slope
+    step = covariance @ gradient
     # Where the curvature is slight, the Newton step is too long to search along.
     shrink = min(1, 3 / max(np.max(np.abs(step) / np.maximum(np.abs(theta), 1)), 1e-300))
     candidates = theta + shrink * _LENGTHS[:, None] * step
-    heights = surface.heights(candidates)
+    log_densities = surface.log_posterior(candidates)
     losses = surface.log_losses(candidates)
     is_covered = np.all(losses - losses[-1] < _MOST_LOSS, axis=1)
-    best = int(np.argmax(np.where(is_covered, heights, -np.inf)))
-    gain = step @ slope / 2
-    if gain < 0.05 and is_covered[0] and np.isfinite(heights[0]):  # heights are mostly rounding
-        best = 0
+    best = int(np.argmax(np.where(is_covered, log_densities, -np.inf)))
+    gain = step @ gradient / 2
+    if gain < 0.05 and is_covered[0] and np.isfinite(log_densities[0]):
+        best = 0  # the candidates differ mostly by rounding
     record = {
         "theta": candidates[best],
         "covariance": covariance,
-        "height": heights[best],
+        "height": log_densities[best],
         "gain": gain,
         "is_cut": shrink < 1 or not is_covered[0],
-        "is_stuck": gain >= 0.05 and not heights[best] > heights[-1] + 0.01,
+        "is_stuck": gain >= 0.05 and not log_densities[best] > log_densities[-1] + 0.01,
     }
     if (used := surface.pooling) is None:
         return record

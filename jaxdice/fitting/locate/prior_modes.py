@@ -1,15 +1,15 @@
-"""The modes that a prior or a decay gives to a posterior, sought on its stand-in, and the edges."""
+"""The modes that a prior or a decay makes, sought on the surrogate, and the edges of a prior."""
 
 import numpy as np
 
 from jaxdice.core.distributions import Logistic, Normal, Transformed, Uniform
 from jaxdice.core.runs.journal import Journal, Stage
-from jaxdice.fitting.gradients.many_starts import climb_all
+from jaxdice.fitting.gradients.many_starts import maximise_all
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.locate.modes import MOST_MODES, NAME, TOO_MANY
 from jaxdice.fitting.problem import BATCH
 from jaxdice.fitting.samplers.proposal import Proposal
-from jaxdice.fitting.stand_in.surface import Surface, inverse_root, positive_inverse
+from jaxdice.fitting.surrogate.surface import Surface, inverse_root, positive_inverse
 from jaxdice.models.priors.prior import Prior
 from jaxdice.results.draws.verdict import Check
 
@@ -27,7 +27,7 @@ def is_log_concave(prior: Prior) -> bool:
 def with_modes_of_prior(
     located: Located, surface: Surface, journal: Journal
 ) -> tuple[Located, Check | None]:
-    """With a spread for each peak of the stand-in's posterior, and the verdict on that search."""
+    """With a spread for each peak of the surrogate's posterior, and the verdict on that search."""
     problem = located.problem
     if is_log_concave(problem.prior) and not problem.lift.decays:
         return located, None
@@ -50,14 +50,16 @@ def _peaks(located: Located, surface: Surface, rng: np.random.Generator) -> np.n
         [centre, centre + widths * rng.standard_normal((2 * BATCH, len(root))) @ root.T]
     )
     scales = np.sqrt(np.diag(located.spread.covariance))
-    ends, heights = climb_all(lambda x: (surface.heights(x), surface.slopes(x)), starts, scales, 60)
-    left = np.flatnonzero(heights > heights.max() - _NEGLIGIBLE)
+    ends, log_densities = maximise_all(
+        lambda x: (surface.log_posterior(x), surface.gradient(x)), starts, scales, 60
+    )
+    left = np.flatnonzero(log_densities > log_densities.max() - _NEGLIGIBLE)
     peaks: list[np.ndarray] = []
     while len(left) and len(peaks) <= MOST_MODES:
-        peaks.append(ends[left[heights[left].argmax()]])
+        peaks.append(ends[left[log_densities[left].argmax()]])
         lines = ends[left] + np.linspace(0, 1, 7)[1:-1, None, None] * (peaks[-1] - ends[left])
-        lowest = surface.heights(np.concatenate(lines)).reshape(-1, len(left)).min(axis=0)
-        left = left[lowest < heights[left] - _DIP]
+        lowest = surface.log_posterior(np.concatenate(lines)).reshape(-1, len(left)).min(axis=0)
+        left = left[lowest < log_densities[left] - _DIP]
     return np.array(peaks)
 
 

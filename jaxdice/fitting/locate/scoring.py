@@ -20,8 +20,8 @@ from jaxdice.fitting.locate.phases import has_far_phase, require_one_phase
 from jaxdice.fitting.problem import Problem, UnsuitableError
 from jaxdice.fitting.samplers.proposal import Proposal
 from jaxdice.fitting.scores import Chains
-from jaxdice.fitting.stand_in.ridges import Ridges, of_design, of_information
-from jaxdice.fitting.stand_in.surface import Surface, data_slopes, positive_inverse
+from jaxdice.fitting.surrogate.ridges import Ridges, of_design, of_information
+from jaxdice.fitting.surrogate.surface import Surface, data_gradient, positive_inverse
 from jaxdice.models.chains.runner import WALKERS
 
 _SCORING = Stage("Fisher scoring", 1)
@@ -40,7 +40,7 @@ _LONGEST_DECAY_STEP = 0.25
 _LENGTHS = np.append(0.7 ** np.arange(20), 0)
 
 
-class _Climb(NamedTuple):
+class _State(NamedTuple):
     theta: np.ndarray
     last_step: np.ndarray
     sweeps: int = _FIRST_SWEEPS
@@ -50,7 +50,7 @@ class _Climb(NamedTuple):
 
 
 def by_scoring(problem: Problem, budget: Budget) -> Located:
-    located, *others = locate_each(problem, lambda start: _climb(start, budget))
+    located, *others = locate_each(problem, lambda start: _maximise(start, budget))
     if others:
         raise UnsuitableError(
             f"its posterior seems to have {1 + len(others)} modes, of which they would keep only "
@@ -60,7 +60,7 @@ def by_scoring(problem: Problem, budget: Budget) -> Located:
     return located
 
 
-def _climb(problem: Problem, budget: Budget) -> Located:
+def _maximise(problem: Problem, budget: Budget) -> Located:
     journal = budget.journal
     with placed(problem.runner.is_wide):
         sweep_seconds = predicted_seconds(problem.runner.sweep_cost)
@@ -69,26 +69,26 @@ def _climb(problem: Problem, budget: Budget) -> Located:
     start = first["mean"] if problem.allows(first["mean"]) else first["thetas"][0]
     pseudo = _pseudo_likelihood(problem, start)
     parts = [Chains(part, part.runner) for part in (problem, problem.of_missing_part) if part]
-    climb = _Climb(start, 0 * start)
+    state = _State(start, 0 * start)
     far_steps = 0
     for done in itertools.count():
         journal.progress("warm-up", done)
-        measure = functools.partial(_measure, parts, pseudo, climb.theta, climb.sweeps)
+        measure = functools.partial(_measure, parts, pseudo, state.theta, state.sweeps)
         record = journal.step(_SCORING, measure)
         if not all(np.isfinite(record[key]).all() for key in ("slope", "information")):
             raise UnsuitableError("its density has no finite gradient near the posterior")
-        far_steps = far_steps + 1 if has_far_phase(parts[0], climb.theta[None]) else 0
-        if far_steps >= _STEPS_IN_A_FAR_PHASE and climb.sweeps >= _TELLING_SWEEPS:
-            require_one_phase(parts[0], climb.theta[None])
-        pace = min(journal.last_duration / (WALKERS * climb.sweeps), sweep_seconds)
-        if not far_steps and not climb.turns:
+        far_steps = far_steps + 1 if has_far_phase(parts[0], state.theta[None]) else 0
+        if far_steps >= _STEPS_IN_A_FAR_PHASE and state.sweeps >= _TELLING_SWEEPS:
+            require_one_phase(parts[0], state.theta[None])
+        pace = min(journal.last_duration / (WALKERS * state.sweeps), sweep_seconds)
+        if not far_steps and not state.turns:
             budget.require(pace * _LEAST_TIMES * record["times"][0], "even the shortest trials")
-        moved, covariance = _step(problem, pseudo, climb, record)
+        moved, covariance = _step(problem, pseudo, state, record)
         if moved.is_done:
-            return _located(problem, parts, climb.theta, record, Proposal(moved.theta, covariance))
+            return _located(problem, parts, state.theta, record, Proposal(moved.theta, covariance))
         if done == _MOST_STEPS or moved.sweeps > _MOST_SWEEPS:
             break
-        climb = moved
+        state = moved
     raise UnsuitableError("its chains do not settle, as when it has several phases")
 
 
@@ -100,31 +100,33 @@ def _pseudo_likelihood(problem: Problem, centre: np.ndarray) -> Ridges | None:
 
 
 def _step(
-    problem: Problem, pseudo: Ridges | None, climb: _Climb, record: Record
-) -> tuple[_Climb, np.ndarray]:
+    problem: Problem, pseudo: Ridges | None, state: _State, record: Record
+) -> tuple[_State, np.ndarray]:
     """Newton's, as far as its reach and the prior allow. Also the covariance at the peak."""
-    theta = climb.theta
-    slope, curvature = Surface(problem.prior, None, None, problem.unravel).derivatives(theta)
+    theta = state.theta
+    gradient, curvature = Surface(problem.prior, None, None, problem.unravel).derivatives(theta)
     decays = problem.lift.decays
     curvature[decays, decays] += 1  # the data say nothing of a decay whose coefficient is zero
     covariance = positive_inverse(record["information"] + curvature)
     precision = np.linalg.inv(covariance)
-    step = _with_decays_in_reach(covariance @ (slope + record["slope"]), covariance, theta, decays)
+    step = _with_decays_in_reach(
+        covariance @ (gradient + record["slope"]), covariance, theta, decays
+    )
     # Chains that are stuck in another phase show no information, and would leap anywhere.
     metric = precision if pseudo is None else precision + pseudo.curvature(pseudo.centre)
-    shrink = min(1, climb.reach / np.sqrt(step @ metric @ step + 1e-300))
+    shrink = min(1, state.reach / np.sqrt(step @ metric @ step + 1e-300))
     steps = _LENGTHS[:, None] * shrink * step
     step = steps[np.isfinite(problem.log_known(theta + steps)).argmax()]
-    is_onward = shrink < 1 and step @ metric @ climb.last_step >= 0
+    is_onward = shrink < 1 and step @ metric @ state.last_step >= 0
     is_near = shrink == 1 and step @ precision @ step < 2 + len(theta) / 8
     if is_onward:
-        return climb._replace(theta=theta + step, last_step=step, reach=2 * climb.reach), covariance
-    if not is_near and climb.turns + 1 < _STEPS_AT_ONE_LENGTH:
-        reach = max(climb.reach / 4, _FIRST_REACH)
-        return _Climb(theta + step, step, climb.sweeps, reach, climb.turns + 1), covariance
+        return state._replace(theta=theta + step, last_step=step, reach=2 * state.reach), covariance
+    if not is_near and state.turns + 1 < _STEPS_AT_ONE_LENGTH:
+        reach = max(state.reach / 4, _FIRST_REACH)
+        return _State(theta + step, step, state.sweeps, reach, state.turns + 1), covariance
     wanted = _TIMES_IN_CHAIN * record["times"].max()
-    sweeps = int(np.clip(1.6 * wanted, 1.5 * climb.sweeps, 4 * climb.sweeps))
-    return _Climb(theta + step, 0 * step, sweeps, is_done=climb.sweeps >= wanted), covariance
+    sweeps = int(np.clip(1.6 * wanted, 1.5 * state.sweeps, 4 * state.sweeps))
+    return _State(theta + step, 0 * step, sweeps, is_done=state.sweeps >= wanted), covariance
 
 
 def _with_decays_in_reach(
@@ -159,7 +161,7 @@ def _measure(
     sweeps: int,
     rng: np.random.Generator,
 ) -> dict:
-    """The log-likelihood's slope and information, and the times of each part's chains."""
+    """The log-likelihood's gradient and information, and the times of each part's chains."""
     thetas = np.tile(theta, (WALKERS, 1))
     traces: list[np.ndarray] = []
     imputed = None
@@ -181,7 +183,7 @@ def _measure(
     count = WALKERS * max(0.75 * sweeps / times[0], 1)
     trust = count / (count + len(theta) + 4)
     return {
-        "slope": data_slopes(parts[0].problem, thetas)[0] - means[0] + sum(means[1:]),
+        "slope": data_gradient(parts[0].problem, thetas)[0] - means[0] + sum(means[1:]),
         "information": trust * (whole - sum(hidden)) + (1 - trust) * guess,
         "times": times,
         "burn_ins": np.ceil(np.maximum(_TIMES_IN_BURN_IN * times, 2 * transients)).astype(int),

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtr
 
-from jaxdice.fitting.stand_in.surface import Surface, positive_inverse
+from jaxdice.fitting.surrogate.surface import Surface, positive_inverse
 from jaxdice.results.draws.draws import Draws
 from jaxdice.results.draws.resample import effective_size, plain_draws
 
@@ -39,16 +39,16 @@ def densities_at(
     """Of those parameters for which it can be told, each at its value in `zeros`.
 
     Args:
-        surface: the log posterior, or a stand-in for it.
-        replicates: independent stand-ins, which correct that one and give its error.
+        surface: the log posterior, or a surrogate for it.
+        replicates: independent surrogates, which correct that one and give its error.
         is_unbounded: the parameters that may follow, since their prior has no edge nearby.
     """
     mean = draws.expectation(draws.theta)
     shears, centres = _centres_at(zeros, mean, surface, is_unbounded)
 
     def drops(surface: Surface) -> np.ndarray:
-        heights = surface.heights(np.vstack([mean, centres]))
-        return heights[1:] - heights[0]
+        log_densities = surface.log_posterior(np.vstack([mean, centres]))
+        return log_densities[1:] - log_densities[0]
 
     errors = np.zeros((2, len(zeros)))
     if others := list(map(drops, replicates)):
@@ -59,15 +59,15 @@ def densities_at(
         if len(found) == len(zeros):
             break
         thetas = plain_draws(draws, size, rng)
-        heights = surface.heights(thetas)
+        log_densities = surface.log_posterior(thetas)
         for k, shear, centre, error in zip(zeros, shears, centres, errors.T, strict=True):
             if k in found:
                 continue
             moved = centre + (thetas - mean) - np.outer(thetas[:, k] - mean[k], shear)
-            log_ratios = surface.heights(moved) - heights
-            if own := _mean_of(log_ratios, thetas[:, k], draws, draws.theta[..., k]):
-                se = np.sqrt(own.se**2 + error.var(ddof=1) / len(error))
-                found[k] = Density(float(own.log + error.mean()), float(se))
+            log_ratios = surface.log_posterior(moved) - log_densities
+            if ratio := _mean_of(log_ratios, thetas[:, k], draws, draws.theta[..., k]):
+                se = np.sqrt(ratio.se**2 + error.var(ddof=1) / len(error))
+                found[k] = Density(float(ratio.log + error.mean()), float(se))
     return found
 
 
@@ -108,15 +108,17 @@ def _centres_at(
     shears = np.where(is_unbounded[places, None], covariance[places], of_bounded)
     shears /= shears[rows, places, None]
     centres = mean + (np.array(list(zeros.values())) - mean[places])[:, None] * shears
-    # The mean is not the peak, so the climb is on a surface that is tilted to make it one.
+    # The mean is not the peak, so the ascent is on a surface that is tilted to make it one.
     for _ in range(_MOST_STEPS):
-        gradients = np.nan_to_num(surface.slopes(centres) - tilt)
+        gradients = np.nan_to_num(surface.gradient(centres) - tilt)
         steps = gradients @ covariance
         steps -= steps[rows, places, None] * shears
         tried = centres + _LENGTHS[:, None, None] * steps
-        heights = surface.heights(np.concatenate(tried)).reshape(tried.shape[:2]) - tried @ tilt
-        centres = tried[heights.argmax(axis=0), rows]
-        if not np.any(heights.max(axis=0) > heights[-1] + _LEVEL):
+        log_densities = (
+            surface.log_posterior(np.concatenate(tried)).reshape(tried.shape[:2]) - tried @ tilt
+        )
+        centres = tried[log_densities.argmax(axis=0), rows]
+        if not np.any(log_densities.max(axis=0) > log_densities[-1] + _LEVEL):
             break
     centres[rows, places] = list(zeros.values())
     return shears, centres

@@ -10,13 +10,13 @@ from jaxdice.core.distributions import declares_support
 from jaxdice.fitting.freezing import Frozen
 from jaxdice.fitting.problem import Problem, UnsuitableError
 from jaxdice.fitting.reports.far_zero import densities_at
-from jaxdice.fitting.stand_in.pools import draw_surface
+from jaxdice.fitting.surrogate.pools import draw_surface
 from jaxdice.results.draws.against_zero import LARGEST_BOUND, bayes_factors, is_skewed, log_error
 from jaxdice.results.posterior.result import Posterior
 
 LogPrior = Callable[[np.ndarray], np.ndarray]  # a value for each entry of each theta
 _MOST_ERROR = 0.1  # in the log of a factor, for which the draws near zero are enough
-_REPLICATES = (8, 32)  # of a stand-in: at least, and at most
+_REPLICATES = (8, 32)  # of a surrogate: at least, and at most
 _REPLICATED_PARAMETERS = 2048
 _BESIDE_ZERO = 1e-5  # in sds, since a prior may end there
 _REACH = 12  # in sds
@@ -36,9 +36,11 @@ def with_pairs(posterior: Posterior, frozen: Frozen, seed: int) -> Posterior:
     factors: dict[int, _Factor] = {}
     if log_prior := _log_prior_by_entry(problem):
         places = [place for place, _, _ in pairs]
-        for k, own in zip(places, bayes_factors(posterior.draws, log_prior, places), strict=True):
-            if own is not None:
-                factors[k] = _Factor(*own, None if own[1] else log_error(posterior.draws, k))
+        for k, factor in zip(
+            places, bayes_factors(posterior.draws, log_prior, places), strict=True
+        ):
+            if factor is not None:
+                factors[k] = _Factor(*factor, None if factor[1] else log_error(posterior.draws, k))
         factors |= _far_from_zero(posterior, factors, log_prior, frozen, seed)
     rows = []
     for place, tail, head in pairs:
@@ -59,14 +61,14 @@ def _far_from_zero(
     """Better factors, from the posterior's surface, where the draws near zero tell little."""
     problem = frozen.likelihood.denominator.problem
     errors = {
-        k: np.inf if is_skewed(posterior.draws, k) else own.log_bayes_factor_mcse or np.inf
-        for k, own in factors.items()
-        if own.bayes_factor < LARGEST_BOUND
+        k: np.inf if is_skewed(posterior.draws, k) else factor.log_bayes_factor_mcse or np.inf
+        for k, factor in factors.items()
+        if factor.bayes_factor < LARGEST_BOUND
     }
     zeros = np.copysign(_BESIDE_ZERO * posterior.sd, posterior.mean)
     wanted = {k: zeros[k] for k, error in errors.items() if error > _MOST_ERROR}
     rng = np.random.default_rng(seed)
-    surface = frozen.stand_in
+    surface = frozen.surrogate
     pooling = None if surface is None else surface.pooling
     if problem.known_log_z is not None:
         surface, pooling = draw_surface(problem, None, rng), None
@@ -84,9 +86,9 @@ def _far_from_zero(
     except UnsuitableError:  # the prior has no gradient
         return {}
     return {
-        k: _Factor(float(np.exp(at_zero[k] - own.log)), False, own.se)
-        for k, own in found.items()
-        if own.se < errors[k]
+        k: _Factor(float(np.exp(at_zero[k] - factor.log)), False, factor.se)
+        for k, factor in found.items()
+        if factor.se < errors[k]
     }
 
 

@@ -91,9 +91,9 @@ class IncompleteLikelihood(RouletteLikelihood):
         keys = jax.random.split(key)
         inverse, info = RouletteLikelihood.factor(self, keys[0], theta, where)
         plain = dataclasses.replace(self.numerator, estimator=biased)
-        under, own = plain.factor(keys[1], theta, where)
+        under, plain_info = plain.factor(keys[1], theta, where)
         log_abs = inverse.log_abs - under.log_abs - self.log_data(theta)
-        status = jnp.maximum(info.status, own.status)
+        status = jnp.maximum(info.status, plain_info.status)
         return Signed(inverse.sign, log_abs), EstimateInfo(
-            status, info.num_samples + own.num_samples
+            status, info.num_samples + plain_info.num_samples
         )

@@ -1,7 +1,7 @@
-"""NUTS on a stand-in, with each draw weighted by an unbiased estimate of the posterior over it.
+"""NUTS on a surrogate, with each draw weighted by an unbiased estimate of the posterior over it.
 
-The result is exact whatever the stand-in's error (Vihola, Helske & Franks 2020). A trial is a
-stretch of one chain. Where Z is known, the stand-in is the posterior, and no draw needs a weight.
+The result is exact whatever the surrogate's error (Vihola, Helske & Franks 2020). A trial is a
+stretch of one chain. Where Z is known, the surrogate is the posterior, and no draw needs a weight.
 """
 
 import dataclasses
@@ -14,8 +14,8 @@ from jaxdice.core.runs.stages import NUTS_TRIALS
 from jaxdice.fitting.sampling.evidence import NORMALISER, log_normaliser
 from jaxdice.fitting.sampling.nuts import NUTS_CHAINS, Nuts
 from jaxdice.fitting.sampling.trials import Sampler, Trials, weighted_record
-from jaxdice.fitting.stand_in.pools import frozen_surface
-from jaxdice.fitting.stand_in.surface import Surface
+from jaxdice.fitting.surrogate.pools import frozen_surface
+from jaxdice.fitting.surrogate.surface import Surface
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.results.draws.trials import ChainTrialDraws
 from jaxdice.results.draws.verdict import CORRECTION, DIVERGENCES, R_HAT
@@ -28,7 +28,7 @@ class CorrectedNuts(Sampler):
     surface: Surface
     chains: Nuts
     length: int  # of a trial
-    scale: int = 1  # of the stand-in's pools
+    scale: int = 1  # of the surrogate's pools
     method = "nuts"
     stage = NUTS_TRIALS
     mends = frozenset({DIVERGENCES, R_HAT})
@@ -39,25 +39,25 @@ class CorrectedNuts(Sampler):
             chains = dataclasses.replace(chains, thetas=last["theta"][:, -1])
         trace = chains.run(self.surface, rng, self.length)[1]
         if self.likelihood.is_exact:
-            zeros = np.zeros(trace.heights.shape, int)
-            estimates = Estimates(zeros + 1, trace.heights, zeros, zeros)
+            zeros = np.zeros(trace.log_densities.shape, int)
+            estimates = Estimates(zeros + 1, trace.log_densities, zeros, zeros)
         else:
             estimates = self.likelihood.estimate(rng, trace.thetas)
-        record = weighted_record(trace.thetas, trace.heights, estimates)
-        return record | {"height": trace.heights, "is_divergent": trace.is_divergent}
+        record = weighted_record(trace.thetas, trace.log_densities, estimates)
+        return record | {"height": trace.log_densities, "is_divergent": trace.is_divergent}
 
     def draws(self, trials: Trials) -> ChainTrialDraws:
         return ChainTrialDraws.of(*trials.gather("theta", "sign", "log_weight"), chains=NUTS_CHAINS)
 
     def estimate(self, trials: Trials) -> ChainTrialDraws:
-        """The evidence needs the stand-in's own normaliser."""
+        """The evidence needs the surrogate's own normaliser."""
         draws = self.draws(trials)
 
         def compute(rng: np.random.Generator) -> dict:
             thetas = draws.by_chain(draws.theta)
-            heights = draws.by_chain(trials.gather("height")[0].astype(float))
+            log_densities = draws.by_chain(trials.gather("height")[0].astype(float))
             guess = self.chains.metric.covariance
-            return {"found": log_normaliser(self.surface, thetas, heights, guess, rng)}
+            return {"found": log_normaliser(self.surface, thetas, log_densities, guess, rng)}
 
         log_scale, se = trials.journal.step(NORMALISER, compute)["found"].tolist()
         log_weight = draws.log_weight + log_scale

@@ -8,7 +8,7 @@ from jaxdice.core.runs.journal import Stage
 from jaxdice.core.series import long_run_variance
 from jaxdice.fitting.samplers.proposal import Proposal
 from jaxdice.fitting.sampling.nuts import blended_covariance
-from jaxdice.fitting.stand_in.surface import Surface
+from jaxdice.fitting.surrogate.surface import Surface
 
 NORMALISER = Stage("normaliser of the surface", 1)
 _MOST_DRAWS = 4096
@@ -18,11 +18,11 @@ _LARGEST_ERROR = 0.2  # beyond which the error itself is unreliable
 def log_normaliser(
     surface: Surface,
     chains: np.ndarray,
-    heights: np.ndarray,
+    log_densities: np.ndarray,
     guess: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[float, float]:
-    """From draws (chains, steps, size), their heights and a guess at their covariance. Gives it
+    """From draws (chains, steps, size), their log densities and a guessed covariance. Gives it
     with its standard error, which is NaN if the Gaussian overlaps them too little."""
     size = chains.shape[2]
     half = len(chains) // 2
@@ -31,8 +31,8 @@ def log_normaliser(
     fitted = Proposal(training.mean(axis=0), blended_covariance(training, guess))
     constant = np.log(np.sqrt(2 * np.pi) * np.diag(fitted.factor)).sum()
     white = rng.standard_normal((min(len(held), _MOST_DRAWS), size))
-    at_draws = heights[half:].ravel() + (fitted.whiten(held) ** 2).sum(axis=1) / 2 + constant
-    at_normals = surface.heights(fitted.mean + white @ fitted.factor.T)
+    at_draws = log_densities[half:].ravel() + (fitted.whiten(held) ** 2).sum(axis=1) / 2 + constant
+    at_normals = surface.log_posterior(fitted.mean + white @ fitted.factor.T)
     at_normals += (white**2).sum(axis=1) / 2 + constant
     low, high = np.median(at_draws) + np.array([-1e4, 1e4])
     for _ in range(60):

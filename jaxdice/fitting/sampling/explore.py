@@ -14,7 +14,7 @@ from jaxdice.fitting.problem import UnsuitableError
 from jaxdice.fitting.samplers.proposal import Mixture
 from jaxdice.fitting.sampling.nuts import NUTS_CHAINS, Nuts
 from jaxdice.fitting.sampling.student import adapt_mixture, draw_round
-from jaxdice.fitting.stand_in.surface import Surface
+from jaxdice.fitting.surrogate.surface import Surface
 from jaxdice.results.draws.resample import effective_size, systematic
 
 _EXPLORING = Stage("exploring", 1)
@@ -51,7 +51,7 @@ def explore(
 
 
 def adapted_to(surface: Surface, mixture: Mixture, budget: Budget) -> Mixture:
-    """A stand-in may be far off in the masses of modes, so none is dropped on its word."""
+    """A surrogate may be far off in the masses of modes, so none is dropped on its word."""
     return adapt_mixture(surface.estimate, _ROUND, mixture, budget, least_mass=0)[0]
 
 

@@ -19,7 +19,7 @@ from jaxdice.core.runs.journal import Stage
 from jaxdice.fitting.problem import UnsuitableError
 from jaxdice.fitting.samplers.proposal import Proposal
 from jaxdice.fitting.sampling.trials import TRIALS_IN_STEP
-from jaxdice.fitting.stand_in.surface import Surface
+from jaxdice.fitting.surrogate.surface import Surface
 
 NUTS_CHAINS = TRIALS_IN_STEP
 _ADAPTING = Stage("adapting NUTS", 1)
@@ -33,7 +33,7 @@ class Trace(NamedTuple):
     """Arrays are (chains, steps, ...)."""
 
     thetas: np.ndarray
-    heights: np.ndarray
+    log_densities: np.ndarray
     acceptance: np.ndarray
     is_divergent: np.ndarray
 
@@ -49,9 +49,9 @@ class Nuts:
         """The chains start apart, but not far below the peak."""
         size = len(spread.mean)
         offsets = rng.standard_normal((NUTS_CHAINS, size)) @ spread.factor.T
-        floor = surface.heights(spread.mean[None])[0] - size - 5
+        floor = surface.log_posterior(spread.mean[None])[0] - size - 5
         for _ in range(20):
-            if not (is_low := ~(surface.heights(spread.mean + offsets) > floor)).any():
+            if not (is_low := ~(surface.log_posterior(spread.mean + offsets) > floor)).any():
                 return cls(spread, 0.7 * size**-0.25, spread.mean + offsets)
             offsets[is_low] *= 0.6
         raise UnsuitableError("its density is zero right beside its peak")

@@ -1,4 +1,4 @@
-"""Fit a stand-in to scores, in rounds: chains run at thetas from its posterior, and it is fitted
+"""Fit a surrogate to scores, in rounds: chains run at thetas from its posterior, and it is fitted
 again to all that they have measured. It only proposes, so any error costs time and not truth."""
 
 import functools
@@ -17,10 +17,10 @@ from jaxdice.fitting.problem import UnsuitableError
 from jaxdice.fitting.samplers.proposal import Mixture
 from jaxdice.fitting.sampling.explore import explore
 from jaxdice.fitting.sampling.nuts import Nuts
-from jaxdice.fitting.scores import Slopes
-from jaxdice.fitting.stand_in.least_squares import fitted, misfit
-from jaxdice.fitting.stand_in.ridges import Ridges
-from jaxdice.fitting.stand_in.surface import Surface, data_slopes
+from jaxdice.fitting.scores import Scores
+from jaxdice.fitting.surrogate.least_squares import fitted, misfit
+from jaxdice.fitting.surrogate.ridges import Ridges
+from jaxdice.fitting.surrogate.surface import Surface, data_gradient
 from jaxdice.models.chains.runner import WALKERS
 from jaxdice.results.draws.verdict import Check
 
@@ -36,11 +36,11 @@ _MISFIT_OF_PARAMETER = 0.018  # short chains understate their noise, which then 
 _AT_ONCE = 1024
 
 
-class StandIn(NamedTuple):
+class Surrogate(NamedTuple):
     located: Located  # with its posterior's spreads and draws. The ridges stay those of the start
     ridges: Ridges
     proposal: Mixture | Nuts
-    measured: Slopes | None = None
+    measured: Scores | None = None
     misfit: float = np.inf
     modes: Check | None = None  # if the prior's were sought
 
@@ -50,40 +50,40 @@ class StandIn(NamedTuple):
 
     @property
     def chain_times(self) -> float:
-        """The autocorrelation times in each measured slope. A curvature has size**2 / 2 entries."""
+        """The autocorrelation times in each measured score. A curvature has size**2 / 2 entries."""
         return max(_SHORTEST_CHAIN, len(self.ridges.centre) / 4)
 
 
-def fitted_stand_in(located: Located, options: FitOptions, budget: Budget) -> StandIn:
+def fitted_surrogate(located: Located, options: FitOptions, budget: Budget) -> Surrogate:
     ridges = located.ridges
     assert ridges is not None
     located, modes = with_modes_of_prior(located, _surface(located, ridges), budget.journal)
-    first = StandIn(located, ridges, located.mixture, modes=modes)
+    first = Surrogate(located, ridges, located.mixture, modes=modes)
     return refined(_explored(first, options.method, budget), options, budget)
 
 
-def refined(stand_in: StandIn, options: FitOptions, budget: Budget) -> StandIn:
-    """Until it predicts new slopes well, or stops getting better."""
+def refined(surrogate: Surrogate, options: FitOptions, budget: Budget) -> Surrogate:
+    """Until it predicts new scores well, or stops getting better."""
     journal = budget.journal
-    tolerance = max(_GOOD_MISFIT, min(len(stand_in.ridges.centre), 32) * _MISFIT_OF_PARAMETER)
+    tolerance = max(_GOOD_MISFIT, min(len(surrogate.ridges.centre), 32) * _MISFIT_OF_PARAMETER)
     for done in range(_MOST_ROUNDS):
-        journal.progress("fitting the stand-in", done)
-        located = stand_in.located
-        record = journal.step(_SCORES, functools.partial(_measure, stand_in, options.planned_ess))
-        new = Slopes(record["thetas"], record["slopes"], record["drifts"])
-        if not np.isfinite(new.slopes).all():
+        journal.progress("fitting the surrogate", done)
+        located = surrogate.located
+        record = journal.step(_SCORES, functools.partial(_measure, surrogate, options.planned_ess))
+        new = Scores(record["thetas"], record["slopes"], record["drifts"])
+        if not np.isfinite(new.gradients).all():
             raise UnsuitableError("its density has no finite gradient near the posterior")
-        error = misfit(stand_in.ridges, new, located.spread)
-        has_stalled = error > 0.8 * stand_in.misfit and done >= 3
-        measured = new if stand_in.measured is None else stand_in.measured.joined(new)
-        stand_in = stand_in._replace(measured=measured, misfit=error)
-        record = journal.step(_FITTING, functools.partial(_fit, stand_in))
-        ridges = from_record(record, stand_in.ridges)
-        stand_in = _explored(stand_in._replace(ridges=ridges), options.method, budget)
-        has_stayed = stand_in.located.spread.is_near(located.spread)
+        error = misfit(surrogate.ridges, new, located.spread)
+        has_stalled = error > 0.8 * surrogate.misfit and done >= 3
+        measured = new if surrogate.measured is None else surrogate.measured.joined(new)
+        surrogate = surrogate._replace(measured=measured, misfit=error)
+        record = journal.step(_FITTING, functools.partial(_fit, surrogate))
+        ridges = from_record(record, surrogate.ridges)
+        surrogate = _explored(surrogate._replace(ridges=ridges), options.method, budget)
+        has_stayed = surrogate.located.spread.is_near(located.spread)
         if done + 1 >= _FEWEST_ROUNDS and has_stayed and (error < tolerance or has_stalled):
             break
-    return stand_in
+    return surrogate
 
 
 def _surface(located: Located, ridges: Ridges) -> Surface:
@@ -91,46 +91,47 @@ def _surface(located: Located, ridges: Ridges) -> Surface:
     return Surface(problem.prior, None, ridges, problem.unravel, _AT_ONCE)
 
 
-def _explored(stand_in: StandIn, method: str, budget: Budget) -> StandIn:
-    located = stand_in.located
-    proposal = stand_in.proposal
+def _explored(surrogate: Surrogate, method: str, budget: Budget) -> Surrogate:
+    located = surrogate.located
+    proposal = surrogate.proposal
     if isinstance(proposal, Nuts):
-        proposal, visited = proposal.adapted(stand_in.surface, budget)
+        proposal, visited = proposal.adapted(surrogate.surface, budget)
     else:
         method = "importance" if len(located.spreads) > 1 else method  # NUTS keeps to one mode
-        proposal, visited = explore(stand_in.surface, located, method, budget)
+        proposal, visited = explore(surrogate.surface, located, method, budget)
     spreads = [proposal.metric] if isinstance(proposal, Nuts) else list(proposal.parts)
     thetas = np.random.default_rng(0).permutation(visited)
     require_one_phase(located.chains[0], thetas[:256])
     located = located._replace(spreads=spreads, thetas=thetas)
-    return stand_in._replace(located=located, proposal=proposal)
+    return surrogate._replace(located=located, proposal=proposal)
 
 
-def _measure(stand_in: StandIn, ess: float, rng: np.random.Generator) -> dict:
-    located = stand_in.located
+def _measure(surrogate: Surrogate, ess: float, rng: np.random.Generator) -> dict:
+    located = surrogate.located
 
-    def at(thetas: np.ndarray) -> Slopes:
+    def at(thetas: np.ndarray) -> Scores:
         traces = []
         for chains in located.chains:
-            # Half of the burn-in leaves far less bias than the stand-in has anyway.
+            # Half of the burn-in leaves far less bias than the surrogate has anyway.
             walkers = chains.runner.at_data(len(thetas))
             walkers = chains.runner.trace(rng, walkers, thetas, chains.burn_in // 2, exact=False)[1]
-            sweeps = chains.sweeps(stand_in.chain_times)
+            sweeps = chains.sweeps(surrogate.chain_times)
             traces.append(chains.runner.trace(rng, walkers, thetas, sweeps, exact=False)[0])
-        return Slopes.of(thetas, data_slopes(located.problem, thetas), traces)
+        return Scores.of(thetas, data_gradient(located.problem, thetas), traces)
 
     size = located.thetas.shape[1]
     wanted = max(2 * size + 16, min(_THETAS_PER_DRAW * ess, len(located.thetas)))
     count = WALKERS * int(np.ceil(wanted / WALKERS))
     thetas = np.resize(located.thetas, (count, size))
-    # The tails need slopes too, or one trial there will outweigh hundreds.
+    # The tails need scores too, or one trial there will outweigh hundreds.
     stretch = np.maximum(rng.uniform(-1, 1, (count, 1)), 0) * _WIDEST / np.sqrt(size + 3)
     wider = thetas + stretch * (thetas - thetas.mean(axis=0))
     thetas = np.where(np.isfinite(located.problem.log_known(wider))[:, None], wider, thetas)
-    return in_parts(at, thetas, WALKERS)._asdict()
+    scores = in_parts(at, thetas, WALKERS)
+    return {"thetas": scores.thetas, "slopes": scores.gradients, "drifts": scores.drifts}
 
 
-def _fit(stand_in: StandIn, rng: np.random.Generator) -> dict:
-    located = stand_in.located
-    assert located.ridges is not None and stand_in.measured is not None
-    return as_record(fitted(located.ridges, stand_in.measured, located.spread))
+def _fit(surrogate: Surrogate, rng: np.random.Generator) -> dict:
+    located = surrogate.located
+    assert located.ridges is not None and surrogate.measured is not None
+    return as_record(fitted(located.ridges, surrogate.measured, located.spread))

@@ -1,4 +1,4 @@
-"""Trials that each correct a stand-in at one of its draws, with a weight and with a score.
+"""Trials that each correct a surrogate at one of its draws, with a weight and with a score.
 
 A trial draws N, runs N + 1 bridges to its theta, and applies RBBCE. A chain then stays at that
 theta, and its mean statistics give the score. `draws.corrections` has the estimate.
@@ -15,8 +15,8 @@ from jaxdice.fitting.samplers.proposal import Mixture
 from jaxdice.fitting.sampling.evidence import NORMALISER, log_normaliser
 from jaxdice.fitting.sampling.nuts import NUTS_CHAINS, Nuts
 from jaxdice.fitting.sampling.trials import Sampler, Trials, weighted_record
-from jaxdice.fitting.scores import Slopes
-from jaxdice.fitting.stand_in.surface import Surface, data_slopes
+from jaxdice.fitting.scores import Scores
+from jaxdice.fitting.surrogate.surface import Surface, data_gradient
 from jaxdice.fitting.weights.bridges import Bridges
 from jaxdice.fitting.weights.likelihood import combined
 from jaxdice.models.chains.runner import WALKERS
@@ -27,9 +27,9 @@ from jaxdice.unbiased.roulette import host as roulette
 from jaxdice.unbiased.roulette.host import Estimates
 
 FEWEST_TRIALS = 7 * WALKERS  # with fewer, their errors are too unsteady
-_FULL_STEPS = 16  # after which a step adds fewer of the stand-in's draws
+_FULL_STEPS = 16  # after which a step adds fewer of the surrogate's draws
 _PROPOSED = 4  # by a Student-t, for each draw that is kept
-_WIDE_SHARE = 0.2  # of those draws, in case the stand-in's tails are too light
+_WIDE_SHARE = 0.2  # of those draws, in case the surrogate's tails are too light
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Scored(Sampler):
     proposal: Mixture | Nuts
     edges: np.ndarray  # of the prior
     score_times: float  # the autocorrelation times that a chain stays for
-    length: int  # of each chain of the stand-in's draws, in a step
+    length: int  # of each chain of the surrogate's draws, in a step
     log_anchors: tuple[float, ...]  # log Z of each part at the anchor
     anchor_se: float  # NaN if the trunks are too noisy for the evidence
     trial_seconds: float
@@ -51,28 +51,28 @@ class Scored(Sampler):
         return (self.trial_seconds * FEWEST_TRIALS,) * 2
 
     def step(self, trials: Trials, rng: np.random.Generator) -> dict:
-        record = self._stand_in_draws(trials, rng)
+        record = self._surrogate_draws(trials, rng)
         draws = record["draws"]
         chain = np.arange(WALKERS) % NUTS_CHAINS
         place = rng.integers(draws.shape[1], size=WALKERS)
         thetas = draws[chain, place]
         estimates, log_weights, measured = self._run(rng, thetas)
         record |= weighted_record(thetas, record["heights"][chain, place], estimates)
-        scores = self.surface.slopes(np.concatenate(draws)).reshape(draws.shape)
+        scores = self.surface.gradient(np.concatenate(draws)).reshape(draws.shape)
         return record | {
             "scores": scores.astype(np.float32),
             "length": [draws.shape[1]],
             "places": np.column_stack([chain, place]),
-            "slopes": measured.slopes,
-            "score_gap": measured.slopes + self.bridges[0].ridges.slopes(thetas),
+            "slopes": measured.gradients,
+            "score_gap": measured.gradients + self.bridges[0].ridges.gradient(thetas),
             "drift": measured.drifts,
             "log_bridges": log_weights,
         }
 
     def _run(
         self, rng: np.random.Generator, thetas: np.ndarray
-    ) -> tuple[Estimates, np.ndarray, Slopes]:
-        """Estimates but for Z at the anchor, each part's first log-weight, and the slopes."""
+    ) -> tuple[Estimates, np.ndarray, Scores]:
+        """Estimates but for Z at the anchor, each part's first log-weight, and the scores."""
         problem = self.bridges[0].chains.problem
         counts = 1 + roulette.stopping_times(rng, len(thetas), roulette.MOST_CHANCE)
         crossed = []
@@ -91,54 +91,54 @@ class Scored(Sampler):
         log_known = problem.log_known(thetas)[:, None]
         estimates = combined(problem, thetas, log_known, reciprocals, hidden[0] if hidden else None)
         firsts = np.hstack([whole[np.cumsum(counts) - counts], *hidden])
-        return estimates, firsts, Slopes.of(thetas, data_slopes(problem, thetas), traces)
+        return estimates, firsts, Scores.of(thetas, data_gradient(problem, thetas), traces)
 
-    def _stand_in_draws(self, trials: Trials, rng: np.random.Generator) -> dict:
+    def _surrogate_draws(self, trials: Trials, rng: np.random.Generator) -> dict:
         length = self.length if trials.steps < _FULL_STEPS else self.length // 4
         if isinstance(self.proposal, Nuts):
             chains = self.proposal
             if (last := trials.last) is not None:
                 chains = dataclasses.replace(chains, thetas=last["draws"][:, -1])
             trace = chains.run(self.surface, rng, length)[1]
-            record = {"draws": trace.thetas, "heights": trace.heights.astype(float)}
+            record = {"draws": trace.thetas, "heights": trace.log_densities.astype(float)}
             divergences = trace.is_divergent.ravel()
             return record | {"draw_weights": 0 * record["heights"], "is_divergent": divergences}
         count = NUTS_CHAINS * length
         thetas, log_proposal = self.proposal.sample(rng, _PROPOSED * count)
-        heights = self.surface.heights(thetas)
-        log_weights = heights - log_proposal
-        power = 1 - 1.2 / np.sqrt(thetas.shape[1] + 3)  # about 1.5 sds further out, in height
+        log_densities = self.surface.log_posterior(thetas)
+        log_weights = log_densities - log_proposal
+        power = 1 - 1.2 / np.sqrt(thetas.shape[1] + 3)  # about 1.5 sds further out
         chances = (1 - _WIDE_SHARE) * softmax(log_weights)
-        chances += _WIDE_SHARE * softmax(power * heights - log_proposal)
+        chances += _WIDE_SHARE * softmax(power * log_densities - log_proposal)
         kept = systematic(chances, count, rng).reshape(NUTS_CHAINS, length)
         log_weights = log_weights[kept] - np.log(len(chances) * chances[kept])
-        return {"draws": thetas[kept], "heights": heights[kept], "draw_weights": log_weights}
+        return {"draws": thetas[kept], "heights": log_densities[kept], "draw_weights": log_weights}
 
     def draws(self, trials: Trials) -> ScoredDraws:
         return ScoredDraws.unweighted(self._correction(trials))
 
     def estimate(self, trials: Trials) -> ScoredDraws:
-        """The evidence needs Z at the anchor, and with NUTS the stand-in's own normaliser."""
+        """The evidence needs Z at the anchor, and with NUTS the surrogate's own normaliser."""
         correction = self._correction(trials)
         log_scale = sum(self.log_anchors[1:]) - self.log_anchors[0]
         se = self.anchor_se
         if isinstance(chains := self.proposal, Nuts):
 
             def compute(rng: np.random.Generator) -> dict:
-                thetas, heights = trials.gather("draws", "heights", axis=1)
+                thetas, log_densities = trials.gather("draws", "heights", axis=1)
                 guess = chains.metric.covariance
-                return {"found": log_normaliser(self.surface, thetas, heights, guess, rng)}
+                return {"found": log_normaliser(self.surface, thetas, log_densities, guess, rng)}
 
-            log_own, own_se = trials.journal.step(NORMALISER, compute)["found"].tolist()
-            log_scale += log_own
-            se = float(np.hypot(se, own_se))
+            log_found, found_se = trials.journal.step(NORMALISER, compute)["found"].tolist()
+            log_scale += log_found
+            se = float(np.hypot(se, found_se))
         draws = correction.draws._replace(log_weight=correction.draws.log_weight + log_scale)
         return ScoredDraws.of(dataclasses.replace(correction, draws=draws, scale_se=se))
 
     def divergences(self, trials: Trials) -> np.ndarray:
         flags, lengths = trials.gather("is_divergent", "length")
         steps = np.split(flags, NUTS_CHAINS * np.cumsum(lengths)[:-1])
-        return np.hstack([own.reshape(NUTS_CHAINS, -1) for own in steps])
+        return np.hstack([step.reshape(NUTS_CHAINS, -1) for step in steps])
 
     def _correction(self, trials: Trials) -> Correction:
         draws = StandInDraws(*trials.gather("draws", "scores", "draw_weights", axis=1))
@@ -151,11 +151,15 @@ class Scored(Sampler):
         return Correction(draws, scored, self.edges, isinstance(self.proposal, Nuts))
 
     def rough_log_z(self, trials: Trials, part: int, thetas: np.ndarray) -> np.ndarray:
-        """Of the model or of its missing part: the trials' bridges, smoothed by the stand-in."""
+        """Of the model or of its missing part: the trials' bridges, smoothed by the surrogate."""
 
         def terms(thetas: np.ndarray) -> np.ndarray:
             log_prior, log_data = self.bridges[0].chains.problem.log_terms(thetas)
-            columns = [np.ones(len(thetas)), log_data, self.surface.heights(thetas) - log_prior]
+            columns = [
+                np.ones(len(thetas)),
+                log_data,
+                self.surface.log_posterior(thetas) - log_prior,
+            ]
             return np.column_stack([*columns, thetas - self.bridges[0].anchor])
 
         visited, log_bridges = trials.gather("theta", "log_bridges")

@@ -11,7 +11,7 @@ from jaxdice.core.pytrees import PyTree, take
 from jaxdice.core.runs.journal import Journal, Stage
 from jaxdice.fitting.problem import UnsuitableError
 from jaxdice.fitting.scores import Chains
-from jaxdice.fitting.stand_in.ridges import Ridges
+from jaxdice.fitting.surrogate.ridges import Ridges
 from jaxdice.models.chains.runner import WALKERS
 
 _PILOT = Stage("pilot of the bridges", 1)

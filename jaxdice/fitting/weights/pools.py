@@ -20,7 +20,7 @@ from jaxdice.core.runs.budget import Budget
 from jaxdice.core.runs.journal import Stage
 from jaxdice.core.runs.stages import POOLED_TRIALS
 from jaxdice.fitting.problem import Problem, UnsuitableError
-from jaxdice.fitting.stand_in.pools import pooling_of_missing
+from jaxdice.fitting.surrogate.pools import pooling_of_missing
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.fitting.weights.weights import LONGER, Weights
 from jaxdice.models.pools import Pooling, pooled_log_weights, states_in_a_pass

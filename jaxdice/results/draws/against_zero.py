@@ -54,8 +54,8 @@ def bayes_factors(
         around_mean, around_zero, zero = (
             (x - means[k]) / sds[k] for x in (grids[0][:, k], grids[1][:, k], np.zeros(1))
         )
-        slopes = _guide(around_mean, at_mean[:, k])
-        gains = (_powers(around_zero) - _powers(zero)) @ slopes
+        coefficients = _guide(around_mean, at_mean[:, k])
+        gains = (_powers(around_zero) - _powers(zero)) @ coefficients
         factors.append((float(np.exp(logsumexp(log_near_zero + gains)) / near), False))
     return factors
 
@@ -99,13 +99,13 @@ def _powers(standard: np.ndarray) -> np.ndarray:
 
 
 def _guide(standard: np.ndarray, log_masses: np.ndarray) -> np.ndarray:
-    """The slopes on `_powers` that tilt the prior to the posterior's mean and variance."""
+    """The coefficients of `_powers` that tilt the prior to the posterior's mean and variance."""
     from scipy.optimize import minimize  # slow to import, and most fits have no pairs
 
     powers = _powers(standard)
 
-    def loss(slopes: np.ndarray) -> tuple[float, np.ndarray]:
-        tilted = log_masses + powers @ slopes
+    def loss(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        tilted = log_masses + powers @ coefficients
         return logsumexp(tilted), softmax(tilted) @ powers
 
     return minimize(loss, [0, -0.5], jac=True, bounds=[(None, None), (None, 0)]).x

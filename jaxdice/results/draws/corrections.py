@@ -1,9 +1,9 @@
-"""The exact posterior, as a stand-in's cheap draws and a correction from a few costly trials.
+"""The exact posterior, as a surrogate's cheap draws and a correction from a few costly trials.
 
 A trial has one of the draws as its theta. It gives an unbiased weight w, and the true score. With
-s for the stand-in's weight there, and h for control variates, the estimate of E[f] is
+s for the surrogate's weight there, and h for control variates, the estimate of E[f] is
 
-    mean over draws of f  +  sum over trials of (w - s) f - beta.(w h_true - s h_standin)
+    mean over draws of f  +  sum over trials of (w - s) f - beta.(w h_true - s h_surrogate)
 
 Each h has mean zero under its own density, so any beta leaves the limit exact. A ridge regression
 of f on h makes the noise in w multiply only what the regression leaves. It is linear in f, so one
@@ -31,15 +31,15 @@ class StandInDraws(NamedTuple):
     """Arrays are (chains, draws, ...), and draws in a chain may be dependent."""
 
     theta: np.ndarray
-    score: np.ndarray  # the gradient of the stand-in's log posterior
+    score: np.ndarray  # the gradient of the surrogate's log posterior
     log_weight: np.ndarray  # for that posterior. Their mean is its evidence
 
 
 class ScoredTrials(NamedTuple):
     row: np.ndarray  # of the trial's theta among all draws
     sign: np.ndarray
-    log_ratio: np.ndarray  # of its estimate of the posterior, to the stand-in's
-    score_gap: np.ndarray  # the measured score, less the stand-in's
+    log_ratio: np.ndarray  # of its estimate of the posterior, to the surrogate's
+    score_gap: np.ndarray  # the measured score, less the surrogate's
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,29 +53,29 @@ class Correction:
     scale_se: float = 0.0  # of the evidence, besides that of these arrays; NaN if it is unknown
 
     @functools.cached_property
-    def stand_in_weights(self) -> np.ndarray:
+    def surrogate_weights(self) -> np.ndarray:
         return softmax(self.draws.log_weight.ravel())
 
     @functools.cached_property
     def trial_weights(self) -> tuple[np.ndarray, np.ndarray]:
-        """For the posterior and for the stand-in. Each adds up to 1, unless signs leave no mass."""
-        log_own = self.draws.log_weight.ravel()[self.trials.row]
-        log_true = np.maximum(log_own + self.trials.log_ratio, -1e300)
+        """For the posterior and for the surrogate. Each adds up to 1, unless signs leave no mass."""
+        log_surrogate = self.draws.log_weight.ravel()[self.trials.row]
+        log_true = np.maximum(log_surrogate + self.trials.log_ratio, -1e300)
         true = self.trials.sign * softmax(log_true)
-        return true / (true.sum() if true.sum() > 0 else np.nan), softmax(log_own)
+        return true / (true.sum() if true.sum() > 0 else np.nan), softmax(log_surrogate)
 
     @functools.cached_property
     def measure(self) -> np.ndarray:
         """Signed weights, which add up to 1."""
-        true, own = self.trial_weights
-        count = len(self.stand_in_weights)
-        return self.stand_in_weights * (1 + self._tilt) + np.bincount(
-            self.trials.row, true - own, count
+        true, surrogate = self.trial_weights
+        count = len(self.surrogate_weights)
+        return self.surrogate_weights * (1 + self._tilt) + np.bincount(
+            self.trials.row, true - surrogate, count
         )
 
     @functools.cached_property
     def plain_weights(self) -> np.ndarray:
-        """Positive ones: the stand-in's, tilted, and calibrated to the measure's two moments."""
+        """Positive ones: the surrogate's, tilted, and calibrated to the measure's two moments."""
         tilt = self._tilt
         log_weights = self.draws.log_weight.ravel() + np.minimum(tilt, np.log1p(np.abs(tilt)))
         moments = self._fields.moments(self._thetas)
@@ -86,28 +86,28 @@ class Correction:
         return self._controls.shape[1] > 0
 
     def mcse(self, values: np.ndarray) -> float:
-        weights = self.stand_in_weights
-        true, own = self.trial_weights
+        weights = self.surrogate_weights
+        true, surrogate = self.trial_weights
         centred = values - weights @ values
         controls = self._controls
         beta = self._inverse @ ((weights * centred).astype(controls.dtype) @ controls)
         left = centred - controls @ beta.astype(controls.dtype)
         at_trials = left[self.trials.row]
         measured = at_trials - self._control_gaps @ beta
-        influence = true * (measured - true @ measured) - own * (at_trials - own @ at_trials)
+        influence = true * (measured - true @ measured) - surrogate * (at_trials - surrogate @ at_trials)
         # Few trials fall in a tail, where the draws still show what the regression leaves.
-        expected = ((true - own) ** 2).sum() * (weights @ left**2)
+        expected = ((true - surrogate) ** 2).sum() * (weights @ left**2)
         variance = max((influence**2).sum() * _WIDENING**2, expected)
         return float(np.sqrt(variance + self._variance_over_draws(weights * centred)))
 
     def log_evidence(self) -> dict[str, float] | None:
-        true, own = self.trial_weights
+        true, surrogate = self.trial_weights
         if np.isnan(self.scale_se) or np.isnan(true).any():
             return None
         log_weights = self.draws.log_weight
-        log_ratio = logsumexp(self.trials.log_ratio, b=self.trials.sign * own)
-        weights = self.stand_in_weights
-        variance = ((true - own) ** 2).sum() * _WIDENING**2 + self.scale_se**2
+        log_ratio = logsumexp(self.trials.log_ratio, b=self.trials.sign * surrogate)
+        weights = self.surrogate_weights
+        variance = ((true - surrogate) ** 2).sum() * _WIDENING**2 + self.scale_se**2
         variance += self._variance_over_draws(weights - weights.mean())
         estimate = logsumexp(log_weights) - np.log(log_weights.size) + log_ratio
         return {"estimate": float(estimate), "se": float(np.sqrt(variance))}
@@ -125,7 +125,7 @@ class Correction:
 
     @functools.cached_property
     def _fields(self) -> Fields:
-        weights = self.stand_in_weights
+        weights = self.surrogate_weights
         covariance = np.atleast_2d(np.cov(self._thetas.T, aweights=weights))
         return Fields(weights @ self._thetas, covariance, self.edges)
 
@@ -134,7 +134,7 @@ class Correction:
         """Centred. There are none if their means are not zero, as when a prior has a jump, or an
         edge that is not along an axis."""
         batches = np.array_split(np.arange(len(self._thetas)), _BATCHES)
-        weights = self.stand_in_weights
+        weights = self.surrogate_weights
         parts = [self._fields.controls(self._thetas[rows], self._scores[rows]) for rows in batches]
         sums = np.array([weights[rows] @ part for rows, part in zip(batches, parts, strict=True)])
         means = sums.sum(axis=0)
@@ -155,12 +155,12 @@ class Correction:
     @functools.cached_property
     def _inverse(self) -> np.ndarray:
         """Of the controls' covariance, plus a penalty for the scores' noise."""
-        true, own = self.trial_weights
+        true, surrogate = self.trial_weights
         rows = np.arange(0, len(self._thetas), -(-len(self._thetas) // _FOR_REGRESSION))
-        weights = self.stand_in_weights[rows] / self.stand_in_weights[rows].sum()
+        weights = self.surrogate_weights[rows] / self.surrogate_weights[rows].sum()
         # Each trial's gap is tried at many thetas, so that the penalty does not follow its own.
         scales = np.nan_to_num(
-            true * np.sqrt(len(true) / (((true - own) ** 2).sum() + 1e-3 / len(true)))
+            true * np.sqrt(len(true) / (((true - surrogate) ** 2).sum() + 1e-3 / len(true)))
         )
         gaps = self._gaps(
             rows, np.resize(scales[:, None] * self.trials.score_gap, self._thetas[rows].shape)
@@ -170,11 +170,11 @@ class Correction:
 
     @functools.cached_property
     def _tilt(self) -> np.ndarray:
-        true, own = self.trial_weights
+        true, surrogate = self.trial_weights
         controls = self._controls
-        discrepancy = (true - own) @ controls[self.trials.row] + true @ self._control_gaps
+        discrepancy = (true - surrogate) @ controls[self.trials.row] + true @ self._control_gaps
         tilt = -(controls @ (self._inverse @ discrepancy).astype(controls.dtype)).astype(float)
-        return tilt - self.stand_in_weights @ tilt
+        return tilt - self.surrogate_weights @ tilt
 
 
 def _calibrated(log_weights: np.ndarray, gaps: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A stand-in's draws, which scored trials have corrected to the exact posterior.
+"""A surrogate's draws, which scored trials have corrected to the exact posterior.
 
 Expectations and their errors come from the correction's signed measure. The draws' own weights are
 positive, and give the same means and covariances. Quantiles are theirs, checked by the measure.
@@ -29,7 +29,7 @@ class ScoredDraws(Draws):
 
     @classmethod
     def unweighted(cls, correction: Correction) -> "ScoredDraws":
-        """With the stand-in's weights, which is quicker where only the errors matter."""
+        """With the surrogate's weights, which is quicker where only the errors matter."""
         theta, _, log_weight = correction.draws
         draws = cls(theta, np.ones(log_weight.shape, np.int8), log_weight)
         draws.correction = correction
@@ -52,10 +52,10 @@ class ScoredDraws(Draws):
         return float(np.nan_to_num(effective_size(self.correction.trial_weights[0])))
 
     def kept_share(self) -> float:
-        """Of the stand-in's effective draws, after the correction."""
+        """Of the surrogate's effective draws, after the correction."""
         if not self.sign.any():
             return 0.0
-        return effective_size(self.weights()) / effective_size(self.correction.stand_in_weights)
+        return effective_size(self.weights()) / effective_size(self.correction.surrogate_weights)
 
     def positive_fraction(self) -> float:
         return self.of_trials.positive_fraction()

@@ -31,8 +31,8 @@ class Fields(NamedTuple):
         sds = np.sqrt(np.diag(self.covariance))
         lower, upper = np.tanh((thetas - self.edges[:, None]) / (_EDGE_WIDTH * sds))
         damping = -lower * upper
-        slopes = (lower * (upper**2 - 1) + upper * (lower**2 - 1)) / (_EDGE_WIDTH * sds)
-        pulls = damping * scores + slopes  # the control of a unit field along each axis
+        derivatives = (lower * (upper**2 - 1) + upper * (lower**2 - 1)) / (_EDGE_WIDTH * sds)
+        pulls = damping * scores + derivatives  # the control of a unit field along each axis
         factor = np.linalg.cholesky(self.covariance)
         constant = pulls @ factor
         # These fields move the other parameters along with their own.

@@ -48,7 +48,7 @@ class TrialDraws(Draws):
 class ChainTrialDraws(TrialDraws):
     """Trials that are stretches of Markov chains: trial t continues chain t % `chains`.
 
-    The chains sample a stand-in, and the weights correct it. They also hold the stand-in's
+    The chains sample a surrogate, and the weights correct it. They also hold the surrogate's
     normaliser, whose error is `scale_se`, or NaN if it is unknown.
     """
 

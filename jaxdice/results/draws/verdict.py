@@ -34,7 +34,7 @@ MIN_EFFECTIVE_TRIALS = 20
 WANTED_EFFECTIVE_TRIALS = 1.4 * MIN_EFFECTIVE_TRIALS
 MIN_SCORED_TRIALS = 160
 MIN_EFFECTIVE_SCORED_TRIALS = 40
-_LEAST_KEPT = 0.3  # of a stand-in's effective draws, after their correction
+_LEAST_KEPT = 0.3  # of a surrogate's effective draws, after their correction
 _MOST_QUANTILE_ERRORS = 5.0
 # A tail's shape is moot while even its largest weight is this small a share of the total.
 _HARMLESS_SHARE = 0.005
@@ -69,7 +69,7 @@ def check_draws(draws: Draws) -> list[Check]:
     r_hat = Check(R_HAT, skipped="the draws are independent")
     tail = Check("tail of the weights", skipped="the draws have no weights")
     trials = Check("effective trials", skipped=NOT_SHARED)
-    correction = Check(CORRECTION, skipped="no stand-in is corrected")
+    correction = Check(CORRECTION, skipped="no surrogate is corrected")
     if "r_hat" in parameters[0]:
         r_hat = Check(R_HAT, _disagreement(parameters))
     if isinstance(draws, TrialDraws) and draws.is_weighted():
@@ -82,7 +82,7 @@ def check_draws(draws: Draws) -> list[Check]:
         tail = Check(tail.name, _heavy_tail(draws)) if draws.is_weighted() else tail
     elif draws.is_weighted():
         tail = tail._replace(skipped="they are the correction's")
-        correction = Check(CORRECTION, _poor_stand_in(draws))
+        correction = Check(CORRECTION, _poor_surrogate(draws))
     else:
         correction = correction._replace(skipped=tail.skipped)
     negative = Check(NEGATIVE_MASS, _negative_mass(draws))
@@ -135,11 +135,11 @@ def _heavy_tail(draws: Draws) -> str | None:
     )
 
 
-def _poor_stand_in(draws: Draws) -> str | None:
+def _poor_surrogate(draws: Draws) -> str | None:
     if _heavy_tail(draws) is None:
         return None
     return (
-        "A few draws dominate the weights that correct the stand-in for log Z, so it misses part "
+        "A few draws dominate the weights that correct the surrogate for log Z, so it misses part "
         "of the posterior. Allow more time, or choose a tighter prior."
     )
 
@@ -156,7 +156,7 @@ def _large_correction(draws: ScoredDraws) -> str | None:
     if draws.kept_share() > _LEAST_KEPT and all(x < _MOST_QUANTILE_ERRORS for x in errors):
         return None
     return (
-        "The trials put the posterior far from its stand-in's, so the draws may miss part of it. "
+        "The trials put the posterior far from its surrogate's, so the draws may miss part of it. "
         'Allow more time, choose a tighter prior, or fit with route="bridged".'
     )
 

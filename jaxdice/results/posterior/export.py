@@ -103,7 +103,7 @@ def _stamp(draws: Draws) -> dict[str, Any]:
 
 
 def _of_correction(correction: Correction, stamp: dict[str, Any]) -> Any:
-    """The stand-in's draws, on the scale that the fit worked in, and the trials."""
+    """The surrogate's draws, on the scale that the fit worked in, and the trials."""
     import xarray
 
     variables = {"edges": (("side", "coordinate"), correction.edges)}

@@ -35,14 +35,14 @@ class LogGamma:
         return np.stack([x - self.log_density(thetas) for x in moved], axis=-1) / step
 
 
-def corrected(rng, truth, stand_in, edges=NO_EDGES, trials=224, score_bias=0.0):
-    thetas = stand_in.sample(rng, (16, 400))
+def corrected(rng, truth, surrogate, edges=NO_EDGES, trials=224, score_bias=0.0):
+    thetas = surrogate.sample(rng, (16, 400))
     rows = rng.integers(thetas[..., 0].size, size=trials)
     tried = thetas.reshape(-1, 2)[rows]
-    log_ratio = truth.log_density(tried) - stand_in.log_density(tried)
+    log_ratio = truth.log_density(tried) - surrogate.log_density(tried)
     log_ratio += rng.normal(-0.18, 0.6, trials)
-    gaps = truth.score(tried) - stand_in.score(tried) + rng.normal(score_bias, 0.3, (trials, 2))
-    draws = StandInDraws(thetas, stand_in.score(thetas), np.zeros(thetas.shape[:2]))
+    gaps = truth.score(tried) - surrogate.score(tried) + rng.normal(score_bias, 0.3, (trials, 2))
+    draws = StandInDraws(thetas, surrogate.score(thetas), np.zeros(thetas.shape[:2]))
     scored = ScoredTrials(rows, np.ones(trials), log_ratio, gaps)
     draws = ScoredDraws.of(Correction(draws, scored, edges, is_chain=False))
     return judged(("x", "y"), draws, check_draws(draws))
@@ -60,14 +60,14 @@ def errors(posterior, truth):
     ]
 
 
-def coverage(runs, truth, stand_in, **options):
+def coverage(runs, truth, surrogate, **options):
     rng = np.random.default_rng(0)
-    found = [errors(corrected(rng, truth, stand_in, **options), truth) for _ in range(runs)]
+    found = [errors(corrected(rng, truth, surrogate, **options), truth) for _ in range(runs)]
     return np.mean(np.abs(found) < 2, axis=0)
 
 
 @pytest.mark.slow
-def test_every_summary_is_covered_though_the_stand_in_is_off():
+def test_every_summary_is_covered_though_the_surrogate_is_off():
     assert coverage(100, LogGamma(), LogGamma(3.5, -0.15, 1.15)).min() >= 0.88
 
 
@@ -83,14 +83,14 @@ def test_a_trial_is_worth_many_draws_and_alone_less_than_one():
 
 @pytest.mark.parametrize("is_declared", [True, False])
 def test_a_priors_edge_leaves_it_right_and_only_a_known_one_keeps_the_scores(is_declared):
-    truth, stand_in = (LogGamma(1, 0, x, stats.gamma, np.eye(2)) for x in (1.0, 1.25))
+    truth, surrogate = (LogGamma(1, 0, x, stats.gamma, np.eye(2)) for x in (1.0, 1.25))
     edges = np.array([[0, 0], [np.inf] * 2]) if is_declared else NO_EDGES
-    posterior = corrected(np.random.default_rng(0), truth, stand_in, edges, trials=3000)
+    posterior = corrected(np.random.default_rng(0), truth, surrogate, edges, trials=3000)
     assert posterior.draws.correction.uses_scores == is_declared
     assert np.abs(errors(posterior, truth)).max() < 4
 
 
-def test_a_stand_in_with_tails_that_are_far_too_thin_is_flagged():
+def test_a_surrogate_with_tails_that_are_far_too_thin_is_flagged():
     rng = np.random.default_rng(0)
     for _ in range(10):
         assert not corrected(rng, LogGamma(), LogGamma(3, 0.55, 0.4)).trustworthy

@@ -1,4 +1,4 @@
-"""A stand-in for minus the log-likelihood: b.x + sum_k a_k softplus(o_k + u_k.x), about a centre.
+"""A surrogate for minus the log-likelihood: b.x + sum_k a_k softplus(o_k + u_k.x), about a centre.
 
 The pseudo-likelihood has this form, and is where it starts. Like the log Z of an exponential
 family it is convex, and it flattens where a count runs out. Here x is theta, or for a curved family
@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.special import expit
 
 from jaxdice.core.pytrees import PyTree, pytree
-from jaxdice.fitting.stand_in.surface import inverse_root
+from jaxdice.fitting.surrogate.surface import inverse_root
 from jaxdice.models.lifts import Lift
 from jaxdice.models.logistic import distinct_rows
 from jaxdice.results.draws.resample import systematic
@@ -43,8 +43,8 @@ class Ridges:
     def features(self, thetas: Any) -> Any:
         return self.lift(thetas) - self.lift(self.centre)
 
-    def slopes(self, thetas: np.ndarray) -> np.ndarray:
-        return self.lift.pulled_back(thetas, self._feature_slopes(thetas))
+    def gradient(self, thetas: np.ndarray) -> np.ndarray:
+        return self.lift.pulled_back(thetas, self._feature_gradient(thetas))
 
     def curvature(self, theta: np.ndarray) -> np.ndarray:
         """Without the part that the bending of the features adds, so that it is never negative."""
@@ -57,7 +57,7 @@ class Ridges:
 
     def divergences(self, anchor: np.ndarray, thetas: np.ndarray) -> np.ndarray:
         """Jeffreys's, which is the variance of the log density ratio along the line."""
-        rises = self._feature_slopes(thetas) - self._feature_slopes(anchor)
+        rises = self._feature_gradient(thetas) - self._feature_gradient(anchor)
         return (rises * (self.lift(thetas) - self.lift(anchor))).sum(axis=1)
 
     def middle(self, thetas: np.ndarray) -> np.ndarray:
@@ -70,11 +70,11 @@ class Ridges:
         offsets = self.offsets + self.rows @ self.features(centre)
         return dataclasses.replace(self, centre=centre, offsets=offsets)
 
-    def matched(self, slope: np.ndarray, information: np.ndarray) -> Self:
+    def matched(self, gradient: np.ndarray, information: np.ndarray) -> Self:
         """With this gradient and information of the log-likelihood at its centre."""
-        own = self.curvature(self.centre)
-        floor = 1e-6 * np.diag(np.diag(own) + np.diag(information) + 1e-12)
-        root = inverse_root(own + floor)
+        curvature = self.curvature(self.centre)
+        floor = 1e-6 * np.diag(np.diag(curvature) + np.diag(information) + 1e-12)
+        root = inverse_root(curvature + floor)
         ratios, axes = np.linalg.eigh(root.T @ (information + floor) @ root)
         stretch = (axes * np.sqrt(np.maximum(ratios, _LEAST_CURVATURE))) @ axes.T
         change = root @ stretch @ np.linalg.inv(root) - np.eye(len(root))
@@ -82,10 +82,10 @@ class Ridges:
         white = np.linalg.inv(self.feature_scale())
         to_theta = np.linalg.pinv(white @ jacobian) @ white  # the nearest, for a step in features
         rows = self.rows + self.rows @ jacobian @ change @ to_theta
-        linear = -slope @ to_theta - (self.sizes * expit(self.offsets)) @ rows
+        linear = -gradient @ to_theta - (self.sizes * expit(self.offsets)) @ rows
         return dataclasses.replace(self, rows=rows, linear=linear)
 
-    def _feature_slopes(self, thetas: np.ndarray) -> np.ndarray:
+    def _feature_gradient(self, thetas: np.ndarray) -> np.ndarray:
         chances = expit(self.offsets + self.features(thetas) @ self.rows.T)
         return self.linear + (self.sizes * chances) @ self.rows
 

@@ -11,10 +11,10 @@ from jaxdice.core.execution.sharding import row_seeds
 from jaxdice.core.pytrees import PyTree
 from jaxdice.core.runs.budget import Budget
 from jaxdice.fitting.freezing import fresh_likelihood
-from jaxdice.fitting.gradients.derivatives import log_z_curvature, log_z_slope
+from jaxdice.fitting.gradients.derivatives import log_z_curvature, log_z_gradient
 from jaxdice.fitting.locate.located import Located
-from jaxdice.fitting.stand_in.pools import draw_surface, pooling_at
-from jaxdice.fitting.stand_in.surface import Surface
+from jaxdice.fitting.surrogate.pools import draw_surface, pooling_at
+from jaxdice.fitting.surrogate.surface import Surface
 from jaxdice.fitting.weights.exact import ExactWeights
 from jaxdice.fitting.weights.fresh import FreshWeights
 from jaxdice.fitting.weights.likelihood import Likelihood
@@ -66,11 +66,11 @@ class _Exact(Term):
     surface: Surface
 
     def step(self, rng: np.random.Generator, theta: np.ndarray) -> tuple[np.ndarray, Self]:
-        return self.surface.slopes(theta[None])[0], self
+        return self.surface.gradient(theta[None])[0], self
 
     def measure(self, rng: np.random.Generator, theta: np.ndarray, steps: int) -> Measured:
-        slope, curvature = self.surface.derivatives(theta)
-        return Measured(slope, 0 * curvature, curvature)
+        gradient, curvature = self.surface.derivatives(theta)
+        return Measured(gradient, 0 * curvature, curvature)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +85,7 @@ class _Pooled(Term):
         return pooling_at(self.located.problem, theta, self.sweeps, self.round_bits)
 
     def step(self, rng: np.random.Generator, theta: np.ndarray) -> tuple[np.ndarray, Self]:
-        return self._surface(rng, theta).slopes(theta[None])[0], self
+        return self._surface(rng, theta).gradient(theta[None])[0], self
 
     def measure(self, rng: np.random.Generator, theta: np.ndarray, steps: int) -> Measured:
         pairs = [self._surface(rng, theta).derivatives(theta) for _ in range(_HESSIANS)]
@@ -109,7 +109,7 @@ class _Annealed(Term):
     weights: FreshWeights
 
     def step(self, rng: np.random.Generator, theta: np.ndarray) -> tuple[np.ndarray, Self]:
-        return self._call(log_z_slope, rng, theta, _LEAST_BATCH), self
+        return self._call(log_z_gradient, rng, theta, _LEAST_BATCH), self
 
     def measure(self, rng: np.random.Generator, theta: np.ndarray, steps: int) -> Measured:
         gradients = np.array([self.step(rng, theta)[0] for _ in range(steps)])

@@ -1,4 +1,4 @@
-"""Fit the gradient of a stand-in to the slopes that chains measured.
+"""Fit the gradient of a surrogate to the scores that chains measured.
 
 It may move its linear part, map theta linearly, and bend each ridge. A penalty keeps it near its
 start, and a robust loss keeps a chain that ran to another phase from deciding the fit.
@@ -11,18 +11,18 @@ import numpy as np
 from scipy.special import expit
 
 from jaxdice.fitting.samplers.proposal import Proposal
-from jaxdice.fitting.scores import Slopes
-from jaxdice.fitting.stand_in.ridges import Ridges
+from jaxdice.fitting.scores import Scores
+from jaxdice.fitting.surrogate.ridges import Ridges
 
 _ITERATIONS = 120
 _OUTLYING = 4.0  # times the noise's share of a squared residual
-_MISFIT = 0.01  # in the variance of a whitened slope: what no stand-in removes
+_MISFIT = 0.01  # in the variance of a whitened score: what no surrogate removes
 
 
 class _Changes(NamedTuple):
-    """To a stand-in, in whitened coordinates."""
+    """To a surrogate, in whitened coordinates."""
 
-    slope: np.ndarray  # at its centre
+    gradient: np.ndarray  # at its centre
     stretch: np.ndarray
     log_sizes: np.ndarray
     offsets: np.ndarray
@@ -47,7 +47,7 @@ class _Loss:
         sizes = start.sizes * np.exp(by.log_sizes)
         offsets = start.offsets + by.offsets
         rows = start.rows + start.rows @ by.stretch + by.rows
-        linear = start.slopes(start.centre) + by.slope - (sizes * expit(offsets)) @ rows
+        linear = start.gradient(start.centre) + by.gradient - (sizes * expit(offsets)) @ rows
         return Ridges(start.centre, linear, sizes, offsets, rows)
 
     def with_gradient(self, flat: np.ndarray) -> tuple[float, np.ndarray]:
@@ -57,10 +57,10 @@ class _Loss:
         offsets = ridges.offsets
         rows = ridges.rows
         chances = (1 + np.tanh((offsets + self.points @ rows.T) / 2)) / 2  # quicker than expit
-        slopes = ridges.linear + (sizes * chances) @ rows
+        gradients = ridges.linear + (sizes * chances) @ rows
         if self.jacobians is not None:
-            slopes = np.einsum("nf,nft->nt", slopes, self.jacobians)
-        residuals = slopes - self.targets
+            gradients = np.einsum("nf,nft->nt", gradients, self.jacobians)
+        residuals = gradients - self.targets
         # Thetas of an early round may lie far from where the posterior turned out to be.
         relevance = 1 / (1 + ((self.points**2).sum(axis=1) / (3 * size + 12)) ** 2)
         roots = np.sqrt(1 + 2 * (residuals**2).mean(axis=1) / (_OUTLYING * self.noise))
@@ -74,7 +74,7 @@ class _Loss:
         steep = along * (sizes * chances * (1 - chances))
         of_rows = rises.T @ pulls + steep.T @ self.points
         gradient = _Changes(
-            slope=pulls.sum(axis=0),
+            gradient=pulls.sum(axis=0),
             stretch=self.start.rows.T @ of_rows,
             log_sizes=(along * rises).sum(axis=0),
             offsets=steep.sum(axis=0) - along.sum(axis=0) * sizes * central * (1 - central),
@@ -84,7 +84,7 @@ class _Loss:
         return value / 2, np.concatenate(scaled) + flat
 
 
-def fitted(start: Ridges, measured: Slopes, spread: Proposal) -> Ridges:
+def fitted(start: Ridges, measured: Scores, spread: Proposal) -> Ridges:
     # Slow to import, and most fits have no need of them.
     from scipy.optimize import minimize
     from threadpoolctl import threadpool_limits
@@ -100,13 +100,13 @@ def fitted(start: Ridges, measured: Slopes, spread: Proposal) -> Ridges:
     return dataclasses.replace(ridges, centre=start.centre, lift=start.lift)
 
 
-def _loss(ridges: Ridges, factor: np.ndarray, measured: Slopes, spread: Proposal) -> _Loss:
-    """The sds predicted new slopes best on three published studies."""
+def _loss(ridges: Ridges, factor: np.ndarray, measured: Scores, spread: Proposal) -> _Loss:
+    """The sds predicted new scores best on three published studies."""
     start = _mapped(ridges, factor)
     count, size = start.rows.shape
     lengths = np.linalg.norm(start.rows, axis=1, keepdims=True)
     sds = _Changes(
-        slope=np.full(size, 2.0),
+        gradient=np.full(size, 2.0),
         stretch=np.full((size, size), 0.9 / np.sqrt(size)),
         log_sizes=np.full(count, 1.2),
         offsets=np.full(count, 1.0),
@@ -118,7 +118,7 @@ def _loss(ridges: Ridges, factor: np.ndarray, measured: Slopes, spread: Proposal
     jacobians = None
     if ridges.lift.decays:
         jacobians = white @ ridges.lift.jacobian(measured.thetas) @ spread.factor
-    return _Loss(start, points, -measured.slopes @ spread.factor, jacobians, noise, sds)
+    return _Loss(start, points, -measured.gradients @ spread.factor, jacobians, noise, sds)
 
 
 def _mapped(ridges: Ridges, matrix: np.ndarray) -> Ridges:
@@ -127,9 +127,9 @@ def _mapped(ridges: Ridges, matrix: np.ndarray) -> Ridges:
     return Ridges(0 * linear, linear, ridges.sizes, ridges.offsets, ridges.rows @ matrix)
 
 
-def misfit(ridges: Ridges, measured: Slopes, spread: Proposal) -> float:
+def misfit(ridges: Ridges, measured: Scores, spread: Proposal) -> float:
     """Roughly the variance of its error across the posterior, by Poincare's inequality. It is that
-    of a typical theta, from slopes that it was not fitted to."""
-    residuals = (measured.slopes + ridges.slopes(measured.thetas)) @ spread.factor
+    of a typical theta, from scores that it was not fitted to."""
+    residuals = (measured.gradients + ridges.gradient(measured.thetas)) @ spread.factor
     squares, noises = ((x**2).sum(axis=1) for x in (residuals, measured.drifts @ spread.factor))
     return max(np.median(squares) - np.median(noises), 0) / 2

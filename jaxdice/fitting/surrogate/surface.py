@@ -1,4 +1,4 @@
-"""The log posterior with an exact or a stand-in log Z, and its derivatives."""
+"""The log posterior with an exact or a surrogate log Z, and its derivatives."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +11,7 @@ from jaxdice.core.execution.sharding import map_batches
 from jaxdice.core.pytrees import PyTree, full_precision, pytree, static
 from jaxdice.fitting.problem import Problem, UnsuitableError
 from jaxdice.fitting.samplers.likelihood import LogDensity
-from jaxdice.models.pools import Pooling, StandIn
+from jaxdice.models.pools import Pooling, Surrogate
 from jaxdice.models.priors.prior import Prior
 from jaxdice.unbiased.roulette.host import Estimates
 from jaxdice.unbiased.status import Status
@@ -37,7 +37,7 @@ class Surface:
 
     @property
     def pooling(self) -> Pooling | None:
-        return self.log_z.pooling if isinstance(self.log_z, StandIn) else None
+        return self.log_z.pooling if isinstance(self.log_z, Surrogate) else None
 
     @full_precision
     def __call__(self, flat: jax.Array) -> jax.Array:
@@ -45,37 +45,37 @@ class Surface:
             0.0 if term is None else term(self.unravel(flat))
             for term in (self.prior, self.log_data, self.log_z)
         )
-        height = jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + log_data - log_z)
-        return height.astype(flat.dtype)
+        log_density = jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + log_data - log_z)
+        return log_density.astype(flat.dtype)
 
     def estimate(self, rng: np.random.Generator, thetas: np.ndarray) -> Estimates:
-        """Its heights, in the form of a likelihood's estimates."""
-        heights = self._in_batches(_heights, thetas)[0]
-        status = np.where(heights < np.inf, Status.OK, Status.NAN_DENSITY)
-        return Estimates(1.0 * (heights > -np.inf), heights, status, 0 * status)
+        """Its values, in the form of a likelihood's estimates."""
+        log_densities = self._in_batches(_log_posterior, thetas)[0]
+        status = np.where(log_densities < np.inf, Status.OK, Status.NAN_DENSITY)
+        return Estimates(1.0 * (log_densities > -np.inf), log_densities, status, 0 * status)
 
-    def heights(self, thetas: np.ndarray) -> np.ndarray:
+    def log_posterior(self, thetas: np.ndarray) -> np.ndarray:
         """With what is not finite counted as zero density."""
-        heights = self._in_batches(_heights, thetas)[0]
-        return np.where(np.isfinite(heights), heights, -np.inf)
+        log_densities = self._in_batches(_log_posterior, thetas)[0]
+        return np.where(np.isfinite(log_densities), log_densities, -np.inf)
 
     def log_losses(self, thetas: np.ndarray) -> np.ndarray:
-        """(thetas, groups): how thinly the pools cover each theta. See `StandIn.log_losses`."""
-        return self._in_batches(_heights, thetas)[1]
+        """(thetas, groups): how thinly the pools cover each theta. See `Surrogate.log_losses`."""
+        return self._in_batches(_log_posterior, thetas)[1]
 
-    def slopes(self, thetas: np.ndarray) -> np.ndarray:
-        return map_batches(_slopes, self, thetas, min(len(thetas), self.at_once)).astype(float)
+    def gradient(self, thetas: np.ndarray) -> np.ndarray:
+        return map_batches(_gradient, self, thetas, min(len(thetas), self.at_once)).astype(float)
 
     def derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient, and minus the Hessian."""
         size = min(len(theta), _AT_ONCE)
         try:
-            slopes, hessian = map_batches(_derivatives, (self, theta), np.eye(len(theta)), size)
+            gradients, hessian = map_batches(_derivatives, (self, theta), np.eye(len(theta)), size)
         except (TypeError, ValueError) as error:  # as from a while loop, or a callback
             raise UnsuitableError("its density cannot be differentiated twice") from error
-        if not (np.isfinite(slopes).all() and np.isfinite(hessian).all()):
+        if not (np.isfinite(gradients).all() and np.isfinite(hessian).all()):
             raise UnsuitableError("its density has no finite gradient near the posterior")
-        return slopes[0].astype(float), -np.add(hessian, hessian.T, dtype=float) / 2
+        return gradients[0].astype(float), -np.add(hessian, hessian.T, dtype=float) / 2
 
     def _in_batches(self, function: Callable, thetas: np.ndarray) -> list[np.ndarray]:
         return [
@@ -83,11 +83,11 @@ class Surface:
         ]
 
 
-def data_slopes(problem: Problem, thetas: np.ndarray) -> np.ndarray:
+def data_gradient(problem: Problem, thetas: np.ndarray) -> np.ndarray:
     """Of the data's unnormalised log density. With a missing part, its chains give those."""
     if problem.hidden is not None:
         return np.zeros(thetas.shape)
-    return Surface(None, problem.log_data, None, problem.unravel).slopes(thetas)
+    return Surface(None, problem.log_data, None, problem.unravel).gradient(thetas)
 
 
 def inverse_root(curvature: np.ndarray) -> np.ndarray:
@@ -98,22 +98,22 @@ def inverse_root(curvature: np.ndarray) -> np.ndarray:
 
 
 def positive_inverse(curvature: np.ndarray) -> np.ndarray:
-    """With which a Newton step always climbs."""
+    """With which a Newton step always ascends."""
     root = inverse_root(curvature)
     return root @ root.T
 
 
 @full_precision
-def _heights(surface: Surface, thetas: jax.Array) -> tuple:
+def _log_posterior(surface: Surface, thetas: jax.Array) -> tuple:
     def at(flat: jax.Array) -> tuple:
-        if isinstance(surface.log_z, StandIn):
+        if isinstance(surface.log_z, Surrogate):
             return surface(flat), surface.log_z.log_losses(surface.unravel(flat))
         return surface(flat), jnp.zeros(1)
 
     return jax.vmap(at)(thetas)
 
 
-def _slopes(surface: Surface, thetas: jax.Array) -> jax.Array:
+def _gradient(surface: Surface, thetas: jax.Array) -> jax.Array:
     return jax.vmap(jax.grad(surface))(thetas)
 
 

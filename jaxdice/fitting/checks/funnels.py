@@ -16,8 +16,8 @@ from jaxdice.core.runs.journal import Stage
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.plan import COSTLY_OBSERVATION
 from jaxdice.fitting.problem import UnsuitableError
-from jaxdice.fitting.stand_in.pools import anchored_among, draw_surface, pooling_at
-from jaxdice.fitting.stand_in.surface import Surface, positive_inverse
+from jaxdice.fitting.surrogate.pools import anchored_among, draw_surface, pooling_at
+from jaxdice.fitting.surrogate.surface import Surface, positive_inverse
 from jaxdice.results.draws.verdict import Check
 
 NAME = "necks"
@@ -37,7 +37,7 @@ _TAIL = 0.025
 _LEAST_EXCESS = 0.04  # of mass in that tail, which the search's own errors do not reach
 
 
-def check_necks(case: Case) -> Check:
+def check_funnels(case: Case) -> Check:
     problem = case.problem
     thetas = case.thetas
     if case.run is None or thetas is None:
@@ -49,7 +49,7 @@ def check_necks(case: Case) -> Check:
         return Check(NAME)
 
     def search(rng: np.random.Generator) -> dict:
-        surface = case.stand_in or _pooled_surface(case, thetas, rng)
+        surface = case.surrogate or _pooled_surface(case, thetas, rng)
         if surface is None:
             return {"masses": [np.nan] * len(scales)}
         return {"masses": [_tail_mass(surface, thetas, *scale, rng) for scale in scales]}
@@ -70,7 +70,7 @@ def check_necks(case: Case) -> Check:
         names = [problem.names[scale] for scale, _ in scales]
         return Check.unable(
             NAME,
-            "no smooth stand-in follows this posterior",
+            "no smooth surrogate follows this posterior",
             f"The other parameters' spread changes with {listed(names)}, so the draws may miss a "
             "narrow end. Write a centred hierarchy in non-centred form, or use a tighter prior.",
         )
@@ -78,7 +78,7 @@ def check_necks(case: Case) -> Check:
 
 
 def _pooled_surface(case: Case, thetas: np.ndarray, rng: np.random.Generator) -> Surface | None:
-    """For a route that has no stand-in, if pools are cheap and cover the draws."""
+    """For a route that has no surrogate, if pools are cheap and cover the draws."""
     problem = case.problem
     annealing = case.likelihood and case.likelihood.denominator.schedule
     is_costly = max(group.model.sweep_cost() for group in problem.groups) > COSTLY_OBSERVATION
@@ -142,7 +142,7 @@ def _marginal(
     others = np.arange(len(start)) != scale
     for number in range(_MOST_STEPS):
         theta[scale] = start[scale] + number * step
-        if not np.isfinite(surface.heights(theta[None])[0]):
+        if not np.isfinite(surface.log_posterior(theta[None])[0]):
             yield theta[scale], -np.inf
             return
         theta, covariance = _conditional_peak(surface, theta, others)
@@ -150,7 +150,7 @@ def _marginal(
         factor = np.linalg.cholesky(covariance)
         points = np.tile(theta, (_SAMPLES, 1))
         points[:, others] += noise @ factor.T
-        log_weights = surface.heights(points) + (noise**2).sum(axis=1) / 2
+        log_weights = surface.log_posterior(points) + (noise**2).sum(axis=1) / 2
         log_density = float(logsumexp(log_weights) + np.log(np.diag(factor)).sum())
         yield theta[scale], log_density
         highest = max(highest, log_density)
@@ -163,12 +163,12 @@ def _conditional_peak(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of the others, by Newton's method, with their covariance there."""
     for _ in range(_NEWTON_STEPS):
-        slope, curvature = surface.derivatives(theta)
+        gradient, curvature = surface.derivatives(theta)
         covariance = positive_inverse(curvature[np.ix_(others, others)])
         step = np.zeros(len(theta))
-        step[others] = covariance @ slope[others]
+        step[others] = covariance @ gradient[others]
         candidates = theta + _LENGTHS[:, None] * step
-        theta = candidates[surface.heights(candidates).argmax()]
-        if step @ slope < 0.05:
+        theta = candidates[surface.log_posterior(candidates).argmax()]
+        if step @ gradient < 0.05:
             break
     return theta, covariance

@@ -1,4 +1,4 @@
-"""Stand-ins for log Z from frozen pools, and the anchors at which pools are drawn."""
+"""Surrogates for log Z from frozen pools, and the anchors at which pools are drawn."""
 
 import dataclasses
 
@@ -9,12 +9,12 @@ from jaxdice.core.execution.sharding import map_batches, row_seeds
 from jaxdice.core.pytrees import take
 from jaxdice.core.runs.journal import Journal, Stage
 from jaxdice.fitting.problem import Problem
-from jaxdice.fitting.stand_in.surface import Surface
+from jaxdice.fitting.surrogate.surface import Surface
 from jaxdice.models.parts.observations import Group
-from jaxdice.models.pools import POOL_ANCHORS, Pooling, StandIn, draw_pools, states_in_a_pass
+from jaxdice.models.pools import POOL_ANCHORS, Pooling, Surrogate, draw_pools, states_in_a_pass
 from jaxdice.unbiased.annealing.schedule import schedule
 
-_STAND_IN = Stage("stand-in", 1)
+_SURROGATE = Stage("stand-in", 1)
 _CORRECTING_POOLS = 8
 _NANOSECONDS = 0.3  # for each state and pair of parameters, over at least ten Hessians
 _MANY_POOLS = 1000
@@ -42,10 +42,10 @@ def draw_surface(
     """From pools of `scale` times the usual size. With no pooling, it is the exact surface."""
     if pooling is None:
         return Surface.of(problem, problem.known_log_z)
-    surface = Surface.of(problem, _stand_in(problem, pooling, rng, scale))
+    surface = Surface.of(problem, _surrogate(problem, pooling, rng, scale))
     if (hidden := problem.of_missing_part) is None:
         return surface
-    of_part = _stand_in(hidden, pooling_of_missing(hidden, pooling), rng, scale)
+    of_part = _surrogate(hidden, pooling_of_missing(hidden, pooling), rng, scale)
     return dataclasses.replace(surface, log_data=of_part)
 
 
@@ -54,7 +54,9 @@ def pooling_of_missing(hidden: Problem, pooling: Pooling) -> Pooling:
     return pooling_at(hidden, np.asarray(pooling.anchors[0]), round_bits=_MISSING_ROUND_BITS)
 
 
-def _stand_in(problem: Problem, pooling: Pooling, rng: np.random.Generator, scale: int) -> StandIn:
+def _surrogate(
+    problem: Problem, pooling: Pooling, rng: np.random.Generator, scale: int
+) -> Surrogate:
     size = len(problem.start)
     passes = [scale * _passes(group, size) for group in problem.groups]
     drawn = map_batches(draw_pools, pooling, row_seeds(rng, max(passes)), 2)
@@ -62,7 +64,7 @@ def _stand_in(problem: Problem, pooling: Pooling, rng: np.random.Generator, scal
         jax.tree.map(_joined, take(pool, slice(count)))
         for pool, count in zip(drawn, passes, strict=True)
     ]
-    return jax.device_put(StandIn(pooling, pools, np.zeros(size), np.zeros((size, size))))
+    return jax.device_put(Surrogate(pooling, pools, np.zeros(size), np.zeros((size, size))))
 
 
 def least_work(problem: Problem) -> float:
@@ -87,16 +89,16 @@ def frozen_surface(
     def compute(rng: np.random.Generator) -> dict:
         seeds = rng.integers(2**31, size=_CORRECTING_POOLS)
         derivatives = [drawn(seed).derivatives(np.asarray(pooling.anchors[0])) for seed in seeds]
-        slopes, curvatures = map(np.array, zip(*derivatives, strict=True))
+        gradients, curvatures = map(np.array, zip(*derivatives, strict=True))
         return {
             "seed": seeds[0],
-            "tilt": slopes[0] - slopes.mean(axis=0),
+            "tilt": gradients[0] - gradients.mean(axis=0),
             "curvature": curvatures.mean(axis=0) - curvatures[0],
         }
 
-    record = journal.step(_STAND_IN, compute)
+    record = journal.step(_SURROGATE, compute)
     surface = drawn(int(record["seed"]))
-    assert isinstance(surface.log_z, StandIn)
+    assert isinstance(surface.log_z, Surrogate)
     corrected = surface.log_z.corrected(record["tilt"], record["curvature"])
     return dataclasses.replace(surface, log_z=corrected)
 
@@ -175,5 +177,7 @@ def _by_observation(surface: Surface, thetas: np.ndarray) -> list[tuple]:
     return map_batches(_at_each, surface.log_z, thetas, POOL_ANCHORS)
 
 
-def _at_each(stand_in: StandIn, thetas: jax.Array) -> list[tuple]:
-    return jax.lax.map(lambda flat: stand_in.by_observation(stand_in.pooling.unravel(flat)), thetas)
+def _at_each(surrogate: Surrogate, thetas: jax.Array) -> list[tuple]:
+    return jax.lax.map(
+        lambda flat: surrogate.by_observation(surrogate.pooling.unravel(flat)), thetas
+    )

@@ -1,1 +1,0 @@
-"""Smooth, cheap stand-ins for log Z, which only propose."""

@@ -1,0 +1,1 @@
+"""Smooth, cheap surrogates for log Z, which only propose."""
