@@ -17,7 +17,7 @@ LAYERS = {
     "jaxdice.app": "configs fits cli",
     "jaxdice.networks": """data terms released formulas freedom naturals statistics standard
         label_order scopes advice exact sums measures dense sparse conditionals chains by_network
-        model building fingerprints""",
+        model building""",
     "jaxdice.fitting": """samplers gradients inspection
         options problem standard plan scores surrogate locate weights sampling
         freezing anchoring objectives ascent routes reports checks ahead driver maximised optimise

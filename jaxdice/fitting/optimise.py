@@ -29,8 +29,8 @@ from jaxdice.fitting.problem import Problem, make_problem
 from jaxdice.fitting.routes import Route, on_first_route
 from jaxdice.fitting.standard import standardised
 from jaxdice.fitting.weights.likelihood import Likelihood
+from jaxdice.models.fingerprints import require_fitted
 from jaxdice.models.model import Model
-from jaxdice.networks.fingerprints import require_fitted
 from jaxdice.results.posterior.optimum import Optimum
 
 _LEAST_KEPT = 0.7  # of the information at the peak that Newton's method first found

@@ -21,6 +21,7 @@ from jaxdice.fitting.samplers.likelihood import LogDensity
 from jaxdice.models.chains.model_chain import ModelRunner
 from jaxdice.models.chains.runner import ChainRunner
 from jaxdice.models.exercise import exercise_model
+from jaxdice.models.fingerprints import fingerprints_of
 from jaxdice.models.frames import frame_as_data
 from jaxdice.models.lifts import Lift
 from jaxdice.models.model import (
@@ -46,7 +47,6 @@ from jaxdice.models.priors.prior import (
     prior_draws,
     require_one_order,
 )
-from jaxdice.networks.fingerprints import fingerprints_of
 
 BATCH = 64  # thetas in one call
 _LARGE_BATCH = 1024

@@ -13,6 +13,7 @@ from jaxdice.core.pytrees import PyTree, require_pytree
 from jaxdice.core.user_code import is_users_class
 from jaxdice.models.parts.annealing import Annealing
 from jaxdice.models.parts.family import Family
+from jaxdice.models.parts.identity import Identity
 from jaxdice.models.parts.normaliser import LogZ, Normaliser
 from jaxdice.models.parts.observations import MissingPart, Observations
 from jaxdice.models.parts.report import Report
@@ -21,7 +22,7 @@ from jaxdice.unbiased.annealing.path import Path
 from jaxdice.unbiased.roulette.source import WeightSource
 
 
-class Model(Normaliser, Annealing, Family, Observations, Report):
+class Model(Normaliser, Annealing, Family, Observations, Report, Identity):
     """An unnormalised density p*(state | theta). Subclass it with `@jaxdice.pytree`.
 
     It needs `log_density`, `sampler` and `simulate`. Its other hooks come in optional parts.

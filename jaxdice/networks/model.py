@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError
+from jaxdice.core.fingerprints import walk
 from jaxdice.core.labels import is_frame
 from jaxdice.core.pytrees import PyTree, Scalar, full_precision, pytree, static
 from jaxdice.models.lifts import Lift
@@ -40,9 +41,10 @@ from jaxdice.networks.dense.bases import Bases, initial_bases
 from jaxdice.networks.dense.structure import Structure, build_structure
 from jaxdice.networks.dense.whole import gibbs_chains, summed_log_z
 from jaxdice.networks.freedom import Freedom
+from jaxdice.networks.label_order import in_label_order
 from jaxdice.networks.measures import chosen_measures, network_measures
 from jaxdice.networks.naturals import Naturals, checked_vector
-from jaxdice.networks.released import hashed_arrays
+from jaxdice.networks.released import has_unhashed_groups, hashed_arrays
 from jaxdice.networks.scopes import dyads_at_risk, indicator_switches
 from jaxdice.networks.sparse.design import MOST_DYADS, sparse_design
 from jaxdice.networks.standard import Standard
@@ -101,7 +103,7 @@ class Ergm(Model):
         return None if self.summary.terms else self.summary.independent_log_z(by_name(self, theta))
 
     def summed_log_z(self, theta: PyTree, most_terms: int) -> LogZ | None:
-        if self.dense is None or not self.bases.phases:  # one base asks for the paper's AIS
+        if self.dense is None or self.has_plain_weights():
             return None
         return summed_log_z(self.structure, most_terms)
 
@@ -127,10 +129,9 @@ class Ergm(Model):
         return adjacency if self.nodes.origin is None else unstacked(self.nodes.origin, adjacency)
 
     def chain_runner(self, state: jax.Array) -> NetworkRunner | None:
-        # One base asks for the paper's AIS, and its failures with it.
-        has_phases = self.dense is None or self.bases.phases
         is_needed = self.summary.terms or self.dense is None
-        if not (is_needed and has_phases and self._reads_sparsely(state)):
+        # One base asks for the paper's AIS, and its failures with it.
+        if not is_needed or self.has_plain_weights() or not self._reads_sparsely(state):
             return None
         structure = self.dense and self.structure
         return network_runner(self.summary, structure, np.asarray(state), self.sweep_cost())
@@ -208,7 +209,7 @@ class Ergm(Model):
     def standardised(self, theta: PyTree) -> "Ergm":
         if self.standard is None:
             return self
-        phases = self.dense is None or bool(self.bases.phases)
+        phases = not self.has_plain_weights()
         return assembled(self.standard.summary, self.names, self.remarks, self.nodes, phases)
 
     def missing_part(self, data: Any) -> MissingPart | None:
@@ -361,6 +362,25 @@ class Ergm(Model):
         modes = [] if second is None else [second, ~second]  # which released runs did not hash
         of_terms = (array for term in summary.local_terms for array in hashed_arrays(term))
         return arrays + [x for x in of_terms if not any(np.array_equal(x, own) for own in modes)]
+
+    def unseen_by_0_5(self) -> tuple[str, Any] | None:
+        for term in filter(has_unhashed_groups, self.summary.terms):
+            return term.name, self.dense and self.bases.mean_statistics
+        return None
+
+    def has_plain_weights(self) -> bool:
+        return self.dense is not None and not self.bases.phases
+
+    def users_code_results(self) -> list:
+        ties = jnp.zeros((self.summary.num_nodes,) * 2)
+        users = [term for term in self.summary.terms if walk(term).has_code]
+        return [(x.statistic(ties), x.gain(ties, jnp.int32(0), jnp.int32(1))) for x in users]
+
+    def fingerprint_by_label(self) -> str | None:
+        if not self.nodes.labels:
+            return None
+        networks = in_label_order(self.summary, self.nodes.labels)
+        return walk(sorted(walk(x).fingerprint for x in networks)).fingerprint
 
     def unordered_fingerprint(self, data: Any) -> str:
         return self._stack(data).fingerprint()

@@ -23,8 +23,9 @@ FORMULA = "edges + gwdegree(0.5, TRUE)"
 def test_repeated_observations_keep_every_hook_that_has_a_meaning_for_them():
     of_one_data_set = {"fit_measures", "unordered_fingerprint", "dyad_fingerprints"}
     of_one_data_set |= {"chosen_measures", "statistics_measure", "dyads", "direct_draws", "decays"}
-    of_one_data_set |= {"defining_arrays"}
-    of_one_data_set |= {"traps"}  # which is asked of each group
+    of_one_data_set |= {"defining_arrays", "unseen_by_0_5", "has_plain_weights"}
+    of_one_data_set |= {"fingerprint_by_label"}
+    of_one_data_set |= {"traps", "users_code_results"}  # which are asked of each group
     assert HOOKS - set(vars(Repeated)) == of_one_data_set
 
 
@@ -81,7 +82,7 @@ def test_a_fit_calls_the_hooks_of_a_users_subclass(tmp_path):
     for route in ("fresh", "bridged"):
         assert jaxdice.fit(model, 1.0, route=route, ess=200, out=tmp_path / route).trustworthy
     for_other_calls = {"exact_log_z", "plain_sampler", "fit_measures"}
-    for_other_models = {"probe_states", "standardised"}
+    for_other_models = {"probe_states", "standardised", "fingerprint_by_label"}
     after_a_fit = {"as_data", "chosen_measures", "direct_draws", "dyads", "start_state"}
     after_a_fit |= {"statistics_measure", "by_observation", "state_axes"}
     assert HOOKS - set(calls) == for_other_calls | for_other_models | after_a_fit

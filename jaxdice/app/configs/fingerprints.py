@@ -16,8 +16,8 @@ from jaxdice.core.pytrees import PyTree, take
 from jaxdice.core.user_code import untraced
 from jaxdice.files.storage.identity import Contents
 from jaxdice.fitting.problem import Problem
+from jaxdice.models.fingerprints import run_code, run_fingerprint, tracing_setting
 from jaxdice.models.model import annealing_path, is_users
-from jaxdice.networks.fingerprints import run_code, run_fingerprint, tracing_setting, unseen_by_0_5
 from jaxdice.unbiased.estimators.base import Estimator
 from jaxdice.unbiased.estimators.centred import lacks_centre
 from jaxdice.unbiased.roulette.reciprocal import reciprocal_z
@@ -37,7 +37,7 @@ def describe_data(problem: Problem) -> Contents:
         *(np.ascontiguousarray(leaf).reshape(-1).view(np.uint8).data for leaf in leaves)
     )
     whole = run_fingerprint(problem.given_model, problem.data, problem.missing)
-    return Contents(as_released, whole, unseen_by_0_5(problem.model))
+    return Contents(as_released, whole, problem.model.unseen_by_0_5())
 
 
 def describe_labels(problem: Problem, *texts: Any) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from jaxdice.files.storage.results import load_posterior
 from jaxdice.files.storage.workspace import began_before_0_6, keeps_earlier_prior, stored_record
 from jaxdice.fitting.problem import make_problem
 from jaxdice.models.absence import NO_TIES, OUTSIDE
-from jaxdice.networks.fingerprints import require_fitted
+from jaxdice.models.fingerprints import require_fitted
 from jaxdice.results.posterior.result import Posterior
 
 

@@ -21,7 +21,7 @@ from jaxdice.fitting.checks.precision import in_safe_precision
 from jaxdice.fitting.driver import run_fit
 from jaxdice.fitting.options import FitOptions
 from jaxdice.fitting.problem import Problem
-from jaxdice.networks.fingerprints import require_fitted
+from jaxdice.models.fingerprints import require_fitted
 from jaxdice.results.posterior.data_groups import Origin, Site, origin_of
 from jaxdice.results.posterior.result import Posterior
 

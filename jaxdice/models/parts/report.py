@@ -1,10 +1,9 @@
-"""What a result shows of a model, and what tells it from another."""
+"""What a result shows of a model."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxdice.core.errors import InputError, shown, suggestion
@@ -81,21 +80,3 @@ class Report(Core):
     def state_axes(self) -> dict[str, Sequence]:
         """Names for the first axes of a state, with their labels."""
         return {}
-
-    def without_labels(self) -> Self:
-        """For data that have been read. Models that differ only in labels then share programs."""
-        return self
-
-    def defining_arrays(self) -> list[Any]:
-        """Those that releases up to 0.5.0 hashed, by which their stored runs are known. A model
-        need not list any: its identity follows from all its fields."""
-        return jax.tree.leaves(self)
-
-    def unordered_fingerprint(self, data: Any) -> str | None:
-        """A fingerprint of the data that is the same in whatever order its parts were listed."""
-        return None
-
-    def dyad_fingerprints(self, data: Any) -> list[str]:
-        """For a network: of which dyads are fixed, and of any data's ties and missing dyads. Two
-        fits are of the same data only if they share one."""
-        return []

@@ -10,19 +10,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxdice.core.execution.devices import device_lines
 from jaxdice.core.errors import InputError
+from jaxdice.core.execution.devices import device_lines
 from jaxdice.core.float64 import in_float64, is_float64
 from jaxdice.core.labels import as_labels, in_order, is_frame, on_common_rows
 from jaxdice.core.pytrees import require, require_count
 from jaxdice.core.text import plain, table
+from jaxdice.models.fingerprints import require_fitted
+from jaxdice.models.model import require_model
 from jaxdice.results.draws.draws import Draws
 from jaxdice.results.draws.resample import plain_draws
 from jaxdice.results.draws.verdict import Check, check_draws
-from jaxdice.networks.fingerprints import require_fitted
-from jaxdice.models.model import require_model
-from jaxdice.results.posterior import data_groups
-from jaxdice.results.posterior import export
+from jaxdice.results.posterior import data_groups, export
 from jaxdice.results.posterior.misfit import misfit_lines
 from jaxdice.results.posterior.plain import plain_rows
 from jaxdice.results.posterior.variables import Variable, array_variables, flat_variables

@@ -9,9 +9,9 @@ from jax.flatten_util import ravel_pytree
 
 from jaxdice.core.errors import InputError, listed
 from jaxdice.core.pytrees import PyTree, as_arrays
-from jaxdice.results.forward.thetas import Thetas, posterior_thetas
-from jaxdice.networks.fingerprints import require_fitted
+from jaxdice.models.fingerprints import require_fitted
 from jaxdice.models.model import Model, by_name, names_of, require_model
+from jaxdice.results.forward.thetas import Thetas, posterior_thetas
 from jaxdice.results.posterior.optimum import Optimum
 from jaxdice.results.posterior.result import Posterior
 

@@ -18,7 +18,7 @@ from jaxdice.app.configs.config import resolved, validate, with_defaults
 from jaxdice.core.fingerprints import walk
 from jaxdice.files.storage.identity import Identity
 from jaxdice.fitting.problem import make_problem
-from jaxdice.networks.fingerprints import require_fitted
+from jaxdice.models.fingerprints import require_fitted
 
 SIZE = 7
 FORMULAS = [

@@ -18,9 +18,6 @@ from jaxdice.core.pytrees import PyTree, take
 from jaxdice.models.model import Model, annealing_path, data_stamps, read_data, weight_source
 from jaxdice.models.parts.observations import MissingPart
 from jaxdice.models.repeated import Repeated
-from jaxdice.networks.label_order import in_label_order
-from jaxdice.networks.model import Ergm
-from jaxdice.networks.released import has_unhashed_groups
 
 Read = tuple[Any, PyTree, MissingPart | None]  # data, as a state, and what is missing from it
 _OTHER_DATA = "These are not the data that were fitted. Use those, or fit again."
@@ -38,26 +35,15 @@ def fingerprints_of(model: Model, theta: PyTree, read: Read | None) -> dict[str,
         found["data"] = [walk([state, missing and missing.model]).fingerprint]
     if has_code:
         found["code"] = {tracing_setting(): program_fingerprint(lambda x: run_code(one, x), theta)}
-    elif isinstance(model, Ergm) and model.nodes.labels:
-        networks = in_label_order(model.summary, model.nodes.labels)
-        found["model"].append(walk(sorted(walk(x).fingerprint for x in networks)).fingerprint)
+    elif (by_label := model.fingerprint_by_label()) is not None:
+        found["model"].append(by_label)
         found["data"] += [] if read is None else model.dyad_fingerprints(read[0])[1:]
     return found
 
 
 def run_fingerprint(model: Model, state: PyTree, missing: MissingPart | None) -> str:
     """Of all but code that stored steps rest on. They hold states, so the order of nodes counts."""
-    has_one_base = isinstance(model, Ergm) and model.dense is not None and not model.bases.phases
-    return walk([model, state, missing and missing.model, has_one_base]).fingerprint
-
-
-def unseen_by_0_5(model: Model) -> tuple[str, Any] | None:
-    """Any term whose attribute that release did not hash, with a table that depends on it, and
-    that its stored steps may hold."""
-    if isinstance(model, Ergm):
-        for term in filter(has_unhashed_groups, model.summary.terms):
-            return term.name, model.dense and model.bases.mean_statistics
-    return None
+    return walk([model, state, missing and missing.model, model.has_plain_weights()]).fingerprint
 
 
 def tracing_setting() -> str:
@@ -117,10 +103,8 @@ def run_code(model: Model, theta: PyTree) -> list:
     for group in model.groups(theta):
         one, params = group.model, take(group.params, 0)
         found.append(group.params)
-        if isinstance(one, Ergm):
-            ties = jnp.zeros((one.summary.num_nodes,) * 2)
-            users = [term for term in one.summary.terms if walk(term).has_code]
-            found += [(x.statistic(ties), x.gain(ties, jnp.int32(0), jnp.int32(1))) for x in users]
+        if (results := one.users_code_results()) is not None:
+            found += results
         elif path := annealing_path(one):
             found += [one.log_density(params, path.start(key, params)), one.known_log_z(params)]
         elif walk(one).has_code:
