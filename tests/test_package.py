@@ -19,8 +19,8 @@ LAYERS = {
         label_order scopes advice exact sums measures dense sparse conditionals chains by_network
         model building""",
     "jaxdice.fitting": """samplers gradients inspection
-        options problem standard plan scores surrogate locate weights sampling
-        freezing anchoring objectives ascent routes reports checks ahead driver maximised optimise
+        options problem standard scores surrogate locate weights sampling
+        objectives ascent routes plan reports checks ahead driver maximised optimise
         tuning""",
 }
 

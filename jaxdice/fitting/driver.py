@@ -15,13 +15,13 @@ from jaxdice.fitting.checks.identification import find_unbounded, require_identi
 from jaxdice.fitting.checks.judge import judge, seconds_to_judge
 from jaxdice.fitting.checks.model import checked_model
 from jaxdice.fitting.checks.priors import with_prior_checks
-from jaxdice.fitting.freezing import Frozen, strengthened
 from jaxdice.fitting.locate.modes import LEFT_TO_A_SURROGATE
 from jaxdice.fitting.options import FitOptions
+from jaxdice.fitting.plan import on_first_route
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.reports.item_networks import with_pairs
 from jaxdice.fitting.reports.missing import with_chances
-from jaxdice.fitting.routes import on_first_route
+from jaxdice.fitting.routes.route import Frozen
 from jaxdice.fitting.sampling.trials import TRIALS_IN_STEP, estimate, run_trials
 from jaxdice.fitting.standard import in_given_units, standardised
 from jaxdice.results.draws.verdict import MIN_ESS, MIN_TRIALS, Check
@@ -66,7 +66,7 @@ def run_fit(
     with checked_model(problem, options, budget) as (problem, facts, modes):
         compile_ahead(problem, facts)
         frozen = on_first_route(
-            problem, facts, budget, lambda route, located: route.freeze(located, options, budget)
+            problem, facts, budget, lambda route, located: route.freeze(located, budget)
         )
         first = _attempt(frozen, options, budget, modes)
     posterior = _improved(first, options, budget, modes)
@@ -153,7 +153,7 @@ def _improved(attempt: _Attempt, options: FitOptions, budget: Budget, modes: Che
             journal.remark(" ".join(["Starting again with more effort.", *cause]))
             journal.step(_STARTING_AGAIN, attempt.as_record)
             with budget.enforced("another attempt, with more effort,"):
-                frozen = strengthened(attempt.frozen, failed, budget)
+                frozen = attempt.frozen.strengthened(failed, budget)
             attempt = _attempt(frozen, options, budget, modes)
         except RefusalError as refusal:  # the last attempt's result still stands
             warnings = [str(refusal).replace("No answer", "No better answer")] if failed else []

@@ -9,16 +9,12 @@ import numpy as np
 
 from jaxdice.core.execution.sharding import row_seeds
 from jaxdice.core.pytrees import PyTree
-from jaxdice.core.runs.budget import Budget
-from jaxdice.fitting.freezing import fresh_likelihood
 from jaxdice.fitting.gradients.derivatives import log_z_curvature, log_z_gradient
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.surrogate.pools import draw_surface, pooling_at
 from jaxdice.fitting.surrogate.surface import Surface
-from jaxdice.fitting.weights.exact import ExactWeights
 from jaxdice.fitting.weights.fresh import FreshWeights
 from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.fitting.weights.pools import pooled_likelihood
 from jaxdice.models.chains.chain import LEGS
 from jaxdice.models.chains.runner import WALKERS, ChainRunner
 from jaxdice.models.pools import Pooling
@@ -27,7 +23,6 @@ _HESSIANS = 8
 _FEWEST_POOLS = 16
 _MOST_POOLS = 256
 _WANTED_ERROR = 0.05  # in standard errors
-_CHECKED_ESS = 100  # that pools are sized for, when they are checked
 _LEAST_BATCH = 16
 _CURVATURE_BATCH = 512
 _NUDGE = 1e-4
@@ -62,7 +57,7 @@ class Objective(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Exact(Term):
+class Exact(Term):
     surface: Surface
 
     def step(self, rng: np.random.Generator, theta: np.ndarray) -> tuple[np.ndarray, Self]:
@@ -74,7 +69,7 @@ class _Exact(Term):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Pooled(Term):
+class Pooled(Term):
     """The whole objective, on new pools at every theta."""
 
     located: Located
@@ -102,7 +97,7 @@ class _Pooled(Term):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Annealed(Term):
+class Annealed(Term):
     """`sign` times log Z, with unbiased gradients from fresh AIS."""
 
     sign: int
@@ -126,7 +121,7 @@ class _Annealed(Term):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Persistent(Term):
+class Persistent(Term):
     """`sign` times the log Z of an exponential family, from chains that persist."""
 
     sign: int
@@ -168,38 +163,3 @@ class _Persistent(Term):
         walkers = self.runner.at_data(WALKERS) if self.walkers is None else self.walkers
         walkers, _, summaries = self.runner.run(rng, walkers, thetas, self.sweeps, legs)
         return summaries, dataclasses.replace(self, walkers=walkers)
-
-
-def of_surface(located: Located, budget: Budget) -> Objective:
-    problem = located.problem
-    rng = np.random.default_rng(budget.journal.seed)
-    surface = draw_surface(problem, located.pooling, rng)
-    if (pooling := located.pooling) is None:
-        return Objective([_Exact(surface)], lambda theta: Likelihood(ExactWeights(problem)), True)
-    # A pool's gradient is a ratio, whose bias adds up over observations. More runs remove it.
-    unevenness = np.expm1(surface.log_losses(located.spread.mean[None]).max())
-    linked = sum(group.size for group in problem.groups if not group.is_shared)
-    more_bits = int(np.ceil(np.log2(max(unevenness * np.sqrt(linked) / 3, 1))))
-    term = _Pooled(located, int(pooling.schedule.sweeps), int(pooling.round_bits) + more_bits)
-
-    def likelihood_at(theta: np.ndarray) -> Likelihood:
-        thetas = np.tile(theta, (2, 1))
-        return pooled_likelihood(problem, term.pooling(theta), thetas, _CHECKED_ESS, budget)
-
-    return Objective([term], likelihood_at, True)
-
-
-def of_annealing(located: Located, budget: Budget, *, most_sweeps: float) -> Objective:
-    likelihood = fresh_likelihood(located, budget, most_sweeps)
-    terms: list[Term] = [_Exact(Surface.of(located.problem, None))]
-    for sign, weights in zip((-1, 1), likelihood, strict=True):
-        if isinstance(weights, FreshWeights):
-            terms.append(_Annealed(sign, weights))
-    return Objective(terms, lambda theta: likelihood)
-
-
-def of_chains(located: Located, budget: Budget) -> Objective:
-    terms: list[Term] = [_Exact(Surface.of(located.problem, None))]
-    for sign, chains in zip((-1, 1), located.chains, strict=False):
-        terms.append(_Persistent(sign, chains.runner, chains.sweeps(1 / 4)))
-    return Objective(terms, lambda theta: None)

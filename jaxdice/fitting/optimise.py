@@ -25,8 +25,9 @@ from jaxdice.fitting.checks.model import checked_model
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.maximised import log_likelihood_at, sample_size
 from jaxdice.fitting.options import FitOptions
+from jaxdice.fitting.plan import on_first_route
 from jaxdice.fitting.problem import Problem, make_problem
-from jaxdice.fitting.routes import Route, on_first_route
+from jaxdice.fitting.routes.route import Route
 from jaxdice.fitting.standard import standardised
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.models.fingerprints import require_fitted
@@ -108,7 +109,6 @@ def _optimise(
     given, problem = problem, standardised(problem)
 
     def maximise(route: Route, located: Located) -> tuple[Summit, Likelihood | None, Located]:
-        assert route.objective is not None
         objective = route.objective(located, budget)
         summit = ascend(objective, located, optimiser, num_steps, journal)
         return summit, objective.likelihood_at(summit.theta), located

@@ -13,10 +13,11 @@ from scipy import stats
 import jaxdice
 from experiments import slips
 from jaxdice.core.user_code import Code
-from jaxdice.fitting import driver, freezing
+from jaxdice.fitting import driver
 from jaxdice.fitting.checks import burn_in, funnels, simulation
 from jaxdice.fitting.locate import modes
 from jaxdice.fitting.problem import UnsuitableError
+from jaxdice.fitting.routes import pools
 from jaxdice.fitting.weights import fresh
 from jaxdice.fitting.weights.effort import Effort
 from tests.fitting.planted import Planted, fit_planted
@@ -122,8 +123,8 @@ def surrogate_that_is_too_narrow(monkeypatch):
         log_z = surface.log_z.corrected(np.zeros(2), 3000 * np.eye(2))
         return dataclasses.replace(surface, log_z=log_z)
 
-    frozen_surface = freezing.frozen_surface
-    monkeypatch.setattr(freezing, "frozen_surface", spoiled)
+    frozen_surface = pools.frozen_surface
+    monkeypatch.setattr(pools, "frozen_surface", spoiled)
     return jaxdice.fit(**slips.quartic(100)[0], method="nuts", ess=100)
 
 

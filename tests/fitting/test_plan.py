@@ -7,11 +7,13 @@ from hypothesis import strategies as st
 
 from jaxdice import InputError
 from jaxdice.fitting.options import AUTOMATIC_METHODS, ROUTES, FitOptions
-from jaxdice.fitting.plan import Facts, plan
-from jaxdice.fitting.routes import route_of
+from jaxdice.fitting.plan import PLAN, plan
+from jaxdice.fitting.routes.route import Facts, Route
 
 NETWORK = {"is_linear": True, "has_faster_chains": True, "observation_cost": 1e5, "sweep_cost": 1e5}
-SMALL = "quick fresh AIS; scores; fresh AIS"
+SMALL = "quick AIS; scores; fresh AIS"
+OF_FORMAT_1 = ["known Z", "fresh AIS"]
+NO_SCORES = [route.name for route in PLAN if route.name != "scores"]
 
 
 @pytest.mark.parametrize(
@@ -21,7 +23,7 @@ SMALL = "quick fresh AIS; scores; fresh AIS"
         ({"has_known_z": True}, "known Z"),
         ({"has_known_z": True, "size": 9}, "known Z, smooth; known Z"),
         ({"has_known_z": True, "size": 9, "method": "mcmc"}, "known Z"),
-        ({"has_known_z": True, "size": 9, "is_migrated": True}, "known Z"),
+        ({"has_known_z": True, "size": 9, "allowed": OF_FORMAT_1}, "known Z"),
         ({"has_known_z": True, "method": "nuts"}, "known Z, smooth"),
         ({"has_known_z": True, "has_bad_kernel": True}, "known Z"),
         ({"has_known_z": True, "route": "estimated"}, SMALL),
@@ -34,15 +36,15 @@ SMALL = "quick fresh AIS; scores; fresh AIS"
         ({"observations": 100, "support_moves": True}, "fresh AIS"),
         ({"observations": 100, "modes": 2}, "pools; fresh AIS"),
         ({"observations": 100, "method": "peak"}, "pools; fresh AIS"),
-        ({"observations": 100, "is_migrated": True}, "fresh AIS"),
-        ({"size": 9}, "pools; quick fresh AIS; scores; fresh AIS"),
+        ({"observations": 100, "allowed": OF_FORMAT_1}, "fresh AIS"),
+        ({"size": 9}, "pools; quick AIS; scores; fresh AIS"),
         ({"method": "nuts"}, "pools"),
         ({"method": "mcmc"}, "fresh AIS"),
-        ({"has_bad_kernel": True}, "quick fresh AIS"),
+        ({"has_known_z": True, "allowed": ["fresh AIS"]}, "fresh AIS"),
         ({"sweep_cost": 3e5}, "scores; fresh AIS"),
         (NETWORK, "scores; fresh AIS"),
         (NETWORK | {"size": 16}, "scores; fresh AIS"),
-        (NETWORK | {"has_trunk_trials": True}, "bridges; fresh AIS"),
+        (NETWORK | {"allowed": NO_SCORES}, "bridges; fresh AIS"),
         ({"observations": 100, "route": "scored"}, "scores"),
         (NETWORK | {"size": 16, "route": "pooled"}, "scores"),
         (NETWORK | {"route": "bridged"}, "bridges"),
@@ -51,8 +53,13 @@ SMALL = "quick fresh AIS; scores; fresh AIS"
     ],
 )
 def test_the_routes_that_a_problem_tries(facts, routes):
-    names = ["quick " * (c.most_sweeps < np.inf) + c.route for c in plan(Facts(**facts))]
-    assert "; ".join(names) == routes
+    assert "; ".join(route.name for route in plan(Facts(**facts))) == routes
+
+
+def test_annealing_is_limited_only_where_it_must_be_quick_or_the_kernel_is_bad():
+    quick, _, fresh = plan(Facts())
+    (with_bad_kernel,) = plan(Facts(has_bad_kernel=True))
+    assert max(quick.most_sweeps, with_bad_kernel.most_sweeps) < fresh.most_sweeps == np.inf
 
 
 @given(
@@ -65,24 +72,24 @@ def test_the_routes_that_a_problem_tries(facts, routes):
         observations=st.sampled_from([1, 5, 30, 150, 400]),
         sweep_cost=st.sampled_from([1e3, 1e6]),
         observation_cost=st.sampled_from([1e3, 1e6]),
+        allowed=st.sampled_from([None, OF_FORMAT_1, NO_SCORES]),
         modes=st.integers(1, 2),
         **{name: st.booleans() for name, x in Facts._field_defaults.items() if x is False},
     )
 )
 def test_every_valid_request_has_a_route_with_the_parts_that_it_needs(facts):
     if facts.method == "peak":
-        facts = facts._replace(route="auto", has_trunk_trials=False)
+        facts = facts._replace(route="auto")
     else:
         try:
             FitOptions(method=facts.method, route=facts.route)
         except InputError:
             assume(False)
-    assume(not (facts.is_migrated and facts.is_forced))  # format 1 had no such option
     assume(
         not (facts.has_known_z and facts.has_missing_rows)
     )  # Z counts as known only without them
     try:
-        routes = [route_of(candidate, facts) for candidate in plan(facts)]
+        routes = plan(facts)
     except InputError:
         asks_for_weights = facts.route == "fresh" or facts.method in ("nuts", "mcmc")
         rules_out_pools = facts.route in ("fresh", "scored", "bridged") or facts.method == "mcmc"
@@ -92,4 +99,4 @@ def test_every_valid_request_has_a_route_with_the_parts_that_it_needs(facts):
             assert asks_for_weights and facts.has_only_chains
         return
     assert routes
-    assert facts.method != "peak" or all(route.objective for route in routes)
+    assert facts.method != "peak" or all(type(x).objective is not Route.objective for x in routes)

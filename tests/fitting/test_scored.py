@@ -9,9 +9,10 @@ from scipy import stats
 
 import jaxdice
 from experiments import coverage, slips
-from jaxdice.fitting import anchoring, driver
+from jaxdice.fitting import driver
 from jaxdice.fitting.checks import burn_in
 from jaxdice.fitting.locate import scoring
+from jaxdice.fitting.routes import scores
 from jaxdice.fitting.sampling import explore
 from jaxdice.fitting.weights.trunks import Trunks
 from tests.fitting.planted import fit_planted
@@ -53,8 +54,8 @@ def spoil(monkeypatch, scale, shift):
         )
         return surrogate._replace(ridges=ridges)
 
-    fitted = anchoring.fitted_surrogate
-    monkeypatch.setattr(anchoring, "fitted_surrogate", spoiled)
+    fitted = scores.fitted_surrogate
+    monkeypatch.setattr(scores, "fitted_surrogate", spoiled)
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(0.2, 0.0), (1.0, 1.0), (2.0, 0.0)])

@@ -52,7 +52,7 @@ def test_repeated_networks_with_missing_ties_are_refused():
 @pytest.mark.slow
 @pytest.mark.parametrize("route", ["anchored", "bridged"])
 def test_repeated_networks_get_their_exact_posterior_on_their_own_kernel(route, monkeypatch):
-    monkeypatch.setattr("jaxdice.fitting.plan.COSTLY_OBSERVATION", 0)  # as if they were large
+    monkeypatch.setattr("jaxdice.fitting.routes.pools.COSTLY_OBSERVATION", 0)  # as if large
     one = jaxdice.ergm(GRAPHS[0], FORMULA)
     observed = np.asarray(sum(one.statistics(graph) for graph in GRAPHS))
     exact = jaxdice.quadrature(

@@ -41,7 +41,6 @@ class Journal:
         self.elapsed = 0.0  # seconds, over all attempts, up to the last step
         self.last_duration = 0.0  # without compilation, which the next step will not repeat
         self._has_drawn = False
-        self.is_migrated = False  # whether it holds draws of checkpoint format 1
         self._counts: collections.Counter[str] = collections.Counter()
         self._waiting: dict[StepName, bool] = {}  # stored and not yet reached: does it hold draws?
         self._records: dict[StepName, Record] = {}
@@ -90,6 +89,10 @@ class Journal:
     def has_draws(self) -> bool:
         """Whether any step that holds draws is stored, reached or not."""
         return self._has_drawn or any(self._waiting.values())
+
+    def allowed_routes(self, names: list[str], has_missing_part: bool) -> list[str]:
+        """Those of a fit that can go on with the stored steps."""
+        return names
 
     def count(self, stage: Stage) -> int:
         """The steps of this stage so far."""

@@ -16,6 +16,7 @@ from jaxdice.core.execution.sharding import on_first_host
 from jaxdice.core.runs.journal import Journal, Record, StepName
 from jaxdice.core.runs.progress import Display
 from jaxdice.files.migrations.format_1 import name_steps
+from jaxdice.files.migrations.routes import allowed_routes
 from jaxdice.files.storage.atomic import check_version, remove_partial_files, write_bytes
 
 FORMAT_VERSION = 2
@@ -74,6 +75,9 @@ class DiskJournal(Journal):
         path = self._path(self._files.pop(name))
         on_first_host(lambda: path.unlink(missing_ok=True))
 
+    def allowed_routes(self, names: list[str], has_missing_part: bool) -> list[str]:
+        return allowed_routes(self, names, has_missing_part, bool(self._format_1_seconds))
+
     def _adopt_format_1(self, numbers: list[int]) -> None:
         """Those files are never changed, so they are named alike at every resumption."""
         unbroken = sum(place == number for place, number in enumerate(numbers))
@@ -82,7 +86,6 @@ class DiskJournal(Journal):
                 self._files[name] = number
                 self._waiting[name] = True
                 self._format_1_seconds[number] = seconds
-                self.is_migrated = True
 
     def _read(self, number: int) -> Record:
         path = self._path(number)

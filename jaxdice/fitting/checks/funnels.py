@@ -14,9 +14,13 @@ from scipy.special import logsumexp, softmax
 from jaxdice.core.errors import listed, shown
 from jaxdice.core.runs.journal import Stage
 from jaxdice.fitting.checks.case import Case
-from jaxdice.fitting.plan import COSTLY_OBSERVATION
 from jaxdice.fitting.problem import UnsuitableError
-from jaxdice.fitting.surrogate.pools import anchored_among, draw_surface, pooling_at
+from jaxdice.fitting.surrogate.pools import (
+    COSTLY_OBSERVATION,
+    anchored_among,
+    draw_surface,
+    pooling_at,
+)
 from jaxdice.fitting.surrogate.surface import Surface, positive_inverse
 from jaxdice.results.draws.verdict import Check
 

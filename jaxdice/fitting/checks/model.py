@@ -22,8 +22,9 @@ from jaxdice.fitting.inspection.inspection import (
 )
 from jaxdice.fitting.locate.modes import find_peaks
 from jaxdice.fitting.options import ANCHORED_ROUTES, FitOptions
-from jaxdice.fitting.plan import Facts, facts_of
+from jaxdice.fitting.plan import facts_of
 from jaxdice.fitting.problem import Problem
+from jaxdice.fitting.routes.route import Facts
 from jaxdice.models.exercise import exercise_model
 from jaxdice.results.draws.verdict import NOT_SHARED, Check, worst_of
 from jaxdice.unbiased.annealing.schedule import Schedule, schedule

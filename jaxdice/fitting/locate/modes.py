@@ -18,8 +18,8 @@ from jaxdice.core.programs import is_affine
 from jaxdice.core.pytrees import PyTree, full_precision, pytree, repeat, static, take
 from jaxdice.core.runs.journal import Journal, Stage
 from jaxdice.fitting.gradients.many_starts import maximise_all
-from jaxdice.fitting.plan import COSTLY_OBSERVATION
 from jaxdice.fitting.problem import BATCH, Problem, WithFlatTheta
+from jaxdice.fitting.surrogate.pools import COSTLY_OBSERVATION
 from jaxdice.models.model import Model, annealing_path
 from jaxdice.models.parts.observations import Group
 from jaxdice.models.priors.prior import prior_draws

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxdice.core.distributions import declares_support
-from jaxdice.fitting.freezing import Frozen
 from jaxdice.fitting.problem import Problem, UnsuitableError
 from jaxdice.fitting.reports.far_zero import densities_at
+from jaxdice.fitting.routes.route import Frozen
 from jaxdice.fitting.surrogate.pools import draw_surface
 from jaxdice.results.draws.against_zero import LARGEST_BOUND, bayes_factors, is_skewed, log_error
 from jaxdice.results.posterior.result import Posterior

@@ -8,11 +8,10 @@ import numpy as np
 
 from jaxdice.core.execution.sharding import in_parts
 from jaxdice.core.runs.budget import Budget
-from jaxdice.core.runs.journal import Stage, as_record, from_record
+from jaxdice.core.runs.journal import Journal, Stage, as_record, from_record
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.locate.phases import require_one_phase
 from jaxdice.fitting.locate.prior_modes import with_modes_of_prior
-from jaxdice.fitting.options import FitOptions
 from jaxdice.fitting.problem import UnsuitableError
 from jaxdice.fitting.samplers.proposal import Mixture
 from jaxdice.fitting.sampling.explore import explore
@@ -21,6 +20,7 @@ from jaxdice.fitting.scores import Scores
 from jaxdice.fitting.surrogate.least_squares import fitted, misfit
 from jaxdice.fitting.surrogate.ridges import Ridges
 from jaxdice.fitting.surrogate.surface import Surface, data_gradient
+from jaxdice.fitting.weights.bridges import Bridges, pilot_bridges
 from jaxdice.models.chains.runner import WALKERS
 from jaxdice.results.draws.verdict import Check
 
@@ -53,23 +53,27 @@ class Surrogate(NamedTuple):
         """The autocorrelation times in each measured score. A curvature has size**2 / 2 entries."""
         return max(_SHORTEST_CHAIN, len(self.ridges.centre) / 4)
 
+    def bridges(self, journal: Journal) -> list[Bridges]:
+        located = self.located
+        return [pilot_bridges(x, self.ridges, located.thetas, journal) for x in located.chains]
 
-def fitted_surrogate(located: Located, options: FitOptions, budget: Budget) -> Surrogate:
+
+def fitted_surrogate(located: Located, method: str, ess: float, budget: Budget) -> Surrogate:
     ridges = located.ridges
     assert ridges is not None
     located, modes = with_modes_of_prior(located, _surface(located, ridges), budget.journal)
     first = Surrogate(located, ridges, located.mixture, modes=modes)
-    return refined(_explored(first, options.method, budget), options, budget)
+    return refined(_explored(first, method, budget), method, ess, budget)
 
 
-def refined(surrogate: Surrogate, options: FitOptions, budget: Budget) -> Surrogate:
+def refined(surrogate: Surrogate, method: str, ess: float, budget: Budget) -> Surrogate:
     """Until it predicts new scores well, or stops getting better."""
     journal = budget.journal
     tolerance = max(_GOOD_MISFIT, min(len(surrogate.ridges.centre), 32) * _MISFIT_OF_PARAMETER)
     for done in range(_MOST_ROUNDS):
         journal.progress("fitting the surrogate", done)
         located = surrogate.located
-        record = journal.step(_SCORES, functools.partial(_measure, surrogate, options.planned_ess))
+        record = journal.step(_SCORES, functools.partial(_measure, surrogate, ess))
         new = Scores(record["thetas"], record["slopes"], record["drifts"])
         if not np.isfinite(new.gradients).all():
             raise UnsuitableError("its density has no finite gradient near the posterior")
@@ -79,7 +83,7 @@ def refined(surrogate: Surrogate, options: FitOptions, budget: Budget) -> Surrog
         surrogate = surrogate._replace(measured=measured, misfit=error)
         record = journal.step(_FITTING, functools.partial(_fit, surrogate))
         ridges = from_record(record, surrogate.ridges)
-        surrogate = _explored(surrogate._replace(ridges=ridges), options.method, budget)
+        surrogate = _explored(surrogate._replace(ridges=ridges), method, budget)
         has_stayed = surrogate.located.spread.is_near(located.spread)
         if done + 1 >= _FEWEST_ROUNDS and has_stayed and (error < tolerance or has_stalled):
             break

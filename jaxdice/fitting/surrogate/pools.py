@@ -14,6 +14,7 @@ from jaxdice.models.parts.observations import Group
 from jaxdice.models.pools import POOL_ANCHORS, Pooling, Surrogate, draw_pools, states_in_a_pass
 from jaxdice.unbiased.annealing.schedule import schedule
 
+COSTLY_OBSERVATION = 3e4  # in the nanoseconds of `Model.sweep_cost`: too dear for many states
 _SURROGATE = Stage("stand-in", 1)
 _CORRECTING_POOLS = 8
 _NANOSECONDS = 0.3  # for each state and pair of parameters, over at least ten Hessians

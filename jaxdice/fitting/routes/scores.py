@@ -1,4 +1,4 @@
-"""Freeze the two anchored routes: scored trials, and their audit by trunks.
+"""Scored trials: a surrogate proposes, and a few trials correct it with a weight and a score each.
 
 Every length follows from counts of work. The clock can only refuse, or leave the evidence out.
 """
@@ -10,26 +10,25 @@ import numpy as np
 
 from jaxdice.core.errors import RefusalError
 from jaxdice.core.runs.budget import Budget
-from jaxdice.fitting.freezing import Frozen
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.locate.prior_modes import edges_of_prior
-from jaxdice.fitting.options import FitOptions
+from jaxdice.fitting.locate.scoring import by_scoring
+from jaxdice.fitting.objectives import Exact, Objective, Persistent, Term
+from jaxdice.fitting.routes.route import FREE, Facts, Frozen, Route
 from jaxdice.fitting.sampling.nuts import NUTS_CHAINS, Nuts
 from jaxdice.fitting.sampling.rounds import Surrogate, fitted_surrogate, refined
 from jaxdice.fitting.sampling.scored import FEWEST_TRIALS, Scored
-from jaxdice.fitting.sampling.student import StudentT
-from jaxdice.fitting.weights.anchored import AnchoredWeights, cheapest
-from jaxdice.fitting.weights.bridges import SPACING, Bridges, pilot_bridges
+from jaxdice.fitting.surrogate.surface import Surface
+from jaxdice.fitting.weights.bridges import HIDDEN_NOISE, SPACING, Bridges
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.fitting.weights.trunks import NOISIEST_PLAN, Trunks, ever_longer
 from jaxdice.fitting.weights.weights import LONGER
 from jaxdice.models.chains.runner import WALKERS
-from jaxdice.results.draws.verdict import BURN_IN, DIVERGENCES, LONGER_ANNEALING, MIN_TRIALS
+from jaxdice.results.draws.verdict import BURN_IN, DIVERGENCES, LONGER_ANNEALING
 from jaxdice.unbiased.roulette.host import MOST_NOISE, WEIGHTS_PER_TRIAL, second_moment
 
 _LEAST_NOISE = 0.16  # in the variance of a bridge's log-weight: the best for the work
 _NOISE_TIMES_ESS = 12.0  # for each parameter, with which the fewest trials are about enough
-_HIDDEN_NOISE = 0.05  # of the missing part's weights, which are cheap
 _LEFT_BY_SCORES = 0.02  # of a trial's variance, in posterior variances
 _SHORTEST_SCORE = 8  # autocorrelation times
 _SHORTER_STEP = 0.3
@@ -37,39 +36,35 @@ _EVIDENCE_SHARE = 0.18  # of the trials' work
 _TRUNK_NOISES = (0.05, 0.5, NOISIEST_PLAN)  # the least, the most for two batches, and the most
 
 
-def with_trunks(located: Located, options: FitOptions, budget: Budget) -> Frozen:
-    surrogate = fitted_surrogate(located, dataclasses.replace(options, method="importance"), budget)
-    located = surrogate.located
-    parts: list[tuple[Trunks, Bridges]] = []
-    for bridges in _bridges(surrogate, budget):
-        for trunks in ever_longer(bridges.chains, bridges.anchor, located.thetas, budget):
-            if not parts and trunks.seconds * WALKERS > 1:
-                needed = MIN_TRIALS * WEIGHTS_PER_TRIAL * trunks.work / MOST_NOISE
-                budget.require(0.7 * trunks.pace * needed, "the trunks alone")
-        parts.append((trunks, bridges))
-    whole = cheapest(*parts[0], options.planned_ess)
-    likelihood = Likelihood(whole)
-    for trunks, bridges in parts[1:]:  # of a missing part
-        sweeps = max(int(trunks.work / _HIDDEN_NOISE), trunks.sweeps)
-        trunks = dataclasses.replace(trunks, sweeps=sweeps)
-        hidden = AnchoredWeights(trunks, bridges.with_noise(_HIDDEN_NOISE), whole.count)
-        likelihood = Likelihood(whole, hidden)
-    return Frozen(likelihood, StudentT(likelihood, located.mixture), modes=surrogate.modes)
+class ScoredAnchors(Route):
+    name = "scores"
+    title = "Anchored weights"
+    methods = ("peak",)
+    asked_by = (*FREE, "anchored", "pooled", "scored")
+    locate = staticmethod(by_scoring)
 
+    def suits(self) -> bool:
+        return self.facts.suits_anchors
 
-def with_scores(located: Located, options: FitOptions, budget: Budget) -> Frozen:
-    surrogate = fitted_surrogate(located, options, budget)
-    # With many parameters bridges take most of the time, and need be no better than the ESS asks.
-    noise = _NOISE_TIMES_ESS * len(located.spread.mean) / options.planned_ess
-    noise = float(np.clip(noise, _LEAST_NOISE, MOST_NOISE))
-    # A decay and its coefficient lie along a curved ridge, which narrows in the tails.
-    stride = _SHORTER_STEP if located.problem.lift.decays else 1.0
-    return _scored(surrogate, options, budget, noise, 1, stride)
+    def freeze(self, located: Located, budget: Budget) -> Frozen:
+        facts = self.facts
+        surrogate = fitted_surrogate(located, facts.method, facts.ess, budget)
+        # With many parameters bridges take most of the time, and need only be as good as asked.
+        noise = float(np.clip(_NOISE_TIMES_ESS * facts.size / facts.ess, _LEAST_NOISE, MOST_NOISE))
+        # A decay and its coefficient lie along a curved ridge, which narrows in the tails.
+        stride = _SHORTER_STEP if located.problem.lift.decays else 1.0
+        return _scored(surrogate, facts, budget, noise, 1, stride)
+
+    def objective(self, located: Located, budget: Budget) -> Objective:
+        terms: list[Term] = [Exact(Surface.of(located.problem, None))]
+        for sign, chains in zip((-1, 1), located.chains, strict=False):
+            terms.append(Persistent(sign, chains.runner, chains.sweeps(1 / 4)))
+        return Objective(terms, lambda theta: None)
 
 
 def _scored(
     surrogate: Surrogate,
-    options: FitOptions,
+    facts: Facts,
     budget: Budget,
     noise: float,
     trunk_effort: int,
@@ -80,10 +75,10 @@ def _scored(
     proposal = surrogate.proposal
     if isinstance(proposal, Nuts):
         proposal = dataclasses.replace(proposal, step_size=stride * proposal.step_size)
-    whole, *hidden = _bridges(surrogate, budget)
+    whole, *hidden = surrogate.bridges(budget.journal)
     whole = whole.with_noise(noise)
-    hidden = [part.with_length(min(part.work / _HIDDEN_NOISE, whole.length)) for part in hidden]
-    times, sweeps = _score_times(surrogate, whole, options.planned_ess)
+    hidden = [part.with_length(min(part.work / HIDDEN_NOISE, whole.length)) for part in hidden]
+    times, sweeps = _score_times(surrogate, whole, facts.ess)
     budget.require(0.7 * whole.pace * sweeps * FEWEST_TRIALS, "enough trials")
     seconds = whole.pace * sweeps
     spare = budget.less(1.3 * seconds * FEWEST_TRIALS)
@@ -96,7 +91,7 @@ def _scored(
         proposal=proposal,
         edges=edges_of_prior(located),
         score_times=times,
-        length=int(np.clip(options.planned_ess / NUTS_CHAINS, 64, 256)) // 64 * 64,
+        length=int(np.clip(facts.ess / NUTS_CHAINS, 64, 256)) // 64 * 64,
         log_anchors=log_anchors,
         anchor_se=float(np.linalg.norm(errors)),
         trial_seconds=0.7 * seconds,
@@ -105,18 +100,12 @@ def _scored(
     def again(failed: set[str], budget: Budget) -> Frozen:
         chains = tuple(part.slowed(3 if BURN_IN in failed else 1) for part in located.chains)
         slower = surrogate._replace(located=located._replace(chains=chains), misfit=np.inf)
-        better = refined(slower, options, budget)
+        better = refined(slower, facts.method, facts.ess, budget)
         effort = trunk_effort * (LONGER if LONGER_ANNEALING in failed else 1)
         shorter = stride * (_SHORTER_STEP if DIVERGENCES in failed else 1)
-        return _scored(better, options, budget, noise / 2, effort, shorter)
+        return _scored(better, facts, budget, noise / 2, effort, shorter)
 
     return Frozen(Likelihood(*trunks), sampler, surrogate.surface, surrogate.modes, again)
-
-
-def _bridges(surrogate: Surrogate, budget: Budget) -> list[Bridges]:
-    thetas = surrogate.located.thetas
-    parts = surrogate.located.chains
-    return [pilot_bridges(chains, surrogate.ridges, thetas, budget.journal) for chains in parts]
 
 
 def _score_times(surrogate: Surrogate, bridges: Bridges, ess: float) -> tuple[float, float]:

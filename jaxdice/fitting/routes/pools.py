@@ -1,0 +1,117 @@
+"""Pools: frozen ones give a smooth surrogate that proposes, and fresh ones correct its draws."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxdice.core.runs.budget import Budget
+from jaxdice.fitting.locate.exchange import with_bases
+from jaxdice.fitting.locate.located import Located
+from jaxdice.fitting.locate.newton import by_newton
+from jaxdice.fitting.objectives import Objective, Pooled
+from jaxdice.fitting.problem import BATCH, Problem
+from jaxdice.fitting.routes.route import FEW_PARAMETERS, FREE, Frozen, Route
+from jaxdice.fitting.sampling.corrected import CorrectedNuts
+from jaxdice.fitting.sampling.explore import adapted_to, explore
+from jaxdice.fitting.sampling.nuts import Nuts
+from jaxdice.fitting.sampling.student import StudentT
+from jaxdice.fitting.surrogate.pools import (
+    COSTLY_OBSERVATION,
+    across_modes,
+    anchored_among,
+    draw_surface,
+    frozen_surface,
+    pooling_at,
+)
+from jaxdice.fitting.weights.likelihood import Likelihood
+from jaxdice.fitting.weights.pools import PoolWeights, pooled_likelihood, thetas_per_trial
+
+_MANY_OBSERVATIONS = 100  # for each of which fresh AIS would anneal at every theta
+_CHECKED_ESS = 100  # that an optimiser's pools are sized for, when they are checked
+
+
+class Pools(Route):
+    name = "pools"
+    methods = ("nuts", "peak")
+    asked_by = (*FREE, "anchored", "pooled")
+    locate = staticmethod(by_newton)
+
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        return "NUTS" if self.facts.method == "nuts" else "Newton's method"
+
+    def suits(self) -> bool:
+        facts = self.facts
+        if facts.is_exact or facts.has_only_chains:
+            return False
+        if facts.method == "nuts" or facts.has_missing_rows:
+            return True
+        is_ruled_out = facts.support_moves or facts.has_missing_part
+        if is_ruled_out or facts.observation_cost > COSTLY_OBSERVATION:
+            return False
+        if facts.observations == 1:  # a built-in model has scores for many parameters
+            return facts.size > FEW_PARAMETERS and not facts.is_linear
+        # An outlying covariate makes pools noisy in the posterior's tail, where fresh AIS is not.
+        many = _MANY_OBSERVATIONS * (3 if facts.has_link else 1)
+        few = 4 if facts.observations >= 20 else FEW_PARAMETERS
+        return facts.is_forced or facts.observations >= many or facts.size > few
+
+    def freeze(self, located: Located, budget: Budget) -> Frozen:
+        facts = self.facts
+        journal = budget.journal
+        problem = located.problem
+        pooling = located.pooling
+        assert pooling is not None
+        centres = np.array([spread.mean for spread in located.spreads])
+        if len(centres) > 1:
+            pooling = across_modes(problem, pooling, centres, np.random.default_rng(journal.seed))
+        surface = frozen_surface(problem, pooling, journal)
+        proposal, visited = explore(surface, located, facts.method, budget)
+        count = thetas_per_trial(facts.ess, facts.size, isinstance(proposal, Nuts))
+        # The first pools were drawn at a peak, which may lie well off the posterior's centre.
+        centre = visited.mean(axis=0)
+        if len(centres) > 1 or not problem.allows(centre):
+            centre = centres[0]
+        problem = with_bases(problem, np.resize(visited, (BATCH, len(centre))), journal)
+        pooling = anchored_among(problem, surface, centre, visited)
+        surface = frozen_surface(problem, pooling, journal)
+        if isinstance(proposal, Nuts):
+            proposal, visited = proposal.adapted(surface, budget)
+        else:
+            proposal = adapted_to(surface, proposal, budget)
+        shuffled = np.random.default_rng(journal.seed).permutation(visited)
+        thetas = np.vstack([np.resize(shuffled, (count - 1, len(centre))), centre])
+        likelihood = pooled_likelihood(problem, pooling, thetas, facts.ess, budget)
+        if isinstance(proposal, Nuts):
+            return Frozen(likelihood, CorrectedNuts(likelihood, surface, proposal, count), surface)
+        return Frozen(likelihood, StudentT(likelihood, proposal), surface)
+
+    def objective(self, located: Located, budget: Budget) -> Objective:
+        problem = located.problem
+        pooling = located.pooling
+        assert pooling is not None
+        surface = draw_surface(problem, pooling, np.random.default_rng(budget.journal.seed))
+        # A pool's gradient is a ratio, whose bias adds up over observations. More runs remove it.
+        unevenness = np.expm1(surface.log_losses(located.spread.mean[None]).max())
+        linked = sum(group.size for group in problem.groups if not group.is_shared)
+        more_bits = int(np.ceil(np.log2(max(unevenness * np.sqrt(linked) / 3, 1))))
+        term = Pooled(located, int(pooling.schedule.sweeps), int(pooling.round_bits) + more_bits)
+
+        def likelihood_at(theta: np.ndarray) -> Likelihood:
+            thetas = np.tile(theta, (2, 1))
+            return pooled_likelihood(problem, term.pooling(theta), thetas, _CHECKED_ESS, budget)
+
+        return Objective([term], likelihood_at, True)
+
+    def rehearsal(self, problem: Problem, thetas: np.ndarray) -> Callable[[], None]:
+        facts = self.facts
+        rng = np.random.default_rng(0)
+
+        def work() -> None:
+            pooling = pooling_at(problem, problem.start)
+            draw_surface(problem, pooling, rng)
+            if not facts.has_link:  # or else their number of anchors is not yet known
+                count = thetas_per_trial(facts.ess, facts.size, facts.method == "nuts")
+                PoolWeights(problem, pooling, count).repeated(rng, thetas[:1], 1)
+
+        return work
