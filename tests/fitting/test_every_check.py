@@ -326,7 +326,8 @@ def test_the_sound_twin_is_right_and_every_route_lists_those_checks(route):
     outcomes = posterior.details["checks"]
     assert set(outcomes) == {name for name, _ in FAULTS} | ELSEWHERE
     assert outcomes["missed modes"] == outcomes["longer annealing"] == "passed"
-    assert "; R-hat (the draws are independent)" in repr(posterior)
+    assert outcomes["R-hat"] == "not run: the draws are independent"
+    assert "R-hat" not in repr(posterior)
 
 
 def test_with_a_known_z_nothing_passes_that_had_nothing_to_check():

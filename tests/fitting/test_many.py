@@ -82,7 +82,9 @@ def test_a_small_ising_network_is_summed_and_exact():
     posterior = jaxdice.fit_ising_network(table)
     assert_matches(posterior, exact)
     assert posterior.details["route"] == "known Z" and posterior.names[4:7] == ("e", "a--b", "a--c")
-    assert len(posterior.details["pairs"]) == 10 and "Bayes factor" in repr(posterior)
+    assert (
+        len(posterior.details["pairs"]) == 10 and "Bayes factor" in repr(posterior).split("\n")[0]
+    )
 
 
 @slow

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdice.app.cli.wording import for_terminal, respelt
+from jaxdice.app.cli.wording import for_terminal
 from jaxdice.app.configs import report
 from jaxdice.app.configs.bundled import find_config
 from jaxdice.app.configs.config import load_config, resolved, validate
@@ -22,7 +22,7 @@ from jaxdice.core.errors import InputError, shown
 from jaxdice.core.execution.sharding import on_first_host
 from jaxdice.core.fingerprints import fingerprint
 from jaxdice.core.runs.progress import Display
-from jaxdice.core.text import plain, table
+from jaxdice.core.text import table
 from jaxdice.files.storage.owned import SUMMARY_FILE
 from jaxdice.files.storage.workspace import began_before_0_6, stored_record
 from jaxdice.fitting.checks.identification import find_unbounded, require_identified
@@ -39,11 +39,16 @@ class _Terminal(Display):
         super().__init__(not arguments.quiet)
         self.command = arguments.command
         self.logged = time.monotonic()
+        self.warnings: set[str] = set()
 
     def say(self, message: str) -> None:
+        """A warning is printed once, though a sweep's members or the summary repeat it."""
         self.close()
-        if self.is_first_host:
-            print(for_terminal(message, self.command), flush=True)
+        line = for_terminal(message, self.command)
+        if self.is_first_host and line not in self.warnings:
+            print(line, flush=True)
+        if line.startswith("warning: "):
+            self.warnings.add(line)
 
     def warn(self, message: str) -> None:
         self.say(f"warning: {message}")
@@ -166,8 +171,8 @@ def _execute(config: Config, inputs: Path, default: Path, arguments: argparse.Na
     with _Terminal(arguments) as display:
         summary = run_in(folder, config, inputs, display, overwrite=arguments.overwrite)
     if display.is_first_host:
-        description = respelt(report.describe(folder), arguments.command)
-        print(f"\n{description}\n\nSaved in {plain(folder)}")
+        for line in ["", *report.describe(folder).splitlines(), "", f"Saved in {folder}"]:
+            display.say(line)
     return summary.get("trustworthy", True)
 
 
@@ -178,7 +183,8 @@ def _show_what_was_read(config: PosteriorStudy) -> None:
     standard = standardised(problem)
     print(f"Read {subject.details['data']}.")
     require_identified(standard)
-    for note in (*subject.notes, *model.cautions(), *find_unbounded(standard).warnings):
+    notes = (*subject.notes, *model.cautions(), *find_unbounded(standard).warnings)
+    for note in dict.fromkeys(notes):
         print(f"warning: {for_terminal(note, 'fit')}")
     (group,) = model.groups(problem.start, problem.data)
     observed = group.model.statistics(problem.data if group.model is model else group.states)

@@ -11,6 +11,7 @@ _ALWAYS = {
     "cpu_devices=": "--cpu-devices",
     "column=": "--column",
     'details["pairs"]': "pairs.csv",
+    'details["checks"]': "summary.json",
     "to_pandas()": "summary.json",
 }
 _NAMED = ("nodes", "missing", "fixed", "bipartite", "relation", "offset", "ends", "by", "waves")

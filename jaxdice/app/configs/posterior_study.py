@@ -200,7 +200,9 @@ class PosteriorJob:
         try:
             with recorded_warnings() as doubts:  # frozen chains would look like a perfect fit
                 warnings.filterwarnings("ignore", "This posterior is not")  # as its verdict says
-                checks = goodness_of_fit(model, self.subject.data, posterior, sweeps=sweeps)
+                checks = goodness_of_fit(
+                    model, self.subject.data, posterior, seed=self.config.seed, sweeps=sweeps
+                )
         except RefusalError as refusal:  # the draws are worth keeping without it
             return posterior.with_details(f"Goodness of fit is left out. {refusal}")
         notes = [f"Goodness of fit: {doubt}" for doubt in doubts]

@@ -89,7 +89,7 @@ def describe(folder: Path) -> str:
     if summary.get("kind") == "posterior":
         return repr(load_posterior(folder))
     notes = device_lines(summary.get("device"))
-    notes += [f"warning: {plain(warning)}" for warning in summary.get("warnings", ())]
+    notes += _warning_lines(summary.get("warnings", []))
     if "level_name" in summary:
         return "\n".join([_describe_studies(summary), *notes])
     hidden = ("run", "q2.5", "median", "q97.5")
@@ -97,6 +97,15 @@ def describe(folder: Path) -> str:
         {key: value for key, value in row.items() if key not in hidden} for row in summary["table"]
     ]
     return "\n".join([table(rows), *notes])
+
+
+def _warning_lines(warnings: list[str]) -> list[str]:
+    """Each once, with all the members of the sweep that gave it."""
+    runs: dict[str, list[str]] = {}
+    for warning in warnings:
+        run, _, text = warning.removeprefix("run ").partition(": ")
+        runs.setdefault(text, []).append(run)
+    return [plain(f"warning: run {', '.join(names)}: {text}") for text, names in runs.items()]
 
 
 def _describe_studies(summary: dict[str, Any]) -> str:

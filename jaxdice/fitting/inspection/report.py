@@ -15,7 +15,6 @@ from jaxdice.models.exercise import exercise_model
 from jaxdice.models.frames import frame_as_data
 from jaxdice.models.model import Model, by_name, names_of, read_data, require_model
 from jaxdice.results.draws.verdict import Check
-from jaxdice.results.posterior.result import check_lines
 from jaxdice.unbiased.annealing.schedule import schedule
 
 
@@ -30,7 +29,21 @@ class ModelReport:
 
     def __repr__(self) -> str:
         faults = [f"warning: {plain(warning)}" for warning in self.warnings]
-        return "\n".join([*check_lines(self.checks), f"ok: {'yes' if self.ok else 'NO'}", *faults])
+        return "\n".join([*_check_lines(self.checks), f"ok: {'yes' if self.ok else 'NO'}", *faults])
+
+
+def _check_lines(outcomes: dict[str, str]) -> list[str]:
+    """A line for each verdict, with the checks that had it, and why any did not run."""
+    lines = []
+    for verdict in ("passed", "failed", "not run"):
+        by_reason: dict[str, list[str]] = {}
+        for name, outcome in outcomes.items():
+            if outcome.startswith(verdict):
+                by_reason.setdefault(outcome.partition(": ")[2], []).append(name)
+        parts = [", ".join(names) + (why and f" ({why})") for why, names in by_reason.items()]
+        if parts:
+            lines.append(plain(f"checks {verdict}: {'; '.join(parts)}"))
+    return lines
 
 
 def check_model(model: Model, theta: PyTree, *, data: PyTree = None, seed: int = 0) -> ModelReport:

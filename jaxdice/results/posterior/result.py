@@ -214,43 +214,9 @@ class Posterior:
         return coefficients(self)
 
     def __repr__(self) -> str:
-        exact = self.details.get("exact")
-        rows: list[dict] = [
-            dict(parameter=name, **values) for name, values in self.parameters.items()
-        ]
-        for index, row in enumerate(rows):
-            row["ess"] = int(np.nan_to_num(row["ess"]))
-            if exact:
-                row |= {"exact mean": exact["mean"][index], "exact sd": exact["sd"][index]}
-        lines = [
-            *_tables(rows, self.details.get("pairs", [])),
-            "",
-            *reference_lines(self.details.get("reference_levels", {})),
-        ]
-        for name in ("constraints", "prior"):
-            if given := self.details.get(name):
-                lines.append(f"{name}: {plain(given)}")
-        if ties := self.details.get("missing_ties"):
-            expected = sum(tie["probability"] for tie in ties)
-            lines.append(f"missing dyads: {len(ties):,}, with {expected:.3g} ties expected")
-        if evidence := self.log_evidence:
-            beside = f" (exact {exact['log_evidence']:.3f})" if exact else ""
-            lines.append(
-                f"log evidence: {evidence['estimate']:.3f} +- {evidence['se']:.3f}{beside}"
-            )
-        if reason := self.details.get("no_evidence"):
-            lines.append(f"log evidence: none. {plain(reason)}")
-        negative = 1 - self.draws.positive_fraction() if self.draws.sign.any() else 0
-        lines.append(f"estimates of 1/Z with a negative sign: {negative:.2%}")
-        if route := self.details.get("route"):
-            kernel = self.details.get("kernel")
-            lines.append(f"route to Z: {plain(route)}" + f", {plain(kernel)} kernel" * bool(kernel))
-        lines += device_lines(self.details.get("device"))
-        lines += check_lines(self.details.get("checks", {}))
-        if misfits := misfit_lines(self.details.get("goodness_of_fit", {})):
-            lines += [*misfits, "See fit.csv, or goodness_of_fit, for every measure."]
-        lines.append(f"trustworthy: {'yes' if self.trustworthy else 'NO'}")
-        return "\n".join(lines + [f"warning: {plain(warning)}" for warning in self.warnings])
+        """The estimates, then whether to believe them, and last how they were made."""
+        parts = (_estimate_lines(self), _verdict_lines(self), _run_lines(self))
+        return "\n\n".join("\n".join(lines) for lines in parts)
 
     def __getstate__(self) -> dict[str, Any]:
         """A model may hold functions that cannot be pickled."""
@@ -290,15 +256,61 @@ def datasets(
     return groups | export.summary_group(posterior.parameters)
 
 
+def _estimate_lines(posterior: Posterior) -> list[str]:
+    details = posterior.details
+    exact = details.get("exact")
+    rows: list[dict] = [
+        dict(parameter=name, **values) for name, values in posterior.parameters.items()
+    ]
+    for index, row in enumerate(rows):
+        row["ess"] = int(np.nan_to_num(row["ess"]))
+        if exact:
+            row |= {"exact mean": exact["mean"][index], "exact sd": exact["sd"][index]}
+    lines = _tables(rows, details.get("pairs", []))
+    lines += reference_lines(details.get("reference_levels", {}))
+    if ties := details.get("missing_ties"):
+        expected = sum(tie["probability"] for tie in ties)
+        lines.append(f"missing dyads: {len(ties):,}, with {expected:.3g} ties expected")
+    if evidence := posterior.log_evidence:
+        beside = f" (exact {exact['log_evidence']:.3f})" if exact else ""
+        lines.append(f"log evidence: {evidence['estimate']:.3f} +- {evidence['se']:.3f}{beside}")
+    if reason := details.get("no_evidence"):
+        lines.append(f"log evidence: none. {plain(reason)}")
+    return lines
+
+
+def _verdict_lines(posterior: Posterior) -> list[str]:
+    details = posterior.details
+    lines = [f"trustworthy: {'yes' if posterior.trustworthy else 'NO'}"]
+    if failed := [name for name, end in details.get("checks", {}).items() if end == "failed"]:
+        lines.append(plain(f"checks failed: {', '.join(failed)}"))
+    lines += [f"warning: {plain(warning)}" for warning in dict.fromkeys(posterior.warnings)]
+    if misfits := misfit_lines(details.get("goodness_of_fit", {})):
+        lines += [*misfits, "See fit.csv, or goodness_of_fit, for every measure."]
+    return lines
+
+
+def _run_lines(posterior: Posterior) -> list[str]:
+    details, draws = posterior.details, posterior.draws
+    lines = [f"{key}: {plain(details[key])}" for key in ("constraints", "prior") if details.get(key)]
+    if route := details.get("route"):
+        kernel = details.get("kernel")
+        lines.append(f"route to Z: {plain(route)}" + f", {plain(kernel)} kernel" * bool(kernel))
+    negative = 1 - draws.positive_fraction() if draws.sign.any() else 0
+    lines.append(f"estimates of 1/Z with a negative sign: {negative:.2%}")
+    if outcomes := list(details.get("checks", {}).values()):
+        lines.append(f'checks passed: {outcomes.count("passed")}. All are in details["checks"].')
+    return lines + device_lines(details.get("device"))
+
+
 def _tables(rows: list[dict], pairs: list[dict]) -> list[str]:
-    """Short enough to read, however many parameters there are."""
+    """Short enough to read, however many parameters there are. An item network's pairs lead."""
     kept = rows[: len(rows) - len(pairs)]
     if len(kept) > _MOST_ROWS:
         kept = kept[:_FEW_ROWS]
-    lines = [table(kept)]
     strongest = sorted(pairs, key=lambda pair: -abs(pair["mean"] / pair["sd"]))[:_FEW_ROWS]
-    if pairs:
-        lines += ["", table(list(map(_pair_row, strongest)))]
+    lines = [table(list(map(_pair_row, strongest))), ""] if pairs else []
+    lines.append(table(kept))
     if hidden := len(rows) - len(kept) - len(strongest):
         are_all_pairs = len(kept) + len(pairs) == len(rows)
         what = (
@@ -322,21 +334,7 @@ def _pair_row(pair: dict) -> dict:
 
 
 def reference_lines(references: dict[str, list[str]]) -> list[str]:
-    return [plain(f"reference for {term}: {', '.join(own)}") for term, own in references.items()]
-
-
-def check_lines(outcomes: dict[str, str]) -> list[str]:
-    """A line for each verdict, with the checks that had it, and why any did not run."""
-    lines = []
-    for verdict in ("passed", "failed", "not run"):
-        by_reason: dict[str, list[str]] = {}
-        for name, outcome in outcomes.items():
-            if outcome.startswith(verdict):
-                by_reason.setdefault(outcome.partition(": ")[2], []).append(name)
-        parts = [", ".join(names) + (why and f" ({why})") for why, names in by_reason.items()]
-        if parts:
-            lines.append(plain(f"checks {verdict}: {'; '.join(parts)}"))
-    return lines
+    return [plain(f"reference for {term}: {', '.join(x)}") for term, x in references.items()]
 
 
 def judged(names: tuple[str, ...], draws: Draws, checks: list[Check], **details: Any) -> Posterior:

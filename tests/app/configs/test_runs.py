@@ -97,6 +97,23 @@ def test_a_failed_exact_posterior_costs_no_draws(cli, tmp_path, monkeypatch):
     assert jaxdice.load_posterior(tmp_path).ess.min() >= 200
 
 
+def test_a_warning_is_printed_once_and_the_seed_reaches_goodness_of_fit(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxdice.app.configs.report._as_files", lambda figures, format: {})
+    seeds = []
+
+    def noting_the_seed(*given, seed, **options):
+        seeds.append(seed)
+        return jaxdice.goodness_of_fit(*given, seed=seed, **options)
+
+    monkeypatch.setattr(posterior_study, "goodness_of_fit", noting_the_seed)
+    (tmp_path / "ties.csv").write_text("from,to\na,b\nb,c\nc,d\nd,e\ne,e\n")
+    words = ("fit", "ergm", tmp_path / "ties.csv", "--formula", "edges", "--drop-loops")
+    code, output = cli(*words, "--seed", 7, "--ess", 200, "--out", tmp_path / "out")
+    warnings = jaxdice.load_results(tmp_path / "out")["warnings"]
+    assert code == 0 and seeds == [7] and output.count("warning: ") == len(warnings) > 0, output
+    assert "not run" not in output and "All are in summary.json" in output
+
+
 def assert_resumes_to_the_same_draws(cli, command, folder, steps, unbroken):
     """Stop after each of `steps` is saved, and then let the command finish."""
     store = DiskJournal.store

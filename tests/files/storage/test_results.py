@@ -9,6 +9,7 @@ import pytest
 
 import jaxdice
 from jaxdice.core.runs.journal import Stage
+from jaxdice.core.text import as_csv
 from jaxdice.files.storage import atomic
 from jaxdice.files.storage.checkpoints import DiskJournal
 from jaxdice.results.plots import canvas, posteriors
@@ -70,7 +71,7 @@ def test_names_stay_plain_text_everywhere(posterior):
     figure = posteriors.corner(posterior)
     canvas.rendered(figure)  # the first name is not valid mathematics
     assert figure.axes[0].get_xlabel() == r"a/b \$x^\$"
-    lines = atomic.as_csv([{"name": ODD_NAMES[1], "mean": -1.5}]).decode().splitlines()
+    lines = as_csv([{"name": ODD_NAMES[1], "mean": -1.5}]).decode().splitlines()
     assert list(csv.reader(lines))[1] == ["'=cmd()\\x1b[2J", "-1.5"]
 
 
