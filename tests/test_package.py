@@ -13,7 +13,7 @@ LAYERS = {
     "jaxdice": "core unbiased models networks results fitting files app",
     "jaxdice.unbiased": "signed stopping status estimators roulette annealing studies",
     "jaxdice.results": "draws forward plots posterior predictive latex paper_table",
-    "jaxdice.files": "readers migrations storage",
+    "jaxdice.files": "options readers migrations storage",
     "jaxdice.app": "configs fits cli",
     "jaxdice.networks": """data terms released formulas freedom naturals statistics standard
         label_order scopes advice exact sums measures dense sparse conditionals chains by_network

@@ -1,12 +1,11 @@
 """What a user may ask of the automatic fit."""
 
 import dataclasses
+import math
+from typing import Annotated
 
-import numpy as np
-
-from jaxdice.core.errors import InputError, suggestion
-from jaxdice.core.execution.memory import memory_limit
-from jaxdice.core.pytrees import require
+from jaxdice.core.errors import InputError
+from jaxdice.core.options import Option, Role, require_valid
 
 DEFAULT_ESS = 4000
 DEFAULT_SECONDS = 600.0
@@ -14,14 +13,28 @@ AUTOMATIC_METHODS = ("auto", "importance", "nuts", "mcmc")
 ANCHORED_ROUTES = ("anchored", "pooled", "scored", "bridged")
 ROUTES = ("auto", "estimated", "fresh", *ANCHORED_ROUTES)
 
+ROUTE = Option("to Z, for testing one against another", "NAME", choices=ROUTES)
+
 
 @dataclasses.dataclass(frozen=True)
-class FitOptions:
-    ess: float = DEFAULT_ESS
-    max_seconds: float = DEFAULT_SECONDS
-    method: str = "auto"
-    route: str = "auto"
-    max_memory_gb: float | None = None
+class FitKeys:
+    """The options of a config's `[fit]`. A new option goes here."""
+
+    ess: Annotated[float, Option("effective draws", "N", above=0, role=Role.GOAL)] = DEFAULT_ESS
+    max_seconds: Annotated[float, Option("time budget", "N", above=0, role=Role.GOAL)] = (
+        DEFAULT_SECONDS
+    )
+    route: Annotated[str, ROUTE] = "auto"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FitOptions(FitKeys):
+    """With those that stand at the top of a config, since other kinds of run have them too."""
+
+    method: Annotated[str, Option("the sampler", choices=AUTOMATIC_METHODS)] = "auto"
+    max_memory_gb: Annotated[
+        float | None, Option("for the samples that a device draws at once", "N", above=0)
+    ] = None
     first_ess: float | None = None  # of a run that has since been asked for more
     seeks_peak: bool = False  # and not the posterior
 
@@ -31,12 +44,9 @@ class FitOptions:
         return self.first_ess or self.ess
 
     def __post_init__(self) -> None:
-        require("ess", self.ess, lambda a: (a > 0) & np.isfinite(a), "positive and finite")
-        require("max_seconds", self.max_seconds, lambda a: a > 0, "positive")
-        memory_limit(self.max_memory_gb)
-        for name, valid in (("method", AUTOMATIC_METHODS), ("route", ROUTES)):
-            if (given := getattr(self, name)) not in valid:
-                raise InputError(f"There is no {name} {given!r}. {suggestion(str(given), valid)}")
+        require_valid(FitOptions, **vars(self))
+        if math.isinf(self.ess):
+            raise InputError("ess must be finite. To sample until the time is up, make it large.")
         if self.method == "nuts" and self.route in ("fresh", "scored", "bridged"):
             raise InputError("NUTS needs a known Z or pools. Leave route or method unset.")
         if self.method == "mcmc" and self.route in ANCHORED_ROUTES:

@@ -6,12 +6,14 @@ import json
 import jax
 import numpy as np
 
+from jaxdice.app.cli.flags import given
 from jaxdice.app.cli.wording import for_terminal, respelt
 from jaxdice.app.configs.report import describe, redraw
 from jaxdice.core.errors import InputError, StorageError
 from jaxdice.core.runs.journal import checked_seed
 from jaxdice.core.series import pareto_k, pareto_limit
 from jaxdice.core.text import table as aligned
+from jaxdice.files.options import WeightsOptions
 from jaxdice.files.readers.weights import read_log_weights
 from jaxdice.files.storage.results import as_folder, load_posterior, load_results
 from jaxdice.results import paper_table
@@ -54,14 +56,7 @@ def table(arguments: argparse.Namespace) -> bool:
 
 
 def debias(arguments: argparse.Namespace) -> bool:
-    log_weights, notes = read_log_weights(
-        arguments.file,
-        column=arguments.column,
-        header=arguments.header,
-        missing_codes=arguments.missing_codes,
-        encoding=arguments.encoding,
-        decimal=arguments.decimal,
-    )
+    log_weights, notes = read_log_weights(arguments.file, **given(arguments, WeightsOptions))
     result = debias_weights(
         jax.random.key(checked_seed(arguments.seed) % 2**63),
         log_weights,

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdice.app.cli.flags import given
 from jaxdice.app.cli.wording import for_terminal
 from jaxdice.app.configs import report
 from jaxdice.app.configs.bundled import find_config
@@ -23,10 +24,11 @@ from jaxdice.core.execution.sharding import on_first_host
 from jaxdice.core.fingerprints import fingerprint
 from jaxdice.core.runs.progress import Display
 from jaxdice.core.text import table
+from jaxdice.files.options import MODEL_OPTIONS, with_paths
 from jaxdice.files.storage.owned import SUMMARY_FILE
 from jaxdice.files.storage.workspace import began_before_0_6, stored_record
 from jaxdice.fitting.checks.identification import find_unbounded, require_identified
-from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS
+from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS, FitKeys, FitOptions
 from jaxdice.fitting.problem import make_problem
 from jaxdice.fitting.standard import standardised
 from jaxdice.results.posterior.result import reference_lines
@@ -62,56 +64,26 @@ def run(arguments: argparse.Namespace) -> bool:
 
 
 def fit(arguments: argparse.Namespace) -> bool:
-    model = {"kind": arguments.model, "data": _absolute(arguments.data)}
-    model |= {"missing_codes": arguments.missing_codes, "encoding": arguments.encoding}
-    if arguments.model != "ising-network":
-        model |= {"absent": arguments.absent, "decimal": arguments.decimal}
-    if arguments.model == "ergm":
-        model |= {
-            name: getattr(arguments, name)
-            for name in (
-                "format",
-                "formula",
-                "directed",
-                "header",
-                "single_base",
-                "bipartite",
-                "relation",
-                "offset",
-                "ends",
-                "min_weight",
-                "by",
-                "waves",
-                "constraints",
-            )
-        }
-        for name in ("drop_loops", "panel", "undirected"):
-            model[name] = getattr(arguments, name) or None
-        for name in ("nodes", "missing", "fixed"):
-            model[name] = getattr(arguments, name) and _absolute(getattr(arguments, name))
-        model["tie_covariates"] = dict(map(_named_file, arguments.edgecov))
-    elif arguments.model == "ising":
-        model |= {"format": arguments.format, "covariates": arguments.covariate}
-    else:
-        model |= {"ignore": arguments.ignore, "drop_incomplete": arguments.drop_incomplete}
-        model |= {"header": arguments.header, "ordinal": arguments.ordinal or None}
-        model["levels"] = list(map(_scale, arguments.levels)) or None
-    limits = {name: getattr(arguments, name) for name in ("ess", "max_seconds", "route")}
-    config = validate(
-        {
-            "seed": arguments.seed or 0,
-            "method": arguments.method,
-            "max_memory_gb": arguments.max_memory_gb,
-            "model": model,
-            "prior": None if arguments.prior is None else parse_prior(arguments.prior),
-            "fit": {name: value for name, value in limits.items() if value is not None},
-        }
-    )
+    prior = None if arguments.prior is None else parse_prior(arguments.prior)
+    settings = {"seed": arguments.seed, "model": _model_section(arguments), "prior": prior}
+    keys = given(arguments, FitKeys)
+    top = {name: value for name, value in given(arguments, FitOptions).items() if name not in keys}
+    config = validate(settings | top | {"fit": keys})
     if arguments.check and isinstance(config, PosteriorStudy):
         _show_what_was_read(config)
         return True
     config = _as_begun(config, arguments)
     return _execute(config, Path(), _default_folder(config, arguments.data), arguments)
+
+
+def _model_section(arguments: argparse.Namespace) -> dict[str, Any]:
+    options = MODEL_OPTIONS[arguments.model]
+    section = given(arguments, options)
+    if "tie_covariates" in section:
+        section["tie_covariates"] = dict(map(_named_file, section["tie_covariates"]))
+    if "levels" in section:
+        section["levels"] = list(map(_scale, section["levels"]))
+    return {"kind": arguments.model} | with_paths(options, section, _absolute)
 
 
 def _as_begun(config: Config, arguments: argparse.Namespace) -> Config:
@@ -204,7 +176,7 @@ def _named_file(entry: str) -> tuple[str, str]:
     name, equals, file = entry.partition("=")
     if not (name and equals and file):
         raise InputError(f"--edgecov takes NAME=FILE, but got {shown(entry)}.")
-    return name, _absolute(file)
+    return name, file
 
 
 def _scale(entry: str) -> list[str] | dict[str, list[str]]:

@@ -1,8 +1,14 @@
 """Messages name Python arguments. The command line respells them as its flags or config keys."""
 
+import functools
 import re
+from collections.abc import Iterator
 
+from jaxdice.app.cli.flags import POSITIONAL, flag_of, kinds_of, negation_of
+from jaxdice.core.options import Field, fields_of
 from jaxdice.core.text import plain
+from jaxdice.files.options import MODEL_OPTIONS
+from jaxdice.fitting.options import FitKeys, FitOptions
 
 _ALWAYS = {
     "overwrite=True": "--overwrite",
@@ -14,65 +20,46 @@ _ALWAYS = {
     'details["checks"]': "summary.json",
     "to_pandas()": "summary.json",
 }
-_NAMED = ("nodes", "missing", "fixed", "bipartite", "relation", "offset", "ends", "by", "waves")
-_FORMATS = ("edges", "nominations", "matrix", "two-mode", "grid", "long")
-_ABSENCES = ("no-ties", "missing", "outside")
-_FLAGS = {
-    "max_seconds=": "--max-seconds",
-    "ignore=": "--ignore",
-    "ordinal=True": "--ordinal",
-    "levels=[...]": "--levels",
-    "drop_incomplete=True": "--drop-incomplete",
-    "directed=True": "--directed",
-    "undirected=True": "--undirected",
-    "encoding=": "--encoding",
-    'decimal="': '--decimal "',
-    **{f'absent="{name}"': f"--absent {name}" for name in _ABSENCES},
-    "min_weight=": "--min-weight",
-    "drop_loops=True": "--drop-loops",
-    "panel=True": "--panel",
-    "constraints=": "--constraints",
-    "missing_codes=[]": "--no-missing-codes",
-    "missing_codes=": "--missing-code",
-    'relation="': '--relation "',
-    "header=True": "--header",
-    "header=False": "--no-header",
-    **{f"{name}=": f"--{name}" for name in _NAMED},
-    "covariates=": "--covariate",
-    "tie_covariates=": "--edgecov NAME=FILE",
-    **{f'format="{name}"': f"--format {name}" for name in _FORMATS},
-    'method="importance"': "--method importance",
-    'method="mcmc"': "--method mcmc",
-}
-_CONFIG_KEYS = {
-    "max_seconds=": "fit.max_seconds",
-    "directed=True": "model.directed = true",
-    "undirected=True": "model.undirected = true",
-    "encoding=": "model.encoding",
-    'decimal="': 'model.decimal = "',
-    'absent="': 'model.absent = "',
-    "min_weight=": "model.min_weight",
-    "drop_loops=True": "model.drop_loops = true",
-    "panel=True": "model.panel = true",
-    "constraints=": "model.constraints",
-    "missing_codes=[]": "model.missing_codes = []",
-    "missing_codes=": "model.missing_codes",
-    'relation="': 'model.relation = "',
-    "header=True": "model.header = true",
-    "header=False": "model.header = false",
-    **{f"{name}=": f"model.{name}" for name in (*_NAMED, "covariates", "ignore")},
-    "ordinal=True": "model.ordinal = true",
-    "levels=[...]": "model.levels",
-    "drop_incomplete=True": "model.drop_incomplete = true",
-    "tie_covariates=": "model.tie_covariates",
-    **{f'format="{name}"': f'model.format = "{name}"' for name in _FORMATS},
-}
 
 
 def respelt(message: str, command: str) -> str:
-    spelling = _ALWAYS | (_CONFIG_KEYS if command == "run" else _FLAGS)
-    pattern = rf"(?<=[ (])({'|'.join(map(re.escape, spelling))})(?:(?<=\")|(?![\w/]))"
+    spelling = _spelling(is_config=command == "run")
+    longest_first = sorted(spelling, key=len, reverse=True)
+    pattern = rf"(?<=[ (])({'|'.join(map(re.escape, longest_first))})(?:(?<=\")|(?![\w/]))"
     return re.sub(pattern, lambda match: spelling[match[0]], message)
+
+
+@functools.cache
+def _spelling(*, is_config: bool) -> dict[str, str]:
+    sections = [
+        ("", FitOptions),
+        ("fit.", FitKeys),
+        *(("model.", x) for x in MODEL_OPTIONS.values()),
+    ]
+    return _ALWAYS | {
+        argument: section + key if is_config else flag
+        for section, options in sections
+        for name, field in fields_of(options).items()
+        if name != POSITIONAL
+        for argument, flag, key in _mentions(name, field)
+    }
+
+
+def _mentions(name: str, field: Field) -> Iterator[tuple[str, str, str]]:
+    """Each way that a message may name the option: as an argument, as a flag, and as a key."""
+    flag, kind = flag_of(name, field), kinds_of(field.type)[0]
+    if field.option.negation:
+        yield f"{name}={kind()}", negation_of(name), f"{name} = {kind()}".lower()
+    if kind is bool:
+        yield f"{name}=True", flag, f"{name} = true"
+    elif name == "levels":  # a bare one is the argument of a term
+        yield "levels=[...]", flag, name
+    else:
+        yield f"{name}=", f"{flag} {field.option.metavar}" if kind is dict else flag, name
+        yield f'{name}="', f'{flag} "', f'{name} = "'
+    for choice in field.option.choices:
+        if choice[0].isalpha():  # it needs no quotes
+            yield f'{name}="{choice}"', f"{flag} {choice}", f'{name} = "{choice}"'
 
 
 def for_terminal(message: object, command: str) -> str:

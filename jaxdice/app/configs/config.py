@@ -198,5 +198,6 @@ def _describe(raw: Any, problem: Any) -> str:
         alike = difflib.get_close_matches("kind", node if isinstance(node, dict) else [], n=1)
         return f"[{place}] needs the key 'kind'" + (f", not {shown(alike[0])}." if alike else ".")
     if problem["type"] == "value_error":
-        return f"[{place}]: {problem['ctx']['error']}" if place else str(problem["ctx"]["error"])
+        label = f"[{place}]" if isinstance(node, dict) else place
+        return f"{label}: {problem['ctx']['error']}" if place else str(problem["ctx"]["error"])
     return f"{place}: {problem['msg']}, but it is {shown(problem['input'])}."

@@ -4,6 +4,7 @@ import dataclasses
 import importlib
 import inspect
 import sys
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from jaxdice.app.configs import schema
 from jaxdice.core import distributions
 from jaxdice.core.errors import InputError, shown
+from jaxdice.files.options import ErgmOptions, IsingNetworkOptions, with_paths
 from jaxdice.files.readers.decoding import Dialect
 from jaxdice.files.readers.lattices import Lattice, load_lattice
 from jaxdice.files.readers.networks import read_network
@@ -27,6 +29,8 @@ from jaxdice.networks.data.stacks import as_stack
 from jaxdice.unbiased import stopping
 from jaxdice.unbiased.estimators.base import Estimator, as_estimator
 from jaxdice.unbiased.estimators.catalogue import ESTIMATORS
+
+_OF_THE_MODEL = {"formula", "single_base", "offset", "constraints"}  # and not of the reader
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,6 +131,14 @@ def call_import(section: schema.Imported, folder: Path) -> Any:
     return function(**section.arguments)
 
 
+def _keywords(
+    section: schema.Section, options: type, folder: Path, but: Collection[str] = ()
+) -> dict[str, Any]:
+    """For the section's reader."""
+    values = section.model_dump(exclude_none=True, exclude={"kind", *but})
+    return with_paths(options, values, folder.joinpath)
+
+
 def _network_subject(section: schema.ErgmModel, folder: Path) -> Subject:
     if section.data == "florentine_business" and not (folder / section.data).exists():
         for key in ("missing", "fixed", "bipartite", "relation", "by", "waves", "panel"):
@@ -134,37 +146,10 @@ def _network_subject(section: schema.ErgmModel, folder: Path) -> Subject:
                 raise InputError(f"The bundled network takes no {key}. Remove that key.")
         network = florentine_business()
     else:
-        network = read_network(
-            folder / section.data,
-            nodes=None if section.nodes is None else folder / section.nodes,
-            directed=section.directed,
-            format=section.format,
-            header=section.header,
-            tie_covariates={name: folder / file for name, file in section.tie_covariates.items()},
-            missing=None if section.missing is None else folder / section.missing,
-            fixed=None if section.fixed is None else folder / section.fixed,
-            bipartite=section.bipartite,
-            relation=section.relation,
-            ends=section.ends,
-            min_weight=section.min_weight,
-            drop_loops=bool(section.drop_loops),
-            missing_codes=section.missing_codes,
-            by=section.by,
-            waves=section.waves,
-            panel=bool(section.panel),
-            undirected=bool(section.undirected),
-            absent=section.absent,
-            encoding=section.encoding,
-            decimal=section.decimal,
-        )
+        keywords = _keywords(section, ErgmOptions, folder, but=_OF_THE_MODEL)
+        network = read_network(keywords.pop("data"), **keywords)
     network = as_stack(network)
-    model = ergm(
-        network,
-        section.formula,
-        single_base=section.single_base,
-        offset=section.offset,
-        constraints=section.constraints,
-    )
+    model = ergm(network, **section.model_dump(include=_OF_THE_MODEL))
     details = {"formula": section.formula, "data": network.describe()}
     if section.constraints:
         details["constraints"] = section.constraints
@@ -194,16 +179,8 @@ def _lattice_subject(section: schema.IsingModel, folder: Path) -> Subject:
 
 
 def _items_subject(section: schema.IsingNetworkModel, folder: Path) -> Subject:
-    responses = read_responses(
-        folder / section.data,
-        section.ignore,
-        section.drop_incomplete,
-        ordinal=bool(section.ordinal),
-        levels=section.levels,
-        header=section.header,
-        missing_codes=section.missing_codes,
-        encoding=section.encoding,
-    )
+    keywords = _keywords(section, IsingNetworkOptions, folder)
+    responses = read_responses(keywords.pop("data"), **keywords)
     model = questionnaire(responses)
     return Subject(model, responses, None, model.initial_theta(), {"data": responses.describe()})
 

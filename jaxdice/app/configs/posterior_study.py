@@ -67,9 +67,9 @@ class PosteriorJob:
         if config.exact is not None:
             self._require_exact_posterior(config.exact.points)
         if config.method in AUTOMATIC_METHODS:
-            fit = config.fit
+            keys = config.fit.model_dump(exclude_none=True)
             self.options = FitOptions(
-                fit.ess, fit.max_seconds, config.method, fit.route or "auto", config.max_memory_gb
+                **keys, method=config.method, max_memory_gb=config.max_memory_gb
             )
         else:
             annealing = config.annealing

@@ -2,10 +2,20 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from jaxdice.core.errors import shown, suggestion
-from jaxdice.fitting.options import AUTOMATIC_METHODS, DEFAULT_ESS, DEFAULT_SECONDS
+from jaxdice.core.options import Option
+from jaxdice.files.options import ErgmOptions, IsingNetworkOptions, IsingOptions
+from jaxdice.fitting.options import AUTOMATIC_METHODS, ROUTE, FitKeys
 from jaxdice.unbiased.estimators.catalogue import ESTIMATORS
 
 Count = Annotated[int, Field(ge=1, le=2**30)]
@@ -14,7 +24,6 @@ Positive = Annotated[float, Field(gt=0)]
 Probability = Annotated[float, Field(gt=0, le=1)]
 Shape = Annotated[list[Count], Field(min_length=2, max_length=2)]
 Numbers = float | list[float]
-Codes = list[str | int | float]
 
 PSEUDO_MARGINAL_METHODS = ("mh", "slice")
 
@@ -29,6 +38,19 @@ class Section(BaseModel):
             if key not in cls.model_fields:
                 raise ValueError(f"unknown key {shown(key)}. {suggestion(key, cls.model_fields)}")
         return given
+
+
+class OptionsSection(Section):
+    """Its keys are inherited from a class of options, and checked as those of a call are."""
+
+    @field_validator("*")
+    @classmethod
+    def _is_valid(cls, value: Any, info: ValidationInfo) -> Any:
+        name = str(info.field_name)
+        for option in cls.model_fields[name].metadata:
+            if isinstance(option, Option) and value is not None:
+                option.check(name, value)
+        return value
 
 
 class PowerLaw(Section):
@@ -73,34 +95,7 @@ class Annealing(Section):
     plain: bool = False
 
 
-class ErgmModel(Section):
-    kind: Literal["ergm"]
-    data: str
-    formula: str
-    nodes: str | None = None
-    directed: bool = False
-    format: str = "auto"
-    header: bool | None = None
-    tie_covariates: dict[str, str] = {}
-    single_base: bool = False
-    missing: str | None = None
-    fixed: str | None = None
-    bipartite: str | None = None
-    relation: str | None = None
-    offset: list[float | Literal["-Inf", "Inf"]] | None = None
-    ends: Annotated[list[str | int], Field(min_length=2, max_length=2)] | None = None
-    min_weight: float | None = None
-    drop_loops: bool | None = None
-    by: str | None = None
-    waves: str | None = None
-    panel: bool | None = None
-    constraints: str | None = None
-    missing_codes: Codes | None = None
-    undirected: bool | None = None
-    absent: Literal["no-ties", "missing", "outside"] | None = None
-    encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
-
+class ErgmModel(OptionsSection, ErgmOptions):
     @field_validator("offset", mode="before")
     @classmethod
     def _spell_infinities(cls, given: Any) -> Any:
@@ -117,15 +112,7 @@ class Simulation(Section):
     seed: Natural = 0
 
 
-class IsingModel(Section):
-    kind: Literal["ising"]
-    data: str | None = None
-    format: str = "auto"
-    covariates: list[str] | None = None
-    missing_codes: Codes | None = None
-    absent: Literal["missing", "outside"] | None = None
-    encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
+class IsingModel(OptionsSection, IsingOptions):
     simulate: Simulation | None = None
 
     @model_validator(mode="after")
@@ -135,16 +122,8 @@ class IsingModel(Section):
         return self
 
 
-class IsingNetworkModel(Section):
-    kind: Literal["ising-network"]
-    data: str
-    ignore: list[str] = []
-    ordinal: bool | None = None
-    levels: Codes | dict[str, Codes] | list[Codes | dict[str, Codes]] | None = None
-    drop_incomplete: bool = False
-    header: bool | None = None
-    missing_codes: Codes | None = None
-    encoding: str | None = None
+class IsingNetworkModel(OptionsSection, IsingNetworkOptions):
+    pass
 
 
 class Imported(Section):
@@ -165,10 +144,10 @@ class UniformPrior(Section):
     high: Numbers
 
 
-class FitSection(Section):
-    ess: Positive = float(DEFAULT_ESS)
-    max_seconds: Positive = DEFAULT_SECONDS
-    route: str | None = None
+class FitSection(OptionsSection, FitKeys):  # type: ignore[misc]  # both are frozen
+    # As stored configs spell them, whose hash names a run's default folder.
+    model_config = ConfigDict(validate_default=True)  # so that 4000 is a float
+    route: Annotated[str | None, ROUTE] = None  # type: ignore[assignment]
 
 
 class ChainsSection(Section):

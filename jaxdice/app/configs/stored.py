@@ -89,9 +89,8 @@ def _as_begun(job: Job, folder: Path, overwrite: bool) -> Job:
 
 
 def options_at(place: Workspace, options: FitOptions) -> FitOptions:
-    ess = place.goal["ess"]
-    seconds = place.goal["max_seconds"]
-    return dataclasses.replace(options, ess=ess, max_seconds=seconds, first_ess=place.plan["ess"])
+    changes: dict[str, Any] = place.goal | {"first_ess": place.plan["ess"]}
+    return dataclasses.replace(options, **changes)
 
 
 def _save(result: Posterior | Summary, place: Workspace) -> None:

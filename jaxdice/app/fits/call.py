@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from jaxdice.app.configs import fingerprints
 from jaxdice.app.configs.earlier_priors import as_begun
 from jaxdice.app.configs.stored import Job, options_at, run_job
 from jaxdice.core.execution.devices import on_host
+from jaxdice.core.options import fields_of
 from jaxdice.core.runs.journal import Journal, checked_seed
 from jaxdice.core.runs.progress import Display
 from jaxdice.files.readers.decoding import PathLike
@@ -19,7 +21,7 @@ from jaxdice.files.storage.results import load_posterior
 from jaxdice.files.storage.workspace import Workspace
 from jaxdice.fitting.checks.precision import in_safe_precision
 from jaxdice.fitting.driver import run_fit
-from jaxdice.fitting.options import FitOptions
+from jaxdice.fitting.options import FitKeys, FitOptions
 from jaxdice.fitting.problem import Problem
 from jaxdice.models.fingerprints import require_fitted
 from jaxdice.results.posterior.data_groups import Origin, Site, origin_of
@@ -82,19 +84,27 @@ class Call:
         return dataclasses.replace(posterior, origin=origin(posterior) if origin else sites)
 
     def _identity(self, problem: Problem) -> Identity:
-        options = self.options
         config = {
             "kind": "call",
             "seed": checked_seed(self.seed),
-            "method": options.method,
+            "method": self.options.method,
             "precision": str(jax.dtypes.result_type(float)),
-            "fit": {
-                "ess": float(options.ess),
-                "max_seconds": float(options.max_seconds),
-                "route": options.route,
-            },
+            "fit": _stored_keys(self.options),
         }
         code = [fingerprints.describe_model(problem) | {"part": "model, prior or start"}]
         data = fingerprints.describe_data(problem)
         labels = fingerprints.describe_labels(problem)
-        return Identity(config, data, code, labels)
+        return Identity(config, data, code, labels, _with_defaults)
+
+
+def _stored_keys(options: FitKeys) -> dict[str, Any]:
+    """NumPy's numbers become Python's."""
+    keys = {name: getattr(options, name) for name in fields_of(FitKeys)}
+    return {
+        name: x if x is None or isinstance(x, str | bool) else float(x) for name, x in keys.items()
+    }
+
+
+def _with_defaults(stored: dict[str, Any]) -> dict[str, Any]:
+    """So that a new option refuses no stored run."""
+    return stored | {"fit": _stored_keys(FitKeys()) | stored.get("fit", {})}

@@ -60,7 +60,6 @@ def fit(
         >>> posterior.mean.round(1), posterior.trustworthy
         (array([0.3]), True)
     """
-    call = Call(
-        FitOptions(ess, max_seconds, method, route, max_memory_gb), seed, progress, out, overwrite
-    )
+    options = FitOptions(ess, max_seconds, route, method=method, max_memory_gb=max_memory_gb)
+    call = Call(options, seed, progress, out, overwrite)
     return call.run(functools.partial(make_problem, model, data, prior, initial_theta))

@@ -76,7 +76,7 @@ def fit_numpyro(
     if overwrite is not None and "overwrite" in signature.parameters:
         kwargs["overwrite"] = overwrite
         overwrite = None
-    options = FitOptions(ess, max_seconds, method, route, max_memory_gb)
+    options = FitOptions(ess, max_seconds, route, method=method, max_memory_gb=max_memory_gb)
     try:
         signature.bind(*args, **kwargs)
     except TypeError as error:

@@ -61,9 +61,8 @@ def fit_ergm(
         >>> posterior.mean.round(1), posterior.trustworthy
         (array([-2.]), True)
     """
-    call = Call(
-        FitOptions(ess, max_seconds, method, route, max_memory_gb), seed, progress, out, overwrite
-    )
+    options = FitOptions(ess, max_seconds, route, method=method, max_memory_gb=max_memory_gb)
+    call = Call(options, seed, progress, out, overwrite)
     network = as_stack(
         network,
         panel=panel,
@@ -126,9 +125,8 @@ def fit_ising(
         >>> posterior.names, posterior.trustworthy
         (('alpha', 'beta'), True)
     """
-    call = Call(
-        FitOptions(ess, max_seconds, method, route, max_memory_gb), seed, progress, out, overwrite
-    )
+    options = FitOptions(ess, max_seconds, route, method=method, max_memory_gb=max_memory_gb)
+    call = Call(options, seed, progress, out, overwrite)
     covariates = {} if covariates is None else dict(covariates.items())
     notes: list[str] = []
     if graph is None:
@@ -216,9 +214,8 @@ def fit_ising_network(
         >>> posterior.names, posterior.details["pairs"][0]["bayes_factor"] > 10
         (('sad', 'tired', 'sad--tired'), True)
     """
-    call = Call(
-        FitOptions(ess, max_seconds, method, route, max_memory_gb), seed, progress, out, overwrite
-    )
+    options = FitOptions(ess, max_seconds, route, method=method, max_memory_gb=max_memory_gb)
+    call = Call(options, seed, progress, out, overwrite)
     model = ising_network(
         responses,
         ordinal=ordinal,

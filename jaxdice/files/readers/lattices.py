@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxdice.core import limits
 from jaxdice.core.errors import InputError, shown, suggestion
+from jaxdice.core.options import require_valid
+from jaxdice.files.options import IsingOptions
 from jaxdice.files.readers.cells import (
     as_number,
     header_key,
@@ -20,7 +22,6 @@ from jaxdice.files.readers.tables import Row, Table, parse_table
 from jaxdice.models.ising.build import check_sites
 from jaxdice.models.missing_codes import MissingCodes, as_codes
 
-FORMATS = ("auto", "grid", "long")
 _ROW_HEADINGS = ("row", "rows", "r", "i", "y")
 _COLUMN_HEADINGS = ("col", "column", "cols", "columns", "c", "j", "x")
 _ESRI_HEADER = re.compile(
@@ -76,8 +77,7 @@ def load_lattice(
     missing_codes: Any = None,
     dialect: Dialect = UNDECLARED,
 ) -> Lattice:
-    if format not in FORMATS:
-        raise InputError(f"There is no format {shown(format)}. {suggestion(format, FORMATS)}")
+    require_valid(IsingOptions, format=format)
     text = _without_esri_header(read_sheet(path, dialect.encoding), path)
     if re.fullmatch(r"[01\n]+", text):  # rows of digits with no separator
         check_sites(len(text) - text.count("\n"))

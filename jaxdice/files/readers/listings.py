@@ -30,7 +30,6 @@ _MARKED: dict[str, tuple[Pattern, str, Callable[[str, Request], Listing]]] = {
     "gml": (gml.MARK, "GML", gml.read_gml),
     "pajek": (pajek.MARK, "Pajek", pajek.read_pajek),
 }
-FORMATS = ("auto", "edges", "nominations", "matrix", "two-mode", *_MARKED)
 
 
 def read_listing(source: Source, request: Request, format: str, nodes: Table | None) -> Listing:

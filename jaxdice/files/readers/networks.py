@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxdice.core.errors import InputError, shown, suggestion
+from jaxdice.core.errors import InputError, shown
+from jaxdice.core.options import require_valid
+from jaxdice.files.options import ErgmOptions
 from jaxdice.files.readers.absence import settled
 from jaxdice.files.readers.decoding import PathLike, as_dialect
 from jaxdice.files.readers.dyad_files import is_one_matrix, with_dyad_files
-from jaxdice.files.readers.listings import FORMATS
 from jaxdice.files.readers.node_tables import groups_in, without_titles
 from jaxdice.files.readers.request import Request
 from jaxdice.files.readers.several import Design, read_networks
 from jaxdice.files.readers.tables import read_table
-from jaxdice.models.absence import checked_absent
 from jaxdice.models.missing_codes import as_codes
 from jaxdice.networks.data.network import with_declared_modes, with_modes
 from jaxdice.networks.formulas.constraints import with_stored
@@ -86,15 +86,14 @@ def read_network(
         >>> jaxdice.read_network("ties.csv", directed=True).describe()
         '3 nodes, 2 ties, 0 isolates, directed'
     """
-    if format not in FORMATS:
-        raise InputError(f"There is no format {shown(format)}. {suggestion(format, FORMATS)}")
+    require_valid(ErgmOptions, format=format, absent=absent)
     if directed and undirected:
         raise InputError("Pass directed=True or undirected=True, and not both.")
     request = Request(
         path,
         directed=directed,
         undirected=undirected,
-        absent=checked_absent(absent),
+        absent=absent,
         dialect=as_dialect(encoding, decimal),
         relation=None if relation is None else str(relation),
         header=header,

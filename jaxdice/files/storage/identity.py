@@ -11,14 +11,16 @@ import numpy as np
 
 from jaxdice.core.errors import shown
 from jaxdice.core.fingerprints import fingerprint
+from jaxdice.core.options import Role, names_with
+from jaxdice.files.options import MODEL_OPTIONS
 from jaxdice.files.storage.atomic import as_json
 from jaxdice.files.storage.checkpoints import CHECKPOINTS, STEPS, arrays_in_steps, step_files
 from jaxdice.files.storage.owned import find_own
+from jaxdice.fitting.options import FitKeys
 
 Goal = dict[str, float]  # "ess" and "max_seconds", or nothing for a run of fixed length
-_GOALS = ("ess", "max_seconds")
-# These answer a reader's questions, and all that they do shows in the data's fingerprint.
-_READINGS = ("absent", "undirected", "encoding", "decimal")
+_GOALS = names_with(Role.GOAL, FitKeys)
+_READINGS = names_with(Role.READING, *MODEL_OPTIONS.values())
 
 
 class Contents(NamedTuple):
