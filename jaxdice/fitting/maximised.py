@@ -11,7 +11,7 @@ from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.scores import Chains
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.fitting.weights.trunks import ever_longer
-from jaxdice.models.chains.runner import WALKERS
+from jaxdice.models.chains.runner import COHORT
 from jaxdice.unbiased.signed import host_log_mean_exp
 
 _WEIGHTS = 64
@@ -59,5 +59,5 @@ def _of_weights(log_weights: np.ndarray) -> LogLikelihood:
 
 
 def _by_trunks(chains: Chains, theta: np.ndarray, budget: Budget) -> LogLikelihood:
-    *_, trunks = ever_longer(chains.near(theta), theta, np.tile(theta, (WALKERS, 1)), budget)
-    return LogLikelihood(*trunks.measured(trunks.work / _TRUNK_NOISE, WALKERS, budget).log_z())
+    *_, trunks = ever_longer(chains.near(theta), theta, np.tile(theta, (COHORT, 1)), budget)
+    return LogLikelihood(*trunks.measured(trunks.work / _TRUNK_NOISE, COHORT, budget).log_z())

@@ -16,7 +16,7 @@ from jaxdice.fitting.surrogate.surface import Surface
 from jaxdice.fitting.weights.fresh import FreshWeights
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.models.chains.chain import LEGS
-from jaxdice.models.chains.runner import WALKERS, ChainRunner
+from jaxdice.models.chains.runner import COHORT, ChainRunner
 from jaxdice.models.pools import Pooling
 
 _HESSIANS = 8
@@ -159,7 +159,7 @@ class Persistent(Term):
     def _advanced(
         self, rng: np.random.Generator, theta: np.ndarray, legs: int
     ) -> tuple[np.ndarray, Self]:
-        thetas = np.tile(theta, (WALKERS, 1))
-        walkers = self.runner.at_data(WALKERS) if self.walkers is None else self.walkers
+        thetas = np.tile(theta, (COHORT, 1))
+        walkers = self.runner.at_data(COHORT) if self.walkers is None else self.walkers
         walkers, _, summaries = self.runner.run(rng, walkers, thetas, self.sweeps, legs)
         return summaries, dataclasses.replace(self, walkers=walkers)

@@ -79,7 +79,7 @@ class Repeated(Model):
         # Every chain may start from one observation, since they share their parameters.
         by_size = sorted(self._observations(state), key=lambda x: np.sum(jax.tree.leaves(x)[0]))
         inner = self.inner.chain_runner(by_size[len(by_size) // 2])
-        return None if inner is None else RepeatedRunner(inner, self.factors.count)
+        return None if inner is None else RepeatedRunner.of(inner, self.factors.count)
 
     def conditional_design(self, state: PyTree) -> tuple | None:
         if self.factors.link is not None or not self._inner_has("conditional_design"):

@@ -20,7 +20,7 @@ from jaxdice.fitting.weights.bridges import Bridges
 from jaxdice.fitting.weights.fresh import noise_of
 from jaxdice.fitting.weights.trunks import Trunks
 from jaxdice.models.chains.model_chain import ModelRunner
-from jaxdice.models.chains.runner import WALKERS
+from jaxdice.models.chains.runner import COHORT
 from jaxdice.results.draws.draws import Draws
 from jaxdice.results.draws.trials import TrialDraws
 from tests.support import assert_matches, finish, start_command, verdict_on, z_score
@@ -45,12 +45,12 @@ def errors_of(log_weights):
 
 
 def from_trunks(weights):
-    return errors_of(weights.repeated(np.random.default_rng(1), THETAS, 150 * WALKERS))
+    return errors_of(weights.repeated(np.random.default_rng(1), THETAS, 150 * COHORT))
 
 
 def from_chains(bridges):
     rng = np.random.default_rng(1)
-    log_weights, _ = bridges.from_chains(rng, THETAS, np.full(3, 100 * WALKERS))
+    log_weights, _ = bridges.from_chains(rng, THETAS, np.full(3, 100 * COHORT))
     return errors_of(log_weights.reshape(3, -1).T + LATTICE.exact_log_z(CENTRE))
 
 

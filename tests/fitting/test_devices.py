@@ -18,6 +18,7 @@ from jaxdice.fitting.surrogate.pools import pooling_at
 from jaxdice.fitting.weights.effort import Effort
 from jaxdice.fitting.weights.fresh import FreshWeights
 from jaxdice.fitting.weights.pools import PoolWeights
+from jaxdice.models.chains.executors import Lanes
 
 NORMAL = jaxdice.custom_model(lambda mean, x: mean * x - x**2 / 2, base=jaxdice.normal(0.0, 1.5))
 ACCELERATOR = "cpu"  # the kind of the device that stands in for one; the host's name is "CPU"
@@ -58,9 +59,9 @@ def test_network_chains_stay_on_the_host_and_a_large_lattices_do_not(as_if_gpu):
     assert runner.kernel == "sparse birth-death" and runner.chain.is_scalar
     thetas = np.array([[-4.0, 0.0]])
     assert with_devices(lambda rng: runner.run(rng, runner.at_data(1), thetas, 1))[1] == {"CPU"}
-    for side, width in ((10, 8), (200, 32)):
+    for side, executor in ((10, Lanes(8)), (200, Lanes(256, is_wide=True))):
         lattice = make_problem(jaxdice.ising_lattice((side, side)), np.ones((side, side)))
-        assert (lattice.runner.is_wide, lattice.runner.chain.width) == (side > 10, width)
+        assert lattice.runner.executor == executor
 
 
 @pytest.mark.parametrize("kind", ["fresh", "pools"])

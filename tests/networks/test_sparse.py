@@ -13,7 +13,8 @@ from scipy.special import logsumexp, softmax
 
 import jaxdice
 from jaxdice.models.chains.chain import LEGS
-from jaxdice.models.chains.runner import WALKERS
+from jaxdice.models.chains.executors import Lanes, Threads
+from jaxdice.models.chains.runner import COHORT
 from jaxdice.networks.chains.kernels import SparseRunner
 from jaxdice.networks.sparse import graph as sparse_graph
 from jaxdice.networks.sparse.birth_death import BirthDeath
@@ -69,8 +70,8 @@ def errors_of_chain(runner, theta, statistics):
     def features(values):
         return np.concatenate([values, values[..., :1].round() == np.arange(1, 8)], axis=-1)
 
-    thetas, rng = np.tile(theta, (WALKERS, 1)), np.random.default_rng(0)
-    journey = runner.run(rng, runner.at_data(WALKERS), thetas, 4, LEGS)
+    thetas, rng = np.tile(theta, (COHORT, 1)), np.random.default_rng(0)
+    journey = runner.run(rng, runner.at_data(COHORT), thetas, 4, LEGS)
     seen = runner.scores(thetas, journey.summaries[:, 2:])
     recounted = [runner.statistics.raw(state) for state in runner.states(journey.walkers)]
     np.testing.assert_allclose(journey.summaries[:, -1], recounted, atol=2e-3)
@@ -92,7 +93,7 @@ def test_a_kernel_that_forgets_its_two_paths_fails_that_check():
             return (others + 1) * self.births.probability[self._pair(*dyad.ends)]
 
     runner, theta, statistics = small("undirected")
-    runner = dataclasses.replace(runner, moves=Forgetful(**vars(runner.moves)))
+    runner = dataclasses.replace(runner, chain=Forgetful(**vars(runner.chain)))
     assert errors_of_chain(runner, theta, statistics).max() > 4.3
 
 
@@ -115,7 +116,7 @@ def test_a_small_dense_network_gets_the_scan_and_a_large_sparse_one_births_and_d
 @pytest.mark.parametrize("kernel", ["lists", "scan"])
 def test_trunks_are_unbiased_for_z(kernel):
     runner, theta, statistics = small("undirected", kernel)
-    rng, thetas = np.random.default_rng(1), np.tile(theta, (WALKERS, 1))
+    rng, thetas = np.random.default_rng(1), np.tile(theta, (COHORT, 1))
     runner = runner.with_trunks(runner.fit_trunks(rng, thetas, 2.0))
     log_weights = np.concatenate([runner.trunks(rng, thetas + 0.1, 8)[0] for _ in range(150)])
     weights = np.exp(log_weights - logsumexp(statistics @ (theta + 0.1)))
@@ -129,22 +130,33 @@ def ring(size):
 
 
 def with_lanes_in_step(runner):
-    return dataclasses.replace(runner, moves=dataclasses.replace(runner.moves, is_scalar=False))
+    chain = dataclasses.replace(runner.chain, is_scalar=False)
+    return dataclasses.replace(runner, chain=chain, executor=Lanes(16))
 
 
 def wander(runner, theta, sweeps):
     rng = np.random.default_rng(2)
-    return runner.run(rng, runner.at_data(2), np.tile(theta, (2, 1)), sweeps, 2)
+    return runner.run(rng, runner.at_data(2), np.broadcast_to(theta, (2, 3)), sweeps, 2)
 
 
 @pytest.mark.slow
-def test_a_row_that_is_outgrown_is_replayed_to_the_same_network(monkeypatch):
+def test_only_a_walker_that_outgrew_a_row_is_replayed_and_to_the_same_network(monkeypatch):
     monkeypatch.setattr(sparse_graph, "_MOST_SPARE", 32)
-    tight, roomy, theta = ring(60), ring(60), np.array([-1.0, 0.04, 0.0])
+    tight, roomy = ring(60), ring(60)
+    thetas, counts = np.array([[-4.0, 0.0, 0.0], [-1.0, 0.04, 0.0]]), []
     roomy.room.grow()
-    found, wanted = (wander(runner, theta, 30) for runner in (tight, roomy))
-    assert len(tight.room.layouts) > 1 and found.walkers.graph.degrees.max() > 36
+    wanted = wander(roomy, thetas, 30)
+
+    def counted(executor, chain, jobs, run=Threads.run):
+        counts.append(len(jobs.seeds))
+        return run(executor, chain, jobs)
+
+    monkeypatch.setattr(Threads, "run", counted)
+    found = wander(tight, thetas, 30)
+    assert counts == [2, 1] and found.walkers.graph.degrees.max() > 36
     np.testing.assert_array_equal(found.summaries, wanted.summaries)
+    onward = (tight.run(np.random.default_rng(3), x.walkers, thetas, 5) for x in (found, wanted))
+    np.testing.assert_array_equal(*(journey.summaries for journey in onward))
 
 
 @pytest.mark.slow

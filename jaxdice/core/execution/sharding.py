@@ -6,7 +6,6 @@ No row's result depends on its neighbours, so the number of devices changes only
 import functools
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -18,7 +17,6 @@ from jaxdice.core.errors import JaxdiceError, StorageError
 from jaxdice.core.execution import rehearsal
 from jaxdice.core.execution.deadline import require_time
 from jaxdice.core.execution.devices import local_devices
-from jaxdice.core.float64 import is_float64
 from jaxdice.core.pytrees import PyTree, take
 
 RowFunction = Callable[[Any, Any], Any]  # (shared, rows) -> rows
@@ -44,7 +42,7 @@ def map_rows(
     """Run on every device of every host. Each host passes all rows and gets all, in NumPy.
 
     Keys go in as their raw words, from `row_seeds`. With `stay_on_device`, a lone host gets JAX's
-    arrays instead.
+    arrays instead, and a lone device keeps those that it is given.
     """
     require_time()
     count = len(jax.tree.leaves(rows)[0])
@@ -52,8 +50,9 @@ def map_rows(
     local = local_devices()[: -(-count // hosts)]
     per_host = -(-count // (hosts * len(local))) * len(local)
     mine = (jax.process_index() * per_host + np.arange(per_host)) % count
-    own = jax.tree.map(lambda leaf: np.asarray(leaf)[mine], rows)
-    results = rehearsal.call(shard_rows, function, local, shared, own)
+    if not (stay_on_device and hosts == len(local) == 1):
+        rows = jax.tree.map(lambda leaf: np.asarray(leaf)[mine], rows)
+    results = rehearsal.call(shard_rows, function, local, shared, rows)
     if stay_on_device and hosts == 1:
         return take(results, slice(count))
     results = jax.device_get(results)
@@ -85,21 +84,6 @@ def in_parts(call: Callable[[np.ndarray], Any], rows: np.ndarray, size: int) -> 
 
 def map_batches(function: RowFunction, shared: PyTree, rows: PyTree, size: int) -> Any:
     return in_batches(functools.partial(map_rows, function, shared), rows, size)
-
-
-def map_rows_on_cores(function: RowFunction, shared: PyTree, rows: PyTree, cores: int) -> Any:
-    """For one CPU device, and a function that keeps to one core: an equal part in each thread."""
-    require_time()
-    in_float64 = is_float64()
-    device = jax.config.values["jax_default_device"]
-    parts = np.split(np.arange(len(jax.tree.leaves(rows)[0])), cores)
-
-    def run(part: np.ndarray) -> Any:
-        with jax.enable_x64(in_float64), jax.default_device(device):  # a thread inherits neither
-            return map_rows(function, shared, jax.tree.map(lambda x: np.asarray(x)[part], rows))
-
-    with ThreadPoolExecutor(cores) as threads:
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *threads.map(run, parts))
 
 
 def from_first_host(value: PyTree) -> Any:

@@ -14,7 +14,7 @@ from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.sampling.scored import Scored
 from jaxdice.fitting.weights.bridges import Bridges
 from jaxdice.fitting.weights.trunks import Trunks
-from jaxdice.models.chains.runner import WALKERS
+from jaxdice.models.chains.runner import COHORT
 from jaxdice.results.draws.verdict import BURN_IN, Check
 from jaxdice.results.forward.chains import are_frozen
 from jaxdice.unbiased.signed import host_log_mean_exp
@@ -60,8 +60,8 @@ def _of_part(case: Case, bridges: Bridges, trunks: Trunks) -> str | None:
     chains = bridges.chains
 
     def compute(rng: np.random.Generator) -> dict:
-        anchors = np.tile(bridges.anchor, (WALKERS, 1))
-        thetas = case.spread(WALKERS)
+        anchors = np.tile(bridges.anchor, (COHORT, 1))
+        thetas = case.spread(COHORT)
         walkers = chains.burnt_in(rng, anchors)
         scores = chains.runner.trace(rng, walkers, anchors, chains.sweeps(1))[0].mean(axis=1)
         there, walkers = bridges.cross(rng, walkers, thetas)
@@ -74,7 +74,7 @@ def _of_part(case: Case, bridges: Bridges, trunks: Trunks) -> str | None:
     trips = record["trips"]
     gap = abs(host_log_mean_exp(trips, 0))
     noise = max(trips.var(ddof=1), 2 * bridges.work / bridges.length)
-    if not gap < max(_SIGNIFICANT * np.sqrt(np.expm1(min(noise, 3)) / WALKERS), _LEAST_GAP):
+    if not gap < max(_SIGNIFICANT * np.sqrt(np.expm1(min(noise, 3)) / COHORT), _LEAST_GAP):
         return f"a bridge there and back changes log Z by {gap:.2f}"
     samples = (record["scores"], trunks.end_scores)
     gaps = np.abs(samples[0].mean(axis=0) - samples[1].mean(axis=0))
@@ -94,7 +94,7 @@ def _of_still_scores(case: Case, bridges: Bridges, scores: np.ndarray) -> str | 
 
     def compute(rng: np.random.Generator) -> dict:
         runner = chains.near(bridges.anchor).runner  # since a shake may need more room
-        walkers = runner.at_data(WALKERS)
+        walkers = runner.at_data(COHORT)
         sweeps = chains.burn_in + chains.sweeps(_SCORED_TIMES)
         return {"is_frozen": are_frozen(runner, walkers, bridges.anchor, pairs, sweeps, rng)}
 

@@ -18,7 +18,7 @@ from jaxdice.fitting.locate.prior_modes import is_log_concave
 from jaxdice.fitting.problem import BATCH, Problem, UnsuitableError
 from jaxdice.fitting.scores import Chains, Scores
 from jaxdice.fitting.surrogate.surface import Surface, data_gradient, inverse_root
-from jaxdice.models.chains.runner import WALKERS
+from jaxdice.models.chains.runner import COHORT
 
 NEGLIGIBLE = 4.0  # in the log of a mode's mass
 _FAR = 4.0  # in sds, beyond every draw
@@ -102,7 +102,7 @@ def _of_missing_part(
     # An image starts gently, so as not to leap out of its mode.
     reach = np.where((signs < 0).any(axis=1, keepdims=True), 0.25, 3.0) * np.ones_like(points)
     last = 0 * points
-    walkers = [part.runner.at_data(WALKERS) for part in parts]
+    walkers = [part.runner.at_data(COHORT) for part in parts]
     path = []
     for _ in range(_STEPS):
         is_out &= is_far(points, thetas)
@@ -140,9 +140,9 @@ def _starts(
     """The centre with its clearest signs changed, and scattered points. Also those signs."""
     size = len(centre)
     sds = np.linalg.norm(root, axis=1)
-    clearest = np.argsort(-np.abs(centre) / sds)[: WALKERS // 2]
+    clearest = np.argsort(-np.abs(centre) / sds)[: COHORT // 2]
     flips = np.vstack([1 - 2 * np.eye(size)[clearest], -np.ones(size)])
-    ways = rng.standard_normal((WALKERS - len(flips), size))
+    ways = rng.standard_normal((COHORT - len(flips), size))
     ways *= rng.choice(_WIDTHS, (len(ways), 1)) / np.linalg.norm(ways, axis=1, keepdims=True)
     # A symmetry is often exact only where another coefficient is zero, as a lattice's field.
     zeroed = np.where(np.abs(centre) < 2 * sds, 0, centre)
@@ -155,7 +155,7 @@ def _of_prior(parts: list[Chains], thetas: np.ndarray, rng: np.random.Generator)
     problem = parts[0].problem
     prior = _prior(problem)
     centre = thetas.mean(axis=0)
-    at = np.tile(centre, (WALKERS, 1))
+    at = np.tile(centre, (COHORT, 1))
     traces, _ = _run(parts, at, None, max(8, len(centre) / 4), rng)
     gradient = Scores.of(at, data_gradient(problem, at), traces).gradients.mean(axis=0)
     information = np.atleast_2d(np.cov(np.concatenate(traces[0]).T))
@@ -191,14 +191,14 @@ def _may_hold_mass(parts: list[Chains], peak: _Peak, rng: np.random.Generator) -
     """Unless short chains, or else long ones, rule it out by three standard errors."""
     problem = parts[0].problem
     way = peak.theta - peak.reference
-    line = peak.reference + np.outer(np.arange(WALKERS) + 0.5, way) / WALKERS
+    line = peak.reference + np.outer(np.arange(COHORT) + 0.5, way) / COHORT
     log_priors = problem.log_terms(np.array([peak.theta, peak.reference]))[0]
     known = log_priors[0] - log_priors[1] + peak.log_volume
     walkers = None
     for times in (8, 64):
         traces, walkers = _run(parts, line, walkers, times, rng)
         _, gradients, drifts = Scores.of(line, data_gradient(problem, line), traces)
-        error = math.hypot(*drifts @ way) / WALKERS
+        error = math.hypot(*drifts @ way) / COHORT
         if not known + (gradients @ way).mean() + 3 * error > -NEGLIGIBLE:
             return False
     return True

@@ -12,7 +12,7 @@ from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.inspection.base import SIGNIFICANT
 from jaxdice.fitting.inspection.kernel import largest_drift
 from jaxdice.fitting.weights.weights import Weights
-from jaxdice.models.chains.runner import WALKERS, ChainRunner
+from jaxdice.models.chains.runner import COHORT, ChainRunner
 from jaxdice.models.model import is_users
 from jaxdice.results.draws.resample import effective_size
 from jaxdice.results.draws.verdict import Check
@@ -39,7 +39,7 @@ def check_simulation(case: Case, weights: Weights) -> Check:
         return Check(NAME, skipped="the model's chains are built in")
     runner = weights.chains[0]
     thetas = case.spread(_THETAS)
-    affordable = _WORK / (WALKERS * runner.sweep_cost)  # sweeps, over all batches
+    affordable = _WORK / (COHORT * runner.sweep_cost)  # sweeps, over all batches
     longest = max(int(affordable / _USUAL_BATCHES), _SHORTEST_TRUNK)
     sweeps = min(int(weights.schedule.sweeps), longest)
     batches = int(np.clip(affordable / (sweeps + _SWEEPS), _FEWEST_BATCHES, _MOST_BATCHES))
@@ -71,7 +71,7 @@ def _drift(
     runner: ChainRunner, theta: np.ndarray, sweeps: int, batches: int, rng: np.random.Generator
 ) -> tuple[float, float]:
     """In standard errors, with the effective number of states."""
-    thetas = np.tile(theta, (WALKERS, 1))
+    thetas = np.tile(theta, (COHORT, 1))
     log_weights = []
     before = []
     after = []

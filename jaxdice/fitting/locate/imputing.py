@@ -13,7 +13,7 @@ from jaxdice.core.pytrees import PyTree
 from jaxdice.core.runs.journal import Journal, Stage
 from jaxdice.fitting.problem import Problem
 from jaxdice.models.chains.chain import LEGS
-from jaxdice.models.chains.runner import WALKERS
+from jaxdice.models.chains.runner import COHORT
 from jaxdice.unbiased.roulette.source import log_mean_exp
 
 IMPUTING = Stage("imputing", 1)
@@ -27,8 +27,8 @@ def imputed_at(problem: Problem, centre: np.ndarray, journal: Journal) -> Proble
     def compute(rng: np.random.Generator) -> dict:
         assert problem.of_missing_part is not None
         runner = problem.of_missing_part.runner.near(centre)
-        thetas = np.tile(centre, (WALKERS, 1))
-        journey = runner.run(rng, runner.at_data(WALKERS), thetas, _SWEEPS, LEGS)
+        thetas = np.tile(centre, (COHORT, 1))
+        journey = runner.run(rng, runner.at_data(COHORT), thetas, _SWEEPS, LEGS)
         return {"statistics": runner.scores(thetas, journey.summaries[:, _BURN_IN:])}
 
     statistics = journal.step(IMPUTING, compute)["statistics"].reshape(-1, len(centre))

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdice.core.execution.devices import placed
-from jaxdice.core.runs.budget import Budget, predicted_seconds
+from jaxdice.core.runs.budget import Budget
 from jaxdice.core.runs.journal import Record, Stage
 from jaxdice.core.series import longest_time, transient
 from jaxdice.fitting.locate.located import Located, first_ensemble, locate_each
@@ -22,7 +21,7 @@ from jaxdice.fitting.samplers.proposal import Proposal
 from jaxdice.fitting.scores import Chains
 from jaxdice.fitting.surrogate.ridges import Ridges, of_design, of_information
 from jaxdice.fitting.surrogate.surface import Surface, data_gradient, positive_inverse
-from jaxdice.models.chains.runner import WALKERS
+from jaxdice.models.chains.runner import COHORT
 
 _SCORING = Stage("Fisher scoring", 1)
 _MOST_STEPS = 80
@@ -62,8 +61,7 @@ def by_scoring(problem: Problem, budget: Budget) -> Located:
 
 def _maximise(problem: Problem, budget: Budget) -> Located:
     journal = budget.journal
-    with placed(problem.runner.is_wide):
-        sweep_seconds = predicted_seconds(problem.runner.sweep_cost)
+    sweep_seconds = problem.runner.executor.seconds(COHORT, problem.runner.sweep_cost) / COHORT
     budget.require(_LEAST_TIMES * sweep_seconds / 2, "the warm-up")
     first = journal.step(_SCORING, functools.partial(first_ensemble, problem))
     start = first["mean"] if problem.allows(first["mean"]) else first["thetas"][0]
@@ -80,7 +78,7 @@ def _maximise(problem: Problem, budget: Budget) -> Located:
         far_steps = far_steps + 1 if has_far_phase(parts[0], state.theta[None]) else 0
         if far_steps >= _STEPS_IN_A_FAR_PHASE and state.sweeps >= _TELLING_SWEEPS:
             require_one_phase(parts[0], state.theta[None])
-        pace = min(journal.last_duration / (WALKERS * state.sweeps), sweep_seconds)
+        pace = min(journal.last_duration / (COHORT * state.sweeps), sweep_seconds)
         if not far_steps and not state.turns:
             budget.require(pace * _LEAST_TIMES * record["times"][0], "even the shortest trials")
         moved, covariance = _step(problem, pseudo, state, record)
@@ -162,12 +160,12 @@ def _measure(
     rng: np.random.Generator,
 ) -> dict:
     """The log-likelihood's gradient and information, and the times of each part's chains."""
-    thetas = np.tile(theta, (WALKERS, 1))
+    thetas = np.tile(theta, (COHORT, 1))
     traces: list[np.ndarray] = []
     imputed = None
     for part in reversed(parts):  # the whole starts from what the missing part imputes
         runner = part.runner.near(theta)
-        walkers = runner.at_data(WALKERS) if imputed is None else runner.at_states(imputed)
+        walkers = runner.at_data(COHORT) if imputed is None else runner.at_states(imputed)
         trace, walkers = runner.trace(rng, walkers, thetas, sweeps, exact=False)
         imputed = None if part is parts[0] else runner.states(walkers)
         traces.insert(0, trace)
@@ -180,7 +178,7 @@ def _measure(
     directions = np.hstack([np.eye(len(theta)), positive_inverse(whole + guess)])
     times = spacing * np.array([longest_time(trace @ directions) for trace in late])
     transients = spacing * np.array(list(map(transient, traces)))
-    count = WALKERS * max(0.75 * sweeps / times[0], 1)
+    count = COHORT * max(0.75 * sweeps / times[0], 1)
     trust = count / (count + len(theta) + 4)
     return {
         "slope": data_gradient(parts[0].problem, thetas)[0] - means[0] + sum(means[1:]),

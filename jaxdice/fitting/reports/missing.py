@@ -5,7 +5,7 @@ from scipy.special import expit
 
 from jaxdice.core.runs.journal import Journal, Stage
 from jaxdice.fitting.problem import Problem
-from jaxdice.models.chains.runner import WALKERS
+from jaxdice.models.chains.runner import COHORT
 from jaxdice.results.posterior.result import Posterior
 
 _CHANCES = Stage("chances of the missing entries", 1)
@@ -25,15 +25,15 @@ def with_chances(posterior: Posterior, problem: Problem, journal: Journal) -> Po
 
     def compute(rng: np.random.Generator) -> dict:
         batches = posterior.sample(
-            WALKERS * int(np.ceil(wanted / WALKERS)), seed=int(rng.integers(2**31))
+            COHORT * int(np.ceil(wanted / COHORT)), seed=int(rng.integers(2**31))
         )
         hidden = problem.of_missing_part
         runner = None if hidden is None else hidden.runner.near(posterior.mean)
-        states = [problem.data] * WALKERS
+        states = [problem.data] * COHORT
         sums = np.zeros((2, len(missing.labels)))
-        for thetas in batches.reshape(-1, WALKERS, batches.shape[1]):
+        for thetas in batches.reshape(-1, COHORT, batches.shape[1]):
             if runner is not None:
-                walkers = runner.run(rng, runner.at_data(WALKERS), thetas, sweeps).walkers
+                walkers = runner.run(rng, runner.at_data(COHORT), thetas, sweeps).walkers
                 states = runner.states(walkers)
             else:
                 states = model.direct_draws(rng, thetas) or states

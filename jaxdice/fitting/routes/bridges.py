@@ -13,7 +13,7 @@ from jaxdice.fitting.weights.anchored import AnchoredWeights, cheapest
 from jaxdice.fitting.weights.bridges import HIDDEN_NOISE, Bridges
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.fitting.weights.trunks import Trunks, ever_longer
-from jaxdice.models.chains.runner import WALKERS
+from jaxdice.models.chains.runner import COHORT
 from jaxdice.results.draws.verdict import MIN_TRIALS
 from jaxdice.unbiased.roulette.host import MOST_NOISE, WEIGHTS_PER_TRIAL
 
@@ -34,7 +34,7 @@ class TrunksAndBridges(Route):
         parts: list[tuple[Trunks, Bridges]] = []
         for bridges in surrogate.bridges(budget.journal):
             for trunks in ever_longer(bridges.chains, bridges.anchor, located.thetas, budget):
-                if not parts and trunks.seconds * WALKERS > 1:
+                if not parts and trunks.seconds * COHORT > 1:
                     needed = MIN_TRIALS * WEIGHTS_PER_TRIAL * trunks.work / MOST_NOISE
                     budget.require(0.7 * trunks.pace * needed, "the trunks alone")
             parts.append((trunks, bridges))

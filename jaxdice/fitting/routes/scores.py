@@ -23,7 +23,7 @@ from jaxdice.fitting.weights.bridges import HIDDEN_NOISE, SPACING, Bridges
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.fitting.weights.trunks import NOISIEST_PLAN, Trunks, ever_longer
 from jaxdice.fitting.weights.weights import LONGER
-from jaxdice.models.chains.runner import WALKERS
+from jaxdice.models.chains.runner import COHORT
 from jaxdice.results.draws.verdict import BURN_IN, DIVERGENCES, LONGER_ANNEALING
 from jaxdice.unbiased.roulette.host import MOST_NOISE, WEIGHTS_PER_TRIAL, second_moment
 
@@ -137,8 +137,8 @@ def _trunks(
     with contextlib.suppress(RefusalError):
         for longer in pilots:
             trunks = longer
-        count = 2 * WALKERS if 2 * WALKERS * trunks.work < middling * share else WALKERS
+        count = 2 * COHORT if 2 * COHORT * trunks.work < middling * share else COHORT
         sweeps = effort * trunks.work / np.clip(count * trunks.work / share, least, most)
-        if sweeps > 1.5 * trunks.sweeps or count > WALKERS:
+        if sweeps > 1.5 * trunks.sweeps or count > COHORT:
             trunks = trunks.measured(max(sweeps, effort * trunks.sweeps), count, spare)
     return trunks

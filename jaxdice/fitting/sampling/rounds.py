@@ -21,7 +21,7 @@ from jaxdice.fitting.surrogate.least_squares import fitted, misfit
 from jaxdice.fitting.surrogate.ridges import Ridges
 from jaxdice.fitting.surrogate.surface import Surface, data_gradient
 from jaxdice.fitting.weights.bridges import Bridges, pilot_bridges
-from jaxdice.models.chains.runner import WALKERS
+from jaxdice.models.chains.runner import COHORT
 from jaxdice.results.draws.verdict import Check
 
 _SCORES = Stage("scores for the stand-in", 1)
@@ -125,13 +125,13 @@ def _measure(surrogate: Surrogate, ess: float, rng: np.random.Generator) -> dict
 
     size = located.thetas.shape[1]
     wanted = max(2 * size + 16, min(_THETAS_PER_DRAW * ess, len(located.thetas)))
-    count = WALKERS * int(np.ceil(wanted / WALKERS))
+    count = COHORT * int(np.ceil(wanted / COHORT))
     thetas = np.resize(located.thetas, (count, size))
     # The tails need scores too, or one trial there will outweigh hundreds.
     stretch = np.maximum(rng.uniform(-1, 1, (count, 1)), 0) * _WIDEST / np.sqrt(size + 3)
     wider = thetas + stretch * (thetas - thetas.mean(axis=0))
     thetas = np.where(np.isfinite(located.problem.log_known(wider))[:, None], wider, thetas)
-    scores = in_parts(at, thetas, WALKERS)
+    scores = in_parts(at, thetas, COHORT)
     return {"thetas": scores.thetas, "slopes": scores.gradients, "drifts": scores.drifts}
 
 

@@ -19,14 +19,14 @@ from jaxdice.fitting.scores import Scores
 from jaxdice.fitting.surrogate.surface import Surface, data_gradient
 from jaxdice.fitting.weights.bridges import Bridges
 from jaxdice.fitting.weights.likelihood import combined
-from jaxdice.models.chains.runner import WALKERS
 from jaxdice.results.draws.corrections import Correction, ScoredTrials, StandInDraws
 from jaxdice.results.draws.resample import systematic
 from jaxdice.results.draws.scored import ScoredDraws
 from jaxdice.unbiased.roulette import host as roulette
 from jaxdice.unbiased.roulette.host import Estimates
 
-FEWEST_TRIALS = 7 * WALKERS  # with fewer, their errors are too unsteady
+_TRIALS_PER_STEP = 32  # the layout of stored records, so a change needs a new stage version
+FEWEST_TRIALS = 7 * _TRIALS_PER_STEP  # with fewer, their errors are too unsteady
 _FULL_STEPS = 16  # after which a step adds fewer of the surrogate's draws
 _PROPOSED = 4  # by a Student-t, for each draw that is kept
 _WIDE_SHARE = 0.2  # of those draws, in case the surrogate's tails are too light
@@ -45,7 +45,7 @@ class Scored(Sampler):
     trial_seconds: float
     method = "importance"
     stage = SCORED_TRIALS
-    fewest_steps = FEWEST_TRIALS // WALKERS
+    fewest_steps = FEWEST_TRIALS // _TRIALS_PER_STEP
 
     def seconds_needed(self) -> tuple[float, float]:
         return (self.trial_seconds * FEWEST_TRIALS,) * 2
@@ -53,8 +53,8 @@ class Scored(Sampler):
     def step(self, trials: Trials, rng: np.random.Generator) -> dict:
         record = self._surrogate_draws(trials, rng)
         draws = record["draws"]
-        chain = np.arange(WALKERS) % NUTS_CHAINS
-        place = rng.integers(draws.shape[1], size=WALKERS)
+        chain = np.arange(_TRIALS_PER_STEP) % NUTS_CHAINS
+        place = rng.integers(draws.shape[1], size=_TRIALS_PER_STEP)
         thetas = draws[chain, place]
         estimates, log_weights, measured = self._run(rng, thetas)
         record |= weighted_record(thetas, record["heights"][chain, place], estimates)
@@ -144,7 +144,7 @@ class Scored(Sampler):
         draws = StandInDraws(*trials.gather("draws", "scores", "draw_weights", axis=1))
         places, sign, log_ratio, gaps = trials.gather("places", "sign", "log_weight", "score_gap")
         (lengths,) = trials.gather("length")
-        starts = np.repeat(np.cumsum(lengths) - lengths, WALKERS)
+        starts = np.repeat(np.cumsum(lengths) - lengths, _TRIALS_PER_STEP)
         rows = places[:, 0] * lengths.sum() + starts + places[:, 1]
         gaps = np.where(sign[:, None] == 0, 0, gaps)  # a failed trial has a check of its own
         scored = ScoredTrials(rows, sign, log_ratio, gaps)

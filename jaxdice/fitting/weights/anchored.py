@@ -14,7 +14,7 @@ from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.weights.bridges import SHORTEST_BRIDGE, Bridges
 from jaxdice.fitting.weights.trunks import SHORTEST_TRUNK, Trunks
 from jaxdice.fitting.weights.weights import Weights
-from jaxdice.models.chains.runner import WALKERS, ChainRunner
+from jaxdice.models.chains.runner import COHORT, ChainRunner
 from jaxdice.results.draws.verdict import MIN_TRIALS, WANTED_EFFECTIVE_TRIALS
 from jaxdice.unbiased.annealing.schedule import Schedule
 from jaxdice.unbiased.roulette.host import MOST_NOISE, second_moment
@@ -63,7 +63,7 @@ class AnchoredWeights(Weights):
             return log_trunks[:, None] + log_bridges.reshape(len(trials), -1)
 
         trials = np.repeat(np.arange(len(thetas)), repeats)
-        return in_parts(of_trials, trials, WALKERS) if len(trials) else thetas[:0, :, 0]
+        return in_parts(of_trials, trials, COHORT) if len(trials) else thetas[:0, :, 0]
 
     def lengthened(self) -> Self:
         bridges = self.bridges.with_length(2 * self.bridges.length)

@@ -6,13 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from jaxdice.core.execution.sharding import in_parts
-from jaxdice.core.pytrees import PyTree, take
+from jaxdice.core.pytrees import PyTree
 from jaxdice.core.runs.journal import Journal, Stage
 from jaxdice.fitting.problem import UnsuitableError
 from jaxdice.fitting.scores import Chains
 from jaxdice.fitting.surrogate.ridges import Ridges
-from jaxdice.models.chains.runner import WALKERS
+from jaxdice.models.chains.chain import chosen
+from jaxdice.models.chains.runner import COHORT
 
 _PILOT = Stage("pilot of the bridges", 1)
 _NEAREST = 0.25  # times the length of a typical bridge
@@ -61,9 +61,9 @@ class Bridges:
         order = np.argsort(self.sweeps(thetas), kind="stable")  # lanes wait for the longest
 
         def of_part(part: np.ndarray) -> np.ndarray:
-            return self.cross(rng, take(walkers, rows[part]), thetas[part])[0]
+            return self.cross(rng, chosen(walkers, rows[part]), thetas[part])[0]
 
-        return in_parts(of_part, order, WALKERS)[np.argsort(order)]
+        return self.chains.runner.in_batches(of_part, order)[np.argsort(order)]
 
     def from_chains(
         self, rng: np.random.Generator, thetas: np.ndarray, repeats: np.ndarray
@@ -74,19 +74,19 @@ class Bridges:
         trials = np.repeat(np.arange(len(thetas)), repeats)
         order = np.argsort(self.sweeps(thetas)[trials], kind="stable")
         firsts = np.cumsum(repeats) - repeats
-        anchors = np.tile(self.anchor, (WALKERS, 1))
+        anchors = np.tile(self.anchor, (COHORT, 1))
         walkers = self.chains.burnt_in(rng, anchors)
         log_weights = np.zeros(len(trials))
         ends: dict[int, PyTree] = {}
-        for done in range(0, len(order), WALKERS):
-            part = order[done : done + WALKERS]
-            walkers = take(walkers, slice(len(part)))
+        for done in range(0, len(order), COHORT):
+            part = order[done : done + COHORT]
+            walkers = chosen(walkers, np.arange(len(part)))
             if done:
                 spacing = self.chains.sweeps(SPACING)
                 walkers = runner.run(rng, walkers, anchors[: len(part)], spacing).walkers
             log_weights[part], arrived = self.cross(rng, walkers, thetas[trials[part]])
             kept = np.flatnonzero(np.isin(part, firsts))
-            ends |= zip(trials[part[kept]], runner.states(take(arrived, kept)), strict=True)
+            ends |= zip(trials[part[kept]], runner.states(chosen(arrived, kept)), strict=True)
         return log_weights, runner.at_states([ends[trial] for trial in range(len(thetas))])
 
 
@@ -98,7 +98,7 @@ def pilot_bridges(chains: Chains, ridges: Ridges, thetas: np.ndarray, journal: J
     tested = Bridges(chains, anchor, ridges, typical, 0).with_length(chains.sweeps(len(anchor) / 3))
 
     def compute(rng: np.random.Generator) -> dict:
-        return {"log_weight": tested.from_chains(rng, thetas[:WALKERS], np.full(WALKERS, 2))[0]}
+        return {"log_weight": tested.from_chains(rng, thetas[:COHORT], np.full(COHORT, 2))[0]}
 
     journal.progress("pilot")
     log_weights = journal.step(_PILOT, compute)["log_weight"].reshape(-1, 2)
@@ -107,6 +107,6 @@ def pilot_bridges(chains: Chains, ridges: Ridges, thetas: np.ndarray, journal: J
     noises = log_weights.var(axis=1, ddof=1)
     # A rare bridge that falls into another phase says nothing of the others.
     noise = np.minimum(noises, 25 * np.median(noises)).mean()
-    sweeps = 2 * tested.sweeps(thetas[:WALKERS]).mean() + chains.burn_in + chains.sweeps(SPACING)
-    pace = journal.last_duration / (WALKERS * sweeps)
+    sweeps = 2 * tested.sweeps(thetas[:COHORT]).mean() + chains.burn_in + chains.sweeps(SPACING)
+    pace = journal.last_duration / (COHORT * sweeps)
     return dataclasses.replace(tested, work=noise * tested.length, pace=pace)

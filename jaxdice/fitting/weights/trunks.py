@@ -10,13 +10,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxdice.core.execution.sharding import in_parts
 from jaxdice.core.runs.budget import Budget
 from jaxdice.core.runs.journal import Stage
 from jaxdice.fitting.problem import Problem, UnsuitableError
 from jaxdice.fitting.scores import Chains
 from jaxdice.fitting.weights.weights import LONGER, Weights
-from jaxdice.models.chains.runner import WALKERS, ChainRunner
+from jaxdice.models.chains.runner import COHORT, ChainRunner
 from jaxdice.unbiased.annealing.schedule import Schedule, schedule
 from jaxdice.unbiased.signed import host_log_mean_exp
 
@@ -80,7 +79,7 @@ class Trunks(Weights):
     def draw(self, rng: np.random.Generator, thetas: np.ndarray, repeats: np.ndarray) -> np.ndarray:
         ends = np.repeat(thetas, repeats, axis=0).reshape(-1, thetas.shape[2])
         runner = self.source.runner
-        log_weights = in_parts(lambda at: runner.trunks(rng, at, self.sweeps)[0], ends, WALKERS)
+        log_weights = runner.in_batches(lambda at: runner.trunks(rng, at, self.sweeps)[0], ends)
         return log_weights.reshape(-1, thetas.shape[1])
 
     def lengthened(self) -> Self:
@@ -102,7 +101,7 @@ class Trunks(Weights):
             budget.require(self.pace * sweeps * count, "the trunks")
 
         def compute(rng: np.random.Generator) -> dict:
-            anchors = np.tile(self.anchor, (WALKERS, 1))
+            anchors = np.tile(self.anchor, (COHORT, 1))
             log_weights, walkers = chains.runner.trunks(rng, anchors, sweeps)
             trace = chains.runner.trace(rng, walkers, anchors, chains.sweeps(2))[0]
             return {"log_weight": log_weights, "scores": trace[:, trace.shape[1] // 2 :].mean(1)}
@@ -110,7 +109,7 @@ class Trunks(Weights):
         journal.progress("trunks")
         # The clock may end these steps early, so those of a later path must not take their place.
         stage = _TRUNKS if self.path == 1 else Stage(f"{_TRUNKS.name} {self.path}", _TRUNKS.version)
-        records = [journal.step(stage, compute) for _ in range(count // WALKERS)]
+        records = [journal.step(stage, compute) for _ in range(count // COHORT)]
         at_anchor = np.concatenate([record["log_weight"] for record in records])
         if not np.isfinite(at_anchor).all():
             raise UnsuitableError("some of its trunks have a weight that is zero or not finite")
@@ -120,7 +119,7 @@ class Trunks(Weights):
             at_anchor=at_anchor,
             end_scores=np.concatenate([record["scores"] for record in records]),
             work=at_anchor.var(ddof=1) * sweeps,
-            pace=journal.last_duration / (WALKERS * (sweeps + chains.sweeps(2))),
+            pace=journal.last_duration / (COHORT * (sweeps + chains.sweeps(2))),
         )
 
 
@@ -130,14 +129,14 @@ def ever_longer(
     """Trunks to an anchor among these thetas, until their work is known."""
     runner = chains.runner
     fit = functools.partial(
-        runner.fit_trunks, thetas=thetas[:WALKERS], autocorrelation_time=chains.autocorrelation_time
+        runner.fit_trunks, thetas=thetas[:COHORT], autocorrelation_time=chains.autocorrelation_time
     )
     chains = dataclasses.replace(chains, runner=runner.with_trunks(budget.journal.step(_PATH, fit)))
     trunks = Trunks(chains, anchor, 0, np.zeros(0), np.zeros(0), budget.journal.count(_PATH))
     sweeps: float = chains.sweeps(_FIRST_TRUNK)
     noises: list[float] = []
     while True:
-        trunks = trunks.measured(sweeps, WALKERS, budget)
+        trunks = trunks.measured(sweeps, COHORT, budget)
         yield trunks
         has_fallen = bool(noises) and trunks.noise < 0.8 * noises[-1]
         if trunks.noise < (_NOISIEST_PILOT if has_fallen else 2):
@@ -149,4 +148,4 @@ def ever_longer(
         if has_fallen and trunks.work / sweeps > _NOISIEST_ESTIMATE:
             # The next pilot is of no use unless longer trunks can follow it.
             needed = sweeps + trunks.work / NOISIEST_PLAN
-            budget.require(trunks.pace * needed * WALKERS, "the trunks")
+            budget.require(trunks.pace * needed * COHORT, "the trunks")

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxdice.core.execution.sharding import seed_keys
-from jaxdice.core.pytrees import PyTree, full_precision, select
+from jaxdice.core.pytrees import PyTree, full_precision, select, take
 from jaxdice.core.random_bits import subkey
 
-LEGS = 64
+LEGS = 64  # the most in one journey
 
 
 class Chain(abc.ABC):
@@ -33,27 +34,33 @@ class Chain(abc.ABC):
         """log p*(x | new) - log p*(x | old) in one lane. By default the summary is sufficient."""
         return ((new - old) * summary).sum()
 
-    @abc.abstractmethod
-    def lanes(self) -> int:
-        """How many walkers advance together."""
 
-    def keeps_to_one_core(self) -> bool:
-        """If so, threads share the walkers among any idle cores."""
-        return self.lanes() == 1
+class Jobs(NamedTuple):
+    """Any number of independent journeys, one in each row."""
+
+    seeds: Any
+    walkers: PyTree
+    stops: Any  # (walkers, legs + 1, parameters)
+    sweeps: Any  # (walkers, legs)
 
 
 class Journey(NamedTuple):
     walkers: PyTree
     log_weights: Any  # (walkers, legs)
-    summaries: PyTree  # (walkers, legs, ...), at the end of each leg
+    summaries: PyTree  # (walkers, legs, ...), at the end of each leg up to the last with a sweep
+
+
+def chosen(walkers: PyTree, rows: np.ndarray) -> PyTree:
+    """Unless that is all of them they come to the host, as a device would compile each count."""
+    if np.array_equal(rows, range(len(jax.tree.leaves(walkers)[0]))):
+        return walkers
+    return take(jax.tree.map(np.asarray, walkers), rows)
 
 
 @full_precision
-def travel(chain: Chain, rows: tuple) -> Journey:
-    """`rows` holds each walker's seed, state, `LEGS` + 1 stops, and sweeps in each leg."""
-    batches = jax.tree.map(lambda x: x.reshape(-1, chain.lanes(), *x.shape[1:]), rows)
-    journeys = jax.lax.map(lambda batch: _travel(chain, *batch), batches)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), journeys)
+def travel(chain: Chain, groups: Jobs) -> Journey:
+    """Leaves are (groups, lanes, ...), with `LEGS` legs. A group's walkers advance in step."""
+    return jax.lax.map(lambda group: _travel(chain, *group), groups)
 
 
 def _travel(
@@ -75,7 +82,7 @@ def _travel(
             new = position(done + 1)
             gained += jax.vmap(chain.log_ratio)(new, old, summaries).astype(gained.dtype)
             moved = chain.sweep(subkey(leg_keys, done), walkers, new)
-            if chain.lanes() > 1:
+            if len(seeds) > 1:
                 moved = jax.vmap(select)(done < count, moved, walkers)
             return moved, chain.summarise(moved), gained
 

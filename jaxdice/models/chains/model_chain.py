@@ -16,12 +16,14 @@ from jaxdice.core.pytrees import PyTree, full_precision, pytree, static, take
 from jaxdice.core.random_bits import subkey
 from jaxdice.core.user_code import untraced, with_code_of
 from jaxdice.models.chains.chain import Chain
-from jaxdice.models.chains.runner import WALKERS, ChainRunner
+from jaxdice.models.chains.executors import Lanes, Threads
+from jaxdice.models.chains.runner import COHORT, ChainRunner
 from jaxdice.models.model import Model
 from jaxdice.unbiased.annealing.schedule import schedule
 from jaxdice.unbiased.roulette.source import WeightSource, one_state_each
 
-_CPU_LANES = 8
+_CPU_LANES = 8  # a core's vector of float32
+_ACCELERATOR_LANES = 256  # the most, where memory allows; each power of two is another program
 _WIDE_SWEEP = 5e5  # nanoseconds, against some 25,000 for a GPU's kernels and round trip
 
 
@@ -30,7 +32,6 @@ class ModelChain(Chain):
     model: Model
     unravel: Callable[[Any], PyTree] = static()
     size: int = static()  # of theta
-    width: int = static()
 
     def sweep(self, keys: jax.Array, walkers: PyTree, parameters: jax.Array) -> PyTree:
         moved = self.model.simulate(keys, jax.vmap(self.unravel)(parameters), walkers, 1)
@@ -50,15 +51,12 @@ class ModelChain(Chain):
     def log_density(self, theta: jax.Array, state: PyTree) -> jax.Array:
         return self.model.log_density(self.unravel(theta), state)
 
-    def lanes(self) -> int:
-        return self.width
 
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class ModelRunner(ChainRunner):
-    moves: ModelChain
+    chain: ModelChain
     data: PyTree
-    kernel = "the model's own"
+    kernel: str = "the model's own"
 
     @classmethod
     def of(
@@ -69,31 +67,21 @@ class ModelRunner(ChainRunner):
         unravel: Callable[[Any], PyTree],
         max_memory_gb: float | None,
     ) -> "ModelRunner":
-        chain = ModelChain(model, unravel, len(theta), 1)
+        chain = ModelChain(model, unravel, len(theta))
         source = model.sampler(1)
 
         def compute(lanes: int) -> PyTree:
             rows = (np.zeros((lanes, 2), np.uint32), np.tile(theta, (lanes, 1)))
             return _trunks((chain, source), rows)
 
-        with placed(_is_wide(model)):
-            wanted = _CPU_LANES if is_cpu() else WALKERS
-            width = lanes_within(memory_limit(max_memory_gb), wanted, compute)
+        is_wide = model.sweep_cost() >= _WIDE_SWEEP
+        with placed(is_wide):
+            wanted = _CPU_LANES if is_cpu() else _ACCELERATOR_LANES
+            lanes = lanes_within(memory_limit(max_memory_gb), wanted, compute)
+            executor = Threads(1) if lanes == 1 and is_cpu() else Lanes(lanes, is_wide)
         drawn = jax.eval_shape(lambda: compute(1))[1]
         data = jax.tree.map(lambda x, like: np.asarray(x, like.dtype), data, drawn)
-        return cls(dataclasses.replace(chain, width=width), data)
-
-    @property
-    def chain(self) -> ModelChain:
-        return self.moves
-
-    @property
-    def sweep_cost(self) -> float:
-        return self.chain.model.sweep_cost()
-
-    @property
-    def is_wide(self) -> bool:
-        return _is_wide(self.chain.model)
+        return cls(chain=chain, executor=executor, sweep_cost=model.sweep_cost(), data=data)
 
     @functools.cached_property
     def _source(self) -> Callable[[int], WeightSource]:
@@ -111,8 +99,8 @@ class ModelRunner(ChainRunner):
     ) -> tuple[np.ndarray, PyTree]:
         shared = (self.chain, self._source(sweeps))
         rows = (row_seeds(rng, len(thetas)), thetas)
-        with placed(self.is_wide):
-            size = device_count() * self.chain.width
+        with placed(self.executor.is_wide):
+            size = device_count() * self.executor.lanes_for(len(thetas))
             log_weights, walkers = map_batches(_trunks, shared, rows, size)
         return log_weights.astype(float), walkers
 
@@ -121,10 +109,10 @@ class ModelRunner(ChainRunner):
     ) -> dict:
         """Bases fitted to simulated states, or those of an alternative if it is less noisy."""
         sweeps = int(4 * autocorrelation_time) + 10
-        walkers = self.run(rng, self.at_data(len(thetas)), thetas, sweeps).walkers
+        walkers = jax.device_get(self.run(rng, self.at_data(len(thetas)), thetas, sweeps).walkers)
         model = self.chain.model.adapt(jax.vmap(self.chain.unravel)(thetas), walkers)
         models = [model, *model.alternatives()]
-        centres = np.tile(thetas.mean(axis=0), (WALKERS, 1))
+        centres = np.tile(thetas.mean(axis=0), (COHORT, 1))
 
         def noise(model: Model) -> float:
             runner = self._with_model(model)
@@ -143,19 +131,16 @@ class ModelRunner(ChainRunner):
         return self._with_model(with_code_of(self.chain.model, stored))
 
     def states(self, walkers: PyTree) -> list:
+        walkers = jax.device_get(walkers)
         return [take(walkers, lane) for lane in range(len(jax.tree.leaves(walkers)[0]))]
 
     def scores(self, thetas: np.ndarray, summaries: PyTree) -> np.ndarray:
         if self.chain.model.is_linear():
             return super().scores(thetas, summaries)
-        return map_batches(_scores, self.chain, (thetas, summaries), WALKERS).astype(float)
+        return map_batches(_scores, self.chain, (thetas, summaries), COHORT).astype(float)
 
     def _with_model(self, model: Model) -> Self:
-        return dataclasses.replace(self, moves=dataclasses.replace(self.chain, model=model))
-
-
-def _is_wide(model: Model) -> bool:
-    return model.sweep_cost() >= _WIDE_SWEEP
+        return dataclasses.replace(self, chain=dataclasses.replace(self.chain, model=model))
 
 
 @full_precision

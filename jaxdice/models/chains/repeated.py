@@ -6,28 +6,27 @@ from typing import Any, Self
 import numpy as np
 
 from jaxdice.core.pytrees import PyTree
-from jaxdice.models.chains.chain import Chain, Journey
+from jaxdice.models.chains.chain import Journey
 from jaxdice.models.chains.runner import ChainRunner
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class RepeatedRunner(ChainRunner):
     """Its walkers are a list, with the inner runner's for each observation. Statistics add up."""
 
     inner: ChainRunner
     count: int
 
-    @property
-    def chain(self) -> Chain:
-        return self.inner.chain
-
-    @property
-    def kernel(self) -> str:
-        return self.inner.kernel
-
-    @property
-    def sweep_cost(self) -> float:
-        return self.count * self.inner.sweep_cost
+    @classmethod
+    def of(cls, inner: ChainRunner, count: int) -> Self:
+        return cls(
+            chain=inner.chain,
+            executor=inner.executor,
+            kernel=inner.kernel,
+            sweep_cost=count * inner.sweep_cost,
+            inner=inner,
+            count=count,
+        )
 
     def parameters(self, thetas: np.ndarray) -> np.ndarray:
         return self.inner.parameters(thetas)
@@ -39,7 +38,7 @@ class RepeatedRunner(ChainRunner):
         return [self.inner.at_data(count)] * self.count
 
     def at_states(self, states: list) -> list:
-        return [self.inner.at_states(list(own)) for own in zip(*states, strict=True)]
+        return [self.inner.at_states(list(each)) for each in zip(*states, strict=True)]
 
     def has_strayed(self, walkers: list) -> np.ndarray:
         return np.any(list(map(self.inner.has_strayed, walkers)), axis=0)
@@ -48,7 +47,7 @@ class RepeatedRunner(ChainRunner):
         return list(zip(*map(self.inner.states, walkers), strict=True))
 
     def near(self, theta: np.ndarray) -> Self:
-        return dataclasses.replace(self, inner=self.inner.near(theta))
+        return self.of(self.inner.near(theta), self.count)
 
     def fit_trunks(
         self, rng: np.random.Generator, thetas: np.ndarray, autocorrelation_time: float
@@ -56,7 +55,7 @@ class RepeatedRunner(ChainRunner):
         return self.inner.fit_trunks(rng, thetas, autocorrelation_time)
 
     def with_trunks(self, record: dict[str, np.ndarray]) -> Self:
-        return dataclasses.replace(self, inner=self.inner.with_trunks(record))
+        return self.of(self.inner.with_trunks(record), self.count)
 
     def trunks(
         self, rng: np.random.Generator, thetas: np.ndarray, sweeps: int
@@ -85,6 +84,6 @@ class RepeatedRunner(ChainRunner):
         *,
         exact: bool = True,
     ) -> Journey:
-        journeys = [self.inner.travel(rng, own, stops, sweeps, exact=exact) for own in walkers]
+        journeys = [self.inner.travel(rng, each, stops, sweeps, exact=exact) for each in walkers]
         moved, log_weights, summaries = zip(*journeys, strict=True)
         return Journey(list(moved), np.sum(log_weights, axis=0), np.sum(summaries, 0, dtype=float))

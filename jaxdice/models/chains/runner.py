@@ -1,50 +1,40 @@
-"""A model's chains and trunks, driven from the host and spread over all devices.
+"""A model's chains and trunks, as the host drives them. An executor does the running.
 
 A trunk is one long AIS run to some theta. Its last state is properly weighted by its weight, and
 stays so under any chain that leaves the model at that theta invariant.
 """
 
 import abc
+import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import numpy as np
 
-from jaxdice.core.execution.devices import device_count, placed
-from jaxdice.core.execution.runtime import idle_cores
-from jaxdice.core.execution.sharding import map_rows, map_rows_on_cores, row_seeds
-from jaxdice.core.pytrees import PyTree, take
-from jaxdice.models.chains.chain import LEGS, Chain, Journey, travel
+from jaxdice.core.execution.sharding import in_parts, row_seeds
+from jaxdice.core.pytrees import PyTree
+from jaxdice.models.chains.chain import LEGS, Chain, Jobs, Journey
+from jaxdice.models.chains.executors import Executor
 
-WALKERS = 32  # in one call
+# A sample size: the chains that measure something together, whose spread gives an error to within
+# an eighth. It is the same on every device, since it decides what a seed draws.
+COHORT = 32
 FAR_SHARE = 0.03  # of Z, on average over the posterior, that a far phase may hold
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class ChainRunner(abc.ABC):
-    """A frozen value. Thetas are flat, arrays are NumPy's, and times are in sweeps."""
+    """Thetas are flat, arrays are NumPy's but for the walkers, and times are in sweeps."""
 
-    @property
-    @abc.abstractmethod
-    def chain(self) -> Chain: ...
-
-    @property
-    @abc.abstractmethod
-    def kernel(self) -> str:
-        """Its name, for the summary."""
-
-    @property
-    @abc.abstractmethod
-    def sweep_cost(self) -> float:
-        """Roughly the nanoseconds that one walker's sweep takes."""
-
-    @property
-    def is_wide(self) -> bool:
-        """Whether a sweep is few steps of much work. If not, it is quicker on the host's cores."""
-        return False
+    chain: Chain
+    executor: Executor
+    kernel: str  # the chain's name, for the summary
+    sweep_cost: float  # roughly the nanoseconds that one walker's sweep takes
 
     def parameters(self, thetas: np.ndarray) -> np.ndarray:
-        """The chain's own. Unless they are linear in theta, override `scores` too."""
+        """The chain's parameters. Unless they are linear in theta, override `scores` too."""
         return thetas
 
     @abc.abstractmethod
@@ -97,8 +87,8 @@ class ChainRunner(abc.ABC):
     def scores(self, thetas: np.ndarray, summaries: PyTree) -> np.ndarray:
         """The gradient in theta of log p*, for each summary at its own theta."""
         size = thetas.shape[1]
-        slopes = self.parameters(np.eye(size)) - self.parameters(np.zeros((1, size)))
-        return np.asarray(summaries, float) @ slopes.T
+        jacobian = self.parameters(np.eye(size)) - self.parameters(np.zeros((1, size)))
+        return np.asarray(summaries, float) @ jacobian.T
 
     def run(
         self,
@@ -140,39 +130,19 @@ class ChainRunner(abc.ABC):
         *,
         exact: bool = True,
     ) -> Journey:
-        """At most `WALKERS` walkers and `LEGS` legs. `stops` are the chain's own parameters.
+        """Any number of walkers, on at most `LEGS` legs. `stops` are the chain's parameters.
 
         Args:
             sweeps: broadcasts to (walkers, legs).
             exact: if not, a walker that leaves the states for which it has room may stop there.
         """
-        count = len(stops)
-        legs = stops.shape[1] - 1
-        padding = [(0, 0), (0, LEGS - legs)]
-        sweeps = np.pad(np.broadcast_to(sweeps, (count, legs)).astype(np.int32), padding)
-        stops = np.pad(stops, [*padding, (0, 0)], mode="edge").astype(float)
-        with placed(self.is_wide):
-            journey = self.compute((row_seeds(rng, count), walkers, stops, sweeps), exact)
-        kept = (slice(None), slice(legs))
-        weights, summaries = take((journey.log_weights.astype(float), journey.summaries), kept)
-        return Journey(journey.walkers, weights, summaries)
+        sweeps = np.broadcast_to(sweeps, stops[:, 1:].shape[:2]).astype(np.int32)
+        jobs = Jobs(row_seeds(rng, len(stops)), walkers, stops.astype(float), sweeps)
+        return self._execute(jobs, exact)
 
-    def compute(self, rows: tuple, exact: bool) -> Journey:
-        """Rows are padded to one size with walkers that stand still, and dealt evenly."""
-        sweeps = rows[-1]
-        lanes = self.chain.lanes()
-        threads = min(idle_cores(), WALKERS // lanes) if self.chain.keeps_to_one_core() else 1
-        devices = device_count() * threads
-        unit = devices * lanes
-        size = -(-WALKERS // unit) * unit
-        turn, device = np.divmod(np.arange(len(sweeps)), devices)
-        places = np.empty(len(sweeps), int)
-        places[np.argsort(-sweeps.sum(axis=1), kind="stable")] = (
-            np.where(turn % 2, devices - 1 - device, device) * (size // devices) + turn
-        )
-        source = np.zeros(size, int)
-        source[places] = np.arange(len(sweeps))
-        *others, padded = take(rows, source)
-        padded = padded * np.isin(np.arange(size), places)[:, None]
-        work = (travel, self.chain, (*others, padded))
-        return take(map_rows_on_cores(*work, threads) if threads > 1 else map_rows(*work), places)
+    def in_batches(self, call: Callable[[np.ndarray], Any], rows: np.ndarray) -> Any:
+        """On as many rows at a time as the executor takes, for more walkers than memory holds."""
+        return in_parts(call, rows, self.executor.width())
+
+    def _execute(self, jobs: Jobs, exact: bool) -> Journey:
+        return self.executor.run(self.chain, jobs)

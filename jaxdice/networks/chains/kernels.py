@@ -7,7 +7,9 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from jaxdice.models.chains.chain import Journey
+from jaxdice.core.pytrees import take
+from jaxdice.models.chains.chain import Jobs, Journey
+from jaxdice.models.chains.executors import Lanes, Threads
 from jaxdice.networks.chains.phases import RandomGraphs
 from jaxdice.networks.chains.runner import NetworkRunner
 from jaxdice.networks.dense.scan import Scan
@@ -20,6 +22,7 @@ from jaxdice.networks.statistics import Statistics, Ties, adjacency_of, ties_of
 
 # For each tie, the nanoseconds in which the sparse kernel forgets as much as a dense sweep does.
 _SPARSE_COST_OF_TIE = 1000
+_LANES = 16  # of walkers that share each step, which is too small to be worth a kernel for one
 
 
 def network_runner(
@@ -31,27 +34,19 @@ def network_runner(
     moving_ties = max(density * statistics.dyads.sum(), len(data[0]) / 4)
     if structure is None or dense_cost > _SPARSE_COST_OF_TIE * moving_ties:
         return SparseRunner.of(statistics, data)
-    return ScanRunner.of(statistics, data, Scan(structure), dense_cost)
+    return ScanRunner(
+        chain=Scan(structure),
+        executor=Threads(_LANES),
+        sweep_cost=dense_cost,
+        statistics=statistics,
+        data=data,
+        random_graphs=RandomGraphs(statistics, data),
+    )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ScanRunner(NetworkRunner):
-    moves: Scan
-    cost: float
-    kernel = "dense scan"
-
-    @classmethod
-    def of(cls, statistics: Statistics, data: Ties, moves: Scan, cost: float) -> Self:
-        graphs = RandomGraphs(statistics, data)
-        return cls(statistics=statistics, data=data, random_graphs=graphs, moves=moves, cost=cost)
-
-    @property
-    def chain(self) -> Scan:
-        return self.moves
-
-    @property
-    def sweep_cost(self) -> float:
-        return self.cost
+    kernel: str = "dense scan"
 
     def at_states(self, states: list) -> np.ndarray:
         return np.array([state.toarray() for state in states], np.int8)
@@ -62,25 +57,23 @@ class ScanRunner(NetworkRunner):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SparseRunner(NetworkRunner):
-    moves: BirthDeath  # whose layout is the room's first
+    chain: BirthDeath  # whose layout is the room's first
     room: Room
-    kernel = "sparse birth-death"
+    kernel: str = "sparse birth-death"
 
     @classmethod
     def of(cls, statistics: Statistics, data: Ties) -> Self:
-        moves = birth_death(statistics, *data)
-        room = Room(statistics, data, [moves.layout])
-        graphs = RandomGraphs(statistics, data)
-        return cls(statistics=statistics, data=data, random_graphs=graphs, moves=moves, room=room)
-
-    @property
-    def chain(self) -> BirthDeath:
-        return dataclasses.replace(self.moves, layout=self.room.layout)
-
-    @property
-    def sweep_cost(self) -> float:
-        degree = 2 * len(self.data[0]) / self.statistics.num_nodes
-        return self.moves.proposals * (150 + 25 * degree) * (1 if self.moves.is_scalar else 5)
+        chain = birth_death(statistics, *data)
+        degree = 2 * len(data[0]) / statistics.num_nodes
+        return cls(
+            chain=chain,
+            executor=Threads(1) if chain.is_scalar else Lanes(_LANES),
+            sweep_cost=chain.proposals * (150 + 25 * degree) * (1 if chain.is_scalar else 5),
+            statistics=statistics,
+            data=data,
+            random_graphs=RandomGraphs(statistics, data),
+            room=Room(statistics, data, [chain.layout]),
+        )
 
     def at_states(self, states: list) -> Walker:
         return self.room.walkers(states)
@@ -92,16 +85,22 @@ class SparseRunner(NetworkRunner):
         graphs = zip(walkers.graph.ties, walkers.graph.size, strict=True)
         return [adjacency_of(self.statistics, ends_of(ties[:count])) for ties, count in graphs]
 
-    def compute(self, rows: tuple, exact: bool) -> Journey:
-        seeds, walkers, *rest = rows
-        while True:
-            journey = super().compute((seeds, self.room.moved(walkers), *rest), exact)
-            if not exact or not journey.walkers.is_stopped.any():
-                return journey
-            self.room.grow()
+    def _execute(self, jobs: Jobs, exact: bool) -> Journey:
+        """Walkers that ran out of room are replayed with more."""
+        chain = dataclasses.replace(self.chain, layout=self.room.layout)
+        journey = self.executor.run(chain, jobs._replace(walkers=self.room.moved(jobs.walkers)))
+        stopped = np.flatnonzero(journey.walkers.is_stopped)
+        if not exact or not len(stopped):
+            return journey
+        self.room.grow()
+        replayed = self._execute(take(jobs, stopped), exact)
+        journey = journey._replace(walkers=self.room.moved(journey.walkers))
+        for old, new in zip(jax.tree.leaves(journey), jax.tree.leaves(replayed), strict=True):
+            old[stopped] = new
+        return journey
 
     def near(self, theta: np.ndarray) -> Self:
         columns = self.parameters(theta)[: self.statistics.num_columns]
         births = jax.device_put(births_for(self.statistics, columns, self.data))
-        moves = dataclasses.replace(self.moves, births=births)
-        return dataclasses.replace(self, moves=moves, room=self.room.copy())
+        chain = dataclasses.replace(self.chain, births=births)
+        return dataclasses.replace(self, chain=chain, room=self.room.copy())

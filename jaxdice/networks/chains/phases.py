@@ -13,12 +13,13 @@ from scipy.special import entr, expit
 
 from jaxdice.core.execution.sharding import in_parts
 from jaxdice.core.pytrees import PyTree, take
-from jaxdice.models.chains.runner import WALKERS, ChainRunner
+from jaxdice.models.chains.runner import ChainRunner
 from jaxdice.networks.statistics import Statistics, Ties, adjacency_of
 
 _CLIQUE = 20
 _LEGS = 24
 _PLAINLY_KEPT = 0.25  # of the thetas
+_FIRST_LOOK = 16  # thetas, each with a usual chain and a planted one
 _SECOND_LOOK = 128
 _MOST_GROUPS = 200
 _MOST_GROUPS_OF_BLOCK = 1
@@ -62,8 +63,8 @@ class RandomGraphs:
         tails, heads = self.data
         blocks = []
         for nodes in self.statistics.blocks():
-            is_own = np.isin(tails, nodes)
-            ties = (tails[is_own] - nodes[0], heads[is_own] - nodes[0])
+            is_inside = np.isin(tails, nodes)
+            ties = (tails[is_inside] - nodes[0], heads[is_inside] - nodes[0])
             blocks.append(
                 RandomGraphs(self.statistics.of_block(nodes), ties, _MOST_GROUPS_OF_BLOCK)
             )
@@ -77,8 +78,9 @@ class RandomGraphs:
         for block in self._blocks:
             if block.statistics.num_nodes > _CLIQUE and block._entropy > 0:
                 part = block._entropy / self._entropy
-                own = None if shortfall is None else block._most(coefficients) - part * shortfall
-                shares = np.maximum(shares, block.shares(coefficients, own))
+                if shortfall is not None:
+                    log_z = block._most(coefficients) - part * shortfall
+                shares = np.maximum(shares, block.shares(coefficients, log_z))
         return shares
 
     @functools.cached_property
@@ -130,9 +132,9 @@ def keeps_clique(
         has_run_away = runner.has_strayed(walkers).reshape(2, -1).any(axis=0)
         return has_run_away | (planted.min(axis=1) > usual.mean(axis=1) + 6 * spread).any(axis=1)
 
-    is_kept = are_kept(thetas[: WALKERS // 2])
+    is_kept = are_kept(thetas[:_FIRST_LOOK])
     if 0 < is_kept.mean() < _PLAINLY_KEPT:  # one of so few may lie in a slight tail
-        is_kept = in_parts(are_kept, thetas[-_SECOND_LOOK:], WALKERS // 2)
+        is_kept = in_parts(are_kept, thetas[-_SECOND_LOOK:], _FIRST_LOOK)
     return np.resize(is_kept, len(thetas))
 
 
@@ -152,7 +154,7 @@ def _sizes_along(
         walkers, _, more = runner.run(rng, walkers, thetas, sweeps, legs, exact=False)
         summaries.append(more.astype(float))
         if blocks is not None:
-            ties.append([np.bincount(blocks, own.sum(axis=1)) for own in runner.states(walkers)])
+            ties.append([np.bincount(blocks, x.sum(axis=1)) for x in runner.states(walkers)])
     raw = np.concatenate(summaries, axis=1)
     counts = raw[..., :1] if blocks is None else np.stack(ties, axis=1) / (2 - statistics.directed)
     if not statistics.bounds:

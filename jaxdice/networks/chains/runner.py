@@ -67,6 +67,6 @@ class NetworkRunner(ChainRunner):
         shares = self.random_graphs.shares(self.parameters(thetas), log_z)
         if log_z is None or shares.mean() > 0.5:
             return shares
-        own = self.near(thetas.mean(axis=0))  # since a clique may need room that the trials do not
-        is_kept = keeps_clique(own, self.statistics, self.data, rng, thetas, autocorrelation_time)
+        apart = self.near(thetas.mean(axis=0))  # a clique may need room that the trials do not
+        is_kept = keeps_clique(apart, self.statistics, self.data, rng, thetas, autocorrelation_time)
         return np.maximum(shares, is_kept)

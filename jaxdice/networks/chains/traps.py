@@ -138,8 +138,8 @@ def _log_symmetric(log_odds: np.ndarray, size: int) -> np.ndarray:
     counts = np.arange(size)
     mean = logsumexp(log_odds[:, first:], axis=1, keepdims=True) - np.log(rest)
     log_p = _log_ways(rest, counts) + counts * mean
-    for own in log_odds.T[:first]:
-        log_p[:, 1:] = np.logaddexp(log_p[:, 1:], log_p[:, :-1] + own[:, None])
+    for of_tie in log_odds.T[:first]:
+        log_p[:, 1:] = np.logaddexp(log_p[:, 1:], log_p[:, :-1] + of_tie[:, None])
     return log_p
 
 

@@ -9,11 +9,12 @@ import itertools
 
 import numpy as np
 
-from jaxdice.models.chains.runner import WALKERS, ChainRunner
+from jaxdice.models.chains.runner import ChainRunner
 from jaxdice.networks.statistics import Statistics, Ties
 from jaxdice.networks.terms.bounds import PENALTY
 
 _KNOTS = 8
+_CHAINS = 16  # at each knot. A rough path costs only noise
 _PENALTIES = (25, 12, 8, 6, 4.5, 3.2, 2.2, 1.4, 0.65, 0)  # for breaking a bound on degrees
 
 
@@ -30,12 +31,12 @@ def fit_path(
     knots = _knots(point[columns:], len(statistics.bounds))
     # One tie's worth, so that a rare level's coefficient cannot run away.
     ridge = np.diag(np.abs(statistics.features).max(axis=(0, 1)) ** 2 + 1e-9)
-    walkers = runner.at_data(WALKERS // 2)
+    walkers = runner.at_data(_CHAINS)
     path = []
     batch_means = []
     means = []
     for (level, terms), (_, following) in zip(knots, [*knots[1:], knots[-1]], strict=True):
-        stops = np.broadcast_to(point, (WALKERS // 2, 31, len(point)))
+        stops = np.broadcast_to(point, (_CHAINS, 31, len(point)))
         sweeps = np.ceil(autocorrelation_time * max(level**2, 0.25) / 3)  # weak dependence is fast
         walkers, _, summaries = runner.travel(rng, walkers, stops, sweeps)
         trace = np.concatenate(summaries[:, 6:], dtype=float)
@@ -48,7 +49,7 @@ def fit_path(
             point[:columns] + np.linalg.solve(covariance[:-1, :-1] + ridge, gap), following
         )
     stretches = zip(np.diff(path, axis=0), itertools.pairwise(batch_means), strict=True)
-    lengths = np.sqrt([sum((own @ step).var() for own in ends) for step, ends in stretches]) + 1e-9
+    lengths = np.sqrt([sum((end @ step).var() for end in ends) for step, ends in stretches]) + 1e-9
     return {"path": np.array(path[::-1]), "shares": lengths[::-1] / lengths.sum()}
 
 

@@ -16,7 +16,6 @@ from jaxdice.networks.dense.structure import Structure
 from jaxdice.networks.terms.dyads import Dyad
 
 _BOLDNESS = 1.8  # at 2, a dyad with even odds would change in every sweep
-_LANES = 16
 
 
 @pytree
@@ -24,12 +23,6 @@ class Scan(Chain):
     """A walker is an adjacency matrix, and the parameters are those of the raw statistics."""
 
     structure: Structure
-
-    def lanes(self) -> int:
-        return _LANES
-
-    def keeps_to_one_core(self) -> bool:
-        return True
 
     def summarise(self, walkers: jax.Array) -> jax.Array:
         return jax.vmap(self.structure.raw)(walkers)

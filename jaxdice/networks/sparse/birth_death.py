@@ -33,7 +33,6 @@ from jaxdice.networks.terms.local_terms import LocalTerm, shape_of
 
 # Of births, in eighths: from the dyad-independent part, closing a two-path, returning an arc.
 _EIGHTHS = {"undirected": (4, 4, 0), "directed": (3, 3, 2), "two-mode": (8, 0, 0)}
-_LANES = 16
 
 
 class Walker(NamedTuple):
@@ -65,9 +64,6 @@ class BirthDeath(Chain):
     terms: tuple[LocalTerm, ...] = static()
     proposals: int = static()  # in a sweep
     is_scalar: bool = static()  # one walker at a time; otherwise many in step
-
-    def lanes(self) -> int:
-        return 1 if self.is_scalar else _LANES
 
     def summarise(self, walkers: Walker) -> jax.Array:
         return walkers.statistics

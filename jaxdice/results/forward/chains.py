@@ -1,23 +1,21 @@
 """Simulated states. Each ends a chain of its own, whose burn-in is measured and checked."""
 
-import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.models.chains.runner import FAR_SHARE, WALKERS, ChainRunner
 from jaxdice.core.pytrees import PyTree, repeat, take
-from jaxdice.core.user_code import current
-from jaxdice.results.draws.resample import effective_size, systematic
 from jaxdice.core.series import is_moving, longest_time, transient
-from jaxdice.results.forward.thetas import Thetas, without_far_origins
-from jaxdice.results.forward.traps import MOST_TRAPPED, TRAPPED, trapped_share
+from jaxdice.core.user_code import current
 from jaxdice.models.chains.model_chain import ModelRunner
+from jaxdice.models.chains.runner import COHORT, FAR_SHARE, ChainRunner
 from jaxdice.models.exercise import exercise_model
 from jaxdice.models.model import Model
+from jaxdice.results.draws.resample import effective_size, systematic
+from jaxdice.results.forward.thetas import Thetas, without_far_origins
+from jaxdice.results.forward.traps import MOST_TRAPPED, TRAPPED, trapped_share
 from jaxdice.unbiased.roulette.source import one_state_each
 
 _TIMES = 8  # autocorrelation times, in a burn-in and in the pilot that measures them
@@ -71,15 +69,16 @@ def _by_chains(
     if start is None:
         starts, are_unweighted = _annealed(runner, centre, len(thetas.values), rng)
     else:
-        starts, are_unweighted = [runner.at_data(WALKERS)], False
+        starts, are_unweighted = runner.at_data(COHORT), False
+    pilots = take(starts, slice(COHORT))
     if time:
         length = max(sweeps, int(_TIMES * time))
         states, scores = _run(runner, starts, thetas.values, length, rng)
-        is_frozen = are_frozen(runner, starts[0], centre, scores, length, rng)
+        is_frozen = are_frozen(runner, pilots, centre, scores, length, rng)
         if not (_is_drifting(scores) or is_frozen.any()):
             return Simulation(states, length, time, _of_traps(model, like, thetas, length))
 
-    burn_in, time, has_settled = measured_burn_in(runner, starts[0], centre, rng)
+    burn_in, time, has_settled = measured_burn_in(runner, pilots, centre, rng)
     for attempt in range(_ATTEMPTS):
         length = max(sweeps, burn_in) * 2**attempt
         states, scores = _run(runner, starts, thetas.values, length, rng)
@@ -95,7 +94,7 @@ def _by_chains(
             f"The chains had not settled after {length:,} sweeps, as when a model has several "
             "modes, or a statistic cannot move. The draws may depend on where they started."
         )
-    shares = runner.far_phase(rng, thetas.values[:WALKERS], None, time)
+    shares = runner.far_phase(rng, thetas.values[:COHORT], None, time)
     if shares is not None and shares.mean() > FAR_SHARE:
         doubts.append(
             "At these parameters the model has a far phase, most often a dense one, which its "
@@ -124,27 +123,21 @@ def _any_state(model: Model, theta: PyTree) -> PyTree:
 
 def _annealed(
     runner: ChainRunner, theta: np.ndarray, count: int, rng: np.random.Generator
-) -> tuple[list[PyTree], bool]:
-    """Batches of walkers. Their weights share them among modes, unless only a few have any.
-    Also whether that was so."""
-    batches = int(np.clip(-(-count // WALKERS), 2, _MOST_TRUNKS // WALKERS))
-    thetas = np.tile(theta, (WALKERS, 1))
-    trunks = [runner.trunks(rng, thetas, _TRUNK_SWEEPS) for _ in range(batches)]
-    log_weights = np.concatenate([weights for weights, _ in trunks])
-    states = [state for _, walkers in trunks for state in runner.states(walkers)]
+) -> tuple[PyTree, bool]:
+    """Walkers, and whether only a few had any weight. If not, weights share them among modes."""
+    count = int(np.clip(_in_whole_cohorts(count), 2 * COHORT, _MOST_TRUNKS))
+    log_weights, walkers = runner.trunks(rng, np.tile(theta, (count, 1)), _TRUNK_SWEEPS)
     weights = np.nan_to_num(np.exp(log_weights - log_weights.max()))
     if are_unweighted := not effective_size(weights) > len(weights) / 10:
         weights = np.isfinite(log_weights) + 1e-300
-    picks = rng.permutation(systematic(weights, len(states), rng))
-    starts = [runner.at_states([states[k] for k in own]) for own in picks.reshape(-1, WALKERS)]
-    return starts, are_unweighted
+    return take(walkers, rng.permutation(systematic(weights, count, rng))), are_unweighted
 
 
 def measured_burn_in(
     runner: ChainRunner, walkers: PyTree, theta: np.ndarray, rng: np.random.Generator
 ) -> tuple[int, float, bool]:
     """Its sweeps, the autocorrelation time, and whether the pilot grew long enough to tell."""
-    thetas = np.tile(theta, (WALKERS, 1))
+    thetas = np.tile(theta, (COHORT, 1))
     sweeps = _FIRST_SWEEPS
     is_frozen = np.zeros(len(theta), bool)
     while True:
@@ -159,7 +152,7 @@ def measured_burn_in(
         if wanted <= sweeps:
             return int(np.ceil(wanted)), time, True
         longer = int(np.clip(1.3 * wanted, 1.5 * sweeps, 4 * sweeps))
-        if longer > min(_MOST_SWEEPS, _MOST_WORK / (WALKERS * runner.sweep_cost)):
+        if longer > min(_MOST_SWEEPS, _MOST_WORK / (COHORT * runner.sweep_cost)):
             return sweeps, time, False
         sweeps = longer
 
@@ -183,13 +176,13 @@ def are_frozen(
     if not is_still.any():
         return is_still
     stops = runner.parameters(np.where(is_still, np.outer([1, 0, 0, 1], theta), theta))
-    stops = np.tile(stops, (WALKERS, 1, 1))
+    stops = np.tile(stops, (COHORT, 1, 1))
     leg = -(-sweeps // 8)
     loose, _, summaries = runner.travel(rng, walkers, stops[:, :3], leg, exact=False)
     if all(jax.tree.leaves(jax.tree.map(np.array_equal, walkers, loose))):
         return is_still
     shaken = runner.travel(rng, loose, stops[:, 2:], leg, exact=False).walkers
-    thetas = np.tile(theta, (WALKERS, 1))
+    thetas = np.tile(theta, (COHORT, 1))
     after, shaken = runner.trace(rng, shaken, thetas, sweeps, exact=False)
     late = after[:, after.shape[1] // 2 :]
     low, high = np.quantile(trace, _USUAL, axis=(0, 1))
@@ -201,24 +194,26 @@ def are_frozen(
 
 
 def _run(
-    runner: ChainRunner, starts: list, thetas: np.ndarray, sweeps: int, rng: np.random.Generator
+    runner: ChainRunner, starts: PyTree, thetas: np.ndarray, sweeps: int, rng: np.random.Generator
 ) -> tuple[list, np.ndarray]:
     """The last states, and the scores (chains, 2, size) halfway and at the end."""
+    count = _in_whole_cohorts(len(thetas))  # so that even a few thetas can show a drift
+    at = np.resize(thetas, (count, thetas.shape[1]))
     states = []
-    scores = []
-    for walkers, batch in zip(itertools.cycle(starts), _batches(thetas)):
-        journey = runner.run(rng, walkers, batch, -(-sweeps // 2), 2)
-        halfway, end = (
-            runner.scores(batch, take(journey.summaries, (slice(None), leg))) for leg in (0, 1)
-        )
-        states += runner.states(journey.walkers)
-        scores.append(np.stack([halfway, end], axis=1))
-    return states[: len(thetas)], np.concatenate(scores)
+
+    def scores_of(rows: np.ndarray) -> np.ndarray:
+        walkers = take(starts, rows % len(jax.tree.leaves(starts)[0]))
+        journey = runner.run(rng, walkers, at[rows], -(-sweeps // 2), 2)
+        states.extend(runner.states(journey.walkers))
+        ends = (take(journey.summaries, np.s_[:, leg]) for leg in (0, 1))
+        return np.stack([runner.scores(at[rows], end) for end in ends], axis=1)
+
+    scores = runner.in_batches(scores_of, np.arange(count))
+    return states[: len(thetas)], scores
 
 
-def _batches(thetas: np.ndarray) -> Iterator[np.ndarray]:
-    for start in range(0, len(thetas), WALKERS):
-        yield np.resize(thetas[start : start + WALKERS], (WALKERS, thetas.shape[1]))
+def _in_whole_cohorts(count: int) -> int:
+    return -(-count // COHORT) * COHORT
 
 
 def _is_drifting(scores: np.ndarray) -> bool:

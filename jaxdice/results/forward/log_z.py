@@ -15,18 +15,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdice.models.chains.runner import WALKERS, ChainRunner
-from jaxdice.unbiased.annealing.schedule import schedule
+from jaxdice.core.execution.sharding import row_seeds, seed_keys
 from jaxdice.core.pytrees import PyTree, full_precision, take
 from jaxdice.core.random_bits import subkey
-from jaxdice.core.execution.sharding import row_seeds, seed_keys
-from jaxdice.unbiased.signed import host_log_mean_exp
-from jaxdice.results.forward.chains import measured_burn_in
-from jaxdice.results.forward.thetas import Thetas
+from jaxdice.models.chains.runner import COHORT, ChainRunner
 from jaxdice.models.model import Model, log_z_function, weight_source
 from jaxdice.models.parts.normaliser import MOST_TERMS
 from jaxdice.models.pools import POOL_ANCHORS, Pooling, draw_pass, log_terms
+from jaxdice.results.forward.chains import measured_burn_in
+from jaxdice.results.forward.thetas import Thetas
+from jaxdice.unbiased.annealing.schedule import schedule
 from jaxdice.unbiased.roulette.source import log_mean_exp
+from jaxdice.unbiased.signed import host_log_mean_exp
 
 _LEAST_REPLICATES = 8
 _STATES = 2**14  # in a replicate, over all observations
@@ -103,10 +103,10 @@ def _anchors(thetas: np.ndarray, count: int) -> np.ndarray:
 
 def _from_chains(runner: ChainRunner, thetas: np.ndarray, rng: np.random.Generator) -> Replicates:
     """A trunk's weight stays with its walker, which goes on as a chain at its anchor."""
-    anchors = _anchors(thetas, WALKERS)
-    centres = np.tile(anchors[0], (WALKERS, 1))
+    anchors = _anchors(thetas, COHORT)
+    centres = np.tile(anchors[0], (COHORT, 1))
     runner = runner.near(anchors[0])
-    _, time, _ = measured_burn_in(runner, runner.at_data(WALKERS), anchors[0], rng)
+    _, time, _ = measured_burn_in(runner, runner.at_data(COHORT), anchors[0], rng)
     runner = runner.with_trunks(runner.fit_trunks(rng, centres, time))
     times = 16
     while times < _MOST_SWEEPS and runner.trunks(rng, centres, int(times * time))[0].var() > _QUIET:
@@ -118,7 +118,7 @@ def _from_chains(runner: ChainRunner, thetas: np.ndarray, rng: np.random.Generat
         return np.repeat(log_weights, _LEGS)[:, None], np.concatenate(summaries, dtype=float)
 
     central = runner.parameters(anchors[:1])
-    to_anchors, to_thetas = ((runner.parameters(own) - central).T for own in (anchors, thetas))
+    to_anchors, to_thetas = ((runner.parameters(at) - central).T for at in (anchors, thetas))
     log_weights, summaries = pool(centres)
     offsets = host_log_mean_exp(log_weights + summaries @ to_anchors, axis=0)
     while True:
