@@ -8,8 +8,8 @@ import numpy as np
 from jaxdice.core.errors import InputError, shown
 from jaxdice.core.pytrees import at, pytree
 from jaxdice.networks.data.network import Network
-from jaxdice.networks.formulas.covariates import Covariate
 from jaxdice.networks.formulas.expansion import Statistic
+from jaxdice.networks.terms.covariates import Covariate
 
 
 @pytree

@@ -38,6 +38,7 @@ from jaxdice.networks.data.node_set import UNLABELLED, NodeSet
 from jaxdice.networks.data.stacks import as_stack, is_several, unstacked
 from jaxdice.networks.dense.ais import ErgmAis
 from jaxdice.networks.dense.bases import Bases, initial_bases
+from jaxdice.networks.dense.dyad import num_words
 from jaxdice.networks.dense.structure import Structure, build_structure
 from jaxdice.networks.dense.whole import gibbs_chains, summed_log_z
 from jaxdice.networks.freedom import Freedom
@@ -50,8 +51,9 @@ from jaxdice.networks.sparse.design import MOST_DYADS, sparse_design
 from jaxdice.networks.standard import Standard
 from jaxdice.networks.statistics import Statistics, ties_of
 from jaxdice.networks.sums import Sums, exact_networks, row_sums, sums_of
-from jaxdice.networks.terms.dyads import Reach, num_words
-from jaxdice.networks.terms.local_terms import DegreeTerm, LocalTerm
+from jaxdice.networks.terms.degrees import DegreeTerm
+from jaxdice.networks.terms.local import LocalTerm
+from jaxdice.networks.terms.view import Reach
 from jaxdice.unbiased.annealing.schedule import as_schedule
 
 _MOST_PROBE_DEGREE = 64

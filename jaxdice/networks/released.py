@@ -6,7 +6,9 @@ import numpy as np
 
 from jaxdice.networks.terms.bounds import Bounds
 from jaxdice.networks.terms.composed import Placed, Sum
-from jaxdice.networks.terms.local_terms import DegreeTerm, DyadStates, Mutual, MutualAtNodes
+from jaxdice.networks.terms.degrees import DegreeTerm
+from jaxdice.networks.terms.dyadic import DyadStates
+from jaxdice.networks.terms.reciprocity import Mutual, MutualAtNodes
 from jaxdice.networks.terms.term import Term
 
 

@@ -18,11 +18,11 @@ from jaxdice.models.priors.standardising import (
     products_among,
     standardising_matrix,
 )
-from jaxdice.networks.formulas.covariates import Covariate
 from jaxdice.networks.formulas.expansion import Statistic, parameter_names
 from jaxdice.networks.statistics import Statistics
 from jaxdice.networks.terms.composed import Placed
-from jaxdice.networks.terms.local_terms import DyadStates
+from jaxdice.networks.terms.covariates import Covariate
+from jaxdice.networks.terms.dyadic import DyadStates
 from jaxdice.networks.terms.term import Term
 
 _SIDES = ((1, 1), (1, 0), (0, 1))  # how often a dyad counts its tail's value, and its head's

@@ -18,13 +18,13 @@ from scipy.special import entr
 from jaxdice.core import limits
 from jaxdice.core.pytrees import PyTree, full_precision, pytree, static
 from jaxdice.networks.data.network import Network
-from jaxdice.networks.formulas.covariates import Covariate
 from jaxdice.networks.formulas.expansion import Statistic
 from jaxdice.networks.freedom import Freedom, network_freedom
 from jaxdice.networks.naturals import Curve, Naturals
 from jaxdice.networks.terms.bounds import Bounds
 from jaxdice.networks.terms.composed import Placed, by_network
-from jaxdice.networks.terms.local_terms import LocalTerm, shape_of
+from jaxdice.networks.terms.covariates import Covariate
+from jaxdice.networks.terms.local import LocalTerm, shape_of
 from jaxdice.networks.terms.term import Term
 
 Ties = tuple[np.ndarray, np.ndarray]  # tails and heads; an undirected tie is given once

@@ -24,10 +24,9 @@ from jaxdice.models.logistic import distinct_rows
 from jaxdice.networks.statistics import Statistics, ties_of
 from jaxdice.networks.terms.bounds import Bounds
 from jaxdice.networks.terms.by_degree import DegreePart, degree_parts
-from jaxdice.networks.terms.counts import OfCount
-from jaxdice.networks.terms.dyads import Node
 from jaxdice.networks.terms.layers import Constant, Layer
-from jaxdice.networks.terms.local_terms import LocalTerm
+from jaxdice.networks.terms.local import LocalTerm
+from jaxdice.networks.terms.view import Node
 
 _MOST_NODES = 32  # of a block, whose rows are single words
 _MOST_DYADS = 21
@@ -300,7 +299,7 @@ def _table(kind: _Kind) -> _Table:
     ):
         dyad = _Dyad(targets, sources, tail, head, kind.directed)
         lanes = targets.shape[1]
-        parts = [features[:, None], *(np.atleast_2d(term.change(dyad)) for term in kind.terms)]  # type: ignore[arg-type]
+        parts = [features[:, None], *(np.atleast_2d(term.change(dyad)) for term in kind.terms)]
         change = np.vstack([np.broadcast_to(part, (len(part), lanes)) for part in parts])
         values = np.zeros(change.shape) if values is None else values
         values = np.hstack([values, values + change])
@@ -317,7 +316,7 @@ def _table(kind: _Kind) -> _Table:
 
 
 class _Dyad:
-    """One dyad in many networks, none of which has its tie. A set of nodes is a word for each."""
+    """A `DyadView` of one dyad in many networks. A set of nodes is a word for each."""
 
     def __init__(
         self, targets: np.ndarray, sources: np.ndarray, tail: int, head: int, directed: bool
@@ -341,13 +340,13 @@ class _Dyad:
     def both(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return first & second
 
-    def at_ends(self, by_node: tuple[float, ...]) -> list[float]:
-        return [by_node[end] for end in self.ends]
+    def at_ends(self, by_node: tuple[float, ...]) -> tuple[float, float]:
+        return by_node[self.ends[0]], by_node[self.ends[1]]
 
     def at_dyad(self, matrix: np.ndarray) -> float:
         return float(matrix[self.ends])
 
-    def of_count(self, function: OfCount, count: np.ndarray) -> np.ndarray:
+    def of_count(self, function: Callable, count: np.ndarray) -> np.ndarray:
         return function(np.arange(2.0 * len(self.targets)))[..., count]
 
     def sum_over_shared(self, first: np.ndarray, second: np.ndarray, value: Callable) -> Any:

@@ -19,8 +19,9 @@ from jaxdice.core.pytrees import full_precision, pytree, static
 from jaxdice.core.random_bits import key_words
 from jaxdice.networks.dense import gibbs
 from jaxdice.networks.dense.bases import Bases, Choices
+from jaxdice.networks.dense.dyad import Dyad
 from jaxdice.networks.dense.structure import Structure
-from jaxdice.networks.terms.dyads import Dyad, Reach
+from jaxdice.networks.terms.view import Reach
 from jaxdice.unbiased.annealing.phases import choose_base, log_chance, of_chosen
 from jaxdice.unbiased.annealing.schedule import Schedule
 from jaxdice.unbiased.roulette.source import WeightSource

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 
 from jaxdice.core.pytrees import Scalar, full_precision
 from jaxdice.core.random_bits import Words, threefry, unit_uniform
+from jaxdice.networks.dense.dyad import Dyad, bit_mask, num_words, pack
 from jaxdice.networks.dense.structure import Structure
-from jaxdice.networks.terms import dyads
-from jaxdice.networks.terms.dyads import Dyad, Node, Reach
+from jaxdice.networks.terms.view import Node, Reach
 
 
 class Side(NamedTuple):
@@ -55,7 +55,7 @@ def sparsest_graphs(structure: Structure, lanes: int) -> Graphs:
         one = from_adjacency(structure, structure.held[None])
         return jax.tree.map(lambda x: jnp.repeat(x, lanes, axis=-1), one)
     size = structure.num_nodes
-    words = 0 if structure.reach == Reach.DEGREES else dyads.num_words(size)
+    words = 0 if structure.reach == Reach.DEGREES else num_words(size)
     side = Side(jnp.zeros((size, lanes), jnp.float32), jnp.zeros((words, size, lanes), jnp.uint32))
     return Graphs(
         jnp.zeros((*structure.tails.shape, lanes), bool), (side,) * (1 + structure.directed)
@@ -67,7 +67,7 @@ def from_adjacency(structure: Structure, adjacency: jax.Array) -> Graphs:
     ties = jnp.moveaxis(adjacency, 0, -1).astype(bool)
 
     def side(rows: jax.Array) -> Side:
-        packed = dyads.pack(rows)[: 0 if structure.reach == Reach.DEGREES else None]
+        packed = pack(rows)[: 0 if structure.reach == Reach.DEGREES else None]
         return Side(rows.sum(axis=1, dtype=jnp.float32), packed)
 
     views = (ties, ties.swapaxes(0, 1))[: 1 + structure.directed]
@@ -84,7 +84,7 @@ def read_ends(structure: Structure, graphs: Graphs, block: jax.Array) -> Ends:
 
     def without(side: Side, node: jax.Array, other: jax.Array) -> Side:
         degrees, neighbours = rows(side, node)
-        return Side(degrees - ties, neighbours & ~dyads.bit_mask(other, len(neighbours)))
+        return Side(degrees - ties, neighbours & ~bit_mask(other, len(neighbours)))
 
     outgoing = graphs.sides[0]
     incoming = graphs.sides[-1]
@@ -119,7 +119,7 @@ def commit(
     gained = new.astype(jnp.float32) - old
 
     def write(side: Side, node: jax.Array, other: jax.Array) -> Side:
-        bit = dyads.bit_mask(other, len(side.neighbours))
+        bit = bit_mask(other, len(side.neighbours))
         added = (gained, gained.astype(jnp.int32).astype(jnp.uint32) * bit)  # -1 wraps, and clears
         return Side(
             *(

@@ -12,8 +12,8 @@ from jaxdice.core.pytrees import pytree
 from jaxdice.core.random_bits import Words, key_words
 from jaxdice.models.chains.chain import Chain
 from jaxdice.networks.dense import gibbs
+from jaxdice.networks.dense.dyad import Dyad
 from jaxdice.networks.dense.structure import Structure
-from jaxdice.networks.terms.dyads import Dyad
 
 _BOLDNESS = 1.8  # at 2, a dyad with even odds would change in every sweep
 

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdice.core.pytrees import PyTree, full_precision, pytree, static
+from jaxdice.networks.dense.dyad import dyad_blocks
 from jaxdice.networks.naturals import checked_vector
 from jaxdice.networks.statistics import Statistics
-from jaxdice.networks.terms.dyads import Reach, dyad_blocks
 from jaxdice.networks.terms.term import Term
+from jaxdice.networks.terms.view import Reach
 
 _LARGE_TABLE = 10**7  # entries
 

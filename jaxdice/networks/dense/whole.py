@@ -9,8 +9,8 @@ from jaxdice.core.random_bits import key_words
 from jaxdice.core.user_code import current
 from jaxdice.models.parts.normaliser import LogZ
 from jaxdice.networks.dense import gibbs
+from jaxdice.networks.dense.dyad import Dyad
 from jaxdice.networks.dense.structure import Structure
-from jaxdice.networks.terms.dyads import Dyad
 
 _MOST_SUMMED_ENTRIES = 2**21  # in the adjacency matrices of all networks
 

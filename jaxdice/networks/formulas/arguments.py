@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -22,15 +22,9 @@ from jaxdice.networks.data.factors import Ranked
 from jaxdice.networks.data.network import Level, Network
 from jaxdice.networks.formulas.formula import COMPARISONS, Applied, Argument, Name
 from jaxdice.networks.formulas.functions import FUNCTIONS, as_text, codes
+from jaxdice.networks.terms.options import Sides
 
 _RANKS = {"LARGEST": True, "SMALLEST": False}
-
-
-class Sides(NamedTuple):
-    """Of a tilde. A dot is `None`."""
-
-    left: Any
-    right: Any
 
 
 def value_of(argument: Argument, network: Network, members: np.ndarray | None = None) -> Any:

@@ -10,10 +10,10 @@ from jaxdice.networks.data.attributes import Attribute, numbers
 from jaxdice.networks.data.factors import factor
 from jaxdice.networks.data.network import Network
 from jaxdice.networks.formulas.arguments import value_of
-from jaxdice.networks.formulas.covariates import of_traits
 from jaxdice.networks.formulas.expansion import Statistic
 from jaxdice.networks.formulas.formula import Call, parse_formula
 from jaxdice.networks.terms.bounds import PENALTY, Bounds
+from jaxdice.networks.terms.covariates import of_traits
 
 _OPTIONS = ("maxout", "maxin", "minout", "minin")
 

@@ -17,12 +17,12 @@ from jaxdice.networks.data.factors import Ranked
 from jaxdice.networks.data.network import Network
 from jaxdice.networks.formulas import operators
 from jaxdice.networks.formulas.arguments import value_of
-from jaxdice.networks.formulas.catalogue import find_builder, mode_of
-from jaxdice.networks.formulas.covariates import Covariate, interaction
-from jaxdice.networks.formulas.dependence import Curved
+from jaxdice.networks.formulas.catalogue import find_term
 from jaxdice.networks.formulas.formula import Argument, Call, Entry, parse_formula
-from jaxdice.networks.formulas.options import mode_members
+from jaxdice.networks.terms.covariates import Covariate, interaction
+from jaxdice.networks.terms.declaration import Use
 from jaxdice.networks.terms.layers import Layer
+from jaxdice.networks.terms.options import Curved
 from jaxdice.networks.terms.term import Term
 
 UserTerms = Mapping[str, Term | Callable[..., Any]]
@@ -233,21 +233,28 @@ def _bound(
         raise InputError(message) from None
 
 
-def _built(network: Network, call: Call, user_terms: UserTerms) -> Iterator:
-    entry = find_builder(call.name, network, user_terms)
-    is_own = call.name in user_terms
-    builder: Callable = (lambda network: entry) if isinstance(entry, Term) else entry
-    members = None if is_own else mode_members(network, mode_of(call.name))
+def _values(call: Call, network: Network, members: np.ndarray | None) -> tuple[list, dict]:
     args = [value_of(argument, network, members) for argument in call.args]
-    keywords = {name: value_of(x, network, members) for name, x in call.keywords.items()}
-    spelling = {} if is_own else _IN_PYTHON
-    bound = _bound(inspect.signature(builder), [network], args, keywords, spelling)
-    built = builder(*bound.args, **bound.kwargs)
-    if is_own:
-        made = [built] if isinstance(built, Term) else built
-        yield from (dataclasses.replace(term, directed=network.directed) for term in made)
+    return args, {name: value_of(x, network, members) for name, x in call.keywords.items()}
+
+
+def _of_user(network: Network, call: Call, entry: Term | Callable[..., Any]) -> list[Term]:
+    build: Callable = (lambda network: entry) if isinstance(entry, Term) else entry
+    bound = _bound(inspect.signature(build), [network], *_values(call, network, None), {})
+    built = build(*bound.args, **bound.kwargs)
+    terms = [built] if isinstance(built, Term) else built
+    return [dataclasses.replace(term, directed=network.directed) for term in terms]
+
+
+def _built(network: Network, call: Call, user_terms: UserTerms) -> Iterator:
+    if call.name in user_terms:
+        yield from _of_user(network, call, user_terms[call.name])
         return
-    yield from built
+    declared = find_term(call.name, network, user_terms)
+    use = Use(network, declared.name, declared.side, declared.mode)
+    args, keywords = _values(call, network, use.members)
+    bound = _bound(inspect.signature(declared.build), [use], args, keywords, _IN_PYTHON)
+    yield from declared.build(*bound.args, **bound.kwargs)
     for ranked in (x for x in (*args, *keywords.values()) if isinstance(x, Ranked) and x.ties):
         yield Caution(
             f"In {call.text}, {listed(dict.fromkeys(ranked.ties))} are equally common. As in "

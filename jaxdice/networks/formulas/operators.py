@@ -10,14 +10,14 @@ from jaxdice.networks.data.attributes import Attribute, attribute, table_of
 from jaxdice.networks.data.factors import picked
 from jaxdice.networks.data.network import Blocks, Network
 from jaxdice.networks.formulas.arguments import value_of
-from jaxdice.networks.formulas.covariates import Covariate, of_traits
-from jaxdice.networks.formulas.dyadic import earlier_wave
 from jaxdice.networks.formulas.formula import Argument, Filter
 from jaxdice.networks.formulas.functions import FUNCTIONS
 from jaxdice.networks.formulas.linear_models import Column, model_columns
 from jaxdice.networks.terms.composed import by_network, on_layer
+from jaxdice.networks.terms.covariates import Covariate, of_traits
+from jaxdice.networks.terms.dyadic import earlier_wave
 from jaxdice.networks.terms.layers import Layer
-from jaxdice.networks.terms.local_terms import LocalTerm
+from jaxdice.networks.terms.local import LocalTerm
 from jaxdice.networks.terms.term import Term
 
 OF_TRANSITIONS = ("Form", "Persist", "Diss", "Cross", "Change")

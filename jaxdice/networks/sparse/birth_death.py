@@ -29,7 +29,7 @@ from jaxdice.networks.sparse.graph import Edit, Graph, Layout, ends_of, has_memb
 from jaxdice.networks.sparse.rows import Rows
 from jaxdice.networks.statistics import Statistics, Ties
 from jaxdice.networks.terms.counts import AtLeast
-from jaxdice.networks.terms.local_terms import LocalTerm, shape_of
+from jaxdice.networks.terms.local import LocalTerm, shape_of
 
 # Of births, in eighths: from the dyad-independent part, closing a two-path, returning an arc.
 _EIGHTHS = {"undirected": (4, 4, 0), "directed": (3, 3, 2), "two-mode": (8, 0, 0)}
@@ -98,9 +98,8 @@ class BirthDeath(Chain):
         return list(map(narrowed, self.terms))
 
     def _changes(self, dyad: SparseDyad) -> list[jax.Array]:
-        views: list[Any] = [dyad.with_shape(shape_of(term)) for term in self._narrowed()]
-        pairs = zip(self._narrowed(), views, strict=True)
-        return [term.change(view).astype(jnp.float32) for term, view in pairs]
+        terms = self._narrowed()
+        return [term.change(dyad.with_shape(shape_of(term))).astype(jnp.float32) for term in terms]
 
     def _sweep(self, key: Words, walker: Walker, coefficients: jax.Array) -> Walker:
         numbers = self._random_numbers(key)

@@ -1,4 +1,4 @@
-"""What a change statistic may look at in a sparse network. Its time follows the degrees."""
+"""The sparse kernel's `DyadView`. Its time follows the degrees."""
 
 import copy
 from collections.abc import Callable
@@ -11,8 +11,8 @@ import numpy as np
 from jaxdice.core.pytrees import at
 from jaxdice.networks.sparse.graph import loop
 from jaxdice.networks.sparse.rows import LayerRows, Rows, count_bits
-from jaxdice.networks.terms.dyads import Node
 from jaxdice.networks.terms.layers import Layer
+from jaxdice.networks.terms.view import Node
 
 
 class Neighbours(NamedTuple):
@@ -22,8 +22,6 @@ class Neighbours(NamedTuple):
 
 
 class SparseDyad:
-    """One dyad, seen with its own tie absent. It serves the terms as `dyads.Dyad` does."""
-
     def __init__(self, rows: Rows, tail: jax.Array, head: jax.Array, is_tied: jax.Array) -> None:
         layout = rows.layout
         self.layout = layout
@@ -51,7 +49,6 @@ class SparseDyad:
         return dyad
 
     def through(self, layer: Layer, change: Callable[..., jax.Array]) -> jax.Array:
-        """The change in a term of the layer."""
         rows = LayerRows(self.layout, self.rows.graph, layer)
 
         def of_layer() -> jax.Array:
@@ -62,7 +59,6 @@ class SparseDyad:
         return jax.lax.cond(rows.is_kept(*self.ends), of_layer, self._zero)
 
     def size(self, nodes: Neighbours) -> jax.Array:
-        """Of a third node's set."""
         return self.rows.degree(nodes.row)
 
     def both(self, first: Neighbours, second: Neighbours) -> Neighbours:

@@ -4,25 +4,24 @@ Its coefficient is fixed so far below zero that such a network has no weight in 
 kernel then keeps to the bounds, and a trunk can raise that coefficient gradually.
 """
 
-import dataclasses
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxdice.core.errors import InputError, shown
 from jaxdice.networks.data.network import Network
-from jaxdice.networks.terms.dyads import Dyad
-from jaxdice.networks.terms.local_terms import ByNode, LocalTerm, picked
+from jaxdice.networks.terms.local import ByNode, LocalTerm
+from jaxdice.networks.terms.view import DyadView, Reach
 
 PENALTY = 1000.0
 
 
-@dataclasses.dataclass(frozen=True)
 class Bounds(LocalTerm):
     side: str  # "in", "out" or "total"
     least: ByNode
     most: ByNode
+    reach = Reach.DEGREES
 
     def degrees(self, adjacency: Any) -> np.ndarray:
         return adjacency.sum(axis=0 if self.side == "in" else 1)
@@ -31,7 +30,7 @@ class Bounds(LocalTerm):
         degrees = self.degrees(adjacency)
         return np.abs(degrees - np.clip(degrees, self.least, self.most)).sum()
 
-    def change(self, dyad: Dyad) -> jax.Array:
+    def change(self, dyad: DyadView) -> jax.Array:
         degrees = (dyad.tail.out_degree, dyad.head.in_degree)
         each = zip(degrees, dyad.at_ends(self.least), dyad.at_ends(self.most), strict=True)
         of_tail, of_head = (1.0 * (own >= most) - (own < least) for own, least, most in each)
@@ -53,7 +52,3 @@ class Bounds(LocalTerm):
                     f"Node {shown(network.labels[node])} has {kind} {degrees[node]}, and so breaks "
                     f"{name}={limits[node]}{others}. Correct the ties, or loosen the bound."
                 )
-
-    def on_nodes(self, nodes: np.ndarray) -> Self:
-        least, most = (picked(bound, nodes) for bound in (self.least, self.most))
-        return dataclasses.replace(self, least=least, most=most)

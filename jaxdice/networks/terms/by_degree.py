@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxdice.networks.terms.bounds import Bounds
 from jaxdice.networks.terms.composed import Placed, Sum
+from jaxdice.networks.terms.degrees import DegreeTerm
 from jaxdice.networks.terms.layers import Layer
-from jaxdice.networks.terms.local_terms import DegreeTerm, shape_of
+from jaxdice.networks.terms.local import shape_of
 from jaxdice.networks.terms.term import Term
 
 

@@ -2,60 +2,42 @@
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
 from scipy import sparse
 
-from jaxdice.networks.terms.counts import OfCount
-from jaxdice.networks.terms.dyads import Dyad, Reach
 from jaxdice.networks.terms.layers import Layer
-from jaxdice.networks.terms.local_terms import ByNode, LocalTerm, picked
+from jaxdice.networks.terms.local import ByNode, LocalTerm, Parts
+from jaxdice.networks.terms.view import DyadView
 
 
-@dataclasses.dataclass(frozen=True)
 class Sum(LocalTerm):
-    parts: tuple[LocalTerm, ...]
+    parts: Parts
     signs: tuple[int, ...]
-    reach: ClassVar[Reach] = Reach.ALL
 
     def statistic(self, adjacency: Any) -> jax.Array:
         return self._total([part.statistic(adjacency) for part in self.parts])
 
-    def change(self, dyad: Dyad) -> jax.Array:
+    def change(self, dyad: DyadView) -> jax.Array:
         return self._total([part.change(dyad) for part in self.parts])
 
     def mean(self, members: int, nodes: int, densities: np.ndarray) -> np.ndarray | None:
         means = [part.mean(members, nodes, densities) for part in self.parts]
         return None if any(mean is None for mean in means) else self._total(means)
 
-    @property
-    def function(self) -> OfCount | None:
-        return self.parts[0].function
-
-    def with_function(self, function: OfCount) -> Self:
-        return self._with_parts([part.with_function(function) for part in self.parts])
-
-    def on_nodes(self, nodes: np.ndarray) -> Self:
-        return self._with_parts([part.on_nodes(nodes) for part in self.parts])
-
-    def _with_parts(self, parts: list[LocalTerm]) -> Self:
-        return dataclasses.replace(self, parts=tuple(parts))
-
     def _total(self, values: list) -> Any:
         return sum(sign * value for sign, value in zip(self.signs, values, strict=True))
 
 
-@dataclasses.dataclass(frozen=True)
 class Placed(LocalTerm):
     """A term on a layer, or summed over several networks, each with a weight."""
 
     inner: LocalTerm
     layer: Layer | None = None
     blocks: ByNode | None = None  # the network of each node
-    weights: tuple[float, ...] | None = None  # of each node's network
-    reach: ClassVar[Reach] = Reach.ALL
+    weights: ByNode | None = None  # of each node's network
 
     def statistic(self, adjacency: Any) -> Any:
         if self.weights is None:
@@ -68,7 +50,7 @@ class Placed(LocalTerm):
             total = total + weight * (self._unweighted(own) - self._of_empty_whole)
         return total
 
-    def change(self, dyad: Dyad) -> jax.Array:
+    def change(self, dyad: DyadView) -> jax.Array:
         inner = self.inner.change
         change = inner(dyad) if self.layer is None else dyad.through(self.layer, inner)
         if self.weights is None or set(self.weights) == {1}:
@@ -76,24 +58,13 @@ class Placed(LocalTerm):
         return dyad.at_ends(self.weights)[0] * change
 
     @property
-    def function(self) -> OfCount | None:
-        return self.inner.function
-
-    @property
     def most_gained(self) -> int:
         return 0 if self.layer is None else self.layer.most_flips
 
-    def with_function(self, function: OfCount) -> Self:
-        return dataclasses.replace(self, inner=self.inner.with_function(function))
-
     def on_nodes(self, nodes: np.ndarray) -> Self:
-        """Those of one network."""
+        """Those of one network, whose number is dropped so that like networks have equal terms."""
         return dataclasses.replace(
-            self,
-            inner=self.inner.on_nodes(nodes),
-            layer=self.layer and self.layer.on_nodes(nodes),
-            blocks=self.blocks and (0,) * len(nodes),
-            weights=picked(self.weights, nodes),
+            super().on_nodes(nodes), blocks=self.blocks and (0,) * len(nodes)
         )
 
     def _unweighted(self, adjacency: Any) -> Any:
@@ -118,7 +89,7 @@ class Placed(LocalTerm):
 
 def on_layer(term: LocalTerm, layer: Layer) -> LocalTerm:
     if isinstance(term, Sum) and any(isinstance(part, Placed) for part in term.parts):
-        return term._with_parts([on_layer(part, layer) for part in term.parts])
+        return dataclasses.replace(term, parts=tuple(on_layer(part, layer) for part in term.parts))
     placed = _placed(term)
     return dataclasses.replace(placed, layer=placed.layer.after(layer) if placed.layer else layer)
 

@@ -6,29 +6,35 @@ In a directed network, k is a partner of (i, j) by one of statnet's five types:
     ITP  i <- k <- j        ISP  i <- k -> j
 """
 
-import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
 from scipy import sparse
 
-from jaxdice.networks.terms.counts import AtLeast, OfCount
-from jaxdice.networks.terms.dyads import Dyad, NodeSet, Reach
-from jaxdice.networks.terms.local_terms import ByNode, LocalTerm, picked
+from jaxdice.networks.terms import options
+from jaxdice.networks.terms.composed import Sum
+from jaxdice.networks.terms.counts import (
+    AtLeast,
+    Between,
+    Geometric,
+    OfCount,
+)
+from jaxdice.networks.terms.declaration import Use, term
+from jaxdice.networks.terms.local import ByNode, LocalTerm, Terms, by_node
+from jaxdice.networks.terms.options import Curved, whole_numbers
+from jaxdice.networks.terms.view import DyadView, Nodes
 
 TYPES = ("OTP", "ITP", "RTP", "OSP", "ISP")
 
 
-@dataclasses.dataclass(frozen=True)
 class SharedPartners(LocalTerm):
     of_partners: OfCount
     edgewise: bool
     type: str = "OTP"
     counted: ByNode | None = None  # 1 for the nodes of one mode, whose pairs alone count
-    reach: ClassVar[Reach] = Reach.ALL
 
     def statistic(self, adjacency: Any) -> jax.Array:
         both = adjacency * adjacency.T if self.type == "RTP" else adjacency
@@ -49,18 +55,18 @@ class SharedPartners(LocalTerm):
             total += at_zero * math.perm(int(own.sum()), 2)
         return total if self.directed else total / 2
 
-    def change(self, dyad: Dyad) -> jax.Array:
+    def change(self, dyad: DyadView) -> jax.Array:
         if self.type in ("OTP", "ITP"):
             return self._two_path_change(dyad)
         tail = dyad.tail
         head = dyad.head
 
-        def of_type(targets: NodeSet, sources: NodeSet) -> NodeSet:
+        def of_type(targets: Nodes, sources: Nodes) -> Nodes:
             if self.type == "RTP":
                 return dyad.both(targets, sources)
             return targets if self.type == "OSP" else sources
 
-        def gain(end: Any, others: NodeSet) -> jax.Array:
+        def gain(end: Any, others: Nodes) -> jax.Array:
             """`end` gains a partner, which it then shares with each of `others`."""
             own = of_type(end.targets, end.sources)
             step = self._step(dyad, lambda *sets: (own, of_type(*sets)))
@@ -86,16 +92,6 @@ class SharedPartners(LocalTerm):
             total = math.perm(members, 2) * (each - at_zero) + math.perm(nodes, 2) * at_zero
         return total / (1 if self.directed else 2) if self.counted is None else None
 
-    @property
-    def function(self) -> OfCount:
-        return self.of_partners
-
-    def with_function(self, function: OfCount) -> Self:
-        return dataclasses.replace(self, of_partners=function)
-
-    def on_nodes(self, nodes: np.ndarray) -> Self:
-        return dataclasses.replace(self, counted=picked(self.counted, nodes))
-
     def _tallied(self, partners: sparse.csr_array, ties: sparse.csr_array) -> Any:
         """On the host, for a function that is zero where a pair has no partner."""
         pairs = (partners * ties if self.edgewise else partners).tocoo()
@@ -107,7 +103,7 @@ class SharedPartners(LocalTerm):
     def _at_zero(self) -> float:
         return self.of_partners.at_zero()
 
-    def _two_path_change(self, dyad: Dyad) -> jax.Array:
+    def _two_path_change(self, dyad: DyadView) -> jax.Array:
         tail = dyad.tail
         head = dyad.head
         from_tail = self._step(dyad, lambda targets, sources: (tail.targets, sources))
@@ -125,9 +121,60 @@ class SharedPartners(LocalTerm):
             tail.sources, head.targets, lambda *sets: from_tail(*sets) + to_head(*sets)
         )
 
-    def _own(self, dyad: Dyad, first: NodeSet, second: NodeSet) -> jax.Array:
+    def _own(self, dyad: DyadView, first: Nodes, second: Nodes) -> jax.Array:
         return dyad.of_count(self.of_partners, dyad.count_shared(first, second))
 
-    def _step(self, dyad: Dyad, pair: Callable[..., tuple]) -> Callable[..., jax.Array]:
+    def _step(self, dyad: DyadView, pair: Callable[..., tuple]) -> Callable[..., jax.Array]:
         """From a third node's targets and sources, to the gain for the two sets of `pair`."""
         return lambda *sets: dyad.of_count(self.of_partners.step, dyad.count_shared(*pair(*sets)))
+
+
+@term("esp", "desp")
+@term("dsp", "ddsp")
+@term("nsp", "dnsp")
+@term("b1dsp", mode=1)
+@term("b2dsp", mode=2)
+def partners(use: Use, d: Any, type: Any = "OTP") -> Terms:
+    stem, make = _of_type(use, type)
+    for count in whole_numbers(d, 0, use.network.num_nodes - 2):
+        yield make(f"{stem}{count}", Between(count, count + 1))
+
+
+@term("gwesp", "dgwesp")
+@term("gwdsp", "dgwdsp")
+@term("gwnsp", "dgwnsp")
+@term("gwb1dsp", mode=1)
+@term("gwb2dsp", mode=2)
+def weighted_partners(
+    use: Use, decay: Any = None, fixed: Any = False, cutoff: Any = 30, type: Any = "OTP"
+) -> Iterator[LocalTerm | Curved]:
+    stem, make = _of_type(use, cutoff if isinstance(cutoff, str) else type)
+    yield options.weighted(use.network, make, (stem, stem), decay, fixed)
+
+
+def _of_type(use: Use, type: Any) -> tuple[str, Callable]:
+    """The name with its type, which only a directed network has, and `make(label, function)`.
+
+    A name ends in "esp" for ties, "dsp" for all pairs, or "nsp" for those with no tie.
+    """
+    options.one_of("type", type, TYPES)
+    stem, type = (f"{use.name}.{type}", type) if use.network.directed else (use.name, "OTP")
+    counted = by_node(use.members)
+
+    def make(label: str, function: OfCount) -> LocalTerm:
+        of_pairs, of_ties = (
+            SharedPartners(label, use.network.directed, function, edgewise, type, counted)
+            for edgewise in (False, True)
+        )
+        of_others = Sum(label, use.network.directed, (of_pairs, of_ties), (1, -1))
+        return {"dsp": of_pairs, "esp": of_ties, "nsp": of_others}[use.name[-3:]]
+
+    return stem, make
+
+
+@term("transitiveties")
+@term("cyclicalties")
+def closed_ties(use: Use, attr: Any = None, diff: Any = False, levels: Any = None) -> Terms:
+    type = "OTP" if use.name == "transitiveties" else "ITP"
+    whole = SharedPartners(use.name, use.network.directed, Geometric(0), True, type)
+    yield from options.matching(use.network, whole, attr, levels, diff, pools=True)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxdice.core.pytrees import as_float
 from jaxdice.core.user_code import detach_overrides, detached, is_users_class
-from jaxdice.networks.terms.dyads import Reach
+from jaxdice.networks.terms.view import Reach
 
 
 @dataclasses.dataclass(frozen=True)

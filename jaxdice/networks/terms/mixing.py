@@ -8,16 +8,16 @@ import numpy as np
 from jaxdice.core.errors import InputError
 from jaxdice.networks.data.attributes import Attribute, Reference
 from jaxdice.networks.data.factors import agreed, factor, pick, picked
-from jaxdice.networks.data.network import Network
-from jaxdice.networks.formulas.arguments import Sides
-from jaxdice.networks.formulas.covariates import Covariates, of_traits, selection_of
-from jaxdice.networks.formulas.options import UNSET, mode_members
+from jaxdice.networks.terms.covariates import Covariates, of_traits, selection_of
+from jaxdice.networks.terms.declaration import Use, term
+from jaxdice.networks.terms.options import UNSET, Sides
 
 _MOST_CELLS = 10_000
 
 
+@term("nodemix")
 def nodemix(
-    network: Network,
+    use: Use,
     attr: Any,
     base: Any = None,
     b1levels: Any = None,
@@ -25,22 +25,25 @@ def nodemix(
     levels: Any = None,
     levels2: Any = UNSET,
 ) -> Covariates:
+    network = use.network
     selections = (levels, levels) if network.second_mode is None else (b1levels, b2levels)
-    name = factor(network, attr, mode_members(network, 1)).name
+    name = factor(network, attr, use._replace(mode=1).members).name
     cells = selection_of(UNSET if base is None else base, levels2)
-    yield from _mixing(network, f"mix.{name}", Sides(attr, attr), selections, cells)
+    yield from _mixing(use, f"mix.{name}", Sides(attr, attr), selections, cells)
 
 
-def mm(network: Network, attrs: Any, levels: Any = None, levels2: Any = -1) -> Covariates:
+@term("mm")
+def mm(use: Use, attrs: Any, levels: Any = None, levels2: Any = -1) -> Covariates:
     sides = attrs if isinstance(attrs, Sides) else Sides(attrs, attrs)
     selections = levels if isinstance(levels, Sides) else (levels, levels)
-    yield from _mixing(network, "mm", sides, selections, levels2)
+    yield from _mixing(use, "mm", sides, selections, levels2)
 
 
-def _mixing(network: Network, term: str, sides: Sides, selections: Any, cells: Any) -> Covariates:
+def _mixing(use: Use, stem: str, sides: Sides, selections: Any, cells: Any) -> Covariates:
+    network = use.network
     anyone = Attribute("", [0] * network.num_nodes)
     factors = [
-        factor(network, anyone if attr is None else attr, mode_members(network, mode))
+        factor(network, anyone if attr is None else attr, use._replace(mode=mode).members)
         for mode, attr in enumerate(sides, 1)
     ]
     selections = [x if own.name else None for own, x in zip(factors, selections, strict=True)]
@@ -51,7 +54,7 @@ def _mixing(network: Network, term: str, sides: Sides, selections: Any, cells: A
     is_symmetric = is_symmetric and sides.left == sides.right and rows == columns
 
     def label(*levels: str) -> str:
-        if term != "mm":
+        if stem != "mm":
             return ".".join(levels)
         pairs = zip(factors, levels, strict=True)
         return ",".join(f"{own.name}={level}" if own.name else "." for own, level in pairs)
@@ -70,7 +73,7 @@ def _mixing(network: Network, term: str, sides: Sides, selections: Any, cells: A
     ]
     pooled = pick(list(every), cells, "pairs")
     chosen = agreed(pooled, (picked(list(own), cells) for own in by_network), "pairs of levels")
-    yield Reference(term, tuple(cell for cell in every if cell not in chosen))
+    yield Reference(stem, tuple(cell for cell in every if cell not in chosen))
     every = collections.ChainMap(every, *by_network)
 
     def of_cell(tail: np.ndarray, head: np.ndarray) -> np.ndarray:
@@ -80,5 +83,5 @@ def _mixing(network: Network, term: str, sides: Sides, selections: Any, cells: A
 
     for cell in chosen:
         has_it = [own.has(level) for own, level in zip(factors, every[cell], strict=True)]
-        name = f"mm[{cell}]" if term == "mm" else f"{term}.{cell}"
+        name = f"mm[{cell}]" if stem == "mm" else f"{stem}.{cell}"
         yield of_traits(name, np.column_stack(has_it), of_cell)

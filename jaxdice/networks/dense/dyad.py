@@ -1,10 +1,9 @@
-"""The dyads of a network in update order, and what a change statistic may look at.
+"""The dyads of a network in update order, and the dense kernel's `DyadView` of them.
 
 Dyads come in blocks that share no node. Under degree and triangle terms the ties of such a block
 are conditionally independent, so they are updated at once. Other terms use blocks of one.
 """
 
-import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,31 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdice.networks.terms.layers import Layer
+from jaxdice.networks.terms.view import Node, Reach
 
 _WORD = 32
 
 NodeSet = jax.Array | list[jax.Array]  # a bit-packed set of nodes, with words first
 
 
-class Reach(enum.IntEnum):
-    """How much of the network a change statistic reads."""
-
-    DEGREES = 0  # of the two nodes, and the reverse tie
-    NEIGHBOURS = 1  # of the two nodes
-    ALL = 2
-
-
-class Node(NamedTuple):
-    """One node for each dyad and lane. Only the view that made its sets can read them."""
-
-    out_degree: jax.Array
-    in_degree: jax.Array
-    targets: Any
-    sources: Any
-
-
 class Dyad(NamedTuple):
-    """A block of dyads, seen with their own ties absent. Arrays end in (dyads, lanes)."""
+    """A block of dyads, with their ties absent. Arrays end in (dyads, lanes)."""
 
     tail: Node
     head: Node
@@ -64,7 +47,6 @@ class Dyad(NamedTuple):
         return jnp.asarray(matrix, jnp.float32)[self.tail_index, self.head_index, None]
 
     def through(self, layer: Layer, change: Callable[["Dyad"], jax.Array]) -> jax.Array:
-        """The change in a term of the layer, for a block of one dyad."""
         num_words, size, _ = self.all_targets.shape
         kept, flipped = (own.values.T[..., None] for own in (layer.kept, layer.flipped))
         targets = (self.all_targets & kept[:, :size]) ^ flipped[:, :size]
@@ -83,15 +65,12 @@ class Dyad(NamedTuple):
         return self.at_dyad(layer.signs(*np.ogrid[:size, :size])) * change(layered)
 
     def of_count(self, function: Callable[[Any], Any], count: jax.Array) -> jax.Array:
-        """A function of a degree or of a number of shared neighbours."""
         return function(count)
 
     def sum_over_shared(self, first: Any, second: Any, value: Callable) -> jax.Array:
-        """Sum `value(targets, sources)` over the nodes in both sets, for a block of one dyad."""
         return self._sum_over(first & second, value)
 
     def sum_over_others(self, nodes: Any, value: Callable) -> jax.Array:
-        """The same over one set, less the dyad's own nodes."""
         tail, head = (bit_mask(index, len(nodes)) for index in (self.tail_index, self.head_index))
         return self._sum_over(nodes & ~(tail | head), value)
 

@@ -1,7 +1,4 @@
-"""Dyad-independent terms. Each gives a dyad a value, and its statistic sums that over the ties.
-
-Arguments have statnet's names, order and defaults.
-"""
+"""Dyad-independent terms. Each gives a dyad a value, and sums that over the ties."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -21,9 +18,9 @@ from jaxdice.networks.data.attributes import (
     within,
 )
 from jaxdice.networks.data.factors import agreed, factor, pick, picked
-from jaxdice.networks.data.network import Network
-from jaxdice.networks.formulas import options
-from jaxdice.networks.formulas.options import UNSET, mode_members
+from jaxdice.networks.terms import options
+from jaxdice.networks.terms.declaration import Use, term
+from jaxdice.networks.terms.options import UNSET
 
 
 class Covariate(NamedTuple):
@@ -45,7 +42,7 @@ class Covariate(NamedTuple):
 Covariates = Iterator[Covariate | Reference]
 Combine = Callable[[Any, Any], Any]
 
-_SIDES: dict[str, Combine] = {
+_OF_ENDS: dict[str, Combine] = {
     "total": np.add,
     "in": lambda _, head: head,
     "out": lambda tail, _: tail,
@@ -75,79 +72,87 @@ def interaction(first: Covariate, second: Covariate) -> Covariate:
     )
 
 
-def edges(network: Network) -> Covariates:
+@term("edges")
+def edges(use: Use) -> Covariates:
     yield Covariate("edges", lambda tails, heads: 1.0, None)
 
 
-def node_sum(term: str, side: str, mode: int | None = None) -> Callable[..., Covariates]:
-    def build(network: Network, attr: Any) -> Covariates:
-        members = mode_members(network, mode)
-        for one in each_of(attr):
-            for name, values in columns_of_numbers(network, within(network, members, one)):
-                own = values * (1 if members is None else members)
-                yield of_traits(f"{term}.{name}", own, _SIDES[side]).as_numeric()
-
-    return build
-
-
-def node_factor(term: str, side: str, mode: int | None = None) -> Callable[..., Covariates]:
-    def build(network: Network, attr: Any, base: Any = UNSET, levels: Any = UNSET) -> Covariates:
-        own = factor(network, attr, mode_members(network, mode))
-        chosen = own.chosen(selection_of(base, levels))
-        yield Reference(f"{term}.{own.name}", tuple(x for x in own.levels if x not in chosen))
-        for level in chosen:
-            yield of_traits(f"{term}.{own.name}.{level}", 1.0 * own.has(level), _SIDES[side])
-
-    return build
+@term("nodecov", "nodemain")
+@term("nodeicov", side="in")
+@term("nodeocov", side="out")
+@term("b1cov", mode=1)
+@term("b2cov", mode=2)
+def nodecov(use: Use, attr: Any) -> Covariates:
+    members = use.members
+    for one in each_of(attr):
+        for column, values in columns_of_numbers(use.network, within(use.network, members, one)):
+            traits = values * (1 if members is None else members)
+            yield of_traits(f"{use.name}.{column}", traits, _OF_ENDS[use.side]).as_numeric()
 
 
-def node_effects(term: str, side: str, mode: int | None = None) -> Callable[..., Covariates]:
+@term("nodefactor")
+@term("nodeifactor", side="in")
+@term("nodeofactor", side="out")
+@term("b1factor", mode=1)
+@term("b2factor", mode=2)
+def nodefactor(use: Use, attr: Any, base: Any = UNSET, levels: Any = UNSET) -> Covariates:
+    trait = factor(use.network, attr, use.members)
+    chosen = trait.chosen(selection_of(base, levels))
+    yield Reference(f"{use.name}.{trait.name}", tuple(x for x in trait.levels if x not in chosen))
+    for level in chosen:
+        yield of_traits(
+            f"{use.name}.{trait.name}.{level}", 1.0 * trait.has(level), _OF_ENDS[use.side]
+        )
+
+
+@term("sender", side="out")
+@term("receiver", side="in")
+def node_effects(use: Use, base: Any = UNSET, nodes: Any = UNSET) -> Covariates:
     """Nodes are numbered from 1. In a panel or among several networks, that would mean nothing."""
-
-    def build(network: Network, base: Any = UNSET, nodes: Any = UNSET) -> Covariates:
-        if network.blocks is not None:
-            raise InputError("It is for one network. Use nodefactor on an attribute of ids.")
-        members = mode_members(network, mode)
-        places = np.arange(network.num_nodes) if members is None else np.flatnonzero(members)
-        # statnet numbers the first mode first.
-        first = 1 + (network.num_nodes - len(places)) * (mode == 2)
-        place_of = {str(first + k): place for k, place in enumerate(places.tolist())}
-        chosen = pick(list(place_of), selection_of(base, nodes), "node numbers")
-        left_out = (place for number, place in place_of.items() if number not in chosen)
-        yield Reference(term, tuple(network.labels[place] for place in left_out))
-        for number in chosen:
-            is_it = np.arange(network.num_nodes) == place_of[number]
-            yield of_traits(term + number, 1.0 * is_it, _SIDES[side])
-
-    return build
+    network = use.network
+    if network.blocks is not None:
+        raise InputError("It is for one network. Use nodefactor on an attribute of ids.")
+    members = use.members
+    places = np.arange(network.num_nodes) if members is None else np.flatnonzero(members)
+    # statnet numbers the first mode first.
+    first = 1 + (network.num_nodes - len(places)) * (use.mode == 2)
+    place_of = {str(first + k): place for k, place in enumerate(places.tolist())}
+    chosen = pick(list(place_of), selection_of(base, nodes), "node numbers")
+    left_out = (place for number, place in place_of.items() if number not in chosen)
+    yield Reference(use.name, tuple(network.labels[place] for place in left_out))
+    for number in chosen:
+        is_it = np.arange(network.num_nodes) == place_of[number]
+        yield of_traits(use.name + number, 1.0 * is_it, _OF_ENDS[use.side])
 
 
-def mode_sociality(mode: int) -> Callable[..., Covariates]:
-    def build(network: Network, nodes: Any = -1) -> Covariates:
-        return node_effects(f"b{mode}sociality", "total", mode)(network, nodes=nodes)
+@term("b1sociality", mode=1)
+@term("b2sociality", mode=2)
+def mode_sociality(use: Use, nodes: Any = -1) -> Covariates:
+    yield from node_effects(use, nodes=nodes)
 
-    return build
 
-
+@term("sociality", networks="undirected")
 def sociality(
-    network: Network, attr: Any = None, base: Any = UNSET, levels: Any = None, nodes: Any = UNSET
+    use: Use, attr: Any = None, base: Any = UNSET, levels: Any = None, nodes: Any = UNSET
 ) -> Covariates:
     options.require_unset(attr=attr, levels=levels)
-    yield from node_effects("sociality", "total")(network, base, nodes)
+    yield from node_effects(use, base, nodes)
 
 
-def absdiff(network: Network, attr: Any, pow: Any = 1) -> Covariates:
-    name, values = numbers(network, attr)
+@term("absdiff")
+def absdiff(use: Use, attr: Any, pow: Any = 1) -> Covariates:
+    name, values = numbers(use.network, attr)
     pow = options.power(pow, 1e-300)
     label = f"absdiff.{name}" if pow == 1 else f"absdiff{as_in_r(pow)}.{name}"
     yield of_traits(label, values, lambda tail, head: np.abs(tail - head) ** pow).as_numeric()
 
 
-def absdiffcat(network: Network, attr: Any, base: Any = None, levels: Any = UNSET) -> Covariates:
-    name, values = numbers(network, attr)
+@term("absdiffcat")
+def absdiffcat(use: Use, attr: Any, base: Any = None, levels: Any = UNSET) -> Covariates:
+    name, values = numbers(use.network, attr)
     selection = selection_of(base, levels)
     what = f"differences in {shown(name)}"
-    parts = [_gaps(values[nodes]) for nodes in nodes_by_network(network)]
+    parts = [_gaps(values[nodes]) for nodes in nodes_by_network(use.network)]
     ordered = sorted(set().union(*parts), key=float) if parts else _gaps(values)
     chosen = agreed(pick(ordered, selection, what), (picked(x, selection) for x in parts), what)
     yield Reference(f"absdiff.{name}", tuple(gap for gap in ordered if gap not in chosen))
@@ -165,15 +170,16 @@ def _gaps(values: np.ndarray) -> list[str]:
     return list(dict.fromkeys(map(level_name, gaps.tolist())))
 
 
+@term("diff")
 def diff(
-    network: Network, attr: Any, pow: Any = 1, dir: Any = "t-h", sign_action: Any = "identity"
+    use: Use, attr: Any, pow: Any = 1, dir: Any = "t-h", sign_action: Any = "identity"
 ) -> Covariates:
-    name, values = numbers(network, attr)
+    name, values = numbers(use.network, attr)
     pow = options.power(pow, 0)
     sign = _DIRECTIONS[options.one_of("dir", dir, _DIRECTIONS)]
     action = _SIGN_ACTIONS[options.one_of("sign.action", sign_action, _SIGN_ACTIONS)]
-    second = network.second_mode
-    if not network.directed and second is None and sign_action != "abs":
+    second = use.network.second_mode
+    if not use.network.directed and second is None and sign_action != "abs":
         raise InputError("An undirected tie has no tail or head. Use absdiff, or directed=True.")
     if pow % 1 and sign_action in ("identity", "negonly"):
         raise InputError("A negative difference needs a whole pow. Use sign.action='abs'.")
@@ -189,10 +195,11 @@ def diff(
     yield Covariate(".".join([*parts, name]), of_dyads, values, is_numeric=pow != 0)
 
 
+@term("nodematch", "match")
 def nodematch(
-    network: Network, attr: Any, diff: Any = False, keep: Any = None, levels: Any = UNSET
+    use: Use, attr: Any, diff: Any = False, keep: Any = None, levels: Any = UNSET
 ) -> Covariates:
-    own = factor(network, attr)
+    own = factor(use.network, attr)
     selection = keep if levels is UNSET else levels
     name = f"nodematch.{own.name}"
     if options.logical("diff", diff):

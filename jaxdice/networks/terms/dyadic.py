@@ -3,14 +3,18 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
+from scipy import sparse
 
 from jaxdice.core.errors import InputError, listed, shown, suggestion
 from jaxdice.networks.data.network import ROUNDING, TIE_ATTRIBUTE, Blocks, Network
-from jaxdice.networks.formulas import options
-from jaxdice.networks.formulas.covariates import Covariate, Covariates, interaction, of_traits
+from jaxdice.networks.terms import options
+from jaxdice.networks.terms.covariates import Covariate, Covariates, interaction, of_traits
+from jaxdice.networks.terms.declaration import Use, term
 from jaxdice.networks.terms.layers import Constant
-from jaxdice.networks.terms.local_terms import DyadStates
+from jaxdice.networks.terms.local import ByDyad, LocalTerm
+from jaxdice.networks.terms.view import DyadView, Reach
 
 # The value of a dyad that had no tie, and of one that had.
 _MEMORIES = {"autoregression": (0, 1), "stability": (-1, 1), "innovation": (1, 0), "loss": (0, -1)}
@@ -29,17 +33,34 @@ _SYMMETRIZE = (
 )
 
 
-def edgecov(network: Network, x: Any, attrname: Any = None, symmetrize: Any = None) -> Covariates:
-    values = _tie_values(network, x, attrname, symmetrize)
+@term("edgecov")
+def edgecov(use: Use, x: Any, attrname: Any = None, symmetrize: Any = None) -> Covariates:
+    values = _tie_values(use.network, x, attrname, symmetrize)
     yield _of_matrix(f"edgecov.{attrname or x}", values).as_numeric()
 
 
+class DyadStates(LocalTerm):
+    """A value for each arc, and a symmetric one more for each mutual pair."""
+
+    of_arcs: ByDyad
+    of_pairs: ByDyad
+    reach = Reach.DEGREES
+
+    def statistic(self, adjacency: Any) -> jax.Array:
+        ties = adjacency.toarray() if sparse.issparse(adjacency) else adjacency
+        return (ties * (self.of_arcs.values + ties.T * self.of_pairs.values / 2)).sum()
+
+    def change(self, dyad: DyadView) -> jax.Array:
+        return dyad.at_dyad(self.of_arcs.values) + dyad.reverse * dyad.at_dyad(self.of_pairs.values)
+
+
+@term("dyadcov")
 def dyadcov(
-    network: Network, x: Any, attrname: Any = None, symmetrize: Any = None
+    use: Use, x: Any, attrname: Any = None, symmetrize: Any = None
 ) -> Iterator[Covariate | DyadStates]:
     name = f"dyadcov.{attrname or x}"
-    values = _tie_values(network, x, attrname, symmetrize).astype(np.float32)
-    if not network.directed:
+    values = _tie_values(use.network, x, attrname, symmetrize).astype(np.float32)
+    if not use.network.directed:
         yield _of_matrix(name, values).as_numeric()
         return
     if not np.allclose(values, values.T, rtol=ROUNDING, atol=0):
@@ -52,21 +73,24 @@ def dyadcov(
         yield DyadStates(f"{name}.{part}", True, Constant(arcs), Constant(-upper - upper.T))
 
 
-def memory(network: Network, type: Any = "stability", lag: Any = 1) -> Covariates:
+@term("memory")
+def memory(use: Use, type: Any = "stability", lag: Any = 1) -> Covariates:
     absent, present = map(np.int8, _MEMORIES[options.one_of("type", type, _MEMORIES)])
-    yield _of_matrix(f"memory.{type}", np.where(earlier_wave(network, lag), present, absent))
+    yield _of_matrix(f"memory.{type}", np.where(earlier_wave(use.network, lag), present, absent))
 
 
-def delrecip(network: Network, mutuality: Any = False, lag: Any = 1) -> Covariates:
-    if not network.directed:
+@term("delrecip")
+def delrecip(use: Use, mutuality: Any = False, lag: Any = 1) -> Covariates:
+    if not use.network.directed:
         raise InputError("This term is for directed networks. Use memory.")
     absent = np.int8(-1 if options.logical("mutuality", mutuality) else 0)
     name = "delrecip.mutuality" if mutuality else "delrecip"
-    yield _of_matrix(name, np.where(earlier_wave(network, lag).T, np.int8(1), absent))
+    yield _of_matrix(name, np.where(earlier_wave(use.network, lag).T, np.int8(1), absent))
 
 
+@term("timecov")
 def timecov(
-    network: Network,
+    use: Use,
     x: Any = None,
     minimum: Any = 1,
     maximum: Any = None,
@@ -74,7 +98,7 @@ def timecov(
     symmetrize: Any = None,
 ) -> Covariates:
     """As in btergm, the first wave is at time 1, though it is not modelled."""
-    blocks = _panel(network)
+    blocks = _panel(use.network)
     times = blocks.of_node + 2.0
     waves = len(blocks.networks) + 1
     (first,) = options.whole_numbers(minimum, 1, waves)[:1]
@@ -88,7 +112,7 @@ def timecov(
     if x is None:
         yield trend
         return
-    covariate = _of_matrix("", _tie_values(network, x, None, symmetrize)).as_numeric()
+    covariate = _of_matrix("", _tie_values(use.network, x, None, symmetrize)).as_numeric()
     yield interaction(trend, covariate)._replace(name=f"timecov.{x}")
 
 
