@@ -131,6 +131,7 @@ def test_levels_among_networks_that_lack_some():
         ("N(~edges, weights=~n)", "weight is 0 or 1"),
         ("nodefactor(~log(.NetworkID - 2) > 0)", "operand of '>' is undefined"),
         ("nodefactor(~poly(.NetworkID, 2))", "one value for each node"),
+        ("gwesp(0.5, TRUE, 'ITP')", "Write type='ITP'"),
         ("absdiff(c('n', 'n'))", "takes one attribute"),
     ):
         with pytest.raises(jaxdice.InputError, match=cause):

@@ -28,10 +28,6 @@ from jaxdice.networks.terms.term import Term
 UserTerms = Mapping[str, Term | Callable[..., Any]]
 
 _IN_PYTHON = {"from": "from_", "lambda": "lambda_", "sign.action": "sign_action"}
-_BASE = (
-    "In {}, the second argument is statnet's base: the level to leave out. jaxdice 0.2.0 read it "
-    "as the level to keep, which is levels=."
-)
 
 
 class Statistic(NamedTuple):
@@ -260,5 +256,3 @@ def _built(network: Network, call: Call, user_terms: UserTerms) -> Iterator:
             f"In {call.text}, {listed(dict.fromkeys(ranked.ties))} are equally common. As in "
             "statnet, a later level counts as the larger."
         )
-    if call.name == "nodefactor" and len(args) == 2 and np.asarray(args[1]).dtype.kind == "i":
-        yield Caution(_BASE.format(call.text))

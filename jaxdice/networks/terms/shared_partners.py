@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from scipy import sparse
 
+from jaxdice.core.errors import InputError, shown
 from jaxdice.networks.terms import options
 from jaxdice.networks.terms.composed import Sum
 from jaxdice.networks.terms.counts import (
@@ -148,7 +149,9 @@ def partners(use: Use, d: Any, type: Any = "OTP") -> Terms:
 def weighted_partners(
     use: Use, decay: Any = None, fixed: Any = False, cutoff: Any = 30, type: Any = "OTP"
 ) -> Iterator[LocalTerm | Curved]:
-    stem, make = _of_type(use, cutoff if isinstance(cutoff, str) else type)
+    if isinstance(cutoff, str):  # or it would be ignored, as every cutoff is
+        raise InputError(f"The third argument is the cutoff. Write type={shown(cutoff)}.")
+    stem, make = _of_type(use, type)
     yield options.weighted(use.network, make, (stem, stem), decay, fixed)
 
 
