@@ -57,7 +57,7 @@ def test_base_drops_a_level_and_levels_keeps_one(arguments, kept):
     assert "".join(model.reference_levels().get("nodefactor.g", "")) == "".join(
         level for level in "abc" if level not in kept
     )
-    assert any("level to leave out" in text for text in model.cautions()) == (arguments == ", 2")
+    assert not model.cautions()
 
 
 @pytest.mark.parametrize("levels", [["<18", "18-30"], ["Évry", "Lyon"], ["a", "B"], [2, 10]])
