@@ -15,7 +15,7 @@ LAYERS = {
     "jaxdice.results": "draws forward plots posterior predictive latex paper_table",
     "jaxdice.files": "options readers migrations storage",
     "jaxdice.app": "configs fits cli",
-    "jaxdice.networks": """data terms released formulas freedom naturals statistics standard
+    "jaxdice.networks": """data terms formulas freedom naturals statistics standard
         label_order scopes advice exact sums measures dense sparse conditionals chains by_network
         model building""",
     "jaxdice.fitting": """samplers gradients inspection
@@ -73,7 +73,7 @@ print(sorted({name.split(".")[1] for name in loaded if name.startswith("jaxdice.
 
 def test_only_the_models_ask_what_kind_a_model_is():
     for path in (ROOT / "jaxdice").rglob("*.py"):
-        if not {"models", "networks"} & set(path.relative_to(ROOT).parts):
+        if not {"models", "networks", "migrations"} & set(path.relative_to(ROOT).parts):
             assert not re.search(r"isinstance\([^)]*\b(Ergm|Ising)\b", path.read_text()), path
 
 

@@ -45,7 +45,6 @@ from jaxdice.networks.freedom import Freedom
 from jaxdice.networks.label_order import in_label_order
 from jaxdice.networks.measures import chosen_measures, network_measures
 from jaxdice.networks.naturals import Naturals, checked_vector
-from jaxdice.networks.released import has_unhashed_groups, hashed_arrays
 from jaxdice.networks.scopes import dyads_at_risk, indicator_switches
 from jaxdice.networks.sparse.design import MOST_DYADS, sparse_design
 from jaxdice.networks.standard import Standard
@@ -356,19 +355,6 @@ class Ergm(Model):
         at_risk = dyads_at_risk(self.nodes.scopes, *ends)
         switches = indicator_switches(self.summary, *ends, at_risk)
         return Dyads(labels[ends[0]], labels[ends[1]], ties, *conditionals, at_risk, switches)
-
-    def defining_arrays(self) -> list[Any]:
-        summary = self.summary
-        arrays = jax.tree.leaves(summary if self.dense is None else self.structure.spelt_out())
-        second = summary.second_mode
-        modes = [] if second is None else [second, ~second]  # which released runs did not hash
-        of_terms = (array for term in summary.local_terms for array in hashed_arrays(term))
-        return arrays + [x for x in of_terms if not any(np.array_equal(x, own) for own in modes)]
-
-    def unseen_by_0_5(self) -> tuple[str, Any] | None:
-        for term in filter(has_unhashed_groups, self.summary.terms):
-            return term.name, self.dense and self.bases.mean_statistics
-        return None
 
     def has_plain_weights(self) -> bool:
         return self.dense is not None and not self.bases.phases

@@ -23,7 +23,7 @@ FORMULA = "edges + gwdegree(0.5, TRUE)"
 def test_repeated_observations_keep_every_hook_that_has_a_meaning_for_them():
     of_one_data_set = {"fit_measures", "unordered_fingerprint", "dyad_fingerprints"}
     of_one_data_set |= {"chosen_measures", "statistics_measure", "dyads", "direct_draws", "decays"}
-    of_one_data_set |= {"defining_arrays", "unseen_by_0_5", "has_plain_weights"}
+    of_one_data_set |= {"defining_arrays", "has_plain_weights"}
     of_one_data_set |= {"fingerprint_by_label"}
     of_one_data_set |= {"traps", "users_code_results"}  # which are asked of each group
     assert HOOKS - set(vars(Repeated)) == of_one_data_set

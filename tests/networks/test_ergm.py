@@ -11,6 +11,7 @@ from scipy.special import logsumexp, softmax
 
 import jaxdice
 from jaxdice.core.pytrees import repeat
+from jaxdice.files.migrations.fingerprints import hashed_arrays
 from jaxdice.networks.dense import gibbs
 from tests.models.drawing import relative_weights
 from tests.support import z_score
@@ -158,7 +159,7 @@ def test_a_large_table_of_features_is_kept_by_class_and_gives_the_same_model(mon
     monkeypatch.setattr("jaxdice.networks.dense.structure._LARGE_TABLE", 0)
     by_class = jaxdice.ergm(network, formula)
     assert by_class.structure.table.size < whole.structure.table.size
-    for found, wanted in zip(by_class.defining_arrays(), whole.defining_arrays(), strict=True):
+    for found, wanted in zip(hashed_arrays(by_class), hashed_arrays(whole), strict=True):
         np.testing.assert_array_equal(found, wanted)
     found, wanted = (jax.jit(m.sampler(2))(jax.random.key(0), theta) for m in (by_class, whole))
     assert float(found) == pytest.approx(float(wanted), rel=1e-5)

@@ -15,7 +15,6 @@ from jaxdice.app.cli.wording import for_terminal
 from jaxdice.app.configs import report
 from jaxdice.app.configs.bundled import find_config
 from jaxdice.app.configs.config import load_config, resolved, validate
-from jaxdice.app.configs.earlier_priors import kept_prior_note
 from jaxdice.app.configs.parts import build_subject
 from jaxdice.app.configs.runner import run_in
 from jaxdice.app.configs.schema import Config, NormalPrior, PosteriorStudy
@@ -24,9 +23,11 @@ from jaxdice.core.execution.sharding import on_first_host
 from jaxdice.core.fingerprints import fingerprint
 from jaxdice.core.runs.progress import Display
 from jaxdice.core.text import table
+from jaxdice.files.migrations.priors import kept_prior_note
+from jaxdice.files.migrations.records import goes_on_with
 from jaxdice.files.options import MODEL_OPTIONS, with_paths
 from jaxdice.files.storage.owned import SUMMARY_FILE
-from jaxdice.files.storage.workspace import began_before_0_6, stored_record
+from jaxdice.files.storage.workspace import stored_record
 from jaxdice.fitting.checks.identification import find_unbounded, require_identified
 from jaxdice.fitting.options import DEFAULT_ESS, DEFAULT_SECONDS, FitKeys, FitOptions
 from jaxdice.fitting.problem import make_problem
@@ -95,15 +96,14 @@ def _as_begun(config: Config, arguments: argparse.Namespace) -> Config:
     folder = arguments.out or _default_folder(earlier, arguments.data)
 
     def goes_on() -> bytes:
-        record = (began_before_0_6(folder) and stored_record(folder)) or {"is_open": True}
-        is_left = record.get("is_open") or (
-            arguments.overwrite
-            and ((folder / SUMMARY_FILE).exists() or not record.get("overwrites"))
+        is_finished = (folder / SUMMARY_FILE).exists()
+        has_later_run = not arguments.out and _default_folder(config, arguments.data).exists()
+        is_kept = not has_later_run and goes_on_with(
+            prior.model_dump(),
+            stored_record(folder),
+            is_finished=is_finished,
+            overwrite=arguments.overwrite,
         )
-        is_left = is_left or (
-            not arguments.out and _default_folder(config, arguments.data).exists()
-        )
-        is_kept = not is_left and record["identity"]["config"].get("prior") == prior.model_dump()
         return str(is_kept).encode()
 
     if on_first_host(goes_on) != b"True":

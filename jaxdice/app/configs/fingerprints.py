@@ -13,7 +13,7 @@ import numpy as np
 from jaxdice.core.execution.runtime import compiles_loops_whole
 from jaxdice.core.fingerprints import fingerprint, program_fingerprint
 from jaxdice.core.pytrees import PyTree, take
-from jaxdice.core.user_code import untraced
+from jaxdice.files.migrations.fingerprints import released_fingerprint, unhashed_term
 from jaxdice.files.storage.identity import Contents
 from jaxdice.fitting.problem import Problem
 from jaxdice.models.fingerprints import run_code, run_fingerprint, tracing_setting
@@ -30,14 +30,8 @@ _TRIALS = 8
 
 def describe_data(problem: Problem) -> Contents:
     """It changes if the data or anything that the model holds does."""
-    part = problem.missing and problem.missing.model
-    hidden = part and part.defining_arrays()
-    leaves = jax.tree.leaves((untraced(problem.model).defining_arrays(), problem.data, hidden))
-    as_released = fingerprint(
-        *(np.ascontiguousarray(leaf).reshape(-1).view(np.uint8).data for leaf in leaves)
-    )
     whole = run_fingerprint(problem.given_model, problem.data, problem.missing)
-    return Contents(as_released, whole, problem.model.unseen_by_0_5())
+    return Contents(released_fingerprint(problem), whole, unhashed_term(problem.model))
 
 
 def describe_labels(problem: Problem, *texts: Any) -> dict[str, Any]:

@@ -9,7 +9,6 @@ import tomli_w
 
 from jaxdice.app.configs import fingerprints, parts, variance_config
 from jaxdice.app.configs.config import resolved, with_defaults
-from jaxdice.app.configs.earlier_priors import as_begun
 from jaxdice.app.configs.posterior_study import PosteriorJob
 from jaxdice.app.configs.schema import (
     PSEUDO_MARGINAL_METHODS,
@@ -21,6 +20,7 @@ from jaxdice.app.configs.schema import (
 from jaxdice.app.configs.stored import Job, Summary
 from jaxdice.core.execution.devices import on_host
 from jaxdice.core.runs.journal import Journal
+from jaxdice.files.migrations.priors import as_begun
 from jaxdice.files.storage.identity import Contents, Identity
 from jaxdice.files.storage.workspace import Workspace
 from jaxdice.fitting.problem import Problem, make_problem

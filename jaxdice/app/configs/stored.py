@@ -10,6 +10,7 @@ from jaxdice.core.errors import InputError, RefusalError, StorageError
 from jaxdice.core.execution.sharding import on_first_host
 from jaxdice.core.runs.journal import Journal
 from jaxdice.core.runs.progress import Display
+from jaxdice.files.migrations.records import keeps_earlier_prior
 from jaxdice.files.storage.atomic import storage_errors
 from jaxdice.files.storage.checkpoints import DiskJournal
 from jaxdice.files.storage.identity import Identity
@@ -18,8 +19,8 @@ from jaxdice.files.storage.results import as_netcdf
 from jaxdice.files.storage.workspace import (
     Workspace,
     claim,
-    holds_earlier_prior,
-    keeps_earlier_prior,
+    stored_record,
+    stored_records,
     working_folder,
 )
 from jaxdice.fitting.options import FitOptions
@@ -75,13 +76,16 @@ def _as_begun(job: Job, folder: Path, overwrite: bool) -> Job:
 
         return on_first_host(answer) == b"True"
 
-    if job.earlier is None or not ask(lambda: holds_earlier_prior(folder)):
+    if job.earlier is None or not ask(
+        lambda: any(map(keeps_earlier_prior, stored_records(folder)))
+    ):
         return job
     earlier = job.earlier()
 
     def goes_on() -> bool:
         try:
-            return keeps_earlier_prior(working_folder(folder, earlier.identity, overwrite))
+            place = working_folder(folder, earlier.identity, overwrite)
+            return keeps_earlier_prior(stored_record(place))
         except StorageError:  # it is another run, which today's job may still be
             return False
 

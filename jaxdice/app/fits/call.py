@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from jaxdice.app.configs import fingerprints
-from jaxdice.app.configs.earlier_priors import as_begun
 from jaxdice.app.configs.stored import Job, options_at, run_job
 from jaxdice.core.execution.devices import on_host
 from jaxdice.core.options import fields_of
 from jaxdice.core.runs.journal import Journal, checked_seed
 from jaxdice.core.runs.progress import Display
+from jaxdice.files.migrations.priors import as_begun
 from jaxdice.files.readers.decoding import PathLike
 from jaxdice.files.storage.identity import Identity
 from jaxdice.files.storage.results import load_posterior

@@ -1,1 +1,1 @@
-"""All that exists only so that what earlier releases stored still opens."""
+"""All that exists only so that what earlier releases stored still opens. Nothing here writes."""

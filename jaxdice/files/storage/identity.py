@@ -12,6 +12,7 @@ import numpy as np
 from jaxdice.core.errors import shown
 from jaxdice.core.fingerprints import fingerprint
 from jaxdice.core.options import Role, names_with
+from jaxdice.files.migrations.records import doubt_of_term
 from jaxdice.files.options import MODEL_OPTIONS
 from jaxdice.files.storage.atomic import as_json
 from jaxdice.files.storage.checkpoints import CHECKPOINTS, STEPS, arrays_in_steps, step_files
@@ -84,16 +85,8 @@ class Identity(NamedTuple):
             return None if then[:2] == now[:2] else changed
         if then.data != now.data:
             return f"{changed}, or jaxdice 0.6.0 gives its files or its formula another meaning"
-        if now.unseen is None:
-            return None
-        term, table = now.unseen
-        if tables := [x for x in _stored_bases(folder) if x.ndim and x.shape == np.shape(table)]:
-            return None if any(np.allclose(x, table, 1e-5, 0) for x in tables) else changed
-        if old.code:  # which holds the density of the data, and so their statistics
-            return None
-        return (
-            f"the release that made it kept no record of the attribute in {shown(term)}, which may "
-            "have changed since"
+        return now.unseen and doubt_of_term(
+            *now.unseen, _stored_bases(folder), has_code=bool(old.code)
         )
 
     def _essence(self) -> dict[str, Any]:

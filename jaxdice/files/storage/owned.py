@@ -7,12 +7,12 @@ manifest with its hash, so one that the user has since edited is the user's.
 import contextlib
 import hashlib
 import json
-import tomllib
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from jaxdice.core.errors import StorageError
+from jaxdice.files.migrations.manifests import files_of_run
 from jaxdice.files.storage.atomic import read_json, storage_errors, write_bytes, write_json
 
 RUN_FILE = "run.json"
@@ -21,7 +21,6 @@ SUMMARY_FILE = "summary.json"  # written last, so it marks a finished run
 FIXED_NAMES = (RUN_FILE, DRAWS_FILE, SUMMARY_FILE)  # readers look for these, so they cannot move
 MANIFEST = ".jaxdice-files.json"
 _MANIFEST_VERSION = 1
-_PNG = b"\x89PNG"
 
 
 def own_files(folder: Path) -> list[str]:
@@ -117,52 +116,11 @@ def _json(path: Path) -> dict[str, Any]:
 
 def _manifest(folder: Path) -> dict[str, list[str]]:
     if not _is_taken(folder / MANIFEST):
-        return {name: [_hash(folder / name) or ""] for name in _files_of_an_old_run(folder)}
+        names = files_of_run(folder, _json(folder / RUN_FILE), _json(folder / SUMMARY_FILE))
+        return {name: [_hash(folder / name) or ""] for name in names}
     files = read_json(folder / MANIFEST, _MANIFEST_VERSION).get("files", {})
     return {name: hashes for name, hashes in files.items() if Path(name).name == name}
 
 
 def _write_manifest(folder: Path, files: dict[str, list[str]]) -> None:
     write_json(folder / MANIFEST, {"format_version": _MANIFEST_VERSION, "files": files})
-
-
-def _files_of_an_old_run(folder: Path) -> list[str]:
-    """Releases up to 0.3.0 kept no manifest. Their summaries tell which files they wrote."""
-    record = _json(folder / RUN_FILE)
-    if "identity" not in record or "overwrites" in record:
-        return []
-    summary = _json(folder / SUMMARY_FILE)
-    details = summary.get("details", {})
-    kind = summary.get("kind")
-    has_chains = "r_hat" in str(summary.get("parameters") or summary.get("table"))
-    expected = {
-        "posterior.png": kind == "posterior" and _PNG,
-        "traces.png": has_chains and _PNG,
-        "network.png": "pairs" in details and _PNG,
-        "fit.png": "goodness_of_fit" in details and _PNG,
-        "error.png": kind == "variance" and _PNG,
-        "efficiency.png": kind == "variance" and _PNG,
-        "sweep.png": kind == "sweep" and _PNG,
-        "pairs.csv": _header(details.get("pairs")),
-        "missing_ties.csv": _header(details.get("missing_ties")),
-        "table.csv": _header(summary.get("table")),
-    }
-    names = [
-        name
-        for name, start in expected.items()
-        if start and (folder / name).is_file() and (folder / name).read_bytes().startswith(start)
-    ]
-    return names + ["config.toml"] * _is_saved_config(folder / "config.toml", record["identity"])
-
-
-def _header(rows: list[dict] | None) -> bytes | None:
-    return ",".join(rows[0]).encode() if rows else None
-
-
-def _is_saved_config(path: Path, identity: dict[str, Any]) -> bool:
-    with contextlib.suppress(OSError, ValueError):
-        text = path.read_text()
-        settings = tomllib.loads(text) | {"description": "", "max_memory_gb": None}
-        has_comments = any(line.startswith("#") for line in text.splitlines())
-        return settings == identity.get("config", {}) | {"max_memory_gb": None} and not has_comments
-    return False

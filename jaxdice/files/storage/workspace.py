@@ -19,6 +19,12 @@ import jax
 import jaxdice
 from jaxdice.core.errors import StorageError
 from jaxdice.core.execution.sharding import on_first_host
+from jaxdice.files.migrations.records import (
+    EARLIER_PRIOR,
+    began_before_0_6,
+    keeps_earlier_prior,
+    names_in,
+)
 from jaxdice.files.storage import owned
 from jaxdice.files.storage.atomic import (
     as_json,
@@ -90,8 +96,8 @@ def claim(
             with storage_errors(folder):
                 place = working_folder(folder, identity, overwrite)
                 state = _open(place, identity, overwrite)
-                if is_earlier and not keeps_earlier_prior(place):
-                    _update(place, earlier_prior=True)
+                if is_earlier and not keeps_earlier_prior(stored_record(place)):
+                    _update(place, **{EARLIER_PRIOR: True})
             return json.dumps([str(place), place != folder, *state]).encode()
 
         place, *state = json.loads(on_first_host(enter))
@@ -128,22 +134,9 @@ def stored_record(folder: Path) -> dict[str, Any] | None:
     return read_json(folder / RUN_FILE, FORMAT_VERSION)
 
 
-def began_before_0_6(folder: Path) -> bool:
-    """Whether it holds a run that 0.5.0 or earlier began. Going on with it does not change that."""
-    record = stored_record(folder)
-    if record is None:
-        return False
-    major, minor = record["versions"]["jaxdice"].split(".")[:2]
-    return (int(major), int(minor)) < (0, 6)
-
-
-def keeps_earlier_prior(folder: Path) -> bool:
-    """As every member does of a sweep that began before 0.6.0, whenever it starts."""
-    return began_before_0_6(folder) or bool((stored_record(folder) or {}).get("earlier_prior"))
-
-
-def holds_earlier_prior(folder: Path) -> bool:
-    return any(map(keeps_earlier_prior, [folder, *folder.glob(f"{_REPLACEMENT}*")]))
+def stored_records(folder: Path) -> list[dict[str, Any] | None]:
+    """Of its run, and of any that are to replace it."""
+    return list(map(stored_record, [folder, *folder.glob(f"{_REPLACEMENT}*")]))
 
 
 def working_folder(folder: Path, identity: Identity, overwrite: bool) -> Path:
@@ -182,8 +175,10 @@ def _remove(folder: Path, inputs: Collection[Path] = ()) -> None:
 def _replacement(folder: Path, identity: Identity) -> Path:
     """One that began on another device, or before an upgrade, may have another tag."""
     for path in sorted(folder.glob(f"{_REPLACEMENT}*")):
-        record = None if began_before_0_6(path) else stored_record(path)
-        if record and not identity.change_from(Identity.from_record(record)):
+        record = stored_record(path)
+        if record is None or began_before_0_6(record):
+            continue
+        if not identity.change_from(Identity.from_record(record)):
             return path
     return folder / f"{_REPLACEMENT}{identity.tag()}"
 
@@ -262,9 +257,7 @@ def _open(folder: Path, identity: Identity, overwrite: bool) -> tuple[bool, Goal
 def _has_labels(folder: Path, result: dict[str, Any], identity: Identity) -> bool:
     if "labels" in result:
         return result["labels"] == identity.labels
-    summary = json.loads((folder / SUMMARY_FILE).read_bytes())  # of 0.3.0 or earlier
-    names = summary.get("parameters") or dict.fromkeys(row["estimator"] for row in summary["table"])
-    return list(names) == identity.labels["names"]
+    return names_in(json.loads((folder / SUMMARY_FILE).read_bytes())) == identity.labels["names"]
 
 
 def _new_record(identity: Identity, overwrite: bool) -> dict[str, Any]:

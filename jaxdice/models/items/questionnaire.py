@@ -128,10 +128,6 @@ class Questionnaire(Repeated):
     def without_labels(self) -> "Questionnaire":
         return dataclasses.replace(self, reading=None)
 
-    def defining_arrays(self) -> list[Any]:
-        # The base is fitted to the data, and may differ in its last bits on another machine.
-        return [np.array(self.layout.tops, np.int32)] if max(self.layout.tops) > 1 else []
-
     def direct_draws(self, rng: np.random.Generator, thetas: np.ndarray) -> list | None:
         return exact_tables(self.layout, rng, thetas, self.factors.count)
 

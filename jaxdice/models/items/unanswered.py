@@ -97,9 +97,7 @@ class _FromLookahead(ItemWeights):
 
 @pytree
 class Unanswered(Repeated):
-    def defining_arrays(self) -> list[Any]:
-        """None, since the data show their own gaps."""
-        return []
+    """The completions of rows with too many gaps to be summed."""
 
 
 def unanswered(

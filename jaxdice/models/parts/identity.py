@@ -37,8 +37,3 @@ class Identity(Core):
         """Those that releases up to 0.5.0 hashed, by which their stored runs are known. A model
         need not list any: its identity follows from all its fields."""
         return jax.tree.leaves(self)
-
-    def unseen_by_0_5(self) -> tuple[str, Any] | None:
-        """Any term whose attribute that release did not hash, with a table that depends on it, and
-        that its stored steps may hold."""
-        return None

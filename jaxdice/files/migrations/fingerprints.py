@@ -1,0 +1,81 @@
+"""What releases up to 0.5.0 hashed of a model. Their stored runs need it: add nothing here."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdice.core.fingerprints import fingerprint
+from jaxdice.core.user_code import untraced
+from jaxdice.fitting.problem import Problem
+from jaxdice.models.items.questionnaire import Questionnaire
+from jaxdice.models.items.unanswered import Unanswered
+from jaxdice.models.model import Model
+from jaxdice.networks.model import Ergm
+from jaxdice.networks.terms.bounds import Bounds
+from jaxdice.networks.terms.composed import Placed, Sum
+from jaxdice.networks.terms.degrees import DegreeTerm
+from jaxdice.networks.terms.dyadic import DyadStates
+from jaxdice.networks.terms.reciprocity import Mutual, MutualAtNodes
+from jaxdice.networks.terms.term import Term
+
+
+def released_fingerprint(problem: Problem) -> str:
+    part = problem.missing and problem.missing.model
+    arrays = (hashed_arrays(untraced(problem.model)), problem.data, part and hashed_arrays(part))
+    return fingerprint(
+        *(np.ascontiguousarray(x).reshape(-1).view(np.uint8).data for x in jax.tree.leaves(arrays))
+    )
+
+
+def unhashed_term(model: Model) -> tuple[str, Any] | None:
+    """Any whose attribute was not hashed, with a table that depends on it, and that stored steps
+    may hold."""
+    if isinstance(model, Ergm):
+        for term in filter(_has_unhashed_groups, model.summary.terms):
+            return term.name, model.dense and model.bases.mean_statistics
+    return None
+
+
+def hashed_arrays(model: Model) -> list[Any]:
+    match model:
+        case Ergm():
+            return _of_network(model)
+        case Questionnaire():  # its base is fitted to the data, so its last bits vary by machine
+            return [np.array(model.layout.tops, np.int32)] if max(model.layout.tops) > 1 else []
+        case Unanswered():  # the data show their gaps
+            return []
+    return model.defining_arrays()
+
+
+def _of_network(model: Ergm) -> list[Any]:
+    summary = model.summary
+    arrays = jax.tree.leaves(summary if model.dense is None else model.structure.spelt_out())
+    second = summary.second_mode
+    modes = [] if second is None else [second, ~second]  # which were not hashed
+    of_terms = (array for term in summary.local_terms for array in _of_term(term))
+    return arrays + [x for x in of_terms if not any(np.array_equal(x, mode) for mode in modes)]
+
+
+def _of_term(term: Term) -> list[Any]:
+    match term:
+        case DegreeTerm() | MutualAtNodes() if term.counted is not None:
+            return [np.array(term.counted)]
+        case DyadStates():
+            return [term.of_arcs.values, term.of_pairs.values]
+        case Bounds():
+            return [np.array([term.least, term.most])]
+        case Sum():
+            return [array for part in term.parts for array in _of_term(part)]
+        case Placed():
+            layer = (
+                [] if term.layer is None else [term.layer.kept.values, term.layer.flipped.values]
+            )
+            return [*_of_term(term.inner), *layer, np.array(term.weights or ())]
+    return []
+
+
+def _has_unhashed_groups(term: Term) -> bool:
+    if isinstance(term, Placed):
+        return _has_unhashed_groups(term.inner)
+    return isinstance(term, Mutual) and term.groups is not None

@@ -1,0 +1,24 @@
+"""Releases up to 0.5.0 guessed what readers now ask. These are the answers that they gave."""
+
+import itertools
+from typing import Any
+
+from jaxdice.models.absence import NO_TIES, OUTSIDE
+
+
+def guessed_options(model: dict[str, Any]) -> list[list[dict[str, Any]]]:
+    """Changes to a config's `[model]`, in groups. Of each group, the first that can be read is
+    tried, and the run's record shows which group is as it was."""
+    guesses: dict[str, list] = {"encoding": [None, "cp1252"]}
+    groups: list[dict[str, str]] = [{}]
+    if model["kind"] == "ising":
+        guesses |= {"absent": [OUTSIDE], "decimal": [None, "."]}
+    elif model["kind"] == "ergm":
+        guesses |= {"decimal": [None, "."], "undirected": [None, not model["directed"]]}
+        # Each network of an edge list had only the ids in its rows, but an empty row named nobody.
+        has_parts = bool(model["by"] and not model["nodes"])
+        groups = [{"absent": absent} for absent in [OUTSIDE] * has_parts + [NO_TIES]]
+    elif model["kind"] == "import":
+        return [[{}]]
+    combinations = list(itertools.product(*guesses.values()))
+    return [[dict(zip(guesses, x, strict=True)) | group for x in combinations] for group in groups]
