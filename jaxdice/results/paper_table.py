@@ -201,10 +201,10 @@ def _cells(parts: dict[str, _Fit], level: float, digits: int) -> _Cells:
         for name, line in cells.body.items():
             row = part.rows.get(name, {})
             line += [kinds[key][1](row) if key in row else "" for key in keys]
-        own = {name: f"{number(x)} ± {number(se)}" for name, (x, se) in part.totals.items()}
-        own[part.verdict[0]] = "yes" if part.verdict[1] else "NO"
+        texts = {name: f"{number(x)} ± {number(se)}" for name, (x, se) in part.totals.items()}
+        texts[part.verdict[0]] = "yes" if part.verdict[1] else "NO"
         for name, line in cells.foot.items():
-            line += [own.get(name, ""), *[""] * (len(keys) - 1)]
+            line += [texts.get(name, ""), *[""] * (len(keys) - 1)]
     return cells
 
 

@@ -17,7 +17,7 @@ from jaxdice.core.execution.runtime import recorded_warnings
 from jaxdice.core.pytrees import require, require_count
 from jaxdice.core.runs.journal import checked_seed
 from jaxdice.core.text import as_csv, plain, table
-from jaxdice.files.storage.owned import write_own
+from jaxdice.files.storage.owned import write_ours
 from jaxdice.files.storage.results import as_folder, groups_as_netcdf
 from jaxdice.results.posterior.data_groups import Extras, origin_of
 from jaxdice.results.posterior.export import on_separate_axes
@@ -130,4 +130,4 @@ def _printed_warnings() -> Iterator[list[str]]:
 def _save(arguments: argparse.Namespace, files: dict[str, bytes]) -> None:
     folder: Path = arguments.out or as_folder(arguments.folder)
     for name, content in files.items():
-        print(f"Saved {plain(write_own(folder, name, content))}")
+        print(f"Saved {plain(write_ours(folder, name, content))}")

@@ -63,7 +63,7 @@ def debias(arguments: argparse.Namespace) -> bool:
         estimator=ESTIMATORS[arguments.estimator],
         batch_size=arguments.batch_size,
     )
-    estimates, mean, *_ = result
+    estimates, mean = result.estimates, result.mean
     shape = pareto_k(np.exp(log_weights - log_weights.max()))
     checks = {
         f"the weights have a heavy tail (Pareto k = {shape:.2f}), or are too few to tell": shape

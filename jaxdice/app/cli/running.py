@@ -19,7 +19,7 @@ from jaxdice.app.configs.parts import build_subject
 from jaxdice.app.configs.runner import run_in
 from jaxdice.app.configs.schema import Config, NormalPrior, PosteriorStudy
 from jaxdice.core.errors import InputError, shown
-from jaxdice.core.execution.sharding import on_first_host
+from jaxdice.core.execution.sharding import ask_first_host
 from jaxdice.core.fingerprints import fingerprint
 from jaxdice.core.runs.progress import Display
 from jaxdice.core.text import table
@@ -95,18 +95,17 @@ def _as_begun(config: Config, arguments: argparse.Namespace) -> Config:
     earlier = config.model_copy(update={"prior": prior})
     folder = arguments.out or _default_folder(earlier, arguments.data)
 
-    def goes_on() -> bytes:
+    def goes_on() -> bool:
         is_finished = (folder / SUMMARY_FILE).exists()
         has_later_run = not arguments.out and _default_folder(config, arguments.data).exists()
-        is_kept = not has_later_run and goes_on_with(
+        return not has_later_run and goes_on_with(
             prior.model_dump(),
             stored_record(folder),
             is_finished=is_finished,
             overwrite=arguments.overwrite,
         )
-        return str(is_kept).encode()
 
-    if on_first_host(goes_on) != b"True":
+    if not ask_first_host(goes_on):
         return config
     _Terminal(arguments).warn(kept_prior_note("normal(0, 10)"))
     return earlier
@@ -117,8 +116,8 @@ def _default_folder(config: Config, data: str) -> Path:
     settings = resolved(config)
     usual = settings["fit"] | {"ess": float(DEFAULT_ESS), "max_seconds": DEFAULT_SECONDS}
     old, new = (
-        Path("results", f"{Path(data).stem}-{fingerprint(json.dumps(own).encode())[:6]}")
-        for own in (settings, settings | {"fit": usual})
+        Path("results", f"{Path(data).stem}-{fingerprint(json.dumps(named).encode())[:6]}")
+        for named in (settings, settings | {"fit": usual})
     )
     return old if old.exists() else new
 

@@ -1,5 +1,6 @@
 """From a config with no sweep to the job that it describes."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,10 +18,9 @@ from jaxdice.app.configs.schema import (
     PosteriorStudy,
     VarianceStudy,
 )
-from jaxdice.app.configs.stored import Job, Summary
+from jaxdice.app.configs.stored import Job, Summary, job_on
 from jaxdice.core.execution.devices import on_host
 from jaxdice.core.runs.journal import Journal
-from jaxdice.files.migrations.priors import as_begun
 from jaxdice.files.storage.identity import Contents, Identity
 from jaxdice.files.storage.workspace import Workspace
 from jaxdice.fitting.problem import Problem, make_problem
@@ -53,15 +53,12 @@ def _posterior_job(config: PosteriorStudy, inputs: Path, say: Callable[[str], No
     for note in subject.notes:
         say(f"warning: {note}")
     problem = make_problem(subject.model, subject.data, subject.prior, subject.initial_theta)
-
-    def earlier() -> Job:
-        begun, notes = as_begun(problem)
-        return _job_on(begun, config, subject, inputs)._replace(is_earlier=True, notes=notes)
-
-    return _job_on(problem, config, subject, inputs)._replace(earlier=earlier)
+    return job_on(problem, functools.partial(_sampling_job, config, subject, inputs))
 
 
-def _job_on(problem: Problem, config: PosteriorStudy, subject: parts.Subject, inputs: Path) -> Job:
+def _sampling_job(
+    config: PosteriorStudy, subject: parts.Subject, inputs: Path, problem: Problem
+) -> Job:
     job = PosteriorJob(config, subject, problem, inputs)
     code = [fingerprints.describe_model(job.problem)] if isinstance(config.model, Imported) else []
     if config.method in PSEUDO_MARGINAL_METHODS and ":" in config.estimator.name:

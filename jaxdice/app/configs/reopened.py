@@ -12,7 +12,7 @@ from jaxdice.core.errors import InputError
 from jaxdice.files.migrations.readings import guessed_options
 from jaxdice.files.migrations.records import began_before_0_6, keeps_earlier_prior
 from jaxdice.files.storage.identity import Identity
-from jaxdice.files.storage.owned import find_own
+from jaxdice.files.storage.owned import find_ours
 from jaxdice.files.storage.results import load_posterior
 from jaxdice.files.storage.workspace import stored_record
 from jaxdice.fitting.problem import make_problem
@@ -23,7 +23,7 @@ from jaxdice.results.posterior.result import Posterior
 def reopened(folder: Path, inputs: Path) -> tuple[Subject, Posterior]:
     """Paths in its config are relative to `inputs`."""
     posterior = load_posterior(folder)
-    path = find_own(folder, "config.toml")
+    path = find_ours(folder, "config.toml")
     record = stored_record(folder)
     if not (path and record and isinstance(config := load_config(path), PosteriorStudy)):
         raise InputError(

@@ -7,7 +7,7 @@ from typing import Any
 from jaxdice.app.configs.pooling import curves_by_model
 from jaxdice.core.execution.devices import device_lines
 from jaxdice.core.text import as_csv, plain, table
-from jaxdice.files.storage.owned import write_own
+from jaxdice.files.storage.owned import write_ours
 from jaxdice.files.storage.results import load_posterior, load_results
 from jaxdice.files.storage.workspace import RUNS
 from jaxdice.results.plots.curves import run_label
@@ -81,7 +81,7 @@ def redraw(folder: Path, format: str = "png") -> None:
     else:
         files = table_files(summary, folder, format)
     for name, content in files.items():
-        write_own(folder, name, content)
+        write_ours(folder, name, content)
 
 
 def describe(folder: Path) -> str:

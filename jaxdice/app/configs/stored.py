@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 from jaxdice.app.configs import report
 from jaxdice.core.errors import InputError, RefusalError, StorageError
-from jaxdice.core.execution.sharding import on_first_host
+from jaxdice.core.execution.sharding import ask_first_host, on_first_host
 from jaxdice.core.runs.journal import Journal
 from jaxdice.core.runs.progress import Display
+from jaxdice.files.migrations.priors import as_begun
 from jaxdice.files.migrations.records import keeps_earlier_prior
 from jaxdice.files.storage.atomic import storage_errors
 from jaxdice.files.storage.checkpoints import DiskJournal
@@ -24,6 +25,7 @@ from jaxdice.files.storage.workspace import (
     working_folder,
 )
 from jaxdice.fitting.options import FitOptions
+from jaxdice.fitting.problem import Problem
 from jaxdice.results.posterior.result import FORMAT_VERSION, Posterior
 
 Summary = dict[str, Any]
@@ -41,8 +43,18 @@ class Job(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
+def job_on(problem: Problem, make: Callable[[Problem], Job]) -> Job:
+    """With its earlier form, in case a folder holds that."""
+
+    def earlier() -> Job:
+        begun, notes = as_begun(problem)
+        return make(begun)._replace(is_earlier=True, notes=notes)
+
+    return make(problem)._replace(earlier=earlier)
+
+
 def run_job(job: Job, folder: Path, display: Display, *, overwrite: bool) -> None:
-    job = _as_begun(job, folder, overwrite)
+    job = _for_folder(job, folder, overwrite)
     with claim(
         folder, job.identity, overwrite=overwrite, inputs=job.inputs, is_earlier=job.is_earlier
     ) as place:
@@ -66,30 +78,26 @@ def run_job(job: Job, folder: Path, display: Display, *, overwrite: bool) -> Non
         on_first_host(lambda: _save(result, place))
 
 
-def _as_begun(job: Job, folder: Path, overwrite: bool) -> Job:
+def _for_folder(job: Job, folder: Path, overwrite: bool) -> Job:
     """The earlier job, if it would go on with a run that has the earlier prior."""
 
-    def ask(question: Callable[[], bool]) -> bool:
-        def answer() -> bytes:
-            with storage_errors(folder):
-                return str(question()).encode()
+    def holds_earlier_prior() -> bool:
+        with storage_errors(folder):
+            return any(map(keeps_earlier_prior, stored_records(folder)))
 
-        return on_first_host(answer) == b"True"
-
-    if job.earlier is None or not ask(
-        lambda: any(map(keeps_earlier_prior, stored_records(folder)))
-    ):
+    if job.earlier is None or not ask_first_host(holds_earlier_prior):
         return job
     earlier = job.earlier()
 
     def goes_on() -> bool:
-        try:
-            place = working_folder(folder, earlier.identity, overwrite)
-            return keeps_earlier_prior(stored_record(place))
-        except StorageError:  # it is another run, which today's job may still be
-            return False
+        with storage_errors(folder):
+            try:
+                place = working_folder(folder, earlier.identity, overwrite)
+                return keeps_earlier_prior(stored_record(place))
+            except StorageError:  # it is another run, which today's job may still be
+                return False
 
-    return earlier if ask(goes_on) else job
+    return earlier if ask_first_host(goes_on) else job
 
 
 def options_at(place: Workspace, options: FitOptions) -> FitOptions:

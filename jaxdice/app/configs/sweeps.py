@@ -18,7 +18,7 @@ from jaxdice.app.configs.jobs import job_of, prepare
 from jaxdice.app.configs.schema import Config
 from jaxdice.app.configs.stored import Job, Summary, run_job
 from jaxdice.core.errors import InputError, RefusalError, StorageError
-from jaxdice.core.execution.sharding import on_first_host
+from jaxdice.core.execution.sharding import ask_first_host, on_first_host
 from jaxdice.core.runs.journal import Journal
 from jaxdice.core.runs.progress import Display
 from jaxdice.files.storage.atomic import DISK_IS_FULL
@@ -49,7 +49,7 @@ def sweep_job(config: Config, inputs: Path, display: Display) -> Job:
 
 def shared_summary(folder: Path) -> Summary:
     """Only the first host need see the folder."""
-    return json.loads(on_first_host(lambda: json.dumps(load_results(folder)).encode()))
+    return ask_first_host(lambda: load_results(folder))
 
 
 def _prepared(member: Config | InputError, inputs: Path) -> Job:
@@ -70,7 +70,7 @@ def _sweep(
     runs = place.folder / RUNS
     swept = {key for name in config.sweep for key in joined_keys(name)}
     is_goal_swept = bool(swept & {"fit", "fit.ess", "fit.max_seconds"})
-    stored = json.loads(on_first_host(lambda: json.dumps(_stored_members(runs)).encode()))
+    stored = ask_first_host(lambda: _stored_members(runs))
     names: list[str] = []
     summaries: list[Summary] = []
     faults: list[Exception] = []
@@ -140,8 +140,8 @@ def _summary(
     rows = []
     warnings = []
     extra: Summary = {}
-    for own, name, summary in zip(settings, names, summaries, strict=True):
-        cells = {"run": name} | _cells(own)
+    for swept, name, summary in zip(settings, names, summaries, strict=True):
+        cells = {"run": name} | _cells(swept)
         rows += [cells | row for row in _rows(summary)]
         warnings += [f"run {name}: {warning}" for warning in summary.get("warnings", ())]
         if "level_name" in summary:

@@ -26,8 +26,8 @@ def build_study(config: schema.VarianceStudy, folder: Path) -> tuple[Levels, dic
     estimators = [parts.build_estimator(entry, folder) for entry in config.estimators]
     levels, source_for = _weights(config.weights, config.levels, folder)
     return levels, {
-        entry.label or entry.name: Method(source_for(entry.annealing), *own, entry.batch_size)
-        for entry, own in zip(config.estimators, estimators, strict=True)
+        entry.label or entry.name: Method(source_for(entry.annealing), *built, entry.batch_size)
+        for entry, built in zip(config.estimators, estimators, strict=True)
     }
 
 

@@ -9,12 +9,11 @@ import jax
 import numpy as np
 
 from jaxdice.app.configs import fingerprints
-from jaxdice.app.configs.stored import Job, options_at, run_job
+from jaxdice.app.configs.stored import Job, job_on, options_at, run_job
 from jaxdice.core.execution.devices import on_host
 from jaxdice.core.options import fields_of
 from jaxdice.core.runs.journal import Journal, checked_seed
 from jaxdice.core.runs.progress import Display
-from jaxdice.files.migrations.priors import as_begun
 from jaxdice.files.readers.decoding import PathLike
 from jaxdice.files.storage.identity import Identity
 from jaxdice.files.storage.results import load_posterior
@@ -56,24 +55,18 @@ class Call:
                 )
                 return finish(posterior, problem)
 
-            def job_on(problem: Problem) -> Job:
+            def job(problem: Problem) -> Job:
                 def work(journal: Journal, place: Workspace) -> Posterior:
                     return fitted(problem, journal, options_at(place, self.options))
 
                 return Job(self._identity(problem), work, {})
 
-            def earlier() -> Job:
-                begun, notes = as_begun(problem)
-                return job_on(begun)._replace(is_earlier=True, notes=notes)
-
             like = jax.device_get(problem.unravel(problem.start))
             if self.out is None:
                 posterior = fitted(problem, Journal(self.seed, display), self.options)
             else:
-                job = job_on(problem)._replace(earlier=earlier)
-                run_job(job, Path(self.out), display, overwrite=self.overwrite)
-        if self.out is not None:
-            posterior = load_posterior(self.out)
+                run_job(job_on(problem, job), Path(self.out), display, overwrite=self.overwrite)
+                posterior = load_posterior(self.out)
         model, data, details = problem.given_model, problem.given_data, posterior.details
         unchecked = origin_of(model, data, problem.names, like)
 

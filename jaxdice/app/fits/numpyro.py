@@ -107,19 +107,21 @@ def _as_problem(function: Callable[[], Any], use_known: bool) -> Problem:
 
     start = params(first.unconstrained)
     log_z = [
-        log_z_function(m, own, MOST_TERMS) if use_known else None
-        for m, own in zip(models, start, strict=True)
+        log_z_function(m, first_params, MOST_TERMS) if use_known else None
+        for m, first_params in zip(models, start, strict=True)
     ]
     kept = [k for k in range(len(models)) if log_z[k] is None or all(log_z)]
     known = {
-        k: (models[k].log_density_of(states[k]), own)
-        for k, own in enumerate(log_z)
-        if own is not None and k not in kept
+        k: (models[k].log_density_of(states[k]), log_z_of)
+        for k, log_z_of in enumerate(log_z)
+        if log_z_of is not None and k not in kept
     }
 
     def log_prior(theta: PyTree) -> jax.Array:
-        own = params(theta) if known else []
-        return run(theta).log_density + sum(f(own[k]) - z(own[k]) for k, (f, z) in known.items())
+        by_site = params(theta) if known else []
+        return run(theta).log_density + sum(
+            f(by_site[k]) - z(by_site[k]) for k, (f, z) in known.items()
+        )
 
     def joint(places: list[int]) -> Joint:
         link = Code(lambda theta: list(map(params(theta).__getitem__, places)))
@@ -172,9 +174,9 @@ def _constrained(run: Callable[[Any], Pass], posterior: Posterior, problem: Prob
         "are NaN or infinite at some draws": names[~is_finite].tolist(),
     }
     notes = [
-        f"These sites {reason}, and are left out: {listed(own)}."
-        for reason, own in left_out.items()
-        if own
+        f"These sites {reason}, and are left out: {listed(omitted)}."
+        for reason, omitted in left_out.items()
+        if omitted
     ]
     draws = draws.with_theta(values[:, is_kept].reshape(*draws.sign.shape, -1))
     kept = tuple(names[is_kept].tolist())

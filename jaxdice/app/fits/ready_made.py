@@ -17,7 +17,8 @@ from jaxdice.fitting.problem import make_problem
 from jaxdice.models.absence import MISSING
 from jaxdice.models.ising.build import ising_graph, ising_lattice
 from jaxdice.models.ising.unobserved import outside_cells
-from jaxdice.models.items.questionnaire import ising_network
+from jaxdice.models.items.questionnaire import questionnaire
+from jaxdice.models.items.responses import as_responses
 from jaxdice.models.model import Model
 from jaxdice.networks.building import ergm
 from jaxdice.networks.data.stacks import as_stack
@@ -216,7 +217,7 @@ def fit_ising_network(
     """
     options = FitOptions(ess, max_seconds, route, method=method, max_memory_gb=max_memory_gb)
     call = Call(options, seed, progress, out, overwrite)
-    model = ising_network(
+    answers = as_responses(
         responses,
         ordinal=ordinal,
         levels=levels,
@@ -224,4 +225,5 @@ def fit_ising_network(
         drop_incomplete=drop_incomplete,
         missing_codes=missing_codes,
     )
-    return call.run(functools.partial(make_problem, model, responses, prior, model.initial_theta()))
+    model = questionnaire(answers, drops_incomplete=drop_incomplete)
+    return call.run(functools.partial(make_problem, model, answers, prior, model.initial_theta()))

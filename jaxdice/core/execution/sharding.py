@@ -4,6 +4,7 @@ No row's result depends on its neighbours, so the number of devices changes only
 """
 
 import functools
+import json
 import time
 from collections.abc import Callable
 from typing import Any
@@ -112,6 +113,11 @@ def on_first_host(action: Callable[[], bytes | None]) -> bytes:
     if failed:
         raise StorageError(payload.decode())
     return payload
+
+
+def ask_first_host(question: Callable[[], Any]) -> Any:
+    """`on_first_host`, for an answer that JSON can hold."""
+    return json.loads(on_first_host(lambda: json.dumps(question()).encode()))
 
 
 def row_seeds(rng: np.random.Generator, count: int) -> np.ndarray:

@@ -63,7 +63,7 @@ def _silent(network: Network, listing: Listing, request: Request) -> list[str]:
     is_asked = ~silent_nodes(network)
     if (second := network.second_mode) is not None:  # one mode names the other
         is_asked &= np.isin(second, second[np.isin(network.labels, list(answered))])
-    asked = [label for label, own in zip(network.labels, is_asked, strict=True) if own]
+    asked = [label for label, was_asked in zip(network.labels, is_asked, strict=True) if was_asked]
     silent = [label for label in asked if not answered.get(label)]
     if request.absent is None and any(label not in answered for label in silent):
         raise InputError(  # of all, since the answer will hold for all
@@ -108,7 +108,7 @@ def _is_turnover(first: set, second: set) -> bool:
     stayers = _ends(second) & set(degrees)
     if len(stayers) == len(degrees):
         return True
-    before, after = ({tie for tie in own if stayers.issuperset(tie)} for own in (first, second))
+    before, after = ({tie for tie in wave if stayers.issuperset(tie)} for wave in (first, second))
     if len(before) < _FEWEST_TIES:
         return False
     loss = len(before - after) / len(before)

@@ -39,10 +39,10 @@ def with_dyad_files(
     def values_in(path: PathLike | None, is_covariate: bool = False) -> list[Values]:
         if not path:
             return [{} for _ in networks]
-        own = Request(
+        of_file = Request(
             path, codes=request.codes, parted_by=request.parted_by, dialect=request.dialect
         )
-        values, more = _read(own, networks, is_covariate)
+        values, more = _read(of_file, networks, is_covariate)
         notes.extend(more)
         return values
 
@@ -57,7 +57,7 @@ def with_dyad_files(
                 missing=hidden[k].get(""),
                 fixed=held[k].get(""),
                 tie_covariates={
-                    n + key: x for n, own in by_name.items() for key, x in own[k].items()
+                    n + key: x for n, matrices in by_name.items() for key, x in matrices[k].items()
                 },
             ),
             notes=(*network.notes, *notes),
@@ -85,7 +85,7 @@ def _read(request: Request, networks: list[Network], is_covariate: bool) -> Read
         members = members_of(source)
     if members:
         pairs = zip(_one_for_each(members, networks, request), networks, strict=True)
-        each = [_of_source(own, network, request, is_covariate) for own, network in pairs]
+        each = [_of_source(member, network, request, is_covariate) for member, network in pairs]
         return [values for values, _ in each], [note for _, notes in each for note in notes]
     if len(networks) == 1 and request.parted_by is None:
         values, notes = _of_source(source, networks[0], request, is_covariate)
@@ -138,12 +138,15 @@ def _of_parts(table: Table, networks: list[Network], request: Request, is_covari
             raise InputError(f"{tie.place}: there is no network {shown(tie.part)}. Correct it.")
         rows[tie.part].append(row)
     each = []
-    for network, own in zip(networks, rows.values(), strict=True):
-        columns = {name: [cells[row] for row in own] for name, cells in whole.columns.items()}
-        part = whole._replace(ties=[whole.ties[row] for row in own], columns=columns)
+    for network, its_rows in zip(networks, rows.values(), strict=True):
+        columns = {name: [cells[row] for row in its_rows] for name, cells in whole.columns.items()}
+        part = whole._replace(ties=[whole.ties[row] for row in its_rows], columns=columns)
         each.append(values_of_list(part, network, request, is_covariate=is_covariate))
     keys = {key for values in each for key in values} if is_covariate else ()
-    pooled = (np.concatenate([own[key].ravel() for own in each if key in own]) for key in keys)
+    pooled = (
+        np.concatenate([matrices[key].ravel() for matrices in each if key in matrices])
+        for key in keys
+    )
     return each, whole.notes + code_notes(pooled, request)
 
 
@@ -162,4 +165,4 @@ def _for_all(source: Source, networks: list[Network], request: Request, is_covar
     orders = (positions(distinct, network.labels, request.path) for network in networks)
     if is_same:
         return [values] * len(networks), notes
-    return [{key: x[np.ix_(own, own)] for key, x in values.items()} for own in orders], notes
+    return [{key: x[np.ix_(order, order)] for key, x in values.items()} for order in orders], notes

@@ -103,8 +103,8 @@ def _filled(
     return values
 
 
-def positions(own: Sequence[str], wanted: Sequence[str], path: PathLike) -> list[int]:
-    place = {label: number for number, label in enumerate(own)}
+def positions(given: Sequence[str], wanted: Sequence[str], path: PathLike) -> list[int]:
+    place = {label: number for number, label in enumerate(given)}
     for label in (label for label in wanted if label not in place):
         raise InputError(
             f"The id {shown(label)} is unknown in {path}. Use the same ids in all files."
@@ -131,9 +131,9 @@ def _from_matrix(table: Table, network: Network, codes: MissingCodes) -> np.ndar
         table, codes, size=len(labels), is_two_mode=is_across
     )
     sides = [labels[~second], labels[second]] if second is not None and is_across else [labels] * 2
-    for axis, (own, wanted) in enumerate(zip((rows, columns), sides, strict=True)):
-        if own is not None:
-            values = values.take(positions(own, wanted.tolist(), table.path), axis)
+    for axis, (given, wanted) in enumerate(zip((rows, columns), sides, strict=True)):
+        if given is not None:
+            values = values.take(positions(given, wanted.tolist(), table.path), axis)
         elif values.shape[axis] != len(wanted):
             raise InputError(
                 f"{table.path} has {values.shape[axis]} {('rows', 'columns')[axis]} for "

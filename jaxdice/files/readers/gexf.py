@@ -84,9 +84,12 @@ def _attributes(graph: Element, domain: str) -> dict[str, _Attribute]:
 
 
 def _data(
-    element: Element, own: tuple[str, ...], attributes: dict[str, _Attribute], moment: float | None
+    element: Element,
+    inline: tuple[str, ...],
+    attributes: dict[str, _Attribute],
+    moment: float | None,
 ) -> dict[str, Any]:
-    """`own` names the XML attributes that count as data too."""
+    """`inline` names the XML attributes that count as data too."""
     defaults = {
         attribute.title: xml_value(attribute.default, attribute.kind)
         for attribute in attributes.values()
@@ -106,7 +109,7 @@ def _data(
             )
         if title == "weight":
             defaults[title] = 0  # at the times that it gives no weight for
-    written = {name: element.attrib[name] for name in own if name in element.attrib}
+    written = {name: element.attrib[name] for name in inline if name in element.attrib}
     return defaults | written | values
 
 

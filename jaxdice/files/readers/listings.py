@@ -82,7 +82,7 @@ def _edge_list(table: Table, text: str, request: Request, nodes: Table | None) -
     if len(table.rows) == 1 and table.width > 3 and request.header is None and nodes is None:
         raise table.fault(table.rows[0], "there is a header and no ties. Check the file.")
     rows = [] if nodes is None else nodes.rows[1:]
-    tops = (row.cells for own in (table, nodes) if own for row in own.rows[:10])
+    tops = (row.cells for source in (table, nodes) if source for row in source.rows[:10])
     if request.parted_by and all(request.part_column(cells) is None for cells in tops):
         advice = suggestion(request.parted_by, table.rows[0].cells)
         raise InputError(f"{request.path} has no column {shown(request.parted_by)}. {advice}")

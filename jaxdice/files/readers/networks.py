@@ -119,16 +119,16 @@ def read_network(
     if (most := max(network.num_nodes for network in networks)) < 2:
         raise InputError(f"{path} gives {most} nodes, and a network needs at least 2.")
     networks = [
-        with_declared_modes(own) if bipartite is None else with_modes(own, bipartite)
-        for own in networks
+        with_declared_modes(network) if bipartite is None else with_modes(network, bipartite)
+        for network in networks
     ]
     networks = with_dyad_files(networks, request, covariates, missing, fixed)
     pairs = zip(networks, found, strict=True)
-    networks = [settled(own, listing, request) for own, (_, listing) in pairs]
+    networks = [settled(network, listing, request) for network, (_, listing) in pairs]
     if constraints is not None:
         networks = [
-            dataclasses.replace(own, constraints=with_stored(constraints, own.constraints))
-            for own in networks
+            dataclasses.replace(network, constraints=with_stored(constraints, network.constraints))
+            for network in networks
         ]
     return networks[0] if networks[0].name is None else networks
 

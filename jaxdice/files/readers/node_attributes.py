@@ -42,7 +42,7 @@ def typed_attributes(
             values[name] = [None if is_missing(cell) else cell for cell in cells]
             doubts[name] = str(question)
     are_typed = any(isinstance(cell, Cell) for cells in columns.values() for cell in cells[:1])
-    named = {name: own for name, own in values.items() if name != ids}
+    named = {name: column for name, column in values.items() if name != ids}
     others = checked_attributes(named, path, codes, are_typed=are_typed)
     return others._replace(values=values | others.values, doubts=doubts | others.doubts)
 

@@ -35,7 +35,9 @@ class Nodes(NamedTuple):
     is_of_group: bool  # whether it says that its nodes are those of any group that was chosen
 
     def only(self, rows: Sequence[int]) -> "Nodes":
-        values = {name: [own[k] for k in rows] for name, own in self.attributes.values.items()}
+        values = {
+            name: [column[k] for k in rows] for name, column in self.attributes.values.items()
+        }
         ids = [self.ids[k] for k in rows]
         return self._replace(
             ids=ids, attributes=self.attributes._replace(values=values), parts=None

@@ -42,7 +42,7 @@ def nomination_sets(headings: Sequence[str]) -> dict[str, list[int]]:
     sets: dict[str, list[int]] = {}
     for stem, count in counts.items():
         if count > 1 and "#" in stem and stem not in others:
-            alike = {k: headings[k] for k, own in enumerate(stems) if own == stem}
+            alike = {k: headings[k] for k, other in enumerate(stems) if other == stem}
             for column, name in _set_names(alike).items():
                 sets.setdefault(name, []).append(column)
     return sets
@@ -113,9 +113,9 @@ def _who_answered(respondents: list[_Respondent], request: Request) -> dict[str,
     has_mark = any(is_away)  # then the other empty rows name nobody
     answered: dict[str, dict[str, bool]] = {x.part: {} for x in respondents}
     for respondent, was_away in zip(respondents, is_away, strict=True):
-        own = answered[respondent.part]
+        in_part = answered[respondent.part]
         if has_mark or not is_empty(respondent):
-            own[respondent.ego] = own.get(respondent.ego, False) or not was_away
+            in_part[respondent.ego] = in_part.get(respondent.ego, False) or not was_away
     return answered
 
 
@@ -144,23 +144,23 @@ def _under_headings(
         chosen[""], request = _chosen_set(headings, sets, request)
     in_sets = {column for columns in sets.values() for column in columns}
     others = [k for k in range(width) if k not in in_sets and k != parts]
-    columns = {k: [own[k] for own in cells] for k in others}
+    columns = {k: [record[k] for record in cells] for k in others}
     named = {
-        node_id(own[k])
-        for own in cells
+        node_id(record[k])
+        for record in cells
         for k in itertools.chain(*chosen.values())
-        if not is_missing(own[k])
+        if not is_missing(record[k])
     }
     ego = others[id_column(table, [headings[k] for k in others], list(columns.values()), named)]
     respondents = [
         _Respondent(
             row,
-            node_id(own[ego]),
-            [own[k] for k in answers],
-            name if parts is None else part_name(own[parts], f"{table.path}, line {row.line}"),
+            node_id(record[ego]),
+            [record[k] for k in answers],
+            name if parts is None else part_name(record[parts], f"{table.path}, line {row.line}"),
         )
         for name, answers in chosen.items()
-        for row, own in zip(rows, cells, strict=True)
+        for row, record in zip(rows, cells, strict=True)
     ]
     facts = {headings[k]: columns[k] * len(chosen) for k in others if k != ego and headings[k]}
     respondents, group, request = _chosen_group(respondents, facts, request)
@@ -172,7 +172,9 @@ def _under_headings(
 def _sets_as_parts(sets: dict[str, list[int]], request: Request) -> dict[str, list[int]]:
     """In a wide table, "friend" names the waves friend1 and friend2."""
     stem = header_key(request.parted_by or "")
-    alike = {name.removeprefix(stem): own for name, own in sets.items() if name.startswith(stem)}
+    alike = {
+        name.removeprefix(stem): columns for name, columns in sets.items() if name.startswith(stem)
+    }
     return alike if stem and len(alike) > 1 and all(alike) else {}
 
 

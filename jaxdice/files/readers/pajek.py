@@ -125,11 +125,11 @@ def _relations(block: _Block) -> dict[str, list[Edge]]:
             edges.setdefault(key, []).extend(_matrix(section, block))
             continue
         for line in section.lines:
-            own = re.match(r"(\d+):\s*", line)  # a line may name its own relation
-            listed = _listed(section.kind, line[own.end() :] if own else line)
-            edges.setdefault(own[1] if own else key, []).extend(listed)
+            numbered = re.match(r"(\d+):\s*", line)  # a line may name its own relation
+            listed = _listed(section.kind, line[numbered.end() :] if numbered else line)
+            edges.setdefault(numbered[1] if numbered else key, []).extend(listed)
     is_distinct = len({names.get(key, key) for key in edges}) == len(edges)
-    return {names.get(k, k) if is_distinct else k: own for k, own in edges.items()} or {"": []}
+    return {names.get(k, k) if is_distinct else k: ties for k, ties in edges.items()} or {"": []}
 
 
 def _matrix(section: _Section, block: _Block) -> Iterator[Edge]:

@@ -86,10 +86,10 @@ class RValue(NamedTuple):
         shape = self.about("dim")
         if len(shape) == 3 and not self.is_list:
             size = shape[0] * shape[1]
-            own = self.attributes | {"dim": RValue(shape[:2], {})}
+            of_layer = self.attributes | {"dim": RValue(shape[:2], {})}
             names = self.labels(2) or [str(number + 1) for number in range(shape[2])]
             layers = (self.values[k * size : (k + 1) * size] for k in range(shape[2]))
-            return {name: RValue(x, own) for name, x in zip(names, layers, strict=True)}
+            return {name: RValue(x, of_layer) for name, x in zip(names, layers, strict=True)}
         if self.is_network or self.is_table or set(self.about("class")) - {"list", "network.list"}:
             return {}
         return _usable(self.by_name())
@@ -208,7 +208,11 @@ def _parse(data: bytes) -> Any:
             return _AS_NULL.get(number, number) if is_type else number
 
     known = DEFAULT_ALTREP_MAP
-    ranges = {name: functools.partial(_range, own) for name, own in known.items() if b"seq" in name}
+    ranges = {
+        name: functools.partial(_range, constructor)
+        for name, constructor in known.items()
+        if b"seq" in name
+    }
     expanders = {**known, **ranges, b"wrap_list": known[b"wrap_real"]}
     parser = Parser(memoryview(body), expand_altrep=True, altrep_constructor_dict=expanders)
     with warnings.catch_warnings(action="ignore"):
@@ -253,8 +257,8 @@ class _Decoder(NamedTuple):
             )
             values = [None if x is None or math.isnan(x) else x for x in node.value.tolist()]
         if kind == "INT" and "levels" in attributes:
-            own = RValue(values, attributes)
-            levels = _levels(tuple(own.about("levels")), "ordered" in own.about("class"))
+            factor = RValue(values, attributes)
+            levels = _levels(tuple(factor.about("levels")), "ordered" in factor.about("class"))
             values = [None if x is None else levels[x - 1] for x in values]
         return RValue(values, attributes)
 

@@ -98,7 +98,7 @@ def _first_row_fits(table: Table, codes: MissingCodes, declared: set[str]) -> li
     on_scales = set(declared)
     for place, cell in enumerate(reversed(table.rows[0].cells[: table.width]), 1):
         word = spelt(cell, codes)
-        below = [own for own in (spelt(cells[-place], codes) for cells in rows) if own]
+        below = [answer for answer in (spelt(cells[-place], codes) for cells in rows) if answer]
         coding = {*coding_of([word, *below])}
         # Ids and ages are no scale: they never repeat, or they have too many values.
         is_scale = {*below} - coding and len({*below}) < min(len(below), limits.LEVELS + 1)

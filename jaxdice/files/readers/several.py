@@ -49,7 +49,7 @@ def read_networks(request: Request, format: str, table: Table | None, design: De
     listing = listing if nodes is None else with_nodes(listing, nodes, request.path)
     network = network_of(listing)
     networks = [network] if design.column is None else _by_attribute(network, request, design)
-    return [(own, listing) for own in networks]
+    return [(member, listing) for member in networks]
 
 
 def _chosen(request: Request, design: Design) -> tuple[Source | dict[str, Source], Request]:
@@ -78,9 +78,9 @@ def _of_list(
 ) -> Read:
     listings = {}
     for name, source in sources.items():
-        own = request._replace(parted_by=None)
+        of_member = request._replace(parted_by=None)
         try:
-            listings[name] = read_listing(source, own, format, table)
+            listings[name] = read_listing(source, of_member, format, table)
         except InputError as error:
             raise InputError(f"In network {shown(name)}: {error}") from None
     if design.column is not None and all(
@@ -173,7 +173,7 @@ def _why_all_have_all(
     listings: Mapping[str, Listing], ids: Mapping[str, set[str]], count: int, design: Design
 ) -> str | None:
     """A note, if the files show that a node with no tie is an isolate."""
-    if not all(2 * len(own) > count for own in ids.values()):
+    if not all(2 * len(present) > count for present in ids.values()):
         return None
     if design.shares_nodes:
         return "One matrix serves all networks, so each has all their nodes."

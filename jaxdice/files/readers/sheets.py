@@ -105,7 +105,7 @@ def _with_members(sources: dict[str, Source]) -> dict[str, Source]:
     known = dict(sources)
     for name, source in sources.items():
         members = _with_members(members_of(source))
-        known |= {f"{name}${own}".removeprefix("$"): x for own, x in members.items()}
+        known |= {f"{name}${member}".removeprefix("$"): x for member, x in members.items()}
     return known
 
 

@@ -37,7 +37,7 @@ def read_statnet(network: RValue, request: Request) -> Listing:
 
     ends, by_tie = _edges(parts)
     are_missing = by_tie.pop("na", [False] * len(ends[0]))
-    numeric = {name: own for name, own in by_tie.items() if _are_numbers(own)}
+    numeric = {name: column for name, column in by_tie.items() if _are_numbers(column)}
     weights = [1.0] * len(ends[0])
     if request.min_weight is not None and numeric:
         weights = request.choose("attributes of ties", numeric)[0]
@@ -171,17 +171,17 @@ def _covariates(
     sides = [labels, labels]
     if value.is_network:
         other = read_statnet(value, Request(request.path, drop_loops=True))
-        own = [list(other.nodes or ())] * 2
-        matrices = tie_values(network_of(other)) if len(own[0]) == size else {}
+        axis_labels = [list(other.nodes or ())] * 2
+        matrices = tie_values(network_of(other)) if len(axis_labels[0]) == size else {}
     elif len(value.about("dim")) == 2 and _are_numbers(value.values):
         if value.about("dim") == [first_mode, size - first_mode]:
             sides = [labels[:first_mode], labels[first_mode:]]
-        own = [value.labels(axis) or [] for axis in (0, 1)]
+        axis_labels = [value.labels(axis) or [] for axis in (0, 1)]
         matrices = {"": value.as_matrix()} if value.about("dim") == [*map(len, sides)] else {}
     else:
         return {}, []
     notes = set()
-    for axis, (given, wanted) in enumerate(zip(own, sides, strict=True)):
+    for axis, (given, wanted) in enumerate(zip(axis_labels, sides, strict=True)):
         if given != wanted and sorted(given) == sorted(wanted):
             order = positions(given, wanted, request.path)
             matrices = {key: matrix.take(order, axis) for key, matrix in matrices.items()}

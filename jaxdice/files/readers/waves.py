@@ -44,7 +44,7 @@ def _in_declared_order(names: Collection[str]) -> list[str] | None:
 def are_times(names: Collection[str]) -> bool:
     """Unlike names that only count, such as Sheet1 and Sheet2."""
     counts = [tuple(range(first, first + len(names))) for first in (0, 1)]
-    return any(own.unit or own.values not in counts for own in readings_of(list(names)))
+    return any(times.unit or times.values not in counts for times in readings_of(list(names)))
 
 
 def timed(waves: Mapping[str, Listing]) -> dict[str, Listing]:

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxdice.core.errors import StorageError
-from jaxdice.core.execution.sharding import on_first_host
+from jaxdice.core.execution.sharding import ask_first_host, on_first_host
 from jaxdice.core.runs.journal import Journal, Record, StepName
 from jaxdice.core.runs.progress import Display
 from jaxdice.files.migrations.format_1 import name_steps
@@ -33,7 +33,7 @@ class DiskJournal(Journal):
     def __init__(self, seed: int, folder: Path, display: Display | None = None) -> None:
         super().__init__(seed, display)
         self.folder = folder
-        numbers = json.loads(on_first_host(lambda: json.dumps(self._list_files()).encode()))
+        numbers = ask_first_host(self._list_files)
         self._next_file = max(numbers, default=-1) + 1
         self._files: dict[StepName, int] = {}
         self._format_1_seconds: dict[int, float] = {}

@@ -16,7 +16,7 @@ from jaxdice.files.migrations.records import doubt_of_term
 from jaxdice.files.options import MODEL_OPTIONS
 from jaxdice.files.storage.atomic import as_json
 from jaxdice.files.storage.checkpoints import CHECKPOINTS, STEPS, arrays_in_steps, step_files
-from jaxdice.files.storage.owned import find_own
+from jaxdice.files.storage.owned import find_ours
 from jaxdice.fitting.options import FitKeys
 
 Goal = dict[str, float]  # "ess" and "max_seconds", or nothing for a run of fixed length
@@ -82,7 +82,7 @@ class Identity(NamedTuple):
         then, now = old.contents, self.contents
         changed = "the data or the model has changed since"
         if then.model is not None:
-            return None if then[:2] == now[:2] else changed
+            return None if (then.data, then.model) == (now.data, now.model) else changed
         if then.data != now.data:
             return f"{changed}, or jaxdice 0.6.0 gives its files or its formula another meaning"
         return now.unseen and doubt_of_term(
@@ -104,7 +104,7 @@ class Identity(NamedTuple):
 def _stored_bases(folder: Path | None) -> Iterable[np.ndarray]:
     if folder is None:
         return []
-    return arrays_in_steps(step_files(folder / CHECKPOINTS), find_own(folder, STEPS), "bases")
+    return arrays_in_steps(step_files(folder / CHECKPOINTS), find_ours(folder, STEPS), "bases")
 
 
 def as_goal(settings: dict[str, Any]) -> Goal:

@@ -23,7 +23,7 @@ MANIFEST = ".jaxdice-files.json"
 _MANIFEST_VERSION = 1
 
 
-def own_files(folder: Path) -> list[str]:
+def our_files(folder: Path) -> list[str]:
     fixed = [name for name in FIXED_NAMES if is_ours(folder / name)]
     listed = [name for name, hashes in _manifest(folder).items() if _hash(folder / name) in hashes]
     return [*listed, *fixed]
@@ -38,7 +38,7 @@ def require_room(folder: Path, names: Collection[str] = FIXED_NAMES) -> None:
             )
 
 
-def write_own(folder: Path, name: str, content: bytes) -> Path:
+def write_ours(folder: Path, name: str, content: bytes) -> Path:
     """If a user's file has that name, as "pairs.csv", ours becomes "pairs.jaxdice.csv"."""
     if name in FIXED_NAMES:
         require_room(folder, [name])
@@ -54,18 +54,20 @@ def write_own(folder: Path, name: str, content: bytes) -> Path:
     return folder / name
 
 
-def find_own(folder: Path, name: str) -> Path | None:
-    """The file that `write_own` wrote for this name."""
-    return next((folder / own for own in own_files(folder) if wanted_name(own) == name), None)
+def find_ours(folder: Path, name: str) -> Path | None:
+    """The file that `write_ours` wrote for this name."""
+    return next(
+        (folder / written for written in our_files(folder) if wanted_name(written) == name), None
+    )
 
 
 def wanted_name(name: str) -> str:
     return name.replace(".jaxdice", "")
 
 
-def remove_own(folder: Path, kept: Collection[Path] = ()) -> None:
+def remove_ours(folder: Path, kept: Collection[Path] = ()) -> None:
     """The files in `kept` stay, and become the user's."""
-    names = own_files(folder)
+    names = our_files(folder)
     kept = {path.resolve() for path in kept}
     keep_manifest(folder)
     with storage_errors(folder):

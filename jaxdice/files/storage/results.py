@@ -9,7 +9,7 @@ from typing import Any
 from jaxdice.core.errors import InputError, StorageError
 from jaxdice.files.readers.decoding import PathLike
 from jaxdice.files.storage.atomic import as_json, check_version, read_json
-from jaxdice.files.storage.owned import DRAWS_FILE, SUMMARY_FILE, require_room, write_own
+from jaxdice.files.storage.owned import DRAWS_FILE, SUMMARY_FILE, require_room, write_ours
 from jaxdice.files.storage.workspace import clear, locked, stored_record
 from jaxdice.results.draws.corrections import Correction, ScoredTrials, StandInDraws
 from jaxdice.results.draws.draws import Draws
@@ -46,7 +46,7 @@ def save_posterior(posterior: Posterior, folder: PathLike, *, overwrite: bool = 
     with locked(folder) if has_run else contextlib.nullcontext():
         clear(folder)
         for name, content in files.items():
-            write_own(folder, name, content)
+            write_ours(folder, name, content)
 
 
 def load_results(folder: PathLike) -> dict[str, Any]:

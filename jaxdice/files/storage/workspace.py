@@ -18,7 +18,7 @@ import jax
 
 import jaxdice
 from jaxdice.core.errors import StorageError
-from jaxdice.core.execution.sharding import on_first_host
+from jaxdice.core.execution.sharding import ask_first_host, on_first_host
 from jaxdice.files.migrations.records import (
     EARLIER_PRIOR,
     began_before_0_6,
@@ -65,7 +65,7 @@ class Workspace:
 
     def write(self, files: Mapping[str, bytes]) -> None:
         for name, content in files.items():
-            owned.write_own(self.folder, name, content)
+            owned.write_ours(self.folder, name, content)
 
     def finish(self, files: Mapping[str, bytes], summary: Mapping[str, Any]) -> None:
         steps = {STEPS: packed_steps(self.checkpoints)} if step_files(self.checkpoints) else {}
@@ -91,16 +91,16 @@ def claim(
     """Hold the folder for this run. Whatever it replaces, the files in `inputs` stay."""
     with contextlib.ExitStack() as stack:
 
-        def enter() -> bytes:
+        def enter() -> list:
             stack.enter_context(locked(folder))
             with storage_errors(folder):
                 place = working_folder(folder, identity, overwrite)
                 state = _open(place, identity, overwrite)
                 if is_earlier and not keeps_earlier_prior(stored_record(place)):
                     _update(place, **{EARLIER_PRIOR: True})
-            return json.dumps([str(place), place != folder, *state]).encode()
+            return [str(place), place != folder, *state]
 
-        place, *state = json.loads(on_first_host(enter))
+        place, *state = ask_first_host(enter)
         workspace = Workspace(Path(place), identity, *state)
         yield workspace
         if workspace.is_replacing:
@@ -151,15 +151,15 @@ def clear(folder: Path, inputs: Collection[Path] = (), spared: Path | None = Non
     for inner in [*(folder / RUNS).glob("[0-9]*"), *folder.glob(f"{_REPLACEMENT}*")]:
         if inner != spared and stored_record(inner) is not None:
             _remove(inner, inputs)
-    if owned.own_files(folder):
-        owned.remove_own(folder, inputs)
+    if owned.our_files(folder):
+        owned.remove_ours(folder, inputs)
     with contextlib.suppress(OSError):
         (folder / RUNS).rmdir()
 
 
 def _update(folder: Path, **facts: Any) -> None:
     record = read_json(folder / RUN_FILE, FORMAT_VERSION) | facts
-    owned.write_own(folder, RUN_FILE, as_json(record))
+    owned.write_ours(folder, RUN_FILE, as_json(record))
 
 
 def _remove(folder: Path, inputs: Collection[Path] = ()) -> None:
@@ -195,7 +195,7 @@ def _is_replacing(folder: Path, identity: Identity, overwrite: bool) -> bool:
     if (_replacement(folder, identity) / SUMMARY_FILE).exists():
         return True  # it was stopped while moving up
     if record is None:
-        change = "they are not from this run" if owned.own_files(folder) else None
+        change = "they are not from this run" if owned.our_files(folder) else None
     else:
         change = identity.change_from(Identity.from_record(record), folder)
     if change is None:
@@ -224,7 +224,7 @@ def _open(folder: Path, identity: Identity, overwrite: bool) -> tuple[bool, Goal
     record = stored_record(folder)
     if record is None or identity.is_sweep:
         owned.keep_manifest(folder)
-        owned.write_own(folder, RUN_FILE, as_json(_new_record(identity, overwrite)))
+        owned.write_ours(folder, RUN_FILE, as_json(_new_record(identity, overwrite)))
         return False, identity.goal, identity.goal, []
     if record.get("is_open"):
         _update(folder, is_open=False)
@@ -244,7 +244,7 @@ def _open(folder: Path, identity: Identity, overwrite: bool) -> tuple[bool, Goal
     goal = {key: max(value, reached[key]) for key, value in identity.goal.items()}
     if goal == reached and _has_labels(folder, result, identity):
         return True, goal, first.goal, notes
-    if archive := owned.find_own(folder, STEPS):
+    if archive := owned.find_ours(folder, STEPS):
         unpack_steps(archive, folder / CHECKPOINTS)
         archive.unlink()  # or the steps that the run goes on to drop would come back
     elif not step_files(folder / CHECKPOINTS):
@@ -290,5 +290,5 @@ def _copy(source: Path, target: Path) -> None:
     for path in step_files(source / CHECKPOINTS):  # of a sweep's member that was refused
         if not (copy := target / CHECKPOINTS / path.name).exists():
             write_bytes(copy, path.read_bytes())
-    for name in owned.own_files(source):
-        owned.write_own(target, owned.wanted_name(name), (source / name).read_bytes())
+    for name in owned.our_files(source):
+        owned.write_ours(target, owned.wanted_name(name), (source / name).read_bytes())

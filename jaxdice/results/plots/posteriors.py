@@ -22,9 +22,9 @@ def marginal(axes: Any, posterior: Shown, index: int) -> None:
     values = posterior.draws.flat_theta[:, index]
     weights = posterior.draws.weights().ravel()
     low, high = posterior.quantile([0.0005, 0.9995])[:, index]
-    heights, edges = np.histogram(values, 40, (low, high), weights=weights / weights.sum())
+    shares, edges = np.histogram(values, 40, (low, high), weights=weights / weights.sum())
     axes.stairs(
-        heights / np.diff(edges), edges, fill=True, color=colour(0), alpha=0.6, label="jaxdice"
+        shares / np.diff(edges), edges, fill=True, color=colour(0), alpha=0.6, label="jaxdice"
     )
     if exact := posterior.details.get("exact"):
         axes.plot(exact["axes"][index], exact["marginals"][index], color="black", label="exact")
@@ -40,14 +40,14 @@ def intervals(posterior: Shown) -> tuple[Figure, Any]:
     height = -(-len(rows) // columns)
     figure, grid = panels(1, columns, 3.6 if columns > 1 else 6, 0.9 + 0.15 * height)
     for number, axes in enumerate(grid.flat):
-        own = rows[number * height : (number + 1) * height]
+        in_panel = rows[number * height : (number + 1) * height]
         low, median, high = (
-            np.array([row[k] for _, row in own]) for k in ("q2.5", "median", "q97.5")
+            np.array([row[k] for _, row in in_panel]) for k in ("q2.5", "median", "q97.5")
         )
         axes.axvline(0, color="0.7", linewidth=0.8)
-        axes.hlines(range(len(own)), low, high, color=colour(0))
-        axes.plot(median, range(len(own)), ".", color=colour(0))
-        axes.set_yticks(range(len(own)), [short[name] for name, _ in own], size=7)
+        axes.hlines(range(len(in_panel)), low, high, color=colour(0))
+        axes.plot(median, range(len(in_panel)), ".", color=colour(0))
+        axes.set_yticks(range(len(in_panel)), [short[name] for name, _ in in_panel], size=7)
         axes.set(ylim=(height, -1), xlabel="median and 95% interval")
     return figure, grid
 
@@ -126,7 +126,7 @@ def _statistics(axes: Any, comparison: dict[str, Any]) -> None:
     named = np.arange(len(names))
     if len(names) > _MOST_NAMED:  # the worst in each stretch, so that names do not overlap
         stretches = np.array_split(named, _MOST_NAMED // 4)
-        named = np.array([own[np.abs(observed[own]).argmax()] for own in stretches])
+        named = np.array([stretch[np.abs(observed[stretch]).argmax()] for stretch in stretches])
     axes.set_xticks(named, names[named], rotation=90, size=7)
     axes.set(ylabel="standardised")
 

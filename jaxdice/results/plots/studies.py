@@ -70,13 +70,13 @@ def sweep_panels(rows: Rows, swept: Sequence[str]) -> Figure:
         1, len(names) + 1, 3.6, min(1.4 + 0.3 * len(lines) + 0.05 * len(place), 30)
     )
     for axes, name in zip(grid.flat, names, strict=False):
-        own = [row for row in rows if row.get("parameter") == name and row["mcse"] is not None]
-        for row in own:
+        estimates = [row for row in rows if row.get("parameter") == name and row["mcse"] is not None]
+        for row in estimates:
             shade = colour(0) if row["trustworthy"] else ALERT
             axes.errorbar(
                 row["mean"], place[row["run"]], xerr=2 * row["mcse"], fmt="o", color=shade
             )
-        exact = [(row["exact_mean"], place[row["run"]]) for row in own if "exact_mean" in row]
+        exact = [(row["exact_mean"], place[row["run"]]) for row in estimates if "exact_mean" in row]
         if exact:
             axes.plot(*np.transpose(exact), "|", color="black", ms=18, label="exact")
         axes.set_xlabel(f"{label(name)}: mean ± 2 MCSE")
@@ -104,14 +104,14 @@ def _curves(
     """A curve for each estimator, in a band of its intervals."""
     for index, name in enumerate(dict.fromkeys(row["estimator"] for row in curves.rows)):
         rows = [row for row in curves.rows if row["estimator"] == name]
-        own = curves._replace(rows=rows)
+        of_series = curves._replace(rows=rows)
         is_biased = rows[0].get("charged_for_spread_alone", name == "biased")
         style = {"color": colour(index), "label": label(name)}
-        values = _curve(axes, own, column, divisors, "--" if is_biased else "o-", style)
+        values = _curve(axes, of_series, column, divisors, "--" if is_biased else "o-", style)
         if np.any(values > 0):
             axes.set_yscale(scale)
         if is_biased and column == "relative_rmse":
-            has_both = _curve(axes, own, "full_rmse", divisors, ":", {"color": colour(index)}).size
+            has_both = _curve(axes, of_series, "full_rmse", divisors, ":", {"color": colour(index)}).size
             title = title.split("\n")[0] + "\ndashed: spread alone"
             title += "; dotted: with bias" if has_both else ""
     if column == "relative_bias":

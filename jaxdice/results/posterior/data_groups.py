@@ -137,14 +137,14 @@ def _predictive_groups(
             axes = {_own_axis(axis, site, sites): labels for axis, labels in given.items()}
             for place in range(len(axes), values.ndim - 1):
                 axes[f"{name}_dim_{place}"] = None
-            labels = {axis: list(own) for axis, own in axes.items() if own is not None}
+            labels = {axis: list(ticks) for axis, ticks in axes.items() if ticks is not None}
             observed[name] = xarray.DataArray(values[0], labels, tuple(axes))
             if simulation:
                 stacked = values[1:].reshape(shape[0], len(kept), *values.shape[1:])
                 coords = _coords(kept, shape[0]) | labels
                 predicted[name] = xarray.DataArray(stacked, coords, (*AXES, *axes))
     groups = {"observed_data": observed, "posterior_predictive": predicted}
-    return {name: xarray.Dataset(own) for name, own in groups.items() if own}
+    return {name: xarray.Dataset(arrays) for name, arrays in groups.items() if arrays}
 
 
 def _measured(site: Site, states: list, missing: Any) -> dict[str, tuple[np.ndarray, dict]]:

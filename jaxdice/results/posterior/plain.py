@@ -20,13 +20,13 @@ def plain_rows(draws: Draws, parameters: list[dict[str, float]], most: float) ->
     """(chains, draws): rows of `flat_theta`, at most about `most` of them."""
     rng = np.random.default_rng(0)
     weights = plain_weights(draws)
-    ess = np.nan_to_num([own["ess"] for own in parameters])
+    ess = np.nan_to_num([summary["ess"] for summary in parameters])
     chains = draws.chain_rows()
     if chains is None:
         length = max(int(min(ess.min(), weights.size, most)) // _PARTS, _SHORTEST)
         return systematic(weights, _PARTS * length, rng).reshape(_PARTS, length)
 
-    do_agree = all(own["r_hat"] <= MAX_R_HAT for own in parameters)
+    do_agree = all(summary["r_hat"] <= MAX_R_HAT for summary in parameters)
     resample = _together if do_agree else _apart
     is_plain = np.ptp(weights) == 0
     count = min(weights.size, most)
@@ -55,8 +55,8 @@ def _apart(
 ) -> np.ndarray:
     """Chains that disagree are all shown, whatever their weight."""
     length = max(count // len(chains), _SHORTEST)
-    shares = (own if own.any() else own + 1 for own in weights[chains])
-    picks = np.array([systematic(own, length, rng) for own in shares])
+    shares = (chain if chain.any() else chain + 1 for chain in weights[chains])
+    picks = np.array([systematic(chain, length, rng) for chain in shares])
     return np.take_along_axis(chains, picks, axis=1)
 
 

@@ -105,11 +105,11 @@ def quadrature_of_ridge(
         axes = root @ np.linalg.qr((row @ root)[:, None], "complete")[0]
         axes *= np.sign(row @ axes[:, 0])
         step = row @ axes[:, 0]
-        own = quadrature(functools.partial(on_axes, axes), -edge, edge, points=points)
-        mean, axis = (row @ centre + step * x[0] for x in (own.mean, own.axes))
-        found.append((mean, step * own.sd[0], axis, own.marginals[0] / step))
+        along = quadrature(functools.partial(on_axes, axes), -edge, edge, points=points)
+        mean, axis = (row @ centre + step * x[0] for x in (along.mean, along.axes))
+        found.append((mean, step * along.sd[0], axis, along.marginals[0] / step))
     means, sds, grids, marginals = map(list, zip(*found, strict=True))
-    log_evidence = own.log_evidence + float(np.log(np.diag(root)).sum())
+    log_evidence = along.log_evidence + float(np.log(np.diag(root)).sum())
     return ExactPosterior(np.array(means), np.array(sds), log_evidence, grids, marginals)
 
 

@@ -39,9 +39,9 @@ def array_variables(
         stem, index = found.groups() if found and found["stem"] not in names else (name, None)
         entries[stem][() if index is None else tuple(map(_label, index.split(", ")))] = column
     variables: list[tuple[str, Variable]] = []
-    for stem, own in entries.items():
-        array = _gathered(stem, own)
-        apart = [(names[column], Variable(column, {})) for column in own.values()]
+    for stem, by_index in entries.items():
+        array = _gathered(stem, by_index)
+        apart = [(names[column], Variable(column, {})) for column in by_index.values()]
         variables += [(stem, array)] if array else apart
     if pairs:
         columns = np.arange(len(others), len(names))
@@ -72,7 +72,7 @@ def _gathered(stem: str, entries: dict[tuple, int]) -> Variable | None:
         return None
     columns = np.reshape([entries[index] for index in grid], list(map(len, labels)))
     (name,) = safe_names([stem])
-    return Variable(columns, {f"{name}_dim_{axis}": own for axis, own in enumerate(labels)})
+    return Variable(columns, {f"{name}_dim_{axis}": ticks for axis, ticks in enumerate(labels)})
 
 
 def _relabelled(
@@ -84,13 +84,13 @@ def _relabelled(
     for name, axes in dims.items():
         if name not in arrays:
             raise InputError(f"dims names {shown(name)}, but the arrays are {listed(arrays)}.")
-        columns, own = variables[name]
-        if isinstance(axes, str) or len(axes) != len(own):
-            raise InputError(f"dims needs a list of {len(own)} names for {shown(name)}.")
+        columns, labelled = variables[name]
+        if isinstance(axes, str) or len(axes) != len(labelled):
+            raise InputError(f"dims needs a list of {len(labelled)} names for {shown(name)}.")
         variables = variables | {
-            name: Variable(columns, dict(zip(axes, own.values(), strict=True)))
+            name: Variable(columns, dict(zip(axes, labelled.values(), strict=True)))
         }
-    sizes = [(axis, len(x)) for own in variables.values() for axis, x in own.coords.items()]
+    sizes = [(axis, len(x)) for variable in variables.values() for axis, x in variable.coords.items()]
     for axis, labels in coords.items():
         if {size for name, size in sizes if name == axis} != {len(labels)}:
             known = [f"{name} ({size})" for name, size in dict.fromkeys(sizes)]
@@ -99,6 +99,6 @@ def _relabelled(
                 f"lengths are {listed(known, 20)}. Name an array's axes in dims."
             )
     return {
-        name: Variable(columns, {axis: list(coords.get(axis, x)) for axis, x in own.items()})
-        for name, (columns, own) in variables.items()
+        name: Variable(columns, {axis: list(coords.get(axis, x)) for axis, x in labelled.items()})
+        for name, (columns, labelled) in variables.items()
     }

@@ -41,13 +41,13 @@ class GoodnessOfFit(dict[str, Comparison]):
         """What a summary keeps."""
         return {
             name: {
-                "labels": own.labels,
-                "observed": own.observed.tolist(),
-                "quantiles": np.quantile(own.simulated, _LEVELS, axis=0).tolist(),
-                "mean": own.simulated.mean(axis=0).tolist(),
-                "tail_probability": own.tail_probability.tolist(),
+                "labels": comparison.labels,
+                "observed": comparison.observed.tolist(),
+                "quantiles": np.quantile(comparison.simulated, _LEVELS, axis=0).tolist(),
+                "mean": comparison.simulated.mean(axis=0).tolist(),
+                "tail_probability": comparison.tail_probability.tolist(),
             }
-            for name, own in self.items()
+            for name, comparison in self.items()
         }
 
     def to_pandas(self) -> Any:
@@ -118,7 +118,7 @@ def goodness_of_fit(
     states = [np.asarray(state), *simulation.states]
     if missing is not None:  # like for like
         states = list(map(missing.as_observed, states))
-    return GoodnessOfFit({name: _compared(own, states) for name, own in measures.items()})
+    return GoodnessOfFit({name: _compared(measure, states) for name, measure in measures.items()})
 
 
 def rows_of(record: dict[str, Any]) -> list[dict[str, Any]]:
@@ -127,14 +127,14 @@ def rows_of(record: dict[str, Any]) -> list[dict[str, Any]]:
         {
             "measure": name,
             "value": label,
-            "observed": own["observed"][k],
-            "mean": own["mean"][k] if "mean" in own else None,
-            "q2.5": own["quantiles"][0][k],
-            "q97.5": own["quantiles"][-1][k],
-            "tail_probability": own["tail_probability"][k] if "mean" in own else None,
+            "observed": measure["observed"][k],
+            "mean": measure["mean"][k] if "mean" in measure else None,
+            "q2.5": measure["quantiles"][0][k],
+            "q97.5": measure["quantiles"][-1][k],
+            "tail_probability": measure["tail_probability"][k] if "mean" in measure else None,
         }
-        for name, own in record.items()
-        for k, label in enumerate(own["labels"])
+        for name, measure in record.items()
+        for k, label in enumerate(measure["labels"])
     ]
 
 

@@ -72,7 +72,7 @@ def marginal_effects(
 ) -> Any:
     """A DataFrame of average marginal effects, with a row for each coefficient.
 
-    Each is the slope of a tie's probability, given the rest, in that term's change statistic
+    Each is the derivative of a tie's probability, given the rest, in that term's change statistic
     (Duxbury 2023). For an indicator such as `nodematch`, it is the difference between 1 and 0.
     It is averaged over the dyads at risk, whose number is in `dyads`: the free ones that no bound
     on degrees settles, and that the term's operators show to it. For `Persist`, those are the ties
@@ -96,9 +96,9 @@ def marginal_effects(
         rows = slice(rows.stop, rows.stop + len(block))
         shares = dyads.at_risk[rows].T * weights[rows]
         chances = expit(block)
-        slopes = chances * expit(-block)  # exactly zero where a bound settles the dyad
-        counts += shares @ (slopes > 0)
-        effects = thetas.values.T * (shares @ slopes)
+        derivatives = chances * expit(-block)  # exactly zero where a bound settles the dyad
+        counts += shares @ (derivatives > 0)
+        effects = thetas.values.T * (shares @ derivatives)
         for place in np.flatnonzero(dyads.switches[rows].any(axis=0)):
             steps = dyads.switches[rows, place]
             switched = expit(block + np.outer(steps, thetas.values[:, place]))
@@ -139,7 +139,7 @@ def _chances(
         values = thetas.values + sds * rng.multivariate_normal(0 * sds, correlation, count)
         values[:, model.decays()] = np.maximum(values[:, model.decays()], 0)
         thetas = thetas._replace(values=values)
-    standard, own = without_far_origins(model, thetas)
+    standard, centred = without_far_origins(model, thetas)
     if standard is not model:
         dyads = standard.dyads(data)._replace(switches=dyads.switches)
     state, missing = read_data(standard, data)
@@ -151,13 +151,13 @@ def _chances(
             columns, _, weights, _ = distinct_rows(columns, np.zeros(len(columns)))
             at_risk, switches, changes = np.hsplit(columns, len(thetas.names) * np.array([1, 2]))
             dyads = dyads._replace(at_risk=at_risk, switches=switches)
-        return _Chances(dyads, thetas, _in_blocks(changes, dyads.naturals(own.values)), weights)
+        return _Chances(dyads, thetas, _in_blocks(changes, dyads.naturals(centred.values)), weights)
     affordable = max(_MOST_IMPUTED // len(dyads.ties), _FEWEST_IMPUTATIONS)
-    thetas, own = (each._replace(values=each.values[:affordable]) for each in (thetas, own))
-    imputed = simulated(missing.model, own, rng, state)
+    thetas, centred = (each._replace(values=each.values[:affordable]) for each in (thetas, centred))
+    imputed = simulated(missing.model, centred, rng, state)
     for doubt in imputed.doubts:
         warnings.warn(doubt, stacklevel=3)
-    pairs = zip(imputed.states, dyads.naturals(own.values), strict=True)
+    pairs = zip(imputed.states, dyads.naturals(centred.values), strict=True)
     log_odds = np.column_stack([dyads.changes(ties) @ naturals for ties, naturals in pairs])
     return _Chances(dyads, thetas, iter([log_odds]), weights)
 
