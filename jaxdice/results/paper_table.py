@@ -11,12 +11,11 @@ from scipy.special import ndtri
 
 from jaxdice.core.errors import InputError, shown, suggestion
 from jaxdice.core.pytrees import require, require_count
-from jaxdice.core.text import plain
+from jaxdice.core.text import as_csv, plain
+from jaxdice.results.latex import as_latex
 from jaxdice.results.posterior.compare import have_same_data
 from jaxdice.results.posterior.optimum import Optimum
 from jaxdice.results.posterior.result import Posterior
-from jaxdice.core.text import as_csv
-from jaxdice.results.latex import as_latex
 
 FORMATS = ("markdown", "latex", "csv")
 

@@ -58,7 +58,7 @@ class Correction:
 
     @functools.cached_property
     def trial_weights(self) -> tuple[np.ndarray, np.ndarray]:
-        """For the posterior and for the surrogate. Each adds up to 1, unless signs leave no mass."""
+        """For the posterior and the surrogate. Each adds up to 1, unless signs leave no mass."""
         log_surrogate = self.draws.log_weight.ravel()[self.trials.row]
         log_true = np.maximum(log_surrogate + self.trials.log_ratio, -1e300)
         true = self.trials.sign * softmax(log_true)
@@ -94,7 +94,9 @@ class Correction:
         left = centred - controls @ beta.astype(controls.dtype)
         at_trials = left[self.trials.row]
         measured = at_trials - self._control_gaps @ beta
-        influence = true * (measured - true @ measured) - surrogate * (at_trials - surrogate @ at_trials)
+        influence = true * (measured - true @ measured) - surrogate * (
+            at_trials - surrogate @ at_trials
+        )
         # Few trials fall in a tail, where the draws still show what the regression leaves.
         expected = ((true - surrogate) ** 2).sum() * (weights @ left**2)
         variance = max((influence**2).sum() * _WIDENING**2, expected)

@@ -1,16 +1,14 @@
 """What the draws alone say about whether a run can be believed."""
 
-from jaxdice.unbiased.status import count_statuses
-from jaxdice.unbiased.status import failed_estimates
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxdice.unbiased.status import Status
+from jaxdice.core.series import pareto_k, pareto_limit
 from jaxdice.results.draws.draws import Draws
 from jaxdice.results.draws.scored import ScoredDraws
-from jaxdice.core.series import pareto_k, pareto_limit
 from jaxdice.results.draws.trials import ChainTrialDraws, TrialDraws
+from jaxdice.unbiased.status import Status, failed_estimates
 
 # The checks that other parts refer to.
 MISSED_MODES = "missed modes"
@@ -188,5 +186,3 @@ def _too_few(parameters: list[dict[str, float]]) -> str | None:
         f"The effective sample size is {np.nan_to_num(ess):.0f}, and below {MIN_ESS} the errors "
         "themselves are unreliable. Run for longer."
     )
-
-

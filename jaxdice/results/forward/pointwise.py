@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdice.core.user_code import current
-from jaxdice.results.forward.log_z import Goal, at_each, log_z_by_observation
-from jaxdice.results.forward.thetas import Thetas, without_far_origins
 from jaxdice.models.exercise import exercise_model
 from jaxdice.models.model import Model
+from jaxdice.results.forward.log_z import Goal, at_each, log_z_by_observation
+from jaxdice.results.forward.thetas import Thetas, without_far_origins
 
 _ERROR = 0.1  # that is aimed for, in the sum over observations
 

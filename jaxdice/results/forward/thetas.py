@@ -8,8 +8,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxdice.core.errors import InputError, listed
 from jaxdice.core.pytrees import PyTree, as_arrays
-from jaxdice.models.priors.standardising import has_far_origin
 from jaxdice.models.model import Model, by_name, names_of
+from jaxdice.models.priors.standardising import has_far_origin
 
 
 class Thetas(NamedTuple):

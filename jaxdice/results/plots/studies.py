@@ -70,7 +70,9 @@ def sweep_panels(rows: Rows, swept: Sequence[str]) -> Figure:
         1, len(names) + 1, 3.6, min(1.4 + 0.3 * len(lines) + 0.05 * len(place), 30)
     )
     for axes, name in zip(grid.flat, names, strict=False):
-        estimates = [row for row in rows if row.get("parameter") == name and row["mcse"] is not None]
+        estimates = [
+            row for row in rows if row.get("parameter") == name and row["mcse"] is not None
+        ]
         for row in estimates:
             shade = colour(0) if row["trustworthy"] else ALERT
             axes.errorbar(
@@ -111,7 +113,9 @@ def _curves(
         if np.any(values > 0):
             axes.set_yscale(scale)
         if is_biased and column == "relative_rmse":
-            has_both = _curve(axes, of_series, "full_rmse", divisors, ":", {"color": colour(index)}).size
+            has_both = _curve(
+                axes, of_series, "full_rmse", divisors, ":", {"color": colour(index)}
+            ).size
             title = title.split("\n")[0] + "\ndashed: spread alone"
             title += "; dotted: with bias" if has_both else ""
     if column == "relative_bias":

@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxdice.core.errors import shown
 from jaxdice.core.pytrees import PyTree
+from jaxdice.models.frames import frame_as_data
+from jaxdice.models.model import Model, read_data
 from jaxdice.results.forward.chains import simulated
 from jaxdice.results.forward.pointwise import pointwise_log_likelihood
 from jaxdice.results.forward.thetas import Thetas, posterior_thetas
-from jaxdice.models.frames import frame_as_data
-from jaxdice.models.model import Model, read_data
 from jaxdice.results.posterior.variables import AXES, safe_names
 
 _MOST_NUMBERS = 2**24  # in the predicted states, beyond which their statistics stand for them

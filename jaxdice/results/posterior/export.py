@@ -50,11 +50,14 @@ def plain_groups(
 
     theta = draws.flat_theta[rows]
     arrays = {
-        name: ((*AXES, *variable.coords), theta[..., variable.columns]) for name, variable in variables.items()
+        name: ((*AXES, *variable.coords), theta[..., variable.columns])
+        for name, variable in variables.items()
     }
     axes = {axis: np.arange(size) for axis, size in zip(AXES, rows.shape, strict=True)}
     labels = {axis: x for variable in variables.values() for axis, x in variable.coords.items()}
-    statistics = {name: (AXES, values) for name, values in _sample_stats(draws, rows, divergent).items()}
+    statistics = {
+        name: (AXES, values) for name, values in _sample_stats(draws, rows, divergent).items()
+    }
     return {
         "posterior": xarray.Dataset(arrays, axes | labels, _stamp(draws) | verdict),
         "sample_stats": xarray.Dataset(statistics, axes, _stamp(draws)),

@@ -292,7 +292,9 @@ def _verdict_lines(posterior: Posterior) -> list[str]:
 
 def _run_lines(posterior: Posterior) -> list[str]:
     details, draws = posterior.details, posterior.draws
-    lines = [f"{key}: {plain(details[key])}" for key in ("constraints", "prior") if details.get(key)]
+    lines = [
+        f"{key}: {plain(details[key])}" for key in ("constraints", "prior") if details.get(key)
+    ]
     if route := details.get("route"):
         kernel = details.get("kernel")
         lines.append(f"route to Z: {plain(route)}" + f", {plain(kernel)} kernel" * bool(kernel))

@@ -90,7 +90,9 @@ def _relabelled(
         variables = variables | {
             name: Variable(columns, dict(zip(axes, labelled.values(), strict=True)))
         }
-    sizes = [(axis, len(x)) for variable in variables.values() for axis, x in variable.coords.items()]
+    sizes = [
+        (axis, len(x)) for variable in variables.values() for axis, x in variable.coords.items()
+    ]
     for axis, labels in coords.items():
         if {size for name, size in sizes if name == axis} != {len(labels)}:
             known = [f"{name} ({size})" for name, size in dict.fromkeys(sizes)]

@@ -8,9 +8,9 @@ import numpy as np
 from jaxdice.core.errors import InputError
 from jaxdice.core.pytrees import require_count
 from jaxdice.core.text import plain, table
-from jaxdice.results.forward.chains import simulated
 from jaxdice.models.model import Model, read_data, require_model
 from jaxdice.models.parts.report import Labelled, Measure
+from jaxdice.results.forward.chains import simulated
 from jaxdice.results.posterior.misfit import misfit_lines
 from jaxdice.results.posterior.result import Posterior
 from jaxdice.results.predictive.parameters import require_origin, thetas_of

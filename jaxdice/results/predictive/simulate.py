@@ -9,11 +9,11 @@ import numpy as np
 from jaxdice.core.errors import InputError, shown
 from jaxdice.core.labels import is_frame
 from jaxdice.core.pytrees import PyTree, full_precision, require_count
+from jaxdice.core.runs.journal import checked_seed
+from jaxdice.models.model import Model, read_data
 from jaxdice.results.forward.chains import Simulation, simulated
 from jaxdice.results.forward.thetas import Thetas
-from jaxdice.models.model import Model, read_data
 from jaxdice.results.predictive.parameters import require_origin, thetas_of
-from jaxdice.core.runs.journal import checked_seed
 
 
 def simulate(

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.special import expit
 
 from jaxdice.core.errors import InputError
-from jaxdice.models.logistic import distinct_rows
 from jaxdice.core.pytrees import require, require_count
-from jaxdice.results.forward.chains import simulated
-from jaxdice.results.forward.thetas import Thetas, without_far_origins
+from jaxdice.models.logistic import distinct_rows
 from jaxdice.models.model import Model, read_data
 from jaxdice.models.parts.report import Dyads
+from jaxdice.results.forward.chains import simulated
+from jaxdice.results.forward.thetas import Thetas, without_far_origins
 from jaxdice.results.posterior.optimum import Optimum
 from jaxdice.results.predictive.parameters import require_origin, thetas_of
 

@@ -17,8 +17,8 @@ from scipy.special import gammaln, logsumexp
 
 import jaxdice
 from jaxdice.core.user_code import Code
-from jaxdice.networks import sums
 from jaxdice.models.items import completions
+from jaxdice.networks import sums
 from jaxdice.unbiased.roulette.source import FunctionSource
 from tests.support import z_score
 
