@@ -26,7 +26,7 @@ def sparse_conditionals(summary: Statistics, ends: Any, fullest: np.ndarray) -> 
 
 def dense_conditionals(structure: Structure) -> Conditionals:
     """Of all the free dyads, row by row."""
-    ends = np.array([structure.of_free(own) for own in (structure.tails, structure.heads)])
+    ends = np.array([structure.of_free(nodes) for nodes in (structure.tails, structure.heads)])
     order = np.lexsort((ends if structure.directed else np.sort(ends, axis=0))[::-1])
     return (
         lambda ties: dense_changes(structure, ties)[order],

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.special import comb
 
-MAX_NODES = 16
-_BITS = 4
-_VALUES_AT_ONCE = 32
+_BITS = 4  # for the count at one degree
+MAX_NODES = 64 // _BITS  # so that a state is one word
+_VALUES_AT_ONCE = 32  # of theta, since each has a weight for every state
 
 
 def log_z_by_degrees(log_factors: np.ndarray) -> np.ndarray:

@@ -44,7 +44,8 @@ def network_freedom(network: Network, statistics: list[Statistic]) -> Freedom | 
     free = network.free_dyads()
     ties = network.adjacency
     nodes = np.arange(network.num_nodes)
-    for name, source, _, offset, *_ in statistics:
+    for statistic in statistics:
+        name, source, offset = statistic.name, statistic.source, statistic.offset
         if offset is None or math.isfinite(offset):
             continue
         if not isinstance(source, Covariate):

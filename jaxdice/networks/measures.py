@@ -14,7 +14,7 @@ from jaxdice.networks.formulas.expansion import expand_formula
 from jaxdice.networks.formulas.formula import parse_formula
 from jaxdice.networks.statistics import Statistics, collect_statistics
 
-_SOURCES_AT_ONCE = 2048
+_SOURCES_AT_ONCE = 2048  # of a search for distances, which holds a bit for each at every tie
 _IN_STATNET = {
     "degree": "degree",
     "idegree": "in-degree",
@@ -47,13 +47,13 @@ def network_measures(statistics: Statistics) -> dict[str, Measure]:
         )
     modes = {"first": ~second, "second": second}
     measures: dict[str, Measure] = {
-        f"degree, {mode} mode": partial(_mode_degrees, np.flatnonzero(own))
-        for mode, own in modes.items()
+        f"degree, {mode} mode": partial(_mode_degrees, np.flatnonzero(is_in))
+        for mode, is_in in modes.items()
     }
-    for mode, own in modes.items():
-        pairs = _pairs_within([nodes[own[nodes]] for nodes in blocks]) // 2
+    for mode, is_in in modes.items():
+        pairs = _pairs_within([nodes[is_in[nodes]] for nodes in blocks]) // 2
         measures[f"shared partners of pairs, {mode} mode"] = partial(
-            _mode_partners, np.flatnonzero(own), pairs
+            _mode_partners, np.flatnonzero(is_in), pairs
         )
     return measures | distances
 
@@ -77,14 +77,13 @@ def chosen_measures(
     known = network_measures(statistics) | others
     measures = {}
     terms = []
-    for entry in parse_formula(choice):
-        text = ":".join(call.text for call in entry.factors)
+    for text in (entry.text for entry in parse_formula(choice)):
         if text not in _IN_STATNET:
             terms.append(text)
         elif _IN_STATNET[text] in known:
             measures[_IN_STATNET[text]] = known[_IN_STATNET[text]]
         else:
-            valid = ", ".join(name for name, own in _IN_STATNET.items() if own in known)
+            valid = ", ".join(name for name, label in _IN_STATNET.items() if label in known)
             raise InputError(
                 f"This kind of network has no {shown(text)}. Choose terms, or {valid}."
             )
@@ -96,10 +95,10 @@ def chosen_measures(
 def _of_terms(formula: str, network: Network | None) -> Labelled:
     assert network is not None
     expanded = expand_formula(network, formula, {}).statistics
-    if any(own.decay is not None for own in expanded):
+    if any(x.decay is not None for x in expanded):
         raise InputError("A term for goodness of fit needs a decay, and fixed=TRUE.")
     summary = collect_statistics(network, expanded)
-    return Labelled(tuple(own.name for own in expanded), lambda y: summary.raw(y) @ summary.to_raw)
+    return Labelled(tuple(x.name for x in expanded), lambda y: summary.raw(y) @ summary.to_raw)
 
 
 def _pairs_within(blocks: list[np.ndarray]) -> int:

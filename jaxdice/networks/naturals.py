@@ -65,11 +65,11 @@ class Naturals:
         """The gradient in theta of its product with raw statistics. The two broadcast."""
         scores = np.asarray(raw, float) @ self.to_raw[:, : self.size]
         for curve in self.curves:
-            own = raw[..., curve.rows] * self.to_raw[curve.rows, curve.place]
+            tallies = raw[..., curve.rows] * self.to_raw[curve.rows, curve.place]
             decays = thetas[..., curve.place + 1]
-            scores[..., curve.place] = (own * _powers(decays, curve.size)).sum(axis=-1)
-            slopes = (own * _slopes_of_powers(decays, curve.size)).sum(axis=-1)
-            scores[..., curve.place + 1] = thetas[..., curve.place] * slopes
+            scores[..., curve.place] = (tallies * _powers(decays, curve.size)).sum(axis=-1)
+            derivatives = (tallies * _derivatives_of_powers(decays, curve.size)).sum(axis=-1)
+            scores[..., curve.place + 1] = thetas[..., curve.place] * derivatives
         return scores
 
     def start(self) -> np.ndarray:
@@ -107,8 +107,8 @@ class DecayLift(Lift):
 
     def __call__(self, thetas: Any) -> Any:
         parts = [
-            thetas[..., place, None] * (_powers(thetas[..., place + 1], own.shape[1]) @ own.T)
-            for place, own in zip(self.places, self.projections, strict=True)
+            thetas[..., place, None] * (_powers(thetas[..., place + 1], basis.shape[1]) @ basis.T)
+            for place, basis in zip(self.places, self.projections, strict=True)
         ]
         plain = thetas[..., self._plain(thetas.shape[-1])]
         return _arrays(thetas).concatenate([*parts, plain], axis=-1)
@@ -116,12 +116,12 @@ class DecayLift(Lift):
     def jacobian(self, thetas: np.ndarray) -> np.ndarray:
         size = thetas.shape[-1]
         blocks = []
-        for place, own in zip(self.places, self.projections, strict=True):
+        for place, basis in zip(self.places, self.projections, strict=True):
             decays = thetas[..., place + 1]
-            block = np.zeros((*thetas.shape[:-1], len(own), size))
-            block[..., place] = _powers(decays, own.shape[1]) @ own.T
-            slopes = _slopes_of_powers(decays, own.shape[1]) @ own.T
-            block[..., place + 1] = thetas[..., place, None] * slopes
+            block = np.zeros((*thetas.shape[:-1], len(basis), size))
+            block[..., place] = _powers(decays, basis.shape[1]) @ basis.T
+            derivatives = _derivatives_of_powers(decays, basis.shape[1]) @ basis.T
+            block[..., place + 1] = thetas[..., place, None] * derivatives
             blocks.append(block)
         plain = np.eye(size)[self._plain(size)]
         return np.concatenate(
@@ -152,7 +152,7 @@ def _powers(decays: Any, count: int) -> Any:
     return arrays.cumprod(arrays.where(np.arange(count) > 0, ratios[..., None], 1), axis=-1)
 
 
-def _slopes_of_powers(decays: np.ndarray, count: int) -> np.ndarray:
+def _derivatives_of_powers(decays: np.ndarray, count: int) -> np.ndarray:
     lower = np.roll(_powers(decays, count), 1, axis=-1)
     return np.arange(count) * lower * np.exp(-np.maximum(decays, _LEAST_DECAY))[..., None]
 

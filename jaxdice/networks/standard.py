@@ -55,9 +55,9 @@ def standard_form(summary: Statistics, statistics: list[Statistic]) -> Standard 
         places = [member.place for member in members]
         if any(factor.is_numeric for member in members for factor in member.factors):
             divisors = np.array([member.statistic.divisor for member in members])
-            own = _matrix_of(members, summary, first) * divisors[:, None]
+            block = _matrix_of(members, summary, first) * divisors[:, None]
             is_plain = [not any(x.is_numeric for x in member.factors) for member in members]
-            matrix[np.ix_(places, places)] = own / np.where(is_plain, divisors, 1)
+            matrix[np.ix_(places, places)] = block / np.where(is_plain, divisors, 1)
         if members[0].term is not None:
             matrix[:, places] /= _unit(summary.terms[members[0].term], summary)
     if np.array_equal(matrix, np.eye(len(matrix))):
@@ -69,18 +69,19 @@ def _groups(summary: Statistics, statistics: list[Statistic]) -> list[list[_Memb
     """Those that can absorb each other's shifts: the dyad-independent ones, and the multiples of
     each dependent term."""
     names = parameter_names(statistics)
-    kept = [own for own in statistics if math.isfinite(own.offset or 0)]
-    numbers = np.cumsum([isinstance(own.source, Term) for own in kept]) - 1
+    kept = [statistic for statistic in statistics if math.isfinite(statistic.offset or 0)]
+    numbers = np.cumsum([isinstance(statistic.source, Term) for statistic in kept]) - 1
     groups: dict[Hashable, list[_Member]] = collections.defaultdict(list)
-    for own, number in zip(kept, numbers.tolist(), strict=True):
-        if own.offset is not None:
+    for statistic, number in zip(kept, numbers.tolist(), strict=True):
+        if statistic.offset is not None:
             continue
-        member = _Member(names.index(own.name), own, None)
-        if isinstance(own.source, Covariate):
+        member = _Member(names.index(statistic.name), statistic, None)
+        if isinstance(statistic.source, Covariate):
             groups[None].append(member)
             continue
-        term = summary.terms[number]
-        key = (term.inner, term.layer) if isinstance(term, Placed) and own.decay is None else number
+        term: Any = summary.terms[number]
+        is_multiple = isinstance(term, Placed) and statistic.decay is None
+        key = (term.inner, term.layer) if is_multiple else number
         groups[key].append(member._replace(term=number))
     return list(groups.values())
 

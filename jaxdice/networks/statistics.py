@@ -29,7 +29,7 @@ from jaxdice.networks.terms.term import Term
 
 Ties = tuple[np.ndarray, np.ndarray]  # tails and heads; an undirected tie is given once
 _MOST_DENSE = 300  # nodes, for which dense products are the quicker
-_MOST_SIMULATED = 150
+_MOST_SIMULATED = 150  # nodes with ties in a larger random graph, which bounds its cost
 
 
 @pytree
@@ -109,7 +109,7 @@ class Statistics:
         ends = np.ix_(nodes, nodes)
         classes, class_of_node = np.unique(self.class_of_node[nodes], return_inverse=True)
         held = self.freedom.held - nodes[0]
-        own = Freedom(
+        freedom = Freedom(
             np.packbits(self.freedom.allows(*ends), axis=1, bitorder="little"),
             held[:, (held[0] >= 0) & (held[0] < len(nodes))],
         )
@@ -118,7 +118,7 @@ class Statistics:
             class_of_node=class_of_node,
             features=self.features[np.ix_(classes, classes)],
             dyads=self.dyads[np.ix_(classes, classes)],
-            freedom=own,
+            freedom=freedom,
             second_mode=None if self.second_mode is None else self.second_mode[nodes],
             terms=tuple(term.on_nodes(nodes) for term in self.local_terms),
             block_of_node=None,
@@ -183,9 +183,7 @@ class Statistics:
 
         @functools.lru_cache(1)
         def raw_of(repeat: int, ties: int) -> np.ndarray:
-            ends_now = np.hstack([held, orders[repeat][:, :ties]])
-            arcs = sparse.csr_array((np.ones(ends_now.shape[1]), tuple(ends_now)), (size, size))
-            arcs = arcs if self.directed else arcs + arcs.T
+            arcs = adjacency_of(self, tuple(np.hstack([held, orders[repeat][:, :ties]])))
             return self.raw(arcs.toarray() if size <= _MOST_DENSE else arcs)
 
         orders = [rng.permutation(ends, axis=1) for _ in range(repeats)]
@@ -220,11 +218,11 @@ def count_dyads(sizes: np.ndarray, directed: bool) -> np.ndarray:
 
 def collect_statistics(network: Network, statistics: list[Statistic]) -> Statistics:
     freedom = network_freedom(network, statistics)
-    statistics = [own for own in statistics if math.isfinite(own.offset or 0)]
-    covariates: list = [own.source for own in statistics if _has_own_column(own.source)]
+    statistics = [x for x in statistics if math.isfinite(x.offset or 0)]
+    covariates: list = [x.source for x in statistics if _has_column(x.source)]
     class_of_node, features = _features(network, covariates)
     to_raw, curves = _to_raw(statistics)
-    constants = [0.0, *(0.0 if own.held is None else own.held.sum() for own in covariates)]
+    constants = [0.0, *(0.0 if x.held is None else x.held.sum() for x in covariates)]
     found = Statistics(
         class_of_node=class_of_node,
         features=features,
@@ -236,7 +234,7 @@ def collect_statistics(network: Network, statistics: list[Statistic]) -> Statist
             _over_blocks(s.source, network) for s in statistics if isinstance(s.source, Term)
         ),
         directed=network.directed,
-        has_offset=any(own.offset is not None for own in statistics),
+        has_offset=any(x.offset is not None for x in statistics),
         block_of_node=network.blocks and network.blocks.of_node,
         constants=np.array(constants) if any(constants) else None,
         curves=curves,
@@ -244,7 +242,7 @@ def collect_statistics(network: Network, statistics: list[Statistic]) -> Statist
     return found if freedom is None else found.with_freedom(freedom)
 
 
-def _has_own_column(source: Any) -> bool:
+def _has_column(source: Any) -> bool:
     return isinstance(source, Covariate) and source.traits is not None
 
 
@@ -276,22 +274,22 @@ def _features(network: Network, covariates: list) -> tuple[np.ndarray, np.ndarra
 
 
 def _to_raw(statistics: list[Statistic]) -> tuple[np.ndarray, tuple[Curve, ...]]:
-    widths = [(own.offset is None) + (own.decay is not None) for own in statistics]
-    size = sum(widths) + any(own.offset is not None for own in statistics)
-    columns = 1 + sum(_has_own_column(own.source) for own in statistics)
+    widths = [(x.offset is None) + (x.decay is not None) for x in statistics]
+    size = sum(widths) + any(x.offset is not None for x in statistics)
+    columns = 1 + sum(_has_column(x.source) for x in statistics)
     to_columns = [np.zeros(size)]
     to_terms: list[np.ndarray] = []
     curves = []
-    for own, place in zip(statistics, np.cumsum([0, *widths]).tolist(), strict=False):
+    for statistic, place in zip(statistics, np.cumsum([0, *widths]).tolist(), strict=False):
         row = np.zeros(size)
-        row[place if own.offset is None else -1] = 1 if own.offset is None else own.offset
-        row /= own.divisor
-        if isinstance(own.source, Term):
-            count = math.prod(shape_of(own.source))
-            if own.decay is not None:
-                curves.append(Curve(columns + len(to_terms), count, place, own.decay))
+        column, value = (place, 1) if statistic.offset is None else (-1, statistic.offset)
+        row[column] = value / statistic.divisor
+        if isinstance(statistic.source, Term):
+            count = math.prod(shape_of(statistic.source))
+            if statistic.decay is not None:
+                curves.append(Curve(columns + len(to_terms), count, place, statistic.decay))
             to_terms += [row] * count
-        elif _has_own_column(own.source):
+        elif _has_column(statistic.source):
             to_columns.append(row)
         else:
             to_columns[0] += row

@@ -29,7 +29,7 @@ from jaxdice.networks.terms.local import LocalTerm
 from jaxdice.networks.terms.view import Node
 
 _MOST_NODES = 32  # of a block, whose rows are single words
-_MOST_DYADS = 21
+_MOST_DYADS = 21  # of a block: those of seven nodes, undirected
 _MOST_NETWORKS = 2**24  # over all kinds of block
 _MOST_ROWS = 2**17  # of distinct statistics, likewise
 _MOST_TALLIES = 2**15  # of a row's ties by group, over all kinds of row
@@ -120,7 +120,7 @@ def row_sums(statistics: Statistics) -> Sums | None:
         return None
     least = statistics.raw(sparse.csr_array(_sparsest(statistics)))
     least[len(least) - len(statistics.bounds) :] = 0  # no tally breaks them
-    return _stacked(least, [(own.raw, own.log_counts, len(own.members)) for own in kinds])
+    return _stacked(least, [(kind.raw, kind.log_counts, len(kind.members)) for kind in kinds])
 
 
 def _stacked(least: np.ndarray, tables: list[tuple[np.ndarray, np.ndarray, int]]) -> Sums:
@@ -145,8 +145,8 @@ def exact_networks(
     else:
         tails, heads = ties_of(statistics, statistics.free_matrix())
         classes = statistics.class_of_node
-        log_odds = ((statistics.features @ own)[classes[tails], classes[heads]] for own in naturals)
-        draws = (rng.logistic(size=len(tails)) < own for own in log_odds)
+        log_odds = ((statistics.features @ eta)[classes[tails], classes[heads]] for eta in naturals)
+        draws = (rng.logistic(size=len(tails)) < logits for logits in log_odds)
     held = sparse.csr_array(_sparsest(statistics))
     networks = []
     for is_tie in draws:
@@ -167,12 +167,12 @@ def _from_tables(
     ties = []
     for kind, blocks in members.items():
         rows, counts, numbers = _table(kind)
-        chances = (softmax(rows @ own + np.log(counts)) for own in naturals)
-        picks = np.array([rng.choice(len(rows), len(blocks), p=own) for own in chances])
+        chances = (softmax(rows @ eta + np.log(counts)) for eta in naturals)
+        picks = np.array([rng.choice(len(rows), len(blocks), p=chance) for chance in chances])
         drawn = numbers[(np.cumsum(counts) - counts)[picks] + rng.integers(counts[picks])]
-        for nodes, own in zip(blocks, drawn.T, strict=True):
+        for nodes, codes in zip(blocks, drawn.T, strict=True):
             ends.append(nodes[kind.dyads.values])
-            ties.append((own[:, None] >> np.arange(ends[-1].shape[1]) & 1).astype(bool))
+            ties.append((codes[:, None] >> np.arange(ends[-1].shape[1]) & 1).astype(bool))
     tails, heads = np.hstack(ends)
     return tails, heads, np.hstack(ties)
 
@@ -182,15 +182,15 @@ def _from_rows(
 ) -> tuple[np.ndarray, np.ndarray, Iterable[np.ndarray]]:
     """Likewise. A row draws its tally, and then which dyads of each group have those ties."""
 
-    def ties_of_kind(kind: _Rows, own: np.ndarray) -> np.ndarray:
-        chances = softmax(kind.raw @ own + kind.log_counts)
+    def ties_of_kind(kind: _Rows, eta: np.ndarray) -> np.ndarray:
+        chances = softmax(kind.raw @ eta + kind.log_counts)
         tallies = rng.choice(kind.tallies, len(kind.members), p=chances)
         groups = kind.members[0][1]
         order = np.argsort(groups + rng.random((len(tallies), len(groups))), axis=1)
         return (order - np.searchsorted(groups, groups) < tallies[:, groups]).ravel()
 
     tails, heads = np.hstack([ends for kind in kinds for ends, _ in kind.members])
-    return tails, heads, (np.hstack([ties_of_kind(x, own) for x in kinds]) for own in naturals)
+    return tails, heads, (np.hstack([ties_of_kind(x, eta) for x in kinds]) for eta in naturals)
 
 
 def _kinds_of_row(statistics: Statistics) -> list[_Rows] | None:
@@ -292,7 +292,7 @@ def _blocks(statistics: Statistics) -> list[tuple[_Kind, np.ndarray]] | None:
 def _table(kind: _Kind) -> _Table:
     held = kind.held.values.astype(np.uint32)
     bits = np.uint32(1) << np.arange(len(held), dtype=np.uint32)
-    targets, sources = ((own @ bits)[:, None] for own in (held, held.T))
+    targets, sources = ((ties @ bits)[:, None] for ties in (held, held.T))
     values = None  # (raw, networks)
     for (tail, head), features in zip(
         kind.dyads.values.T.tolist(), kind.features.values, strict=True
@@ -303,7 +303,7 @@ def _table(kind: _Kind) -> _Table:
         change = np.vstack([np.broadcast_to(part, (len(part), lanes)) for part in parts])
         values = np.zeros(change.shape) if values is None else values
         values = np.hstack([values, values + change])
-        targets, sources = (np.hstack([own, own]) for own in (targets, sources))
+        targets, sources = (np.hstack([sets, sets]) for sets in (targets, sources))
         for start, end in [(tail, head)] if kind.directed else [(tail, head), (head, tail)]:
             targets[start, lanes:] |= bits[end]
             sources[end, lanes:] |= bits[start]
@@ -361,7 +361,7 @@ class _Dyad:
     def through(self, layer: Layer, change: Callable) -> Any:
         size = len(self.targets)
         tail, head = self.ends
-        kept, flipped = (own.values for own in (layer.kept, layer.flipped))
+        kept, flipped = (bits.values for bits in (layer.kept, layer.flipped))
         targets = (self.targets & kept[:size]) ^ flipped[:size]
         sources = (self.sources & kept[-size:]) ^ flipped[-size:]
         for start, end in [(tail, head)] if self.directed else [(tail, head), (head, tail)]:

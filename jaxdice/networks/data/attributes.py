@@ -61,7 +61,7 @@ def is_absent(value: Any) -> bool:
 
 def _column(network: Network, name: Any) -> list:
     name = str(name)
-    alike = [own for own in network.attributes if own.casefold() == name.casefold()]
+    alike = [other for other in network.attributes if other.casefold() == name.casefold()]
     if name not in network.attributes and len(alike) != 1:
         advice = suggestion(name, network.attributes)
         source = "" if network.attributes else " Supply a node table with nodes=."

@@ -128,11 +128,11 @@ def _with_tie_attributes(graph: Any) -> Network:
         names = graph.vs["name"] if "name" in graph.vs.attributes() else range(graph.vcount())
         graph = nx.relabel_nodes(graph.to_networkx(), dict(enumerate(names)))
     check_nodes(len(graph))
-    data = [own for *_, own in graph.edges(data=True)]
+    data = [tie for *_, tie in graph.edges(data=True)]
     matrices = {
         f"{TIE_ATTRIBUTE}{name}": nx.to_numpy_array(graph, weight=name)
-        for name in {name for own in data for name in own}
-        if all(isinstance(own.get(name), numbers.Real) for own in data)
+        for name in {name for tie in data for name in tie}
+        if all(isinstance(tie.get(name), numbers.Real) for tie in data)
     }
     ties = nx.to_numpy_array(graph, weight=None) > 0
     return Network(ties, graph.is_directed(), tuple(map(str, graph)), tie_covariates=matrices)

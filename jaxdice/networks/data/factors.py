@@ -100,8 +100,8 @@ def factor(network: Network, attr: Any, members: np.ndarray | None = None) -> Fa
         raise InputError("This term takes one value for each node. For several, use nodecov.")
     if bool in kinds and len(kinds) > 1 and str not in kinds:  # R makes numbers of them all
         columns = [
-            Attribute(name, [int(x) if type(x) is bool else x for x in own])
-            for name, own in columns
+            Attribute(name, [int(x) if type(x) is bool else x for x in values])
+            for name, values in columns
         ]
     members = np.ones(network.num_nodes, bool) if members is None else members
     name = ".".join(column.name for column in columns)
@@ -126,12 +126,13 @@ def levels_of(column: Attribute) -> list[str]:
     declared = {value.levels for value in column.values if isinstance(value, Level)}
     every = names.union(*declared)
     # The networks of a list may each have only some of the levels.
-    orders = [*(list(own) for own in declared if set(own) == every), sorted(every, key=_collated)]
+    orders = [list(levels) for levels in declared if set(levels) == every]
+    orders.append(sorted(every, key=_collated))
     if all(name.isdecimal() for name in every) and declared:
         orders.append(sorted(every, key=int))
     for order in orders:
         if all(
-            [x for x in order if x in kept] == list(own) for own in declared for kept in [{*own}]
+            [x for x in order if x in kept] == list(seen) for seen in declared for kept in [{*seen}]
         ):
             return [level for level in order if level in names]
     raise InputError(
@@ -183,12 +184,12 @@ def agreed(pooled: list[str], each: Iterable[list[str]], what: str) -> list[str]
     statnet refuses choices of different lengths. There the pooled one stands.
     """
     first, *others = list(dict.fromkeys(map(tuple, each))) or [()]
-    if not first or any(len(own) != len(first) for own in others):
+    if not first or any(len(choice) != len(first) for choice in others):
         return pooled
     if others or any(_LACKING in level for level in first):
         raise InputError(
             f"statnet chooses the {what} in each network, and would take {listed(first)} in one"
-            + "".join(f" and {listed(own)} in another" for own in others[:1])
+            + "".join(f" and {listed(choice)} in another" for choice in others[:1])
             + f". Name those that you want, as in levels=c({shown(pooled[0])})."
         )
     return list(first)

@@ -27,7 +27,7 @@ from jaxdice.networks.data.conversion import as_network
 from jaxdice.networks.data.network import Blocks, Network, reordered, with_dyads
 from jaxdice.networks.data.wave_times import TIME, readings_of, timing
 
-_MOST_NOTES = 12
+_MOST_NOTES = 12  # from the networks of a list, which may be hundreds
 
 
 def is_several(source: Any) -> bool:
@@ -72,8 +72,8 @@ def unstacked(stack: Network, adjacency: np.ndarray) -> Network | list[Network]:
     of_node = stack.blocks.of_node
     ties = (adjacency[of_node == k][:, of_node == k] for k in range(of_node.max() + 1))
     return [
-        dataclasses.replace(network, adjacency=own, missing=None, notes=(), is_wave=False)
-        for network, own in zip(stack.blocks.networks, ties, strict=True)
+        dataclasses.replace(network, adjacency=block, missing=None, notes=(), is_wave=False)
+        for network, block in zip(stack.blocks.networks, ties, strict=True)
     ]
 
 
@@ -112,7 +112,7 @@ def _timed(waves: list[Network]) -> list[Network]:
     """At the times that the keys of a dict stand for, if they do."""
     names = [str(wave.name) for wave in waves]
     readings = readings_of(names)
-    if readings and not any(np.all(np.diff(own.values) > 0) for own in readings):
+    if readings and not any(np.all(np.diff(reading.values) > 0) for reading in readings):
         raise InputError(f"The waves {listed(names)} are not in the order of time. Sort them.")
     times, doubts, notes = timing(names)
     return [
@@ -140,9 +140,9 @@ def _named_networks(source: Any, options: dict[str, Any]) -> list[Network]:
         name = keys[place] if keys else getattr(member, "name", None)
         name = name if isinstance(member, Network) or keys else None
         try:
-            own = _options_of(place, len(members), options)
+            chosen = _options_of(place, len(members), options)
             is_alone = isinstance(member, Network) and member.num_nodes < 2
-            network = member if is_alone else as_network(member, **own)
+            network = member if is_alone else as_network(member, **chosen)
         except InputError as error:
             raise InputError(f"In network {shown(name or place + 1)}: {error}") from None
         networks.append(dataclasses.replace(network, name=name or str(place + 1)))
@@ -155,16 +155,16 @@ def _named_networks(source: Any, options: dict[str, Any]) -> list[Network]:
 def _options_of(place: int, count: int, options: dict[str, Any]) -> dict[str, Any]:
     """A list with an entry for each network is shared out. Anything else serves them all."""
 
-    def own(given: Any, axes: int) -> Any:
+    def share(given: Any, axes: int) -> Any:
         is_listed = isinstance(given, list | tuple) and len(given) == count
         return given[place] if is_listed and all(_has_axes(x, axes) for x in given) else given
 
     chosen = dict(options)
     for option, axes in (("attributes", 1), ("tie_covariates", 2)):
-        if (given := own(options.get(option), 3)) is not None:
-            chosen[option] = {name: own(values, axes) for name, values in given.items()}
+        if (given := share(options.get(option), 3)) is not None:
+            chosen[option] = {name: share(values, axes) for name, values in given.items()}
     return chosen | {
-        name: own(options[name], 2) for name in ("missing", "fixed") if name in options
+        name: share(options[name], 2) for name in ("missing", "fixed") if name in options
     }
 
 
@@ -199,11 +199,11 @@ def _of_panel(waves: list[Network]) -> Network:
     before, after = (list(side) for side in zip(*pairs, strict=True))
     notes = [
         f"The step from wave {shown(first.name)} to {shown(second.name)} is modelled on the "
-        f"{own.num_nodes} nodes that both observed. It leaves out "
-        f"{first.num_nodes - own.num_nodes} of the first and {second.num_nodes - own.num_nodes} of "
-        "the second."
-        for (first, second), own in zip(itertools.pairwise(waves), after, strict=True)
-        if max(first.num_nodes, second.num_nodes) > own.num_nodes
+        f"{common.num_nodes} nodes that both observed. It leaves out "
+        f"{first.num_nodes - common.num_nodes} of the first and "
+        f"{second.num_nodes - common.num_nodes} of the second."
+        for (first, second), common in zip(itertools.pairwise(waves), after, strict=True)
+        if max(first.num_nodes, second.num_nodes) > common.num_nodes
     ]
     times = np.arange(len(waves), dtype=float)
     if all(TIME in wave.network_attributes for wave in waves):
@@ -280,14 +280,14 @@ def _side_by_side(
     for name in dict.fromkeys(name for network in networks for name in network.attributes):
         attributes[name] = [x for network in networks for x in _values_of(network, name)]
     modes: list = [network.second_mode for network in networks]
-    own_notes = dict.fromkeys(note for network in networks for note in network.notes)
+    of_networks = dict.fromkeys(note for network in networks for note in network.notes)
     stack = Network(
         _diagonal(networks, [network.adjacency for network in networks], False),
         networks[0].directed,
         tuple(f"{network.name}/{label}" for network in networks for label in network.labels),
         attributes,
         _tie_covariates(networks),
-        tuple(dict.fromkeys([*list(own_notes)[:_MOST_NOTES], *notes])),
+        tuple(dict.fromkeys([*list(of_networks)[:_MOST_NOTES], *notes])),
         second_mode=None if modes[0] is None else np.concatenate(modes),
         doubts={name: doubt for network in networks for name, doubt in network.doubts.items()},
         has_labels=all(network.has_labels for network in networks),
@@ -323,5 +323,5 @@ def _tie_covariates(networks: list[Network]) -> dict[str, np.ndarray]:
 
 def _diagonal(networks: list[Network], matrices: list, otherwise: Any) -> np.ndarray:
     pairs = zip(networks, matrices, strict=True)
-    blocks = [np.full(own.adjacency.shape, otherwise) if x is None else x for own, x in pairs]
+    blocks = [np.full(part.adjacency.shape, otherwise) if x is None else x for part, x in pairs]
     return block_diag(*blocks).astype(type(otherwise))

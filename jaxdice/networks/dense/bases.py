@@ -17,7 +17,7 @@ from scipy.special import entr, expit
 from jaxdice.core.pytrees import Scalar, full_precision, pytree
 from jaxdice.core.user_code import current
 from jaxdice.networks.dense.gibbs import split_theta
-from jaxdice.networks.dense.matching import matched_correction
+from jaxdice.networks.dense.matching import matched_correction, phase_radius
 from jaxdice.networks.dense.structure import Structure
 from jaxdice.networks.statistics import Statistics
 
@@ -83,9 +83,7 @@ class Bases:
         densities = expit(_logits())
         entropy = structure.num_dyads * (entr(densities) + entr(1 - densities))
         bound = self.mean_statistics @ structure.vector(theta) + entropy
-        # Nearer than 6 sd, annealing from the matched base reaches it anyway.
-        reach = max(3 / np.sqrt(structure.num_dyads), 0.2)
-        # On the arcsine scale, a density has the same sd everywhere.
+        reach = phase_radius(structure)
         distance = np.arcsin(np.sqrt(densities)) - jnp.arcsin(jnp.sqrt(density))
         padded = jnp.pad(bound, 1, constant_values=-jnp.inf)
         is_peak = (bound >= padded[2:]) & (bound >= padded[:-2])
@@ -132,13 +130,13 @@ def _logit_of_density(tie_logits: jax.Array) -> jax.Array:
 def _feedback(
     structure: Structure, mean_statistics: np.ndarray, centre: np.ndarray, logit: float
 ) -> np.ndarray:
-    """The slope of each mean change statistic, in the logit of the density."""
+    """The derivative of each mean change statistic, in the logit of the density."""
     densities = expit(logit + np.array([-0.75, 0.0, 0.75]))
-    means = np.array([np.interp(densities, expit(_logits()), own) for own in mean_statistics.T])
+    means = np.array([np.interp(densities, expit(_logits()), x) for x in mean_statistics.T])
     changes = np.diff(means) / np.diff(densities) / structure.num_dyads
-    slopes = np.diff(changes)[:, 0] / 0.75 * np.any(structure.to_terms, axis=0)
-    response = 1 - slopes @ np.append(centre, [1.0] * structure.has_offset)
-    return slopes[: len(centre)] / max(response, 0.5)
+    derivatives = np.diff(changes)[:, 0] / 0.75 * np.any(structure.to_terms, axis=0)
+    response = 1 - derivatives @ np.append(centre, [1.0] * structure.has_offset)
+    return derivatives[: len(centre)] / max(response, 0.5)
 
 
 def _mean_statistics(structure: Structure) -> jax.Array:

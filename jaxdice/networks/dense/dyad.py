@@ -14,7 +14,7 @@ import numpy as np
 from jaxdice.networks.terms.layers import Layer
 from jaxdice.networks.terms.view import Node, Reach
 
-_WORD = 32
+_WORD = 32  # bits
 
 NodeSet = jax.Array | list[jax.Array]  # a bit-packed set of nodes, with words first
 
@@ -48,10 +48,10 @@ class Dyad(NamedTuple):
 
     def through(self, layer: Layer, change: Callable[["Dyad"], jax.Array]) -> jax.Array:
         num_words, size, _ = self.all_targets.shape
-        kept, flipped = (own.values.T[..., None] for own in (layer.kept, layer.flipped))
+        kept, flipped = (bits.values.T[..., None] for bits in (layer.kept, layer.flipped))
         targets = (self.all_targets & kept[:, :size]) ^ flipped[:, :size]
         sources = (self.all_sources & kept[:, -size:]) ^ flipped[:, -size:]
-        of_tail, of_head = (bit_mask(own, num_words) for own in (self.tail_index, self.head_index))
+        of_tail, of_head = (bit_mask(end, num_words) for end in (self.tail_index, self.head_index))
 
         def node(targets: jax.Array, sources: jax.Array) -> Node:
             return Node(self.size(targets), self.size(sources), targets, sources)
@@ -108,8 +108,9 @@ class Dyad(NamedTuple):
         node = np.arange(self.all_targets.shape[1])
         words = jnp.moveaxis(self.all_targets[node // _WORD], 0, 1)
         ties = (words >> (node % _WORD).astype(np.uint32)[:, None]) & 1
-        own = (node == self.tail_index[0])[:, None] & (node == self.head_index[0])
-        return jnp.where((own if directed else own | own.T)[..., None], 0, ties).astype(jnp.float32)
+        is_dyad = (node == self.tail_index[0])[:, None] & (node == self.head_index[0])
+        is_dyad = is_dyad if directed else is_dyad | is_dyad.T
+        return jnp.where(is_dyad[..., None], 0, ties).astype(jnp.float32)
 
 
 def count_shared(first: NodeSet, second: NodeSet) -> jax.Array:

@@ -11,8 +11,14 @@ from scipy.special import expit
 from jaxdice.networks.dense.structure import Structure
 from jaxdice.networks.terms.shared_partners import SharedPartners
 
-_STEPS = 40
+_MOST_STEPS = 40  # of Newton's method. A poor match costs variance, and no bias
 _LONGEST_STEP = 0.5  # in log-odds, on average. A level with no ties would run off for ever
+
+
+def phase_radius(structure: Structure) -> float:
+    """Annealing from the matched base reaches any density within 6 sd. This is on the arcsine
+    scale, where a density has the same sd everywhere."""
+    return max(3 / np.sqrt(structure.num_dyads), 0.2)
 
 
 def matched_correction(structure: Structure, thetas: Any, states: Any) -> tuple[np.ndarray, ...]:
@@ -27,7 +33,7 @@ def matched_correction(structure: Structure, thetas: Any, states: Any) -> tuple[
     # Networks that ran away to another phase are left to that phase's base.
     angles = np.arcsin(np.sqrt(ties.mean(axis=1)))
     gaps = np.abs(angles - np.quantile(angles, 0.5, method="lower"))
-    is_near = gaps <= max(3 / np.sqrt(structure.num_dyads), 0.2)
+    is_near = gaps <= phase_radius(structure)
     correction = _regression(ties[is_near], features, inputs[is_near], columns[is_near])
     logits = features @ (columns.mean(axis=0) + correction[:, 0])
     if any(isinstance(term, SharedPartners) for term in structure.terms):
@@ -44,7 +50,7 @@ def _regression(
 ) -> np.ndarray:
     """Newton's method, with the Hessian as a product of one over dyads and one over states."""
     correction = np.zeros((features.shape[1], inputs.shape[1]))
-    for _ in range(_STEPS):
+    for _ in range(_MOST_STEPS):
         chances = expit((columns + inputs @ correction.T).astype(np.float32) @ features.T)
         variances = chances * (1 - chances) + 1e-9
         by_dyad = _inverse_gram(features, variances.mean(axis=0))

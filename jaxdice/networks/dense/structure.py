@@ -16,7 +16,7 @@ from jaxdice.networks.statistics import Statistics
 from jaxdice.networks.terms.term import Term
 from jaxdice.networks.terms.view import Reach
 
-_LARGE_TABLE = 10**7  # entries
+_LARGE_TABLE = 10**7  # entries, beyond which features are kept by class to save memory
 
 
 @pytree

@@ -45,8 +45,8 @@ def constraints_of(network: Network, constraints: str | None) -> list[Statistic]
 def with_stored(constraints: str, stored: str | None) -> str:
     """As in statnet, a dot among the constraints stands for the network's own."""
     has_dot = any(call.name == "." for call in _calls(constraints))
-    own = (stored or "").strip(" ~")
-    return f"{constraints} + {own}" if has_dot and own else constraints
+    added = (stored or "").strip(" ~")
+    return f"{constraints} + {added}" if has_dot and added else constraints
 
 
 def _calls(text: str) -> list[Call]:
@@ -60,11 +60,12 @@ def _within_blocks(network: Network, call: Call) -> Statistic:
     given = [*call.args, *call.keywords.values()]
     if len(given) != 1 or set(call.keywords) - {"attr"}:
         raise InputError("Name one attribute, as in blockdiag('room').")
-    own = factor(network, value_of(given[0], network))
-    groups = own.groups(None)
+    trait = factor(network, value_of(given[0], network))
+    groups = trait.groups(None)
     if (across := network.adjacency & (groups[:, None] != groups)).any():
         raise InputError(
-            f"{network.name_dyad(across)} are tied, but differ in {shown(own.name)}. Correct that."
+            f"{network.name_dyad(across)} are tied, but differ in {shown(trait.name)}. "
+            "Correct that."
         )
     return Statistic(call.text, of_traits(call.text, groups, np.not_equal), offset=-math.inf)
 

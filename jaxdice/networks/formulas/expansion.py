@@ -18,7 +18,7 @@ from jaxdice.networks.data.network import Network
 from jaxdice.networks.formulas import operators
 from jaxdice.networks.formulas.arguments import value_of
 from jaxdice.networks.formulas.catalogue import find_term
-from jaxdice.networks.formulas.formula import Argument, Call, Entry, parse_formula
+from jaxdice.networks.formulas.formula import OPERATORS, Argument, Call, Entry, parse_formula
 from jaxdice.networks.terms.covariates import Covariate, interaction
 from jaxdice.networks.terms.declaration import Use
 from jaxdice.networks.terms.layers import Layer
@@ -56,7 +56,7 @@ def expand_formula(
             statistics += expander.of_entry(entry)
             _check_count(len(statistics))
         except InputError as error:
-            raise InputError(f"In the term {shown(_text_of(entry))}: {error}") from None
+            raise InputError(f"In the term {shown(entry.text)}: {error}") from None
     if all(statistic.offset is not None for statistic in statistics):
         raise InputError("Every term is an offset, so there is nothing to estimate. Add a term.")
     statistics = _with_offsets(_with_distinct_names(statistics, expander.remarks), offset)
@@ -66,13 +66,9 @@ def expand_formula(
 def parameter_names(statistics: list[Statistic]) -> tuple[str, ...]:
     """An estimated decay follows its coefficient."""
     names = []
-    for statistic in (own for own in statistics if own.offset is None):
+    for statistic in (x for x in statistics if x.offset is None):
         names += [statistic.name] + [f"{statistic.name}.decay"] * (statistic.decay is not None)
     return tuple(names)
-
-
-def _text_of(entry: Entry) -> str:
-    return ":".join(call.text for call in entry.factors)
 
 
 def _with_distinct_names(statistics: list[Statistic], remarks: list) -> list[Statistic]:
@@ -112,7 +108,7 @@ def _with_offsets(statistics: list[Statistic], offset: Any) -> list[Statistic]:
             "with offset=."
         )
     given = iter(values)
-    return [own if own.offset is None else own._replace(offset=next(given)) for own in statistics]
+    return [x if x.offset is None else x._replace(offset=next(given)) for x in statistics]
 
 
 class _Expander(NamedTuple):
@@ -126,21 +122,21 @@ class _Expander(NamedTuple):
             others = self._of_call(call)
             _check_count(len(statistics) * len(others))
             statistics = [_interaction(a, b) for b in others for a in statistics]
-        if entry.is_offset and any(own.decay is not None for own in statistics):
+        if entry.is_offset and any(statistic.decay is not None for statistic in statistics):
             raise InputError("An offset needs a decay, and fixed=TRUE.")
         suffix = "" if entry.divisor == 1 else f"_over_{entry.divisor:g}"
         return [
-            own._replace(
-                name=own.name + suffix,
-                divisor=own.divisor * entry.divisor,
-                offset=math.nan if entry.is_offset else own.offset,
-                text=own.text or _text_of(entry),
+            statistic._replace(
+                name=statistic.name + suffix,
+                divisor=statistic.divisor * entry.divisor,
+                offset=math.nan if entry.is_offset else statistic.offset,
+                text=statistic.text or entry.text,
             )
-            for own in statistics
+            for statistic in statistics
         ]
 
     def _of_call(self, call: Call) -> list[Statistic]:
-        if call.name in ("F", "N", *operators.OF_TRANSITIONS) and call.name not in self.user_terms:
+        if call.name in OPERATORS and call.name not in self.user_terms:
             return self._of_operator(call)
         statistics = []
         for made in _built(self.network, call, self.user_terms):
@@ -159,24 +155,25 @@ class _Expander(NamedTuple):
         entries = given.pop("formula").tree
         inside = self.network
         if call.name == "F":
-            sources = [own.source for own in self._of_call(given["filter"].tree.call)]
+            sources = [statistic.source for statistic in self._of_call(given["filter"].tree.call)]
             placements = [operators.filtered(self.network, given["filter"], sources)]
         else:
             inside, placements = operators.over_networks(call.name, self.network, **given)
-        inner = [own for entry in entries for own in self._replace(network=inside).of_entry(entry)]
+        expander = self._replace(network=inside)
+        inner = [statistic for entry in entries for statistic in expander.of_entry(entry)]
         _check_count(len(inner) * len(placements))
-        if len(placements) > 1 and any(own.decay is not None for own in inner):
+        if len(placements) > 1 and any(statistic.decay is not None for statistic in inner):
             raise InputError("With a linear model of several columns, give a decay and fixed=TRUE.")
         settings = [argument.text for argument in given.values()]
         return [
-            own._replace(
-                name=f"{placement.label}~{own.name}",
-                source=placement.of(own.source, self.network),
-                multipliers=own.multipliers + placement.factors,
-                layers=own.layers + (() if placement.layer is None else (placement.layer,)),
-                text=f"{call.name}({', '.join([f'~{own.text}', *settings])})",
+            statistic._replace(
+                name=f"{placement.label}~{statistic.name}",
+                source=placement.of(statistic.source, self.network),
+                multipliers=statistic.multipliers + placement.factors,
+                layers=statistic.layers + (() if placement.layer is None else (placement.layer,)),
+                text=f"{call.name}({', '.join([f'~{statistic.text}', *settings])})",
             )
-            for own in inner
+            for statistic in inner
             for placement in placements
         ]
 
@@ -214,7 +211,7 @@ def _bound(
 
     def in_full(name: str) -> str:
         name = spelling.get(name, name)
-        fitting = [own for own in names if own.startswith(name)]
+        fitting = [full for full in names if full.startswith(name)]
         return fitting[0] if len(fitting) == 1 else name
 
     named = {in_full(name): value for name, value in keywords.items()}

@@ -41,8 +41,8 @@ _UNARY = {"!": 3, "-": 9, "+": 9}
 _LINEAR = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "^": 5}  # in a linear model
 _UNSPACED = ("^", "/", ":", "%%", "%/%")  # as R prints them
 # For each operator, those of its first arguments that are not plain values.
-_OPERATORS = {"F": ("formula", "filter")}
-_OPERATORS |= dict.fromkeys(("N", "Form", "Persist", "Diss", "Cross", "Change"), ("formula", "lm"))
+OPERATORS = {"F": ("formula", "filter")}
+OPERATORS |= dict.fromkeys(("N", "Form", "Persist", "Diss", "Cross", "Change"), ("formula", "lm"))
 
 
 class Name(NamedTuple):
@@ -75,6 +75,10 @@ class Entry(NamedTuple):
     factors: tuple[Call, ...]
     divisor: float = 1
     is_offset: bool = False
+
+    @property
+    def text(self) -> str:
+        return ":".join(call.text for call in self.factors)
 
 
 class Filter(NamedTuple):
@@ -182,7 +186,7 @@ class _Parser:
         self.place += 2 * (name is not None)
         self.accept("~")
         first = self.place
-        roles = _OPERATORS.get(function, ())
+        roles = OPERATORS.get(function, ())
         unnamed = [role for role in roles if role not in keywords][len(args) :]
         role = name if name in roles else unnamed[0] if unnamed and not name else ""
         special = {"formula": self.sum, "filter": self.filter, "lm": self.linear_model}

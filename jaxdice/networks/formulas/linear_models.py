@@ -29,13 +29,13 @@ def model_columns(tree: Any, table: Network, kept: np.ndarray) -> list[tuple[Col
     """Arithmetic sees all the networks, and a factor has the levels of those that are kept."""
     algebra = _Algebra()
     terms = sorted(algebra.terms(tree), key=len)
-    values = {text: on_nodes(own, table) for text, own in algebra.variables.items()}
+    values = {text: on_nodes(variable, table) for text, variable in algebra.variables.items()}
     lacks_intercept = not algebra.has_intercept
     columns: list[tuple[Column, ...]] = [()] * algebra.has_intercept
     for place, term in enumerate(terms):
         each = []
         for text in (text for text in values if text in term):
-            is_spanned = len(term) == 1 or any(term - {text} <= own for own in terms[:place])
+            is_spanned = len(term) == 1 or any(term - {text} <= x for x in terms[:place])
             if not isinstance(values[text].values[0], bool | str):
                 each.append(_of_numbers(values[text], table))
                 continue
@@ -121,6 +121,6 @@ def _of_factor(
     if has_contrasts and is_made and getattr(values[0], "is_ordered", False):
         contrasts = indicators @ polynomials(np.arange(len(levels)), len(levels) - 1)
         degrees = [".L", ".Q", ".C", *(f"^{k}" for k in range(4, len(levels)))]
-        return [Column(name + own, x, False) for own, x in zip(degrees, contrasts.T, strict=False)]
-    columns = [Column(name + own, x, False) for own, x in zip(levels, indicators.T, strict=True)]
+        return [Column(name + degrees[k], x, False) for k, x in enumerate(contrasts.T)]
+    columns = [Column(name + levels[k], x, False) for k, x in enumerate(indicators.T)]
     return columns[has_contrasts:]

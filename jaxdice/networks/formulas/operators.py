@@ -20,7 +20,6 @@ from jaxdice.networks.terms.layers import Layer
 from jaxdice.networks.terms.local import LocalTerm
 from jaxdice.networks.terms.term import Term
 
-OF_TRANSITIONS = ("Form", "Persist", "Diss", "Cross", "Change")
 Source = Term | Covariate
 
 
@@ -94,7 +93,7 @@ def over_networks(
     weights: Argument | None = None,
 ) -> tuple[Network, list[Placement]]:
     """The network as the operator's terms see it, and a placement for each column of its model."""
-    layer = _layer_of_transition(operator, network) if operator in OF_TRANSITIONS else None
+    layer = None if operator == "N" else _layer_of_transition(operator, network)
     if (blocks := network.blocks) is None:
         raise InputError(
             "N is for several networks. Name the column that tells them apart with by=, or give "

@@ -229,10 +229,10 @@ class BirthDeath(Chain):
 
         place = below(word, jnp.maximum(others, 1))
         drawn = neighbour(place)
-        is_own = (
+        is_way_back = (
             (drawn == end) & ((place >= targets) == is_source) if layout.directed else drawn == end
         )
-        return jnp.where(is_own, neighbour(jnp.maximum(others, 0)), drawn), others
+        return jnp.where(is_way_back, neighbour(jnp.maximum(others, 0)), drawn), others
 
     def _birth_over_death(self, dyad: SparseDyad, others: jax.Array) -> jax.Array:
         """The chance of proposing this tie among `others`, over that of proposing its removal."""
@@ -251,10 +251,10 @@ class BirthDeath(Chain):
         return (from_base + from_ties / jnp.maximum(count, 1)) * (count + 1)
 
     def _total_degree(self, graph: Graph, node: jax.Array) -> jax.Array:
-        own = at(graph.degrees, node)
-        return (
-            own + at(graph.degrees, self.layout.sources_row(node)) if self.layout.directed else own
-        )
+        sent = at(graph.degrees, node)
+        if not self.layout.directed:
+            return sent
+        return sent + at(graph.degrees, self.layout.sources_row(node))
 
     def _pair(self, tail: jax.Array, head: jax.Array) -> jax.Array:
         return at(self.class_of_node, tail) * len(self.births.sizes) + at(self.class_of_node, head)

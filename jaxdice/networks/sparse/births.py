@@ -15,7 +15,7 @@ from jaxdice.networks.statistics import Statistics, Ties
 
 # Of births: even, so that every dyad is tried at any theta; like the model; and like the data.
 _SHARES = (0.05, 0.25, 0.7)
-_RAKINGS = 8
+_RAKINGS = 8  # rounds of proportional fitting, which need not converge for a proposal
 
 
 class Births(NamedTuple):
@@ -37,8 +37,8 @@ class Births(NamedTuple):
         count = jnp.int32(len(self.sizes))
         classes = (jax.lax.div(pair, count), jax.lax.rem(pair, count))
         tail, head = (
-            at(self.nodes, at(self.firsts, own) + below(word, at(self.sizes, own)))
-            for own, word in zip(classes, (first, second), strict=True)
+            at(self.nodes, at(self.firsts, kind) + below(word, at(self.sizes, kind)))
+            for kind, word in zip(classes, (first, second), strict=True)
         )
         return tail, head
 

@@ -15,11 +15,11 @@ from jaxdice.networks.sparse.graph import Graph, has_member
 from jaxdice.networks.sparse.rows import Rows
 from jaxdice.networks.statistics import Statistics, ties_of
 
-MOST_DYADS = 4_000_000
-_FEW_DYADS = 50_000
-_SAMPLED_DYADS = 500_000
-_AT_ONCE = 2**16
-_IN_STEP = 512
+MOST_DYADS = 4_000_000  # that get a row each, for the sake of memory
+_SAMPLED_DYADS = 500_000  # beyond that, from among those that are far apart
+_FEW_DYADS = 50_000  # that are too cheap to be worth grouping by class
+_AT_ONCE = 2**16  # dyads in one call, so that large networks share its program
+_IN_STEP = 512  # dyads under `vmap`, where a scalar loop is slow
 
 
 def sparse_design(statistics: Statistics, adjacency: np.ndarray, matrix: np.ndarray) -> tuple:

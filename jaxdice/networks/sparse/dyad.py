@@ -31,7 +31,7 @@ class SparseDyad:
         self._counts: dict[frozenset, jax.Array] = {}
         targets = Neighbours(tail, head)
         sources = Neighbours(layout.sources_row(head), tail)
-        out_degree, in_degree = (rows.degree(own.row) - is_tied for own in (targets, sources))
+        out_degree, in_degree = (rows.degree(nodes.row) - is_tied for nodes in (targets, sources))
         if layout.directed:
             back = Neighbours(layout.sources_row(tail))
             onward = Neighbours(head)
@@ -97,7 +97,7 @@ class SparseDyad:
 
         def times_ways(node: jax.Array) -> jax.Array:
             ways = [
-                sum(self.rows.has(own.row, node).astype(jnp.int32) for own in sets)
+                sum(self.rows.has(nodes.row, node).astype(jnp.int32) for nodes in sets)
                 for sets in sides
             ]
             return value(node) * (ways[0] * ways[1] if layout.directed else 1)
@@ -160,9 +160,9 @@ class SparseDyad:
         def candidate(place: jax.Array) -> tuple[jax.Array, jax.Array]:
             node, is_member = self.rows.entry(short, place)
             is_shared = self.rows.has(long, node) & is_member
-            for absent in (own.absent for own in (first, second) if own.absent is not None):
+            for absent in (nodes.absent for nodes in (first, second) if nodes.absent is not None):
                 is_shared &= node != absent
-            for row in (own.also for own in (first, second) if own.also is not None):
+            for row in (nodes.also for nodes in (first, second) if nodes.also is not None):
                 is_shared &= self.rows.has(row, node)
             return node, is_shared
 
@@ -170,9 +170,9 @@ class SparseDyad:
 
     def _shared_words(self, first: Neighbours, second: Neighbours) -> jax.Array:
         words = self.rows.words(first.row) & self.rows.words(second.row)
-        for row in (own.also for own in (first, second) if own.also is not None):
+        for row in (nodes.also for nodes in (first, second) if nodes.also is not None):
             words &= self.rows.words(row)
-        for absent in (own.absent for own in (first, second) if own.absent is not None):
+        for absent in (nodes.absent for nodes in (first, second) if nodes.absent is not None):
             bit = jnp.uint32(1) << (absent & 31).astype(jnp.uint32)
             words = jnp.where(jnp.arange(len(words)) == absent >> 5, words & ~bit, words)
         return words

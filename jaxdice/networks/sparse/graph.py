@@ -16,10 +16,10 @@ import numpy as np
 
 from jaxdice.core.pytrees import at, pytree, static
 
-_UNFOLDED_NODES = 2048
-_FOLDED_WORDS = 16
-_MOST_COUNTED_WORDS = 8
-# clustered models grow passing hubs
+_UNFOLDED_NODES = 2048  # up to which each dyad has a bit
+_FOLDED_WORDS = 16  # in a row of bits, beyond that
+_MOST_COUNTED_WORDS = 8  # in a row, for counting shared bits to beat walking a list
+# Room in a row beyond twice its degree, since clustered models grow passing hubs.
 _SPARE_IN_ALL = 2**15
 _LEAST_SPARE = 32
 _MOST_SPARE = 128

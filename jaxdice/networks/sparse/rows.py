@@ -56,16 +56,16 @@ class LayerRows(Rows):
         return super().length(row) + at(_integers(np.diff(self.layer.flips.indptr)), row)
 
     def entry(self, row: jax.Array, place: jax.Array) -> tuple[jax.Array, Any]:
-        own = super().length(row)
+        in_graph = super().length(row)
         node = member(self.layout, self.graph, row, place)
         is_member = self.is_kept(row, node) & ~self.is_flipped(row, node)
         flips = self.layer.flips
         if not flips.nnz:
             return node, is_member
         first = at(_integers(flips.indptr), row)
-        flip = at(_integers(flips.indices), first + jnp.maximum(place - own, 0))
-        is_own = place < own
-        return jnp.where(is_own, node, flip), jnp.where(is_own, is_member, self.has(row, flip))
+        flip = at(_integers(flips.indices), first + jnp.maximum(place - in_graph, 0))
+        is_tie = place < in_graph
+        return jnp.where(is_tie, node, flip), jnp.where(is_tie, is_member, self.has(row, flip))
 
     def degree(self, row: jax.Array) -> jax.Array:
         if self.layout.counts_bits:

@@ -14,7 +14,7 @@ from jaxdice.networks.data.network import Network
 from jaxdice.networks.terms.local import ByNode, LocalTerm
 from jaxdice.networks.terms.view import DyadView, Reach
 
-PENALTY = 1000.0
+PENALTY = 1000.0  # exp(-1000) is zero even in float64
 
 
 class Bounds(LocalTerm):
@@ -33,7 +33,7 @@ class Bounds(LocalTerm):
     def change(self, dyad: DyadView) -> jax.Array:
         degrees = (dyad.tail.out_degree, dyad.head.in_degree)
         each = zip(degrees, dyad.at_ends(self.least), dyad.at_ends(self.most), strict=True)
-        of_tail, of_head = (1.0 * (own >= most) - (own < least) for own, least, most in each)
+        of_tail, of_head = (1.0 * (k >= most) - (k < least) for k, least, most in each)
         return {"out": of_tail, "in": of_head, "total": of_tail + of_head}[self.side]
 
     def require_kept(self, network: Network) -> None:

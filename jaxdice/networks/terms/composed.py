@@ -46,8 +46,8 @@ class Placed(LocalTerm):
         weights = np.array(self.weights)
         total = self._of_empty_networks
         for weight in np.unique(weights[weights != 0]):
-            own = sparse.diags_array(1.0 * (weights == weight)) @ ties
-            total = total + weight * (self._unweighted(own) - self._of_empty_whole)
+            weighed = sparse.diags_array(1.0 * (weights == weight)) @ ties
+            total = total + weight * (self._unweighted(weighed) - self._of_empty_whole)
         return total
 
     def change(self, dyad: DyadView) -> jax.Array:

@@ -63,7 +63,7 @@ def of_traits(name: str, traits: np.ndarray, combine: Combine) -> Covariate:
 def interaction(first: Covariate, second: Covariate) -> Covariate:
     if first.held is not None or second.held is not None:
         raise InputError("Write the interaction inside the operator, as in Form(~a:b).")
-    traits = [own.traits for own in (first, second) if own.traits is not None]
+    traits = [part.traits for part in (first, second) if part.traits is not None]
     return Covariate(
         f"{first.name}:{second.name}",
         lambda *ends: np.multiply(first.of_dyads(*ends), second.of_dyads(*ends), dtype=float),
@@ -199,14 +199,15 @@ def diff(
 def nodematch(
     use: Use, attr: Any, diff: Any = False, keep: Any = None, levels: Any = UNSET
 ) -> Covariates:
-    own = factor(use.network, attr)
+    trait = factor(use.network, attr)
     selection = keep if levels is UNSET else levels
-    name = f"nodematch.{own.name}"
+    name = f"nodematch.{trait.name}"
     if options.logical("diff", diff):
-        for level in own.chosen(selection):
-            yield of_traits(f"{name}.{level}", own.of_node == level, np.logical_and)
+        for level in trait.chosen(selection):
+            yield of_traits(f"{name}.{level}", trait.of_node == level, np.logical_and)
     else:
-        yield of_traits(name, own.groups(selection), lambda tail, head: (tail == head) & (tail > 0))
+        groups = trait.groups(selection)
+        yield of_traits(name, groups, lambda tail, head: (tail == head) & (tail > 0))
 
 
 def selection_of(base: Any, levels: Any) -> Any:

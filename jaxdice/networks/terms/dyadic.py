@@ -173,7 +173,7 @@ def _key(network: Network, x: Any, attrname: Any) -> str:
             f"There is no tie covariate {shown(x)}. Supply it with tie_covariates=. "
             f"{suggestion(str(x), names)}"
         )
-    own = [attribute for name, _, attribute in parts if name == x and attribute]
-    if not own:
+    attributes = [attribute for name, _, attribute in parts if name == x and attribute]
+    if not attributes:
         raise InputError(f"{shown(x)} has one value for each dyad. Leave attrname out.")
-    raise InputError(f"The ties of {shown(x)} have {listed(own)}. Name one as the attrname.")
+    raise InputError(f"The ties of {shown(x)} have {listed(attributes)}. Name one as the attrname.")

@@ -62,7 +62,7 @@ class Layer:
 
     def signs(self, tails: Any, heads: Any) -> np.ndarray:
         """What a dyad of the layer gains when the modelled one gains its tie."""
-        kept, flipped = (bit_at(own.values, tails, heads) for own in (self.kept, self.flipped))
+        kept, flipped = (bit_at(bits.values, tails, heads) for bits in (self.kept, self.flipped))
         return kept * (1.0 - 2.0 * flipped)
 
     def apply(self, adjacency: Any) -> Any:
@@ -83,7 +83,7 @@ class Layer:
 
     def on_nodes(self, nodes: np.ndarray) -> "Layer":
         ends = np.ix_(nodes, nodes)
-        kept, flipped = (bit_at(own.values, *ends) == 1 for own in (self.kept, self.flipped))
+        kept, flipped = (bit_at(bits.values, *ends) == 1 for bits in (self.kept, self.flipped))
         return Layer.of(kept, flipped, self.directed)
 
 

@@ -12,7 +12,7 @@ from jaxdice.networks.terms.covariates import Covariates, of_traits, selection_o
 from jaxdice.networks.terms.declaration import Use, term
 from jaxdice.networks.terms.options import UNSET, Sides
 
-_MOST_CELLS = 10_000
+_MOST_CELLS = 10_000  # pairs of levels. All get a name before `levels2` chooses among them
 
 
 @term("nodemix")
@@ -46,8 +46,8 @@ def _mixing(use: Use, stem: str, sides: Sides, selections: Any, cells: Any) -> C
         factor(network, anyone if attr is None else attr, use._replace(mode=mode).members)
         for mode, attr in enumerate(sides, 1)
     ]
-    selections = [x if own.name else None for own, x in zip(factors, selections, strict=True)]
-    rows, columns = (own.chosen(x) for own, x in zip(factors, selections, strict=True))
+    selections = [x if trait.name else None for trait, x in zip(factors, selections, strict=True)]
+    rows, columns = (trait.chosen(x) for trait, x in zip(factors, selections, strict=True))
     if len(rows) * len(columns) > _MOST_CELLS:
         raise InputError("There are too many pairs of levels. Choose some with levels=.")
     is_symmetric = not network.directed and network.second_mode is None
@@ -57,7 +57,7 @@ def _mixing(use: Use, stem: str, sides: Sides, selections: Any, cells: Any) -> C
         if stem != "mm":
             return ".".join(levels)
         pairs = zip(factors, levels, strict=True)
-        return ",".join(f"{own.name}={level}" if own.name else "." for own, level in pairs)
+        return ",".join(f"{trait.name}={level}" if trait.name else "." for trait, level in pairs)
 
     def pairs(rows: list[str], columns: list[str]) -> dict[str, tuple[str, str]]:
         return {
@@ -69,10 +69,10 @@ def _mixing(use: Use, stem: str, sides: Sides, selections: Any, cells: Any) -> C
     every: Any = pairs(rows, columns)
     by_network = [
         pairs(first.picked(selections[0]), second.picked(selections[1]))
-        for first, second in zip(*(own.parts() for own in factors), strict=True)
+        for first, second in zip(*(trait.parts() for trait in factors), strict=True)
     ]
     pooled = pick(list(every), cells, "pairs")
-    chosen = agreed(pooled, (picked(list(own), cells) for own in by_network), "pairs of levels")
+    chosen = agreed(pooled, (picked(list(x), cells) for x in by_network), "pairs of levels")
     yield Reference(stem, tuple(cell for cell in every if cell not in chosen))
     every = collections.ChainMap(every, *by_network)
 
@@ -82,6 +82,6 @@ def _mixing(use: Use, stem: str, sides: Sides, selections: Any, cells: Any) -> C
         return forward | backward if is_symmetric else 1.0 * forward + backward
 
     for cell in chosen:
-        has_it = [own.has(level) for own, level in zip(factors, every[cell], strict=True)]
+        has_it = [trait.has(level) for trait, level in zip(factors, every[cell], strict=True)]
         name = f"mm[{cell}]" if stem == "mm" else f"{stem}.{cell}"
         yield of_traits(name, np.column_stack(has_it), of_cell)

@@ -51,9 +51,9 @@ class SharedPartners(LocalTerm):
         if self.edgewise:
             total = (adjacency * values).sum() + at_zero * adjacency.sum()
         else:
-            own = np.array(self.counted or (1,) * adjacency.shape[0], np.int8)
-            total = ((values @ own - values.diagonal()) * own).sum()
-            total += at_zero * math.perm(int(own.sum()), 2)
+            counted = np.array(self.counted or (1,) * adjacency.shape[0], np.int8)
+            total = ((values @ counted - values.diagonal()) * counted).sum()
+            total += at_zero * math.perm(int(counted.sum()), 2)
         return total if self.directed else total / 2
 
     def change(self, dyad: DyadView) -> jax.Array:
@@ -69,8 +69,8 @@ class SharedPartners(LocalTerm):
 
         def gain(end: Any, others: Nodes) -> jax.Array:
             """`end` gains a partner, which it then shares with each of `others`."""
-            own = of_type(end.targets, end.sources)
-            step = self._step(dyad, lambda *sets: (own, of_type(*sets)))
+            of_end = of_type(end.targets, end.sources)
+            step = self._step(dyad, lambda *sets: (of_end, of_type(*sets)))
             if not self.edgewise:
                 return 2 * dyad.sum_over_others(others, step)
             sums = [dyad.sum_over_shared(others, tied, step) for tied in (end.targets, end.sources)]
@@ -81,7 +81,7 @@ class SharedPartners(LocalTerm):
             gained = dyad.reverse * (gain(tail, sets[1]) + gain(head, sets[0]))
         else:
             gained = gain(tail, head.sources) if self.type == "OSP" else gain(head, tail.targets)
-        return gained + self._own(dyad, *sets) if self.edgewise else gained
+        return gained + self._of_new_tie(dyad, *sets) if self.edgewise else gained
 
     def mean(self, members: int, nodes: int, densities: np.ndarray) -> np.ndarray | None:
         chances = densities ** (4 if self.type == "RTP" else 2)
@@ -96,8 +96,8 @@ class SharedPartners(LocalTerm):
     def _tallied(self, partners: sparse.csr_array, ties: sparse.csr_array) -> Any:
         """On the host, for a function that is zero where a pair has no partner."""
         pairs = (partners * ties if self.edgewise else partners).tocoo()
-        own = np.array(self.counted or (1,) * ties.shape[0])
-        weights = own[pairs.row] * own[pairs.col] * (pairs.row != pairs.col)
+        counted = np.array(self.counted or (1,) * ties.shape[0])
+        weights = counted[pairs.row] * counted[pairs.col] * (pairs.row != pairs.col)
         return self.of_partners.total(pairs.data, weights / (2 - self.directed))
 
     @property
@@ -117,12 +117,12 @@ class SharedPartners(LocalTerm):
         if self.directed and self.type == "OTP":
             onward = dyad.sum_over_shared(tail.targets, head.targets, from_tail)
             back = dyad.sum_over_shared(tail.sources, head.sources, to_head)
-            return self._own(dyad, tail.targets, head.sources) + onward + back
-        return self._own(dyad, tail.sources, head.targets) + dyad.sum_over_shared(
+            return self._of_new_tie(dyad, tail.targets, head.sources) + onward + back
+        return self._of_new_tie(dyad, tail.sources, head.targets) + dyad.sum_over_shared(
             tail.sources, head.targets, lambda *sets: from_tail(*sets) + to_head(*sets)
         )
 
-    def _own(self, dyad: DyadView, first: Nodes, second: Nodes) -> jax.Array:
+    def _of_new_tie(self, dyad: DyadView, first: Nodes, second: Nodes) -> jax.Array:
         return dyad.of_count(self.of_partners, dyad.count_shared(first, second))
 
     def _step(self, dyad: DyadView, pair: Callable[..., tuple]) -> Callable[..., jax.Array]:
