@@ -33,15 +33,11 @@ def log_likelihood_at(
         budget = Budget.of(Journal(seed), np.inf)
         parts = [_by_trunks(chains, theta, budget) for chains in located.chains]
     else:
-        parts = [
-            _of_weights(x.repeated(rng, theta[None], _WEIGHTS)[:, 0])
-            for x in likelihood.all_weights
-        ]
-    whole, *hidden = parts
-    numerator = hidden[0].value if hidden else problem.log_terms(theta[None])[1, 0]
-    return LogLikelihood(
-        float(numerator - whole.value), float(np.linalg.norm([x.se for x in parts]))
-    )
+        parts = [_of_weights(x.repeated(rng, theta[None], _WEIGHTS)[:, 0]) for x in likelihood]
+    value = sum(factor.power * x.value for factor, x in zip(problem.factors, parts, strict=True))
+    if problem.hidden is None:
+        value += problem.log_terms(theta[None])[1, 0]
+    return LogLikelihood(float(value), float(np.linalg.norm([x.se for x in parts])))
 
 
 def sample_size(problem: Problem) -> float:

@@ -98,9 +98,8 @@ class Pooled(Term):
 
 @dataclasses.dataclass(frozen=True)
 class Annealed(Term):
-    """`sign` times log Z, with unbiased gradients from fresh AIS."""
+    """A factor's log, with unbiased gradients from fresh AIS."""
 
-    sign: int
     weights: FreshWeights
 
     def step(self, rng: np.random.Generator, theta: np.ndarray) -> tuple[np.ndarray, Self]:
@@ -116,15 +115,16 @@ class Annealed(Term):
     ) -> np.ndarray:
         effort = self.weights.effort
         batch = max(effort.batch_size, least_batch)
-        settings = (effort.model, effort.schedule, self.weights.problem.unravel, batch)
-        return self.sign * np.asarray(function(row_seeds(rng, 1)[0], theta, *settings), float)
+        problem = self.weights.problem
+        settings = (effort.model, effort.schedule, problem.unravel, batch)
+        return problem.power * np.asarray(function(row_seeds(rng, 1)[0], theta, *settings), float)
 
 
 @dataclasses.dataclass(frozen=True)
 class Persistent(Term):
-    """`sign` times the log Z of an exponential family, from chains that persist."""
+    """`power` times the log Z of an exponential family, from chains that persist."""
 
-    sign: int
+    power: int
     runner: ChainRunner
     sweeps: int  # in a step
     walkers: PyTree = None
@@ -132,7 +132,7 @@ class Persistent(Term):
     def step(self, rng: np.random.Generator, theta: np.ndarray) -> tuple[np.ndarray, Self]:
         term = self._burnt_in(rng, theta) if self.walkers is None else self
         summaries, term = term._advanced(rng, theta, 1)
-        return self.sign * self._scores(theta, summaries).mean(axis=(0, 1)), term
+        return self.power * self._scores(theta, summaries).mean(axis=(0, 1)), term
 
     def measure(self, rng: np.random.Generator, theta: np.ndarray, steps: int) -> Measured:
         term = self._burnt_in(rng, theta)  # the chains lag behind the optimiser
@@ -148,7 +148,7 @@ class Persistent(Term):
         for place, nudge in enumerate(_NUDGE * np.eye(len(theta))):
             change = self._scores(theta + nudge, mean) - self._scores(theta - nudge, mean)
             curvature[place] += change.ravel() / (2 * _NUDGE)
-        return Measured.of(self.sign * trace.mean(axis=1), -self.sign * curvature)
+        return Measured.of(self.power * trace.mean(axis=1), -self.power * curvature)
 
     def _burnt_in(self, rng: np.random.Generator, theta: np.ndarray) -> Self:
         return self._advanced(rng, theta, 8)[1]

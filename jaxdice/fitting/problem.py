@@ -86,6 +86,7 @@ class Problem:
     given_prior: Any
     cautions: list[str]
     details: dict[str, Any]  # for the result
+    power: int = -1  # of its Z in the likelihood: -1 needs the roulette, and 1 needs one weight
     peaks: tuple[np.ndarray, ...] = ()  # where modes of theta may lie, if not just at the start
     support_moves: bool = False  # with theta
     has_prior: bool = True  # if not, `prior` only steadies the search for the likelihood's peak
@@ -131,12 +132,13 @@ class Problem:
         return not is_small and self.model.chain_runner(self.data) is not None
 
     @property
-    def of_missing_part(self) -> "Problem | None":
-        """Whose Z is the likelihood's numerator, if that has to be estimated."""
+    def factors(self) -> list["Problem"]:
+        """The likelihood is the product of their Z ** `power`: the model's, and then that of a
+        missing part, if its Z has to be estimated. If not, `log_data` is the numerator."""
         if self.hidden is None or self.missing is None:
-            return None
+            return [self]
         data = self.missing.rows if self.has_missing_rows else self.data
-        return dataclasses.replace(self, model=self.hidden, data=data)
+        return [self, dataclasses.replace(self, model=self.hidden, data=data, power=1)]
 
     @property
     def has_missing_rows(self) -> bool:

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from jaxdice.models.chains.runner import ChainRunner
 
 @dataclasses.dataclass(frozen=True)
 class Chains:
-    """Of a model, or of its missing part. Times are in sweeps."""
+    """Of one factor of the likelihood. Times are in sweeps."""
 
     problem: Problem
     runner: ChainRunner
@@ -36,6 +37,11 @@ class Chains:
         return self.runner.run(rng, walkers, thetas, self.burn_in).walkers
 
 
+def signed_sum(parts: Sequence[Chains], values: Sequence) -> Any:
+    """From something linear in each factor's log Z, to the same of the log-likelihood."""
+    return sum(part.problem.power * value for part, value in zip(parts, values, strict=True))
+
+
 class Scores(NamedTuple):
     """Of the log-likelihood, each from chains at its own theta."""
 
@@ -44,11 +50,16 @@ class Scores(NamedTuple):
     drifts: np.ndarray  # half the change between the chains' halves, as noisy as a gradient
 
     @classmethod
-    def of(cls, thetas: np.ndarray, of_data: np.ndarray, traces: list[np.ndarray]) -> "Scores":
-        """From the gradients of the data's density, and the traces of the model and then of any
-        missing part."""
+    def of(
+        cls,
+        thetas: np.ndarray,
+        of_data: np.ndarray,
+        parts: Sequence[Chains],
+        traces: list[np.ndarray],
+    ) -> "Scores":
+        """From the gradients of the data's density, and the trace of each factor's chains."""
         halves = [np.mean(np.split(trace, 2, axis=1), axis=2) for trace in traces]
-        first, second = sum(halves[1:], of_data - halves[0])
+        first, second = of_data + signed_sum(parts, halves)
         return cls(thetas, (first + second) / 2, (second - first) / 2)
 
     def joined(self, other: "Scores") -> "Scores":

@@ -172,7 +172,7 @@ class PosteriorJob:
         likelihood = None
         fault = exchange.APPROXIMATE if config.method == "approximate_exchange" else None
         if config.method in schema.PSEUDO_MARGINAL_METHODS:
-            likelihood = Likelihood(self.weights)
+            likelihood = Likelihood([self.weights])
             fault = _BIASED if config.estimator.name == "biased" else None
         search = Check(modes.NAME, skipped="the chains start where the config says")
         checks = judge(Case.of_run(problem, likelihood, run, search, journal))

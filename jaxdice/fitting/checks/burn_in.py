@@ -34,7 +34,7 @@ def check_burn_in(case: Case) -> Check:
         return Check(BURN_IN, skipped="no draw has any weight")
     thetas, drifts = case.run.trials.gather("theta", "drift")
     sign = _drift(thetas, drifts, np.atleast_2d(np.cov(case.thetas.T)))
-    for bridges, trunks in zip(sampler.bridges, case.likelihood.all_weights, strict=True):
+    for bridges, trunks in zip(sampler.bridges, case.likelihood, strict=True):
         assert isinstance(trunks, Trunks)
         sign = sign or _of_part(case, bridges, trunks)
     fault = (

@@ -59,13 +59,10 @@ def far_modes(case: Case, thetas: np.ndarray, rng: np.random.Generator) -> np.nd
 
 
 def _chains(case: Case, centre: np.ndarray) -> list[Chains]:
-    """Of the model, and of any missing part that is not summed."""
-    every = case.likelihood.all_weights if case.likelihood else []
-    parts = filter(None, (case.problem, case.problem.of_missing_part))
-    measured = dict(enumerate(weights.chains for weights in every))
+    measured = dict(enumerate(weights.chains for weights in case.likelihood or ()))
     return [
         Chains(part, *measured.get(k) or (part.runner.near(centre), _USUAL_TIME))
-        for k, part in enumerate(parts)
+        for k, part in enumerate(case.problem.factors)
     ]
 
 
@@ -110,7 +107,7 @@ def _of_missing_part(
             return []
         at = np.where(is_out[:, None], points, centre)
         traces, walkers = _run(parts, at, walkers, 2, rng)
-        gradients = Scores.of(at, data_gradient(problem, at), traces).gradients
+        gradients = Scores.of(at, data_gradient(problem, at), parts, traces).gradients
         gradients += _prior(problem).gradient(at)
         path.append((at, gradients))
         is_out &= np.isfinite(gradients).all(axis=1)
@@ -157,7 +154,7 @@ def _of_prior(parts: list[Chains], thetas: np.ndarray, rng: np.random.Generator)
     centre = thetas.mean(axis=0)
     at = np.tile(centre, (COHORT, 1))
     traces, _ = _run(parts, at, None, max(8, len(centre) / 4), rng)
-    gradient = Scores.of(at, data_gradient(problem, at), traces).gradients.mean(axis=0)
+    gradient = Scores.of(at, data_gradient(problem, at), parts, traces).gradients.mean(axis=0)
     information = np.atleast_2d(np.cov(np.concatenate(traces[0]).T))
     root = inverse_root(information)
 
@@ -197,7 +194,7 @@ def _may_hold_mass(parts: list[Chains], peak: _Peak, rng: np.random.Generator) -
     walkers = None
     for times in (8, 64):
         traces, walkers = _run(parts, line, walkers, times, rng)
-        _, gradients, drifts = Scores.of(line, data_gradient(problem, line), traces)
+        _, gradients, drifts = Scores.of(line, data_gradient(problem, line), parts, traces)
         error = math.hypot(*drifts @ way) / COHORT
         if not known + (gradients @ way).mean() + 3 * error > -NEGLIGIBLE:
             return False

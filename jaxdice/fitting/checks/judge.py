@@ -33,7 +33,7 @@ def judge(case: Case) -> list[Check]:
         precision.check_rounding(case.problem, case.spread(precision.THETAS)),
         images.check_modes(case),
         funnels.check_funnels(case),
-        *(_on_all_weights(case, name, check) for name, check in _OF_WEIGHTS.items()),
+        *(_on_each_factor(case, name, check) for name, check in _OF_WEIGHTS.items()),
         burn_in.check_burn_in(case),
         *_of_run(case),
     ]
@@ -41,19 +41,18 @@ def judge(case: Case) -> list[Check]:
 
 def seconds_to_judge(likelihood: Likelihood) -> float:
     """The longer weights take most of them."""
-    return 1.2 * sum(map(annealing.seconds_to_check, likelihood.all_weights))
+    return 1.2 * sum(map(annealing.seconds_to_check, likelihood))
 
 
-def _on_all_weights(case: Case, name: str, check: Callable[[Case, Weights], Check]) -> Check:
-    """A numerator's weights are held to the same."""
+def _on_each_factor(case: Case, name: str, check: Callable[[Case, Weights], Check]) -> Check:
     if case.likelihood is None or case.why_no_weights or case.thetas is None:
         return Check(name, skipped=case.why_no_weights or "no draw has any weight")
-    of_whole = check(case, case.likelihood.denominator)
-    if case.likelihood.numerator is None:
-        return of_whole
-    of_part = check(case, case.likelihood.numerator)
-    fault = of_part.fault and f"For the missing part: {of_part.fault}"
-    return worst_of([of_whole, of_part._replace(fault=fault)])
+    checks = []
+    for weights in case.likelihood:
+        found = check(case, weights)
+        whose = "For the missing part: " if weights.problem.power > 0 else ""
+        checks.append(found._replace(fault=found.fault and whose + found.fault))
+    return worst_of(checks)
 
 
 def _of_run(case: Case) -> list[Check]:

@@ -135,7 +135,7 @@ def _estimates(
     """Thetas from the posterior, and log Z at each. Scored trials have already measured it."""
     thetas = case.spread(count)
     if case.run is not None and isinstance(sampler := case.run.sampler, Scored):
-        part = int(weights.problem is not sampler.bridges[0].chains.problem)
+        part = int(weights.problem.power > 0)
         return thetas, sampler.rough_log_z(case.run.trials, part, thetas)
     # One shared weight that happened to be small would look like a missed mode at every theta.
     return thetas, host_log_mean_exp(weights.repeated(rng, thetas, 1 + weights.is_shared), 0)

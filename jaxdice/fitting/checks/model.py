@@ -77,7 +77,7 @@ def check_across(case: Case) -> list[Check]:
     thetas = case.spread(THETAS)
     parts: list[tuple[Problem, Schedule | None]] = [(case.problem, schedule(0))]
     if case.likelihood is not None and not case.why_no_weights:
-        parts = [(weights.problem, weights.schedule) for weights in case.likelihood.all_weights]
+        parts = [(weights.problem, weights.schedule) for weights in case.likelihood]
     journal = case.journal
     inspections = [_inspect(part.inspector, thetas, sweeps, journal) for part, sweeps in parts]
     made = [check for inspection in inspections for check in inspection.checks]

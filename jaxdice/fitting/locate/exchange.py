@@ -34,11 +34,10 @@ def by_exchange(problem: Problem, budget: Budget) -> Located:
     one_round = problem.model.sweep_cost() * BATCH * _SWEEPS * _iterations(problem)
     budget.require(predicted_seconds(2 * one_round), "the warm-up alone")
     located = _each_mode(problem, _exchange_ratio, budget)
-    problem = located.problem
-    if (hidden := problem.of_missing_part) is not None:
-        hidden = with_bases(hidden, located.thetas, budget.journal)
-        problem = dataclasses.replace(problem, hidden=hidden.model)
-    return located._replace(problem=with_bases(problem, located.thetas, budget.journal))
+    factors = reversed(located.problem.factors)  # in the order of stored steps
+    models = {x.power: with_bases(x, located.thetas, budget.journal).model for x in factors}
+    problem = dataclasses.replace(located.problem, model=models[-1], hidden=models.get(1))
+    return located._replace(problem=problem)
 
 
 def with_bases(problem: Problem, thetas: np.ndarray, journal: Journal) -> Problem:

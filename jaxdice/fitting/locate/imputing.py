@@ -25,8 +25,7 @@ def imputed_at(problem: Problem, centre: np.ndarray, journal: Journal) -> Proble
     """With a surrogate that is best near `centre`, for a model that is linear in theta."""
 
     def compute(rng: np.random.Generator) -> dict:
-        assert problem.of_missing_part is not None
-        runner = problem.of_missing_part.runner.near(centre)
+        runner = problem.factors[1].runner.near(centre)
         thetas = np.tile(centre, (COHORT, 1))
         journey = runner.run(rng, runner.at_data(COHORT), thetas, _SWEEPS, LEGS)
         return {"statistics": runner.scores(thetas, journey.summaries[:, _BURN_IN:])}

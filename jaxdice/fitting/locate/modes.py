@@ -96,8 +96,7 @@ def _search(problem: Problem, is_anchored: bool, rng: np.random.Generator) -> di
     has_one_peak = is_linear and problem.missing is None  # the likelihood, since log Z is convex
     if has_one_peak and is_concave:
         return {"outcome": _RAN}
-    hidden = problem.of_missing_part
-    groups = problem.groups + ([] if hidden is None else hidden.groups)
+    groups = [group for factor in problem.factors for group in factor.groups]
     is_costly = max(group.model.sweep_cost() for group in groups) > COSTLY_OBSERVATION
     # A few hundred states cannot stand for as many statistics.
     is_costly |= problem.has_missing_rows or (is_linear and len(problem.start) > _MOST_STATISTICS)

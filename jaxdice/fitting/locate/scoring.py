@@ -18,7 +18,7 @@ from jaxdice.fitting.locate.located import Located, first_ensemble, locate_each
 from jaxdice.fitting.locate.phases import has_far_phase, require_one_phase
 from jaxdice.fitting.problem import Problem, UnsuitableError
 from jaxdice.fitting.samplers.proposal import Proposal
-from jaxdice.fitting.scores import Chains
+from jaxdice.fitting.scores import Chains, signed_sum
 from jaxdice.fitting.surrogate.ridges import Ridges, of_design, of_information
 from jaxdice.fitting.surrogate.surface import Surface, data_gradient, positive_inverse
 from jaxdice.models.chains.runner import COHORT
@@ -66,7 +66,7 @@ def _maximise(problem: Problem, budget: Budget) -> Located:
     first = journal.step(_SCORING, functools.partial(first_ensemble, problem))
     start = first["mean"] if problem.allows(first["mean"]) else first["thetas"][0]
     pseudo = _pseudo_likelihood(problem, start)
-    parts = [Chains(part, part.runner) for part in (problem, problem.of_missing_part) if part]
+    parts = [Chains(factor, factor.runner) for factor in problem.factors]
     state = _State(start, 0 * start)
     far_steps = 0
     for done in itertools.count():
@@ -171,7 +171,8 @@ def _measure(
         traces.insert(0, trace)
     late = [trace[:, trace.shape[1] // 4 :] for trace in traces]
     means = [trace.mean(axis=(0, 1)) for trace in late]
-    whole, *hidden = map(_covariance_across_walkers, late)
+    covariances = list(map(_covariance_across_walkers, late))
+    whole = covariances[0]
     guess = np.diag(np.diag(whole)) if pseudo is None else pseudo.curvature(theta)
     spacing = np.ceil(sweeps / traces[0].shape[1])
     # Each score counts, and so does its effect on each posterior mean.
@@ -181,8 +182,8 @@ def _measure(
     count = COHORT * max(0.75 * sweeps / times[0], 1)
     trust = count / (count + len(theta) + 4)
     return {
-        "slope": data_gradient(parts[0].problem, thetas)[0] - means[0] + sum(means[1:]),
-        "information": trust * (whole - sum(hidden)) + (1 - trust) * guess,
+        "slope": data_gradient(parts[0].problem, thetas)[0] + signed_sum(parts, means),
+        "information": (1 - trust) * guess - trust * signed_sum(parts, covariances),
         "times": times,
         "burn_ins": np.ceil(np.maximum(_TIMES_IN_BURN_IN * times, 2 * transients)).astype(int),
     }

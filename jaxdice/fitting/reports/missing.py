@@ -27,8 +27,7 @@ def with_chances(posterior: Posterior, problem: Problem, journal: Journal) -> Po
         batches = posterior.sample(
             COHORT * int(np.ceil(wanted / COHORT)), seed=int(rng.integers(2**31))
         )
-        hidden = problem.of_missing_part
-        runner = None if hidden is None else hidden.runner.near(posterior.mean)
+        runner = None if problem.hidden is None else problem.factors[1].runner.near(posterior.mean)
         states = [problem.data] * COHORT
         sums = np.zeros((2, len(missing.labels)))
         for thetas in batches.reshape(-1, COHORT, batches.shape[1]):

@@ -39,10 +39,10 @@ class TrunksAndBridges(Route):
                     budget.require(0.7 * trunks.pace * needed, "the trunks alone")
             parts.append((trunks, bridges))
         whole = cheapest(*parts[0], self.facts.ess)
-        likelihood = Likelihood(whole)
+        factors = [whole]
         for trunks, bridges in parts[1:]:  # of a missing part
             sweeps = max(int(trunks.work / HIDDEN_NOISE), trunks.sweeps)
             trunks = dataclasses.replace(trunks, sweeps=sweeps)
-            hidden = AnchoredWeights(trunks, bridges.with_noise(HIDDEN_NOISE), whole.count)
-            likelihood = Likelihood(whole, hidden)
+            factors.append(AnchoredWeights(trunks, bridges.with_noise(HIDDEN_NOISE), whole.count))
+        likelihood = Likelihood(factors)
         return Frozen(likelihood, StudentT(likelihood, located.mixture), modes=surrogate.modes)

@@ -38,16 +38,14 @@ class FreshAis(Route):
         return is_needed and not facts.has_only_chains and not facts.has_missing_rows
 
     def freeze(self, located: Located, budget: Budget) -> Frozen:
-        likelihood = self._likelihood(located, budget)
+        likelihood = Likelihood(self._piloted(located, budget))
         return Frozen(likelihood, on_the_likelihood(likelihood, located, self.facts.method, budget))
 
     def objective(self, located: Located, budget: Budget) -> Objective:
-        likelihood = self._likelihood(located, budget)
+        factors = self._piloted(located, budget)
         terms: list[Term] = [Exact(Surface.of(located.problem, None))]
-        for sign, weights in zip((-1, 1), likelihood, strict=True):
-            if isinstance(weights, FreshWeights):
-                terms.append(Annealed(sign, weights))
-        return Objective(terms, lambda theta: likelihood)
+        terms += map(Annealed, factors)
+        return Objective(terms, lambda theta: Likelihood(factors))
 
     def rehearsal(self, problem: Problem, thetas: np.ndarray) -> Callable[[], None]:
         rng = np.random.default_rng(0)
@@ -58,11 +56,11 @@ class FreshAis(Route):
 
         return work
 
-    def _likelihood(self, located: Located, budget: Budget) -> Likelihood:
-        denominator = pilot_fresh(located.problem, located.thetas, budget, self.most_sweeps)
-        if (hidden := located.problem.of_missing_part) is None:
-            return Likelihood(denominator)
-        return Likelihood(denominator, pilot_fresh(hidden, located.thetas, budget))
+    def _piloted(self, located: Located, budget: Budget) -> list[FreshWeights]:
+        return [
+            pilot_fresh(x, located.thetas, budget, self.most_sweeps if x.power < 0 else np.inf)
+            for x in located.problem.factors
+        ]
 
 
 class QuickAis(FreshAis):

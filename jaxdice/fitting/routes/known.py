@@ -20,6 +20,6 @@ class KnownZ(Route):
 
     def freeze(self, located: Located, budget: Budget) -> Frozen:
         problem = located.problem
-        likelihood = Likelihood(ExactWeights(problem))
+        likelihood = Likelihood([ExactWeights(problem)])
         sampler = on_the_likelihood(likelihood, located, self.facts.method, budget)
         return Frozen(likelihood, sampler, Surface.of(problem, problem.known_log_z))

@@ -57,8 +57,7 @@ class ScoredAnchors(Route):
 
     def objective(self, located: Located, budget: Budget) -> Objective:
         terms: list[Term] = [Exact(Surface.of(located.problem, None))]
-        for sign, chains in zip((-1, 1), located.chains, strict=False):
-            terms.append(Persistent(sign, chains.runner, chains.sweeps(1 / 4)))
+        terms += (Persistent(x.problem.power, x.runner, x.sweeps(1 / 4)) for x in located.chains)
         return Objective(terms, lambda theta: None)
 
 
@@ -75,18 +74,19 @@ def _scored(
     proposal = surrogate.proposal
     if isinstance(proposal, Nuts):
         proposal = dataclasses.replace(proposal, step_size=stride * proposal.step_size)
-    whole, *hidden = surrogate.bridges(budget.journal)
-    whole = whole.with_noise(noise)
-    hidden = [part.with_length(min(part.work / HIDDEN_NOISE, whole.length)) for part in hidden]
+    piloted = surrogate.bridges(budget.journal)
+    whole = piloted[0].with_noise(noise)
+    bridges = [whole]
+    bridges += (x.with_length(min(x.work / HIDDEN_NOISE, whole.length)) for x in piloted[1:])
     times, sweeps = _score_times(surrogate, whole, facts.ess)
     budget.require(0.7 * whole.pace * sweeps * FEWEST_TRIALS, "enough trials")
     seconds = whole.pace * sweeps
     spare = budget.less(1.3 * seconds * FEWEST_TRIALS)
     share = _EVIDENCE_SHARE * sweeps * FEWEST_TRIALS
-    trunks = [_trunks(x, located.thetas, share, trunk_effort, spare) for x in (whole, *hidden)]
+    trunks = [_trunks(x, located.thetas, share, trunk_effort, spare) for x in bridges]
     log_anchors, errors = zip(*(part.log_z() for part in trunks), strict=True)
     sampler = Scored(
-        bridges=(whole, *hidden),
+        bridges=bridges,
         surface=surrogate.surface,
         proposal=proposal,
         edges=edges_of_prior(located),
@@ -105,7 +105,7 @@ def _scored(
         shorter = stride * (_SHORTER_STEP if DIVERGENCES in failed else 1)
         return _scored(better, facts, budget, noise / 2, effort, shorter)
 
-    return Frozen(Likelihood(*trunks), sampler, surrogate.surface, surrogate.modes, again)
+    return Frozen(Likelihood(trunks), sampler, surrogate.surface, surrogate.modes, again)
 
 
 def _score_times(surrogate: Surrogate, bridges: Bridges, ess: float) -> tuple[float, float]:

@@ -37,7 +37,7 @@ class SmoothKnownZ(Route):
         facts = self.facts
         surface = frozen_surface(located.problem, None, budget.journal)
         proposal, _ = explore(surface, located, facts.method, budget)
-        likelihood = Likelihood(ExactWeights(located.problem))
+        likelihood = Likelihood([ExactWeights(located.problem)])
         if isinstance(proposal, Nuts):
             count = thetas_per_trial(facts.ess, facts.size, True)
             return Frozen(likelihood, CorrectedNuts(likelihood, surface, proposal, count), surface)
@@ -46,4 +46,4 @@ class SmoothKnownZ(Route):
     def objective(self, located: Located, budget: Budget) -> Objective:
         problem = located.problem
         exact = Exact(Surface.of(problem, problem.known_log_z))
-        return Objective([exact], lambda theta: Likelihood(ExactWeights(problem)), True)
+        return Objective([exact], lambda theta: Likelihood([ExactWeights(problem)]), True)

@@ -134,15 +134,14 @@ def tuned_chains(
 
 def _target(likelihood: Likelihood) -> Target:
     """Chains need the whole estimate in one program."""
-    weights, numerator = likelihood
-    problem = weights.problem
-    if not isinstance(weights, FreshWeights):
+    problem = likelihood.denominator.problem
+    factors = [weights.on_device() for weights in likelihood if isinstance(weights, FreshWeights)]
+    if not factors:
         assert problem.known_log_z is not None
         return Target(problem.prior, KnownLikelihood(problem.log_data, problem.known_log_z))
-    if not isinstance(numerator, FreshWeights):
-        return Target(problem.prior, weights.on_device())
-    whole = vars(weights.on_device())
-    return Target(problem.prior, IncompleteLikelihood(**whole, numerator=numerator.on_device()))
+    if len(factors) == 1:
+        return Target(problem.prior, factors[0])
+    return Target(problem.prior, IncompleteLikelihood(**vars(factors[0]), numerator=factors[1]))
 
 
 def _init(algorithm: Any, rows: tuple) -> PyTree:

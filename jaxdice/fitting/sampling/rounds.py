@@ -121,7 +121,7 @@ def _measure(surrogate: Surrogate, ess: float, rng: np.random.Generator) -> dict
             walkers = chains.runner.trace(rng, walkers, thetas, chains.burn_in // 2, exact=False)[1]
             sweeps = chains.sweeps(surrogate.chain_times)
             traces.append(chains.runner.trace(rng, walkers, thetas, sweeps, exact=False)[0])
-        return Scores.of(thetas, data_gradient(located.problem, thetas), traces)
+        return Scores.of(thetas, data_gradient(located.problem, thetas), located.chains, traces)
 
     size = located.thetas.shape[1]
     wanted = max(2 * size + 16, min(_THETAS_PER_DRAW * ess, len(located.thetas)))

@@ -15,15 +15,15 @@ from jaxdice.fitting.samplers.proposal import Mixture
 from jaxdice.fitting.sampling.evidence import NORMALISER, log_normaliser
 from jaxdice.fitting.sampling.nuts import NUTS_CHAINS, Nuts
 from jaxdice.fitting.sampling.trials import Sampler, Trials, weighted_record
-from jaxdice.fitting.scores import Scores
+from jaxdice.fitting.scores import Scores, signed_sum
 from jaxdice.fitting.surrogate.surface import Surface, data_gradient
 from jaxdice.fitting.weights.bridges import Bridges
 from jaxdice.fitting.weights.likelihood import combined
+from jaxdice.fitting.weights.weights import power_of_z, weights_needed
 from jaxdice.results.draws.corrections import Correction, ScoredTrials, StandInDraws
 from jaxdice.results.draws.resample import systematic
 from jaxdice.results.draws.scored import ScoredDraws
-from jaxdice.unbiased.roulette import host as roulette
-from jaxdice.unbiased.roulette.host import Estimates
+from jaxdice.unbiased.roulette.host import MOST_CHANCE, Estimates
 
 _TRIALS_PER_STEP = 32  # the layout of stored records, so a change needs a new stage version
 FEWEST_TRIALS = 7 * _TRIALS_PER_STEP  # with fewer, their errors are too unsteady
@@ -34,13 +34,13 @@ _WIDE_SHARE = 0.2  # of those draws, in case the surrogate's tails are too light
 
 @dataclasses.dataclass(frozen=True)
 class Scored(Sampler):
-    bridges: tuple[Bridges, ...]  # of the model, and of any missing part
+    bridges: list[Bridges]  # of each factor of the likelihood
     surface: Surface
     proposal: Mixture | Nuts
     edges: np.ndarray  # of the prior
     score_times: float  # the autocorrelation times that a chain stays for
     length: int  # of each chain of the surrogate's draws, in a step
-    log_anchors: tuple[float, ...]  # log Z of each part at the anchor
+    log_anchors: tuple[float, ...]  # log Z of each factor at the anchor
     anchor_se: float  # NaN if the trunks are too noisy for the evidence
     trial_seconds: float
     method = "importance"
@@ -72,26 +72,25 @@ class Scored(Sampler):
     def _run(
         self, rng: np.random.Generator, thetas: np.ndarray
     ) -> tuple[Estimates, np.ndarray, Scores]:
-        """Estimates but for Z at the anchor, each part's first log-weight, and the scores."""
+        """Estimates but for Z at the anchor, each factor's first log-weight, and the scores."""
         problem = self.bridges[0].chains.problem
-        counts = 1 + roulette.stopping_times(rng, len(thetas), roulette.MOST_CHANCE)
-        crossed = []
-        traces = []
-        for bridges, repeats in zip(self.bridges, (counts, np.ones_like(counts)), strict=False):
-            log_weights, walkers = bridges.from_chains(rng, thetas, repeats)
+        factors, firsts, traces = [], [], []
+        for bridges in self.bridges:
             chains = bridges.chains
+            power = chains.problem.power
+            repeats = weights_needed(power, rng, len(thetas), MOST_CHANCE)
+            log_weights, walkers = bridges.from_chains(rng, thetas, repeats)
             # A bridge leaves its walker a little behind its theta.
             walkers = chains.runner.run(rng, walkers, thetas, chains.sweeps(1)).walkers
             traces.append(
                 chains.runner.trace(rng, walkers, thetas, chains.sweeps(self.score_times))[0]
             )
-            crossed.append(log_weights[:, None])
-        whole, *hidden = crossed
-        reciprocals = roulette.reciprocals(whole, counts, roulette.MOST_CHANCE)
-        log_known = problem.log_known(thetas)[:, None]
-        estimates = combined(problem, thetas, log_known, reciprocals, hidden[0] if hidden else None)
-        firsts = np.hstack([whole[np.cumsum(counts) - counts], *hidden])
-        return estimates, firsts, Scores.of(thetas, data_gradient(problem, thetas), traces)
+            factors.append(power_of_z(power, log_weights[:, None], repeats, MOST_CHANCE))
+            firsts.append(log_weights[np.cumsum(repeats) - repeats])
+        estimates = combined(problem, thetas, problem.log_known(thetas)[:, None], factors)
+        parts = [bridges.chains for bridges in self.bridges]
+        scores = Scores.of(thetas, data_gradient(problem, thetas), parts, traces)
+        return estimates, np.column_stack(firsts), scores
 
     def _surrogate_draws(self, trials: Trials, rng: np.random.Generator) -> dict:
         length = self.length if trials.steps < _FULL_STEPS else self.length // 4
@@ -120,7 +119,7 @@ class Scored(Sampler):
     def estimate(self, trials: Trials) -> ScoredDraws:
         """The evidence needs Z at the anchor, and with NUTS the surrogate's own normaliser."""
         correction = self._correction(trials)
-        log_scale = sum(self.log_anchors[1:]) - self.log_anchors[0]
+        log_scale = signed_sum([x.chains for x in self.bridges], self.log_anchors)
         se = self.anchor_se
         if isinstance(chains := self.proposal, Nuts):
 

@@ -43,16 +43,15 @@ def draw_surface(
     """From pools of `scale` times the usual size. With no pooling, it is the exact surface."""
     if pooling is None:
         return Surface.of(problem, problem.known_log_z)
-    surface = Surface.of(problem, _surrogate(problem, pooling, rng, scale))
-    if (hidden := problem.of_missing_part) is None:
-        return surface
-    of_part = _surrogate(hidden, pooling_of_missing(hidden, pooling), rng, scale)
-    return dataclasses.replace(surface, log_data=of_part)
+    log_zs = [_surrogate(x, pooling_of(x, pooling), rng, scale) for x in problem.factors]
+    return Surface.of(problem, *log_zs)
 
 
-def pooling_of_missing(hidden: Problem, pooling: Pooling) -> Pooling:
-    """At the centre of the whole model's."""
-    return pooling_at(hidden, np.asarray(pooling.anchors[0]), round_bits=_MISSING_ROUND_BITS)
+def pooling_of(factor: Problem, pooling: Pooling) -> Pooling:
+    """From the whole model's. A missing part's pools are at its centre."""
+    if factor.power < 0:
+        return pooling
+    return pooling_at(factor, np.asarray(pooling.anchors[0]), round_bits=_MISSING_ROUND_BITS)
 
 
 def _surrogate(

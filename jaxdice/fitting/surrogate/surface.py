@@ -30,9 +30,11 @@ class Surface:
     at_once: int = static(default=_AT_ONCE)  # thetas in one call
 
     @classmethod
-    def of(cls, problem: Problem, log_z: LogDensity | None) -> "Surface":
+    def of(
+        cls, problem: Problem, log_z: LogDensity | None, log_numerator: LogDensity | None = None
+    ) -> "Surface":
         prior = problem.prior if problem.has_prior else None
-        log_data = problem.log_data if problem.hidden is None else None
+        log_data = problem.log_data if problem.hidden is None else log_numerator
         return cls(prior, log_data, log_z, problem.unravel)
 
     @property

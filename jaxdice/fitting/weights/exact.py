@@ -21,7 +21,7 @@ class ExactWeights(Weights):
         (log_z,) = self.problem.evaluate([self.problem.known_log_z], flat)
         return np.repeat(log_z.reshape(thetas.shape[:2]), repeats, axis=0)
 
-    def reciprocals(
+    def estimate(
         self, rng: np.random.Generator, thetas: np.ndarray, is_wanted: np.ndarray
     ) -> Estimates:
         log_z = self.draw(rng, thetas, np.ones(len(thetas), int))

@@ -72,10 +72,10 @@ class FreshWeights(Weights):
         by_piece = rows.reshape(-1, count, _LONGEST_ROW).swapaxes(1, 2)
         return by_piece[np.arange(_LONGEST_ROW) < lengths[:, None]].astype(float)
 
-    def reciprocals(
+    def estimate(
         self, rng: np.random.Generator, thetas: np.ndarray, is_wanted: np.ndarray
     ) -> Estimates:
-        estimates = super().reciprocals(rng, thetas, is_wanted)
+        estimates = super().estimate(rng, thetas, is_wanted)
         return estimates._replace(num_samples=estimates.num_samples * self.effort.batch_size)
 
     def on_device(self, law: Stopping | None = None) -> RouletteLikelihood:

@@ -1,6 +1,6 @@
-"""The likelihood: one Z over another. The numerator is exact unless something is unobserved."""
+"""The likelihood as a product of factors Z ** power, each estimated from weights of its own."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,20 +10,19 @@ from jaxdice.unbiased.roulette.host import Estimates
 from jaxdice.unbiased.status import Status
 
 
-class Likelihood(NamedTuple):
-    denominator: Weights
-    numerator: Weights | None = None  # of the missing part
+class Likelihood(tuple[Weights, ...]):
+    """The weights of each of `Problem.factors`."""
 
     @property
-    def all_weights(self) -> list[Weights]:
-        return [weights for weights in self if weights is not None]
+    def denominator(self) -> Weights:
+        return self[0]
 
     @property
     def is_exact(self) -> bool:
         return self.denominator.schedule is None
 
     def strengthened(self, failed: set[str]) -> "Likelihood":
-        return Likelihood(*(weights.strengthened(failed) for weights in self.all_weights))
+        return Likelihood(weights.strengthened(failed) for weights in self)
 
     def estimate(self, rng: np.random.Generator, thetas: np.ndarray) -> Estimates:
         """Prior times likelihood, without bias. Thetas are (trials, size), or (trials, count,
@@ -36,34 +35,25 @@ class Likelihood(NamedTuple):
         # A theta outside the prior may break the model, so one inside takes its place.
         visited = np.where(is_inside.reshape(-1, 1), flat, flat[is_inside.argmax()])
         visited = visited.reshape(*log_known.shape, -1)
-        reciprocals = self.denominator.reciprocals(rng, visited, is_wanted)
-        log_weights = None
-        if self.numerator is not None:
-            log_weights = np.zeros(log_known.shape)
-            log_weights[is_wanted] = self.numerator.draw(rng, visited, is_wanted.astype(int))
-        return combined(problem, thetas, log_known, reciprocals, log_weights)
+        factors = [weights.estimate(rng, visited, is_wanted) for weights in self]
+        return combined(problem, thetas, log_known, factors)
 
 
 def combined(
-    problem: Problem,
-    thetas: np.ndarray,
-    log_known: np.ndarray,
-    reciprocals: Estimates,
-    log_numerator: np.ndarray | None,
+    problem: Problem, thetas: np.ndarray, log_known: np.ndarray, factors: Sequence[Estimates]
 ) -> Estimates:
-    """From the estimates of 1/Z, and any missing part's log-weights, each (trials, count)."""
-    sign, log_abs, status, num_samples = reciprocals
+    """Prior times likelihood, from each factor's estimates (trials, count)."""
     is_inside = np.isfinite(log_known)
-    if log_numerator is not None:
-        log_prior = problem.log_terms(thetas.reshape(-1, thetas.shape[-1]))[0].reshape(sign.shape)
-        log_known = np.add(log_prior, log_numerator, out=log_known.copy(), where=is_inside)
-        status = np.where(log_numerator < np.inf, status, Status.NAN_WEIGHT)
-    outside = np.where(log_known == -np.inf, Status.OK, Status.NAN_DENSITY)
-    status = np.where(is_inside, status, outside)
-    is_sound = is_inside & (status == Status.OK)
-    log_abs = np.add(log_known, log_abs, out=np.full(sign.shape, -np.inf), where=is_sound)
+    status = np.where(is_inside | (log_known == -np.inf), Status.OK, Status.NAN_DENSITY)
+    sign, log_abs = factors[0].sign, log_known
+    if len(factors) > 1:  # a numerator takes the place of the data's density
+        log_abs = problem.log_terms(thetas.reshape(-1, thetas.shape[-1]))[0].reshape(sign.shape)
+    for factor in reversed(factors):
+        status = np.where(is_inside & (status == Status.OK), factor.status, status)
+        is_sound = is_inside & (status == Status.OK)
+        log_abs = np.add(log_abs, factor.log_abs, out=np.full(sign.shape, -np.inf), where=is_sound)
     sign = sign * (log_abs > -np.inf)
     shape = thetas.shape[:-1]
     return Estimates(
-        sign.reshape(shape), log_abs.reshape(shape), status.reshape(shape), num_samples
+        sign.reshape(shape), log_abs.reshape(shape), status.reshape(shape), factors[0].num_samples
     )

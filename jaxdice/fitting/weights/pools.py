@@ -20,7 +20,7 @@ from jaxdice.core.runs.budget import Budget
 from jaxdice.core.runs.journal import Stage
 from jaxdice.core.runs.stages import POOLED_TRIALS
 from jaxdice.fitting.problem import Problem, UnsuitableError
-from jaxdice.fitting.surrogate.pools import pooling_of_missing
+from jaxdice.fitting.surrogate.pools import pooling_of
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.fitting.weights.weights import LONGER, Weights
 from jaxdice.models.pools import Pooling, pooled_log_weights, states_in_a_pass
@@ -138,11 +138,10 @@ def pooled_likelihood(
     problem: Problem, pooling: Pooling, thetas: np.ndarray, ess: float, budget: Budget
 ) -> Likelihood:
     """From a trial's worth of posterior draws, of which the last is the centre."""
-    denominator = _pilot(problem, pooling, thetas, ess, budget)
-    if (hidden := problem.of_missing_part) is None:
-        return Likelihood(denominator)
-    of_part = pooling_of_missing(hidden, pooling)
-    return Likelihood(denominator, _pilot(hidden, of_part, thetas, ess, budget))
+    return Likelihood(
+        _pilot(factor, pooling_of(factor, pooling), thetas, ess, budget)
+        for factor in problem.factors
+    )
 
 
 def _pilot(

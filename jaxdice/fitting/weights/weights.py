@@ -12,6 +12,7 @@ from jaxdice.models.chains.runner import ChainRunner
 from jaxdice.unbiased.annealing.schedule import Schedule
 from jaxdice.unbiased.roulette import host as roulette
 from jaxdice.unbiased.roulette.host import Estimates
+from jaxdice.unbiased.status import Status
 
 LONGER = 4  # times the annealing, in `lengthened`
 
@@ -76,9 +77,29 @@ class Weights(abc.ABC):
         """(repeats, thetas): independent rows of log-weights."""
         return self.draw(rng, thetas[None], np.array([repeats]))
 
-    def reciprocals(
+    def estimate(
         self, rng: np.random.Generator, thetas: np.ndarray, is_wanted: np.ndarray
     ) -> Estimates:
-        """Of 1/Z at thetas (trials, count, size). A trial that is not wanted costs nothing."""
-        repeats = is_wanted * (1 + roulette.stopping_times(rng, len(thetas), self.chance_of_more))
-        return roulette.reciprocals(self.draw(rng, thetas, repeats), repeats, self.chance_of_more)
+        """Of Z ** power at thetas (trials, count, size). An unwanted trial costs nothing."""
+        power, chance = self.problem.power, self.chance_of_more
+        repeats = is_wanted * weights_needed(power, rng, len(thetas), chance)
+        return power_of_z(power, self.draw(rng, thetas, repeats), repeats, chance)
+
+
+def weights_needed(power: int, rng: np.random.Generator, trials: int, chance: float) -> np.ndarray:
+    """In each trial: N + 1 for the roulette's 1/Z, and one for Z."""
+    return 1 + (
+        roulette.stopping_times(rng, trials, chance) if power < 0 else np.zeros(trials, int)
+    )
+
+
+def power_of_z(
+    power: int, log_weights: np.ndarray, repeats: np.ndarray, chance: float
+) -> Estimates:
+    """Unbiased estimates of Z ** power, from that many rows of log-weights for each trial."""
+    if power < 0:
+        return roulette.reciprocals(log_weights, repeats, chance)
+    log_z = np.zeros((len(repeats), log_weights.shape[1]))
+    log_z[repeats > 0] = log_weights
+    status = np.where(log_z < np.inf, Status.OK, Status.NAN_WEIGHT)
+    return Estimates(np.ones(log_z.shape), log_z, status, repeats)

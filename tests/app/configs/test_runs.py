@@ -280,7 +280,7 @@ def test_memory_stays_flat_while_sampling(tmp_path):
     flat = jaxdice.custom_model(lambda t, x: 0 * x, base=jaxdice.normal(), log_z=lambda t: 0.0)
     problem = make_problem(flat, 0.0, jaxdice.normal(), np.zeros(3))
     proposal = even_mixture([Proposal(np.zeros(3), np.eye(3))])
-    sampler = Watched(Likelihood(ExactWeights(problem)), proposal)
+    sampler = Watched(Likelihood([ExactWeights(problem)]), proposal)
     held, budget = [], Budget.of(DiskJournal(0, tmp_path), np.inf)
     tracemalloc.start()
     try:
