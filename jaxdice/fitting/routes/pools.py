@@ -11,10 +11,7 @@ from jaxdice.fitting.locate.newton import by_newton
 from jaxdice.fitting.objectives import Objective, Pooled
 from jaxdice.fitting.problem import BATCH, Problem
 from jaxdice.fitting.routes.route import FEW_PARAMETERS, FREE, Frozen, Route
-from jaxdice.fitting.sampling.corrected import CorrectedNuts
-from jaxdice.fitting.sampling.explore import adapted_to, explore
-from jaxdice.fitting.sampling.nuts import Nuts
-from jaxdice.fitting.sampling.student import StudentT
+from jaxdice.fitting.sampling.explore import explore
 from jaxdice.fitting.surrogate.pools import (
     COSTLY_OBSERVATION,
     across_modes,
@@ -66,8 +63,9 @@ class Pools(Route):
         if len(centres) > 1:
             pooling = across_modes(problem, pooling, centres, np.random.default_rng(journal.seed))
         surface = frozen_surface(problem, pooling, journal)
-        proposal, visited = explore(surface, located, facts.method, budget)
-        count = thetas_per_trial(facts.ess, facts.size, isinstance(proposal, Nuts))
+        proposal = explore(surface, located, facts.method, budget)
+        visited = proposal.visited
+        count = thetas_per_trial(facts.ess, facts.size, proposal.is_chain)
         # The first pools were drawn at a peak, which may lie well off the posterior's centre.
         centre = visited.mean(axis=0)
         if len(centres) > 1 or not problem.allows(centre):
@@ -75,16 +73,11 @@ class Pools(Route):
         problem = with_bases(problem, np.resize(visited, (BATCH, len(centre))), journal)
         pooling = anchored_among(problem, surface, centre, visited)
         surface = frozen_surface(problem, pooling, journal)
-        if isinstance(proposal, Nuts):
-            proposal, visited = proposal.adapted(surface, budget)
-        else:
-            proposal = adapted_to(surface, proposal, budget)
-        shuffled = np.random.default_rng(journal.seed).permutation(visited)
+        proposal = proposal.adapted(surface, budget)
+        shuffled = np.random.default_rng(journal.seed).permutation(proposal.visited)
         thetas = np.vstack([np.resize(shuffled, (count - 1, len(centre))), centre])
         likelihood = pooled_likelihood(problem, pooling, thetas, facts.ess, budget)
-        if isinstance(proposal, Nuts):
-            return Frozen(likelihood, CorrectedNuts(likelihood, surface, proposal, count), surface)
-        return Frozen(likelihood, StudentT(likelihood, proposal), surface)
+        return Frozen(likelihood, proposal.sampler(likelihood, surface, count), surface)
 
     def objective(self, located: Located, budget: Budget) -> Objective:
         problem = located.problem

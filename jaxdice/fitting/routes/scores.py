@@ -4,7 +4,6 @@ Every length follows from counts of work. The clock can only refuse, or leave th
 """
 
 import contextlib
-import dataclasses
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from jaxdice.fitting.locate.prior_modes import edges_of_prior
 from jaxdice.fitting.locate.scoring import by_scoring
 from jaxdice.fitting.objectives import Exact, Objective, Persistent, Term
 from jaxdice.fitting.routes.route import FREE, Facts, Frozen, Route
-from jaxdice.fitting.sampling.nuts import NUTS_CHAINS, Nuts
+from jaxdice.fitting.sampling.nuts import NUTS_CHAINS
 from jaxdice.fitting.sampling.rounds import Surrogate, fitted_surrogate, refined
 from jaxdice.fitting.sampling.scored import FEWEST_TRIALS, Scored
 from jaxdice.fitting.surrogate.surface import Surface
@@ -71,9 +70,6 @@ def _scored(
 ) -> Frozen:
     """`stride` scales the step size that NUTS was adapted to."""
     located = surrogate.located
-    proposal = surrogate.proposal
-    if isinstance(proposal, Nuts):
-        proposal = dataclasses.replace(proposal, step_size=stride * proposal.step_size)
     piloted = surrogate.bridges(budget.journal)
     whole = piloted[0].with_noise(noise)
     bridges = [whole]
@@ -88,7 +84,7 @@ def _scored(
     sampler = Scored(
         bridges=bridges,
         surface=surrogate.surface,
-        proposal=proposal,
+        proposal=surrogate.proposal.with_stride(stride),
         edges=edges_of_prior(located),
         score_times=times,
         length=int(np.clip(facts.ess / NUTS_CHAINS, 64, 256)) // 64 * 64,

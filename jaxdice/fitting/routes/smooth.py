@@ -6,10 +6,7 @@ from jaxdice.fitting.locate.newton import by_newton
 from jaxdice.fitting.objectives import Exact, Objective
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.routes.route import FEW_PARAMETERS, Frozen, Route
-from jaxdice.fitting.sampling.corrected import CorrectedNuts
 from jaxdice.fitting.sampling.explore import explore
-from jaxdice.fitting.sampling.nuts import Nuts
-from jaxdice.fitting.sampling.student import StudentT
 from jaxdice.fitting.surrogate.pools import frozen_surface
 from jaxdice.fitting.surrogate.surface import Surface
 from jaxdice.fitting.weights.exact import ExactWeights
@@ -36,12 +33,10 @@ class SmoothKnownZ(Route):
     def freeze(self, located: Located, budget: Budget) -> Frozen:
         facts = self.facts
         surface = frozen_surface(located.problem, None, budget.journal)
-        proposal, _ = explore(surface, located, facts.method, budget)
+        proposal = explore(surface, located, facts.method, budget)
         likelihood = Likelihood([ExactWeights(located.problem)])
-        if isinstance(proposal, Nuts):
-            count = thetas_per_trial(facts.ess, facts.size, True)
-            return Frozen(likelihood, CorrectedNuts(likelihood, surface, proposal, count), surface)
-        return Frozen(likelihood, StudentT(likelihood, proposal), surface)
+        count = thetas_per_trial(facts.ess, facts.size, proposal.is_chain)
+        return Frozen(likelihood, proposal.sampler(likelihood, surface, count), surface)
 
     def objective(self, located: Located, budget: Budget) -> Objective:
         problem = located.problem

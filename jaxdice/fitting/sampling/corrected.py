@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxdice.core.runs.budget import Budget
 from jaxdice.core.runs.stages import NUTS_TRIALS
-from jaxdice.fitting.sampling.evidence import NORMALISER, log_normaliser
+from jaxdice.fitting.sampling.evidence import log_normaliser
 from jaxdice.fitting.sampling.nuts import NUTS_CHAINS, Nuts
 from jaxdice.fitting.sampling.trials import Sampler, Trials, weighted_record
 from jaxdice.fitting.surrogate.pools import frozen_surface
@@ -34,10 +34,7 @@ class CorrectedNuts(Sampler):
     mends = frozenset({DIVERGENCES, R_HAT})
 
     def step(self, trials: Trials, rng: np.random.Generator) -> dict:
-        chains = self.chains
-        if (last := trials.last) is not None:
-            chains = dataclasses.replace(chains, thetas=last["theta"][:, -1])
-        trace = chains.run(self.surface, rng, self.length)[1]
+        trace = self.chains.after(trials, "theta").run(self.surface, rng, self.length)[1]
         if self.likelihood.is_exact:
             zeros = np.zeros(trace.log_densities.shape, int)
             estimates = Estimates(zeros + 1, trace.log_densities, zeros, zeros)
@@ -52,14 +49,10 @@ class CorrectedNuts(Sampler):
     def estimate(self, trials: Trials) -> ChainTrialDraws:
         """The evidence needs the surrogate's own normaliser."""
         draws = self.draws(trials)
-
-        def compute(rng: np.random.Generator) -> dict:
-            thetas = draws.by_chain(draws.theta)
-            log_densities = draws.by_chain(trials.gather("height")[0].astype(float))
-            guess = self.chains.metric.covariance
-            return {"found": log_normaliser(self.surface, thetas, log_densities, guess, rng)}
-
-        log_scale, se = trials.journal.step(NORMALISER, compute)["found"].tolist()
+        thetas = draws.by_chain(draws.theta)
+        log_densities = draws.by_chain(trials.gather("height")[0].astype(float))
+        guess = self.chains.metric
+        log_scale, se = log_normaliser(self.surface, thetas, log_densities, guess, trials.journal)
         log_weight = draws.log_weight + log_scale
         return draws.of(draws.theta, draws.sign, log_weight, chains=NUTS_CHAINS, scale_se=se)
 

@@ -1,16 +1,18 @@
 """The normaliser of a surface, by bridge sampling between its draws and a Gaussian fitted to
 other draws (Meng & Wong 1996)."""
 
+import functools
+
 import numpy as np
 from scipy.special import expit
 
-from jaxdice.core.runs.journal import Stage
+from jaxdice.core.runs.journal import Journal, Stage
 from jaxdice.core.series import long_run_variance
 from jaxdice.fitting.samplers.proposal import Proposal
 from jaxdice.fitting.sampling.nuts import blended_covariance
 from jaxdice.fitting.surrogate.surface import Surface
 
-NORMALISER = Stage("normaliser of the surface", 1)
+_NORMALISER = Stage("normaliser of the surface", 1)
 _MOST_DRAWS = 4096
 _LARGEST_ERROR = 0.2  # beyond which the error itself is unreliable
 
@@ -19,16 +21,27 @@ def log_normaliser(
     surface: Surface,
     chains: np.ndarray,
     log_densities: np.ndarray,
-    guess: np.ndarray,
-    rng: np.random.Generator,
+    guess: Proposal,
+    journal: Journal,
 ) -> tuple[float, float]:
-    """From draws (chains, steps, size), their log densities and a guessed covariance. Gives it
+    """From draws (chains, steps, size), their log densities and a guess at their spread. Gives it
     with its standard error, which is NaN if the Gaussian overlaps them too little."""
+    step = functools.partial(_bridge_sampled, surface, chains, log_densities, guess)
+    return tuple(journal.step(_NORMALISER, step)["found"].tolist())
+
+
+def _bridge_sampled(
+    surface: Surface,
+    chains: np.ndarray,
+    log_densities: np.ndarray,
+    guess: Proposal,
+    rng: np.random.Generator,
+) -> dict:
     size = chains.shape[2]
     half = len(chains) // 2
     training = chains[:half].reshape(-1, size)
     held = chains[half:].reshape(-1, size)
-    fitted = Proposal(training.mean(axis=0), blended_covariance(training, guess))
+    fitted = Proposal(training.mean(axis=0), blended_covariance(training, guess.covariance))
     constant = np.log(np.sqrt(2 * np.pi) * np.diag(fitted.factor)).sum()
     white = rng.standard_normal((min(len(held), _MOST_DRAWS), size))
     at_draws = log_densities[half:].ravel() + (fitted.whiten(held) ** 2).sum(axis=1) / 2 + constant
@@ -43,4 +56,4 @@ def log_normaliser(
     variance = of_normals.var() / len(of_normals)
     variance += long_run_variance(of_draws.reshape(len(chains) - half, -1)) / len(of_draws)
     error = np.sqrt(variance) / max(of_draws.mean(), 1e-300)
-    return float(middle), float(error if 0 < error < _LARGEST_ERROR else np.nan)
+    return {"found": [middle, error if 0 < error < _LARGEST_ERROR else np.nan]}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import softmax
@@ -11,10 +12,14 @@ from jaxdice.core.runs.journal import Stage
 from jaxdice.core.series import pareto_k
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.problem import UnsuitableError
-from jaxdice.fitting.samplers.proposal import Mixture
+from jaxdice.fitting.samplers.proposal import Mixture, Proposal
+from jaxdice.fitting.sampling.corrected import CorrectedNuts
+from jaxdice.fitting.sampling.evidence import log_normaliser
 from jaxdice.fitting.sampling.nuts import NUTS_CHAINS, Nuts
-from jaxdice.fitting.sampling.student import adapt_mixture, draw_round
+from jaxdice.fitting.sampling.student import StudentT, adapt_mixture, draw_round
+from jaxdice.fitting.sampling.trials import Sampler, Trials
 from jaxdice.fitting.surrogate.surface import Surface
+from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.results.draws.resample import effective_size, systematic
 
 _EXPLORING = Stage("exploring", 1)
@@ -23,17 +28,90 @@ _ROUND = 1024  # of thetas on a surface
 _VISITED = 256
 _GOOD_SHARE = 0.25  # of a Student-t's draws that are effective
 _GOOD_TAIL = 0.5  # Pareto k
+_PROPOSED = 4  # by a Student-t, for each draw that is kept
+_WIDE_SHARE = 0.2  # of those draws, in case the surface's tails are too light
 
 
-def explore(
-    surface: Surface, located: Located, method: str, budget: Budget
-) -> tuple[Mixture | Nuts, np.ndarray]:
-    """A way to propose, and draws from the surface. A Student-t serves if it fits well."""
+class Independent(NamedTuple):
+    """A Student-t for each mode."""
+
+    mixture: Mixture
+    visited: np.ndarray  # draws from the surface
+    is_chain: bool = False
+
+    @property
+    def spreads(self) -> list[Proposal]:
+        return list(self.mixture.parts)
+
+    def adapted(self, surface: Surface, budget: Budget) -> Self:
+        """A surrogate may be far off in the masses of modes, so none is dropped on its word."""
+        mixture, _ = adapt_mixture(surface.estimate, _ROUND, self.mixture, budget, least_mass=0)
+        return self._replace(mixture=mixture)
+
+    def with_stride(self, stride: float) -> Self:
+        return self
+
+    def sampler(self, likelihood: Likelihood, surface: Surface, length: int) -> Sampler:
+        return StudentT(likelihood, self.mixture)
+
+    def draw(self, surface: Surface, length: int, trials: Trials, rng: np.random.Generator) -> dict:
+        """A record of weighted draws from the surface, in rows of this length."""
+        count = NUTS_CHAINS * length
+        thetas, log_proposal = self.mixture.sample(rng, _PROPOSED * count)
+        log_densities = surface.log_posterior(thetas)
+        log_weights = log_densities - log_proposal
+        power = 1 - 1.2 / np.sqrt(thetas.shape[1] + 3)  # about 1.5 sds further out
+        chances = (1 - _WIDE_SHARE) * softmax(log_weights)
+        chances += _WIDE_SHARE * softmax(power * log_densities - log_proposal)
+        kept = systematic(chances, count, rng).reshape(NUTS_CHAINS, length)
+        log_weights = log_weights[kept] - np.log(len(chances) * chances[kept])
+        return {"draws": thetas[kept], "heights": log_densities[kept], "draw_weights": log_weights}
+
+    def log_normaliser(self, surface: Surface, trials: Trials) -> tuple[float, float]:
+        """What the weights of those draws leave out, and its standard error."""
+        return 0.0, 0.0
+
+
+class Chained(NamedTuple):
+    """NUTS, with the same methods."""
+
+    nuts: Nuts
+    visited: np.ndarray
+    is_chain: bool = True
+
+    @property
+    def spreads(self) -> list[Proposal]:
+        return [self.nuts.metric]
+
+    def adapted(self, surface: Surface, budget: Budget) -> "Chained":
+        return Chained(*self.nuts.adapted(surface, budget))
+
+    def with_stride(self, stride: float) -> Self:
+        return self._replace(nuts=self.nuts.with_stride(stride))
+
+    def sampler(self, likelihood: Likelihood, surface: Surface, length: int) -> Sampler:
+        return CorrectedNuts(likelihood, surface, self.nuts, length)
+
+    def draw(self, surface: Surface, length: int, trials: Trials, rng: np.random.Generator) -> dict:
+        trace = self.nuts.after(trials, "draws").run(surface, rng, length)[1]
+        record = {"draws": trace.thetas, "heights": trace.log_densities.astype(float)}
+        divergences = trace.is_divergent.ravel()
+        return record | {"draw_weights": 0 * record["heights"], "is_divergent": divergences}
+
+    def log_normaliser(self, surface: Surface, trials: Trials) -> tuple[float, float]:
+        thetas, log_densities = trials.gather("draws", "heights", axis=1)
+        return log_normaliser(surface, thetas, log_densities, self.nuts.metric, trials.journal)
+
+
+Proposer = Independent | Chained
+
+
+def explore(surface: Surface, located: Located, method: str, budget: Budget) -> Proposer:
     journal = budget.journal
     rng = np.random.default_rng(journal.seed)
     is_plausible = len(located.spread.mean) <= _MOST_FOR_STUDENT and located.is_level
     if method == "importance" or (method == "auto" and is_plausible):
-        mixture = adapted_to(surface, located.mixture, budget)
+        mixture = Independent(located.mixture, located.thetas).adapted(surface, budget).mixture
         test = functools.partial(draw_round, surface.estimate, (2 * _ROUND,), mixture)
         record = journal.step(_EXPLORING, test)
         if not np.isfinite(record["log_weight"]).any():
@@ -42,17 +120,13 @@ def explore(
         is_even = pareto_k(sizes) < _GOOD_TAIL or sizes.max() < 8 * sizes[sizes > 0].mean()
         share = effective_size(sizes) / np.count_nonzero(sizes)
         if method == "importance" or (share > _GOOD_SHARE and is_even):
-            return mixture, _from_each_mode(mixture, record["theta"], record["log_weight"], rng)
+            visited = _from_each_mode(mixture, record["theta"], record["log_weight"], rng)
+            return Independent(mixture, visited)
     # With chains in every mode, R-hat shows whether they cross between them.
     each = [Nuts.about(surface, spread, rng) for spread in located.spreads]
     starts = np.array([each[chain % len(each)].thetas[chain] for chain in range(NUTS_CHAINS)])
     chains, visited = dataclasses.replace(each[0], thetas=starts).adapted(surface, budget)
-    return chains, rng.permutation(visited)
-
-
-def adapted_to(surface: Surface, mixture: Mixture, budget: Budget) -> Mixture:
-    """A surrogate may be far off in the masses of modes, so none is dropped on its word."""
-    return adapt_mixture(surface.estimate, _ROUND, mixture, budget, least_mass=0)[0]
+    return Chained(chains, rng.permutation(visited))
 
 
 def _from_each_mode(

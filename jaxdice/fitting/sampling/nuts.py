@@ -18,7 +18,7 @@ from jaxdice.core.runs.budget import Budget
 from jaxdice.core.runs.journal import Stage
 from jaxdice.fitting.problem import UnsuitableError
 from jaxdice.fitting.samplers.proposal import Proposal
-from jaxdice.fitting.sampling.trials import TRIALS_IN_STEP
+from jaxdice.fitting.sampling.trials import TRIALS_IN_STEP, Trials
 from jaxdice.fitting.surrogate.surface import Surface
 
 NUTS_CHAINS = TRIALS_IN_STEP
@@ -55,6 +55,14 @@ class Nuts:
                 return cls(spread, 0.7 * size**-0.25, spread.mean + offsets)
             offsets[is_low] *= 0.6
         raise UnsuitableError("its density is zero right beside its peak")
+
+    def with_stride(self, stride: float) -> "Nuts":
+        return dataclasses.replace(self, step_size=stride * self.step_size)
+
+    def after(self, trials: Trials, key: str) -> "Nuts":
+        """Where the last step left the chains, which its record has under this key."""
+        last = trials.last
+        return self if last is None else dataclasses.replace(self, thetas=last[key][:, -1])
 
     def run(self, surface: Surface, rng: np.random.Generator, steps: int) -> tuple["Nuts", Trace]:
         centre = self.metric.mean

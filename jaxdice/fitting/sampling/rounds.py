@@ -13,9 +13,7 @@ from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.locate.phases import require_one_phase
 from jaxdice.fitting.locate.prior_modes import with_modes_of_prior
 from jaxdice.fitting.problem import UnsuitableError
-from jaxdice.fitting.samplers.proposal import Mixture
-from jaxdice.fitting.sampling.explore import explore
-from jaxdice.fitting.sampling.nuts import Nuts
+from jaxdice.fitting.sampling.explore import Independent, Proposer, explore
 from jaxdice.fitting.scores import Scores
 from jaxdice.fitting.surrogate.least_squares import fitted, misfit
 from jaxdice.fitting.surrogate.ridges import Ridges
@@ -39,7 +37,7 @@ _AT_ONCE = 1024
 class Surrogate(NamedTuple):
     located: Located  # with its posterior's spreads and draws. The ridges stay those of the start
     ridges: Ridges
-    proposal: Mixture | Nuts
+    proposal: Proposer
     measured: Scores | None = None
     misfit: float = np.inf
     modes: Check | None = None  # if the prior's were sought
@@ -62,7 +60,7 @@ def fitted_surrogate(located: Located, method: str, ess: float, budget: Budget) 
     ridges = located.ridges
     assert ridges is not None
     located, modes = with_modes_of_prior(located, _surface(located, ridges), budget.journal)
-    first = Surrogate(located, ridges, located.mixture, modes=modes)
+    first = Surrogate(located, ridges, Independent(located.mixture, located.thetas), modes=modes)
     return refined(_explored(first, method, budget), method, ess, budget)
 
 
@@ -98,15 +96,14 @@ def _surface(located: Located, ridges: Ridges) -> Surface:
 def _explored(surrogate: Surrogate, method: str, budget: Budget) -> Surrogate:
     located = surrogate.located
     proposal = surrogate.proposal
-    if isinstance(proposal, Nuts):
-        proposal, visited = proposal.adapted(surrogate.surface, budget)
+    if proposal.is_chain:
+        proposal = proposal.adapted(surrogate.surface, budget)
     else:
         method = "importance" if len(located.spreads) > 1 else method  # NUTS keeps to one mode
-        proposal, visited = explore(surrogate.surface, located, method, budget)
-    spreads = [proposal.metric] if isinstance(proposal, Nuts) else list(proposal.parts)
-    thetas = np.random.default_rng(0).permutation(visited)
+        proposal = explore(surrogate.surface, located, method, budget)
+    thetas = np.random.default_rng(0).permutation(proposal.visited)
     require_one_phase(located.chains[0], thetas[:256])
-    located = located._replace(spreads=spreads, thetas=thetas)
+    located = located._replace(spreads=proposal.spreads, thetas=thetas)
     return surrogate._replace(located=located, proposal=proposal)
 
 

@@ -8,12 +8,10 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from scipy.special import softmax
 
 from jaxdice.core.runs.stages import SCORED_TRIALS
-from jaxdice.fitting.samplers.proposal import Mixture
-from jaxdice.fitting.sampling.evidence import NORMALISER, log_normaliser
-from jaxdice.fitting.sampling.nuts import NUTS_CHAINS, Nuts
+from jaxdice.fitting.sampling.explore import Proposer
+from jaxdice.fitting.sampling.nuts import NUTS_CHAINS
 from jaxdice.fitting.sampling.trials import Sampler, Trials, weighted_record
 from jaxdice.fitting.scores import Scores, signed_sum
 from jaxdice.fitting.surrogate.surface import Surface, data_gradient
@@ -21,22 +19,19 @@ from jaxdice.fitting.weights.bridges import Bridges
 from jaxdice.fitting.weights.likelihood import combined
 from jaxdice.fitting.weights.weights import power_of_z, weights_needed
 from jaxdice.results.draws.corrections import Correction, ScoredTrials, StandInDraws
-from jaxdice.results.draws.resample import systematic
 from jaxdice.results.draws.scored import ScoredDraws
 from jaxdice.unbiased.roulette.host import MOST_CHANCE, Estimates
 
 _TRIALS_PER_STEP = 32  # the layout of stored records, so a change needs a new stage version
 FEWEST_TRIALS = 7 * _TRIALS_PER_STEP  # with fewer, their errors are too unsteady
 _FULL_STEPS = 16  # after which a step adds fewer of the surrogate's draws
-_PROPOSED = 4  # by a Student-t, for each draw that is kept
-_WIDE_SHARE = 0.2  # of those draws, in case the surrogate's tails are too light
 
 
 @dataclasses.dataclass(frozen=True)
 class Scored(Sampler):
     bridges: list[Bridges]  # of each factor of the likelihood
     surface: Surface
-    proposal: Mixture | Nuts
+    proposal: Proposer
     edges: np.ndarray  # of the prior
     score_times: float  # the autocorrelation times that a chain stays for
     length: int  # of each chain of the surrogate's draws, in a step
@@ -51,7 +46,8 @@ class Scored(Sampler):
         return (self.trial_seconds * FEWEST_TRIALS,) * 2
 
     def step(self, trials: Trials, rng: np.random.Generator) -> dict:
-        record = self._surrogate_draws(trials, rng)
+        length = self.length if trials.steps < _FULL_STEPS else self.length // 4
+        record = self.proposal.draw(self.surface, length, trials, rng)
         draws = record["draws"]
         chain = np.arange(_TRIALS_PER_STEP) % NUTS_CHAINS
         place = rng.integers(draws.shape[1], size=_TRIALS_PER_STEP)
@@ -92,27 +88,6 @@ class Scored(Sampler):
         scores = Scores.of(thetas, data_gradient(problem, thetas), parts, traces)
         return estimates, np.column_stack(firsts), scores
 
-    def _surrogate_draws(self, trials: Trials, rng: np.random.Generator) -> dict:
-        length = self.length if trials.steps < _FULL_STEPS else self.length // 4
-        if isinstance(self.proposal, Nuts):
-            chains = self.proposal
-            if (last := trials.last) is not None:
-                chains = dataclasses.replace(chains, thetas=last["draws"][:, -1])
-            trace = chains.run(self.surface, rng, length)[1]
-            record = {"draws": trace.thetas, "heights": trace.log_densities.astype(float)}
-            divergences = trace.is_divergent.ravel()
-            return record | {"draw_weights": 0 * record["heights"], "is_divergent": divergences}
-        count = NUTS_CHAINS * length
-        thetas, log_proposal = self.proposal.sample(rng, _PROPOSED * count)
-        log_densities = self.surface.log_posterior(thetas)
-        log_weights = log_densities - log_proposal
-        power = 1 - 1.2 / np.sqrt(thetas.shape[1] + 3)  # about 1.5 sds further out
-        chances = (1 - _WIDE_SHARE) * softmax(log_weights)
-        chances += _WIDE_SHARE * softmax(power * log_densities - log_proposal)
-        kept = systematic(chances, count, rng).reshape(NUTS_CHAINS, length)
-        log_weights = log_weights[kept] - np.log(len(chances) * chances[kept])
-        return {"draws": thetas[kept], "heights": log_densities[kept], "draw_weights": log_weights}
-
     def draws(self, trials: Trials) -> ScoredDraws:
         return ScoredDraws.unweighted(self._correction(trials))
 
@@ -120,17 +95,9 @@ class Scored(Sampler):
         """The evidence needs Z at the anchor, and with NUTS the surrogate's own normaliser."""
         correction = self._correction(trials)
         log_scale = signed_sum([x.chains for x in self.bridges], self.log_anchors)
-        se = self.anchor_se
-        if isinstance(chains := self.proposal, Nuts):
-
-            def compute(rng: np.random.Generator) -> dict:
-                thetas, log_densities = trials.gather("draws", "heights", axis=1)
-                guess = chains.metric.covariance
-                return {"found": log_normaliser(self.surface, thetas, log_densities, guess, rng)}
-
-            log_found, found_se = trials.journal.step(NORMALISER, compute)["found"].tolist()
-            log_scale += log_found
-            se = float(np.hypot(se, found_se))
+        log_found, found_se = self.proposal.log_normaliser(self.surface, trials)
+        log_scale += log_found
+        se = float(np.hypot(self.anchor_se, found_se))
         draws = correction.draws._replace(log_weight=correction.draws.log_weight + log_scale)
         return ScoredDraws.of(dataclasses.replace(correction, draws=draws, scale_se=se))
 
@@ -147,7 +114,7 @@ class Scored(Sampler):
         rows = places[:, 0] * lengths.sum() + starts + places[:, 1]
         gaps = np.where(sign[:, None] == 0, 0, gaps)  # a failed trial has a check of its own
         scored = ScoredTrials(rows, sign, log_ratio, gaps)
-        return Correction(draws, scored, self.edges, isinstance(self.proposal, Nuts))
+        return Correction(draws, scored, self.edges, self.proposal.is_chain)
 
     def rough_log_z(self, trials: Trials, part: int, thetas: np.ndarray) -> np.ndarray:
         """Of the model or of its missing part: the trials' bridges, smoothed by the surrogate."""
