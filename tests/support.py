@@ -64,7 +64,6 @@ def watch_attempts(monkeypatch):
 
 def verdict_on(draws):
     """From the draws of one parameter alone."""
-    from jaxdice.results.draws.verdict import check_draws
     from jaxdice.results.posterior.result import judged
 
-    return judged(("x",), draws, check_draws(draws))
+    return judged(("x",), draws, draws.checks())

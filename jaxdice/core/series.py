@@ -71,6 +71,10 @@ def tail_length(size: int) -> int:
     return int(min(size / 5, 3 * np.sqrt(size)))
 
 
+def effective_size(weights: np.ndarray) -> float:
+    return float(weights.sum() ** 2 / (weights**2).sum())
+
+
 def pareto_k(sizes: np.ndarray, count: int | None = None) -> float:
     """The shape of a generalised Pareto fit to the `count` largest values (Zhang & Stephens 2009).
 

@@ -30,6 +30,7 @@ from jaxdice.unbiased.roulette.host import WEIGHTS_PER_TRIAL
 from jaxdice.unbiased.status import Status
 
 _ATTEMPTS = 3
+_HOPELESS = "So few draws are effective that it gave up. Try a tighter prior, or another method=."
 _STARTING_AGAIN = Stage("starting again", 1)
 
 
@@ -40,6 +41,7 @@ class _Attempt:
     posterior: Posterior
     failed: list[Check]
     seconds: float
+    is_cut_short: bool  # so that more time would help
 
     def as_record(self, rng: object) -> dict[str, float]:
         return {"ess": self.ess}
@@ -69,15 +71,18 @@ def run_fit(
             problem, facts, budget, lambda route, located: route.freeze(located, budget)
         )
         first = _attempt(frozen, options, budget, modes)
-    posterior = _improved(first, options, budget, modes)
-    posterior = with_pairs(with_chances(posterior, problem, journal), first.frozen, journal.seed)
+    last = _improved(first, options, budget, modes)
+    posterior = with_pairs(
+        with_chances(last.posterior, problem, journal), first.frozen, journal.seed
+    )
     standard = posterior
     posterior = in_given_units(posterior, problem)
     if (reached := posterior.ess.min()) < options.ess * (1 - 1e-9):
+        advice = "For more, raise max_seconds=." if last.is_cut_short else _HOPELESS
         concerns.insert(
             0,
             f"Sampling ended at an effective sample size of {reached:.0f}, short of "
-            f"{options.ess:.0f}. For more, raise max_seconds=.",
+            f"{options.ess:.0f}. {advice}",
         )
     if references := problem.model.reference_levels():
         posterior = posterior.with_details(reference_levels=references)
@@ -121,7 +126,7 @@ def _attempt(frozen: Frozen, options: FitOptions, budget: Budget, modes: Check) 
         sampling_seconds=run.seconds,
     )
     failed = [check for check in checks if check.fault]
-    return _Attempt(frozen, ess, posterior, failed, journal.elapsed - began)
+    return _Attempt(frozen, ess, posterior, failed, journal.elapsed - began, trials.is_cut_short)
 
 
 def _for_trials(frozen: Frozen, budget: Budget) -> Budget:
@@ -139,7 +144,7 @@ def _for_trials(frozen: Frozen, budget: Budget) -> Budget:
     return budget.less(reserve)
 
 
-def _improved(attempt: _Attempt, options: FitOptions, budget: Budget, modes: Check) -> Posterior:
+def _improved(attempt: _Attempt, options: FitOptions, budget: Budget, modes: Check) -> _Attempt:
     """Start again with more effort, for as long as that may help."""
     journal = budget.journal
     count = 1
@@ -157,6 +162,8 @@ def _improved(attempt: _Attempt, options: FitOptions, budget: Budget, modes: Che
             attempt = _attempt(frozen, options, budget, modes)
         except RefusalError as refusal:  # the last attempt's result still stands
             warnings = [str(refusal).replace("No answer", "No better answer")] if failed else []
-            return attempt.posterior.with_details(*warnings, attempts=count)
+            posterior = attempt.posterior.with_details(*warnings, attempts=count)
+            is_cut_short = attempt.is_cut_short or attempt.frozen.can_mend(failed)
+            return dataclasses.replace(attempt, posterior=posterior, is_cut_short=is_cut_short)
         count += 1
-    return attempt.posterior.with_details(attempts=count)
+    return dataclasses.replace(attempt, posterior=attempt.posterior.with_details(attempts=count))

@@ -11,7 +11,9 @@ from experiments import slips
 from jaxdice.core.execution.sharding import in_batches
 from jaxdice.core.runs.budget import Budget
 from jaxdice.core.runs.journal import Journal
-from tests.fitting.planted import Planted
+from jaxdice.fitting.routes.route import Frozen
+from jaxdice.results.draws.draws import Draws
+from tests.fitting.planted import Planted, fit_planted
 
 
 @pytest.fixture
@@ -47,3 +49,18 @@ def test_sixty_items_are_refused_before_any_pool_is_drawn(monkeypatch):
     answers = np.random.default_rng(0).integers(0, 2, (100, 60))
     with pytest.raises(jaxdice.RefusalError, match="the surrogate alone"):
         jaxdice.fit_ising_network(answers)
+
+
+def test_more_time_is_advised_only_if_the_clock_ended_the_sampling(monkeypatch):
+    def advice():
+        return " ".join(fit_planted(ess=1e6).warnings)
+
+    monkeypatch.setattr(Frozen, "can_mend", lambda frozen, failed: False)
+    monkeypatch.setattr(Draws, "progress", lambda *_: 1)  # as if it were hopeless
+    hopeless = advice()
+    assert "gave up" in hopeless and "max_seconds" not in hopeless
+    monkeypatch.setattr(Draws, "progress", lambda *_: 0.5)
+    monkeypatch.setattr(
+        Budget, "left", property(lambda budget: 600 * (not budget.journal.has_draws))
+    )
+    assert "raise max_seconds=" in advice()

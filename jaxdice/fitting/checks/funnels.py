@@ -84,7 +84,7 @@ def check_funnels(case: Case) -> Check:
 def _pooled_surface(case: Case, thetas: np.ndarray, rng: np.random.Generator) -> Surface | None:
     """For a route that has no surrogate, if pools are cheap and cover the draws."""
     problem = case.problem
-    annealing = case.likelihood and case.likelihood.denominator.schedule
+    annealing = case.likelihood.denominator.schedule if case.likelihood else None
     is_costly = max(group.model.sweep_cost() for group in problem.groups) > COSTLY_OBSERVATION
     if annealing is None or is_costly or problem.support_moves or problem.hidden is not None:
         return None

@@ -62,7 +62,7 @@ def _of_run(case: Case) -> list[Check]:
         verdict.failures_check(run.status_counts),
         verdict.zero_weights_check(run.status_counts, run.lost_share),
         _divergences(case),
-        *verdict.check_draws(run.draws),
+        *run.draws.checks(),
     ]
     moot = (verdict.ZERO_WEIGHTS, verdict.NEGATIVE_MASS) if case.why_no_weights else ()
     return [Check(c.name, skipped=case.why_no_weights) if c.name in moot else c for c in checks]

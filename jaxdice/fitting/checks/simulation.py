@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxdice.core.pytrees import PyTree
 from jaxdice.core.runs.journal import Stage
+from jaxdice.core.series import effective_size
 from jaxdice.fitting.checks.case import Case
 from jaxdice.fitting.inspection.base import SIGNIFICANT
 from jaxdice.fitting.inspection.kernel import largest_drift
 from jaxdice.fitting.weights.weights import Weights
 from jaxdice.models.chains.runner import COHORT, ChainRunner
 from jaxdice.models.model import is_users
-from jaxdice.results.draws.resample import effective_size
 from jaxdice.results.draws.verdict import Check
 
 NAME = "simulate"

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtr
 
+from jaxdice.core.series import effective_size
 from jaxdice.fitting.surrogate.surface import Surface, positive_inverse
 from jaxdice.results.draws.draws import Draws
-from jaxdice.results.draws.resample import effective_size, plain_draws
+from jaxdice.results.draws.resample import plain_draws
 
 _DRAWS = (128, 1024)  # at least, and at most
 _NUMBERS = 2**14  # in all of them, between those limits

@@ -17,9 +17,10 @@ from jaxdice.fitting.options import ANCHORED_ROUTES
 from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.sampling.chains import tuned_chains
 from jaxdice.fitting.sampling.student import StudentT
-from jaxdice.fitting.sampling.trials import POOR_SHARE, Sampler
+from jaxdice.fitting.sampling.trials import Sampler
 from jaxdice.fitting.surrogate.surface import Surface
 from jaxdice.fitting.weights.likelihood import Likelihood
+from jaxdice.results.draws.draws import POOR_SHARE
 from jaxdice.results.draws.verdict import Check
 
 FREE = ("auto", "estimated")  # the values of `route=` that leave the choice to the plan

@@ -53,7 +53,7 @@ class CorrectedNuts(Sampler):
         log_densities = draws.by_chain(trials.gather("height")[0].astype(float))
         guess = self.chains.metric
         log_scale, se = log_normaliser(self.surface, thetas, log_densities, guess, trials.journal)
-        log_weight = draws.log_weight + log_scale
+        log_weight = trials.gather("log_weight")[0] + log_scale
         return draws.of(draws.theta, draws.sign, log_weight, chains=NUTS_CHAINS, scale_se=se)
 
     def retuned(self, likelihood: Likelihood, failed: set[str], budget: Budget) -> Self:

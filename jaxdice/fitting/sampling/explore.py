@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from jaxdice.core.runs.budget import Budget
 from jaxdice.core.runs.journal import Stage
-from jaxdice.core.series import pareto_k
+from jaxdice.core.series import effective_size, pareto_k
 from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.problem import UnsuitableError
 from jaxdice.fitting.samplers.proposal import Mixture, Proposal
@@ -20,7 +20,7 @@ from jaxdice.fitting.sampling.student import StudentT, adapt_mixture, draw_round
 from jaxdice.fitting.sampling.trials import Sampler, Trials
 from jaxdice.fitting.surrogate.surface import Surface
 from jaxdice.fitting.weights.likelihood import Likelihood
-from jaxdice.results.draws.resample import effective_size, systematic
+from jaxdice.results.draws.resample import systematic
 
 _EXPLORING = Stage("exploring", 1)
 _MOST_FOR_STUDENT = 40  # parameters

@@ -14,12 +14,13 @@ from scipy.special import logsumexp, softmax
 
 from jaxdice.core.runs.budget import Budget
 from jaxdice.core.runs.journal import Stage
+from jaxdice.core.series import effective_size
 from jaxdice.fitting.samplers.proposal import Mixture, Proposal
 from jaxdice.fitting.sampling.far_draws import thinned
 from jaxdice.fitting.sampling.trials import TRIALS_IN_STEP, Sampler, Trials, weighted_record
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.results.draws.draws import Draws
-from jaxdice.results.draws.resample import effective_size, tempered
+from jaxdice.results.draws.resample import tempered
 from jaxdice.results.draws.trials import TrialDraws
 from jaxdice.unbiased.roulette.host import Estimates
 

@@ -15,23 +15,10 @@ from jaxdice.core.runs.journal import Journal, Record, Stage, working_seconds
 from jaxdice.fitting.samplers.proposal import Proposal
 from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.results.draws.draws import Draws
-from jaxdice.results.draws.resample import effective_size
-from jaxdice.results.draws.scored import ScoredDraws
-from jaxdice.results.draws.trials import TrialDraws
-from jaxdice.results.draws.verdict import (
-    MIN_EFFECTIVE_SCORED_TRIALS,
-    MIN_TRIALS,
-    WANTED_EFFECTIVE_TRIALS,
-)
 from jaxdice.unbiased.roulette.host import Estimates
 from jaxdice.unbiased.status import Status, count_statuses
 
 TRIALS_IN_STEP = 16  # where thetas share weights
-POOR_SHARE = 0.02  # of draws that are effective
-_HOPELESS_TRIALS = 2000
-_SHORTEST_CHAIN = 200
-_WANTED_R_HAT = 1.03
-_MOST_FOR_R_HAT = 4  # times the sampling that was otherwise needed
 _NEIGHBOURS = 4
 
 
@@ -41,6 +28,7 @@ class Trials(NamedTuple):
     journal: Journal
     stage: Stage
     first: int
+    is_cut_short: bool = False  # by the clock
 
     @property
     def steps(self) -> int:
@@ -127,37 +115,16 @@ def run_trials(
         if trials.steps < sampler.fewest_steps and has_time:
             journal.progress("sampling", trials.steps, sampler.fewest_steps)
         elif trials.steps >= next_look or not has_time:
-            done = _done(sampler.draws(trials), ess, to_given)
+            draws = sampler.draws(trials)
+            thetas = draws.theta if to_given is None else draws.theta @ to_given.T
+            done = draws.progress(ess, np.moveaxis(thetas, -1, 0))
             done = max(done, trials.steps / sampler.most_steps)
             journal.progress("sampling", min(done, 1), 1)
             if done >= 1 or not has_time:
-                return trials
+                return trials._replace(is_cut_short=done < 1)
             next_look = min(1.1 * trials.steps, sampler.most_steps)
         journal.step(sampler.stage, step)
         seconds += journal.last_duration
-
-
-def _done(draws: Draws, ess: float, to_given: np.ndarray | None = None) -> float:
-    """The share of the sampling that is done. It is 1 if more would be hopeless."""
-    columns = np.moveaxis(draws.theta if to_given is None else draws.theta @ to_given.T, -1, 0)
-    done = np.nan_to_num([draws.ess(column) for column in columns]).min() / ess
-    if isinstance(draws, ScoredDraws):
-        done = min(done, draws.effective_trials() / (1.5 * MIN_EFFECTIVE_SCORED_TRIALS))
-        return (
-            1 if len(draws.correction.trials.row) > _HOPELESS_TRIALS * max(10 * done, 1) else done
-        )
-    if isinstance(draws, TrialDraws):
-        trials = len(draws.sign)
-        done = min(done, trials / MIN_TRIALS, draws.effective_trials() / WANTED_EFFECTIVE_TRIALS)
-        if 1 <= done < _MOST_FOR_R_HAT:  # short chains disagree by chance
-            return 0.9 if any((draws.r_hat(x) or 1) > _WANTED_R_HAT for x in columns) else 1
-        return 1 if trials > _HOPELESS_TRIALS and done < 0.2 else done
-    if draws.log_weight is None:
-        return min(done, draws.sign.shape[1] / _SHORTEST_CHAIN)
-    if draws.sign.size * POOR_SHARE > max(ess, 500):
-        return 1
-    # One dominant draw makes an error meaningless, so the weights must be even too.
-    return min(done, 2 * effective_size(draws.weights()) / ess) if done else 0
 
 
 def estimate(sampler: Sampler, trials: Trials) -> Run:
@@ -173,8 +140,7 @@ def estimate(sampler: Sampler, trials: Trials) -> Run:
         names_lost &= "is_lost" in record
     lost = statuses[Status.ZERO_WEIGHT] / statuses.sum()
     if lost and draws.log_weight is not None:
-        weighed = draws.of_trials if isinstance(draws, ScoredDraws) else draws
-        lost = _lost_share(weighed, *trials.gather("is_lost")) if names_lost else 1.0
+        lost = _lost_share(draws.of_trials, *trials.gather("is_lost")) if names_lost else 1.0
     is_divergent = sampler.divergences(trials) if "is_divergent" in record else None
     return Run(draws, statuses, num_samples, seconds, float(lost), is_divergent, trials, sampler)
 

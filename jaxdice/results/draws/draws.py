@@ -10,6 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdice.core import series
+from jaxdice.results.draws import verdict
+from jaxdice.results.draws.verdict import Check
+
+POOR_SHARE = 0.02  # of importance draws that are effective
+_SHORTEST_CHAIN = 200  # whose autocorrelation can be measured
+_HARMLESS_SHARE = 0.005  # of the total: a tail's shape is moot if no weight is larger
 
 
 class Draws(NamedTuple):
@@ -20,6 +26,11 @@ class Draws(NamedTuple):
     @property
     def flat_theta(self) -> np.ndarray:
         return self.theta.reshape(-1, self.theta.shape[-1])
+
+    @property
+    def of_trials(self) -> "Draws":
+        """With the signs and weights that the trials gave."""
+        return self
 
     def chain_rows(self) -> np.ndarray | None:
         """(chains, steps): the rows of `flat_theta` in each Markov chain, if there are any."""
@@ -137,3 +148,73 @@ class Draws(NamedTuple):
             "estimate": float(self.log_weight.max() + np.log(weights.mean())),
             "se": float(weights.std() / weights.mean() / np.sqrt(weights.size)),
         }
+
+    def progress(self, ess: float, columns: np.ndarray) -> float:
+        """The share of the sampling that is done, if each of these series needs that ESS. It is 1
+        if more would be hopeless."""
+        done = self._share_of(ess, columns)
+        if self.log_weight is None:
+            return min(done, self.sign.shape[1] / _SHORTEST_CHAIN)
+        if self.sign.size * POOR_SHARE > max(ess, 500):
+            return 1
+        # One dominant draw makes an error meaningless, so the weights must be even too.
+        return min(done, 2 * series.effective_size(self.weights()) / ess) if done else 0
+
+    def _share_of(self, ess: float, columns: np.ndarray) -> float:
+        return np.nan_to_num([self.ess(column) for column in columns]).min() / ess
+
+    def checks(self) -> list[Check]:
+        """What the draws alone say about whether a run can be believed."""
+        parameters = [self.describe(index) for index in range(self.theta.shape[-1])]
+        return [
+            Check(verdict.NEGATIVE_MASS, _too_negative(self.negative_mass())),
+            _agreement(parameters),
+            *self.weight_checks(),
+            Check("effective sample size", _too_few(parameters)),
+        ]
+
+    def weight_checks(self) -> tuple[Check, Check, Check]:
+        """Of their tail, of the trials that share them, and of any correction that they make."""
+        tail = Check(verdict.TAIL, skipped="the draws have no weights")
+        return (
+            Check(verdict.TAIL, self._heavy_tail()) if self.is_weighted() else tail,
+            Check(verdict.EFFECTIVE_TRIALS, skipped=verdict.NOT_SHARED),
+            Check(verdict.CORRECTION, skipped="no surrogate is corrected"),
+        )
+
+    def _heavy_tail(self) -> str | None:
+        sizes = np.abs(self.weights()).ravel()
+        shape = series.pareto_k(sizes)
+        limit = series.pareto_limit(int(np.count_nonzero(sizes)))
+        if not shape > limit or sizes.max() < _HARMLESS_SHARE * sizes.sum():
+            return None
+        return (
+            f"A few draws dominate the weights (Pareto k = {shape:.2f}), so the errors are "
+            "understated. Run for longer, use MCMC, or choose a tighter prior."
+        )
+
+
+def _too_negative(mass: float) -> str | None:
+    if not mass > verdict.MAX_NEGATIVE_MASS:
+        return None
+    return (
+        f"Negative estimates carry {mass:.0%} of the weight, so the estimates of 1/Z are too "
+        "noisy. Use more sweeps, a larger batch or a better base."
+    )
+
+
+def _agreement(parameters: list[dict[str, float]]) -> Check:
+    if "r_hat" not in parameters[0]:
+        return Check(verdict.R_HAT, skipped="the draws are independent")
+    r_hat = np.max([parameter["r_hat"] for parameter in parameters])
+    fault = f"The chains disagree (R-hat {r_hat:.2f}). Run for longer, or lower the noise."
+    return Check(verdict.R_HAT, None if r_hat <= verdict.MAX_R_HAT else fault)
+
+
+def _too_few(parameters: list[dict[str, float]]) -> str | None:
+    if (ess := np.min([parameter["ess"] for parameter in parameters])) >= verdict.MIN_ESS:
+        return None
+    return (
+        f"The effective sample size is {np.nan_to_num(ess):.0f}, and below {verdict.MIN_ESS} the "
+        "errors themselves are unreliable. Run for longer."
+    )

@@ -7,6 +7,7 @@ nearest neighbours, which keeps the total weight of every small neighbourhood.
 import numpy as np
 
 from jaxdice.core.errors import RefusalError
+from jaxdice.core.series import effective_size
 from jaxdice.results.draws.draws import Draws
 
 
@@ -49,10 +50,6 @@ def _cancel_negatives(theta: np.ndarray, weights: np.ndarray) -> np.ndarray:
                 mass[cell] = np.abs(mass[cell]) * mass[cell].sum() / np.abs(mass[cell]).sum()
             reach *= 4
     return np.abs(weights) * (mass / np.where(sizes > 0, sizes, 1))[which]
-
-
-def effective_size(weights: np.ndarray) -> float:
-    return float(weights.sum() ** 2 / (weights**2).sum())
 
 
 def tempered(log_weights: np.ndarray, enough: float) -> np.ndarray:

@@ -7,9 +7,16 @@ positive, and give the same means and covariances. Quantiles are theirs, checked
 import numpy as np
 
 from jaxdice.core import series
+from jaxdice.results.draws import verdict
 from jaxdice.results.draws.corrections import Correction
 from jaxdice.results.draws.draws import Draws
-from jaxdice.results.draws.resample import effective_size
+from jaxdice.results.draws.trials import HOPELESS_TRIALS
+from jaxdice.results.draws.verdict import Check
+
+_FEWEST_TRIALS = 160  # with fewer, or fewer that are effective, errors are understated
+_FEWEST_EFFECTIVE = 40
+_LEAST_KEPT = 0.3  # of a surrogate's effective draws, after their correction
+_MOST_QUANTILE_ERRORS = 5.0  # by which the draws may differ from the signed measure
 
 
 class ScoredDraws(Draws):
@@ -49,13 +56,15 @@ class ScoredDraws(Draws):
         return self._rows() if self.correction.is_chain else None
 
     def effective_trials(self) -> float:
-        return float(np.nan_to_num(effective_size(self.correction.trial_weights[0])))
+        return float(np.nan_to_num(series.effective_size(self.correction.trial_weights[0])))
 
     def kept_share(self) -> float:
         """Of the surrogate's effective draws, after the correction."""
         if not self.sign.any():
             return 0.0
-        return effective_size(self.weights()) / effective_size(self.correction.surrogate_weights)
+        return series.effective_size(self.weights()) / series.effective_size(
+            self.correction.surrogate_weights
+        )
 
     def positive_fraction(self) -> float:
         return self.of_trials.positive_fraction()
@@ -79,3 +88,42 @@ class ScoredDraws(Draws):
 
     def log_evidence(self) -> dict[str, float] | None:
         return self.correction.log_evidence()
+
+    def progress(self, ess: float, columns: np.ndarray) -> float:
+        done = min(
+            self._share_of(ess, columns), self.effective_trials() / (1.5 * _FEWEST_EFFECTIVE)
+        )
+        return 1 if len(self.correction.trials.row) > HOPELESS_TRIALS * max(10 * done, 1) else done
+
+    def weight_checks(self) -> tuple[Check, Check, Check]:
+        return (
+            Check(verdict.TAIL, skipped=verdict.OF_CORRECTION),
+            Check(verdict.EFFECTIVE_TRIALS, self._few_trials()),
+            Check(verdict.CORRECTION, self._large_correction()),
+        )
+
+    def _few_trials(self) -> str | None:
+        count = len(self.correction.trials.row)
+        effective = self.effective_trials()
+        if count >= _FEWEST_TRIALS and effective >= _FEWEST_EFFECTIVE:
+            return None
+        return (
+            f"There are {count} trials, and {effective:.0f} are effective. Below {_FEWEST_TRIALS} "
+            f"and {_FEWEST_EFFECTIVE}, the errors are understated. Run for longer."
+        )
+
+    def _large_correction(self) -> str | None:
+        """The draws follow the exact measure only if they need not move far."""
+
+        def errors_off(values: np.ndarray, level: float) -> float:
+            is_below = values <= self.quantiles(values, np.array([level]))[0]
+            return abs(self.expectation(is_below) - level) / self.mcse(is_below)
+
+        columns = np.moveaxis(self.theta, -1, 0)
+        errors = (errors_off(values, level) for values in columns for level in (0.025, 0.5, 0.975))
+        if self.kept_share() > _LEAST_KEPT and all(x < _MOST_QUANTILE_ERRORS for x in errors):
+            return None
+        return (
+            "The trials put the posterior far from its surrogate's, so the draws may miss part of "
+            'it. Allow more time, choose a tighter prior, or fit with route="bridged".'
+        )

@@ -9,7 +9,13 @@ from typing import Any
 import numpy as np
 
 from jaxdice.core import series
+from jaxdice.results.draws import verdict
 from jaxdice.results.draws.draws import Draws
+from jaxdice.results.draws.verdict import MIN_EFFECTIVE_TRIALS, Check
+
+HOPELESS_TRIALS = 2000  # if they have given little of the ESS
+_WANTED_R_HAT = 1.03  # a margin below the check's limit
+_MOST_FOR_R_HAT = 4  # times the sampling that was otherwise needed
 
 
 class TrialDraws(Draws):
@@ -39,6 +45,28 @@ class TrialDraws(Draws):
         is_shared = len(totals) > 1 and np.all(others > 0)
         se = np.sqrt((len(totals) - 1) * np.var(np.log(others))) if is_shared else np.inf
         return evidence | {"se": float(se * self._widening())}
+
+    def progress(self, ess: float, columns: np.ndarray) -> float:
+        trials = len(self.sign)
+        effective = self.effective_trials() / verdict.WANTED_EFFECTIVE_TRIALS
+        done = min(self._share_of(ess, columns), trials / verdict.MIN_TRIALS, effective)
+        if 1 <= done < _MOST_FOR_R_HAT:  # short chains disagree by chance
+            return 0.9 if any((self.r_hat(x) or 1) > _WANTED_R_HAT for x in columns) else 1
+        return 1 if trials > HOPELESS_TRIALS and done < 0.2 else done
+
+    def weight_checks(self) -> tuple[Check, Check, Check]:
+        tail, trials, correction = super().weight_checks()
+        if self.is_weighted():
+            trials = Check(trials.name, self._few_trials())
+        return tail, trials, correction
+
+    def _few_trials(self) -> str | None:
+        if (effective := self.effective_trials()) >= MIN_EFFECTIVE_TRIALS:
+            return None
+        return (
+            f"Only {effective:.0f} of the {len(self.sign)} trials are effective, and below "
+            f"{MIN_EFFECTIVE_TRIALS} the errors are understated. Run for longer."
+        )
 
     def _widening(self) -> float:
         freedom = max(self.effective_trials() - 1, 1)
@@ -80,6 +108,20 @@ class ChainTrialDraws(TrialDraws):
         """A slow chain's memory outlasts a trial, so the larger of the two errors counts."""
         in_time = series.long_run_variance(self.by_chain(self.influence(values))) / values.size
         return max(super().mcse(values) if self.is_weighted() else 0.0, float(np.sqrt(in_time)))
+
+    def weight_checks(self) -> tuple[Check, Check, Check]:
+        tail, trials, correction = super().weight_checks()
+        if tail.skipped:
+            return tail, trials, correction._replace(skipped=tail.skipped)
+        fault = tail.fault and (
+            "A few draws dominate the weights that correct the surrogate for log Z, so it misses "
+            "part of the posterior. Allow more time, or choose a tighter prior."
+        )
+        return (
+            Check(tail.name, skipped=verdict.OF_CORRECTION),
+            trials,
+            Check(correction.name, fault),
+        )
 
     def r_hat(self, values: np.ndarray) -> float:
         return float(

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdice.core.pytrees import PyTree, repeat, take
-from jaxdice.core.series import is_moving, longest_time, transient
+from jaxdice.core.series import effective_size, is_moving, longest_time, transient
 from jaxdice.core.user_code import current
 from jaxdice.models.chains.model_chain import ModelRunner
 from jaxdice.models.chains.runner import COHORT, FAR_SHARE, ChainRunner
 from jaxdice.models.exercise import exercise_model
 from jaxdice.models.model import Model
-from jaxdice.results.draws.resample import effective_size, systematic
+from jaxdice.results.draws.resample import systematic
 from jaxdice.results.forward.thetas import Thetas, without_far_origins
 from jaxdice.results.forward.traps import MOST_TRAPPED, TRAPPED, trapped_share
 from jaxdice.unbiased.roulette.source import one_state_each

@@ -20,7 +20,7 @@ from jaxdice.models.fingerprints import require_fitted
 from jaxdice.models.model import require_model
 from jaxdice.results.draws.draws import Draws
 from jaxdice.results.draws.resample import plain_draws
-from jaxdice.results.draws.verdict import Check, check_draws
+from jaxdice.results.draws.verdict import Check
 from jaxdice.results.posterior import data_groups, export
 from jaxdice.results.posterior.misfit import misfit_lines
 from jaxdice.results.posterior.plain import plain_rows
@@ -392,4 +392,4 @@ def summarise(
         Check(name, skipped="only the draws were given") for name in ("model", "missed modes")
     ]
     draws = Draws(theta.reshape(*sign.shape, -1), sign, log_weight)
-    return judged(labels, draws, [*unchecked, *check_draws(draws)])
+    return judged(labels, draws, [*unchecked, *draws.checks()])

@@ -10,7 +10,6 @@ import jaxdice
 from jaxdice.results.draws.corrections import Correction, ScoredTrials, StandInDraws
 from jaxdice.results.draws.scored import ScoredDraws
 from jaxdice.results.draws.stein import MOST_FOR_PAIRS, Fields
-from jaxdice.results.draws.verdict import check_draws
 from jaxdice.results.posterior.result import judged
 from tests.support import z_score
 
@@ -45,7 +44,7 @@ def corrected(rng, truth, surrogate, edges=NO_EDGES, trials=224, score_bias=0.0)
     draws = StandInDraws(thetas, surrogate.score(thetas), np.zeros(thetas.shape[:2]))
     scored = ScoredTrials(rows, np.ones(trials), log_ratio, gaps)
     draws = ScoredDraws.of(Correction(draws, scored, edges, is_chain=False))
-    return judged(("x", "y"), draws, check_draws(draws))
+    return judged(("x", "y"), draws, draws.checks())
 
 
 def errors(posterior, truth):
