@@ -79,7 +79,7 @@ class Trunks(Weights):
     def draw(self, rng: np.random.Generator, thetas: np.ndarray, repeats: np.ndarray) -> np.ndarray:
         ends = np.repeat(thetas, repeats, axis=0).reshape(-1, thetas.shape[2])
         runner = self.source.runner
-        log_weights = runner.in_batches(lambda at: runner.trunks(rng, at, self.sweeps)[0], ends)
+        log_weights = runner.in_parts(lambda at: runner.trunks(rng, at, self.sweeps)[0], ends)
         return log_weights.reshape(-1, thetas.shape[1])
 
     def lengthened(self) -> Self:

@@ -3,7 +3,6 @@
 A job has its own seed, so its result depends on no other job, and on the executor only by rounding.
 """
 
-import abc
 import dataclasses
 import functools
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +15,7 @@ from jaxdice.core.execution.devices import device_count, is_cpu, placed
 from jaxdice.core.execution.runtime import idle_cores
 from jaxdice.core.execution.sharding import in_parts, map_rows
 from jaxdice.core.float64 import is_float64
-from jaxdice.core.pytrees import PyTree, take
+from jaxdice.core.pytrees import take
 from jaxdice.core.runs.budget import predicted_seconds
 from jaxdice.models.chains.chain import LEGS, Chain, Jobs, Journey, travel
 
@@ -24,7 +23,7 @@ _BATCH = 32  # jobs in a call. Fewer are padded to this, so that one program ser
 
 
 @dataclasses.dataclass(frozen=True)
-class Executor(abc.ABC):
+class Executor:
     lanes: int  # the most walkers that advance in step
     is_wide: bool = False  # a sweep is few steps of much work, so it goes to any accelerator
 
@@ -61,16 +60,15 @@ class Executor(abc.ABC):
         dealt = np.full(workers * hand, rows[0])
         dealt[places] = rows
         batch = take(jax.tree.map(np.asarray, jobs), dealt)
-        batch = batch._replace(sweeps=batch.sweeps * np.isin(range(len(dealt)), places)[:, None])
-        journey = _ungrouped(self._call(chain, _grouped(batch, lanes)), jobs.sweeps.shape[1])
-        return take(journey, places)
+        batch.sweeps[np.delete(np.arange(len(dealt)), places)] = 0
+        return take(_ungrouped(self._call(chain, _grouped(batch, lanes)), jobs), places)
 
     def _threads(self) -> int:
         return 1
 
-    @abc.abstractmethod
     def _call(self, chain: Chain, groups: Jobs) -> Journey:
-        """`travel`, with an equal share of the groups for each worker."""
+        """With an equal share of the groups for each worker."""
+        return map_rows(travel, chain, groups)
 
 
 class Threads(Executor):
@@ -81,7 +79,7 @@ class Threads(Executor):
 
     def _call(self, chain: Chain, groups: Jobs) -> Journey:
         if (threads := self._threads()) == 1:
-            return map_rows(travel, chain, groups)
+            return super()._call(chain, groups)
         require_time()
         in_float64 = is_float64()
         device = jax.config.values["jax_default_device"]
@@ -99,32 +97,27 @@ class Lanes(Executor):
 
     def run(self, chain: Chain, jobs: Jobs) -> Journey:
         """Walkers that just fill a lone accelerator's lanes stay there, for their next journey."""
-        count, legs = jobs.sweeps.shape
+        count = len(jobs.seeds)
         with placed(self.is_wide):
-            is_alone = self.is_wide and not is_cpu() and device_count() == 1
-            if not is_alone or count != self.lanes_for(count):
+            if not self.is_wide or is_cpu() or device_count() > 1 or count != self.lanes_for(count):
                 return super().run(chain, jobs)
             walkers, *rest = map_rows(travel, chain, _grouped(jobs, count), stay_on_device=True)
-            return _ungrouped(Journey(walkers, *jax.device_get(rest)), legs)
-
-    def _call(self, chain: Chain, groups: Jobs) -> Journey:
-        return map_rows(travel, chain, groups)
+            return _ungrouped(Journey(walkers, *jax.device_get(rest)), jobs)
 
 
 def _grouped(jobs: Jobs, lanes: int) -> Jobs:
     """As `travel` takes them. With legs of no sweeps, one program serves any number of legs."""
-    padding = [(0, 0), (0, LEGS - jobs.sweeps.shape[1])]
-    stops = np.pad(jobs.stops, [*padding, (0, 0)], mode="edge")
-    padded = jobs._replace(stops=stops, sweeps=np.pad(jobs.sweeps, padding))
+    count, legs = jobs.sweeps.shape
+    stops = jobs.stops[:, np.minimum(np.arange(LEGS + 1), legs)]
+    sweeps = np.hstack([jobs.sweeps, np.zeros((count, LEGS - legs), np.int32)])
+    padded = jobs._replace(stops=stops, sweeps=sweeps)
     return jax.tree.map(lambda x: x.reshape(-1, lanes, *x.shape[1:]), padded)
 
 
-def _ungrouped(groups: Journey, legs: int) -> Journey:
-    def rows(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), tree)
-
-    log_weights, summaries = take(rows(groups[1:]), np.s_[:, :legs])
-    return Journey(rows(groups.walkers), log_weights.astype(float), summaries)
+def _ungrouped(groups: Journey, jobs: Jobs) -> Journey:
+    walkers, *by_leg = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), groups)
+    log_weights, summaries = take(by_leg, np.s_[:, : jobs.sweeps.shape[1]])
+    return Journey(walkers, log_weights.astype(float), summaries)
 
 
 @functools.cache

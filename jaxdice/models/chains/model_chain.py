@@ -76,8 +76,11 @@ class ModelRunner(ChainRunner):
 
         is_wide = model.sweep_cost() >= _WIDE_SWEEP
         with placed(is_wide):
-            wanted = _CPU_LANES if is_cpu() else _ACCELERATOR_LANES
-            lanes = lanes_within(memory_limit(max_memory_gb), wanted, compute)
+            # Unless the model is linear, each lane also keeps a whole state for every leg.
+            most = _ACCELERATOR_LANES if model.is_linear() else COHORT
+            lanes = lanes_within(
+                memory_limit(max_memory_gb), _CPU_LANES if is_cpu() else most, compute
+            )
             executor = Threads(1) if lanes == 1 and is_cpu() else Lanes(lanes, is_wide)
         drawn = jax.eval_shape(lambda: compute(1))[1]
         data = jax.tree.map(lambda x, like: np.asarray(x, like.dtype), data, drawn)

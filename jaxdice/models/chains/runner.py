@@ -140,7 +140,7 @@ class ChainRunner(abc.ABC):
         jobs = Jobs(row_seeds(rng, len(stops)), walkers, stops.astype(float), sweeps)
         return self._execute(jobs, exact)
 
-    def in_batches(self, call: Callable[[np.ndarray], Any], rows: np.ndarray) -> Any:
+    def in_parts(self, call: Callable[[np.ndarray], Any], rows: np.ndarray) -> Any:
         """On as many rows at a time as the executor takes, for more walkers than memory holds."""
         return in_parts(call, rows, self.executor.width())
 

@@ -16,13 +16,13 @@ from jaxdice.core.pytrees import PyTree, take
 from jaxdice.models.chains.runner import ChainRunner
 from jaxdice.networks.statistics import Statistics, Ties, adjacency_of
 
-_CLIQUE = 20
-_LEGS = 24
+_CLIQUE = 20  # nodes, of the one that is planted
+_LEGS = 24  # of two autocorrelation times; it has the first third to dissolve in
 _PLAINLY_KEPT = 0.25  # of the thetas
 _FIRST_LOOK = 16  # thetas, each with a usual chain and a planted one
-_SECOND_LOOK = 128
-_MOST_GROUPS = 200
-_MOST_GROUPS_OF_BLOCK = 1
+_SECOND_LOOK = 128  # thetas, if the first look leaves a doubt
+_MOST_GROUPS = 200  # of nodes, where their means have a closed form
+_MOST_GROUPS_OF_BLOCK = 1  # that are simulated, since a stack may have many blocks
 # How far a phase's log Z may lie above its bound. A nearly empty network is nearly a random graph.
 _SPARSE_SLACK = 1.0
 _DENSE_SLACK = 6.0

@@ -13,7 +13,7 @@ from jaxdice.models.chains.runner import ChainRunner
 from jaxdice.networks.statistics import Statistics, Ties
 from jaxdice.networks.terms.bounds import PENALTY
 
-_KNOTS = 8
+_KNOTS = 8  # straight stretches of the path
 _CHAINS = 16  # at each knot. A rough path costs only noise
 _PENALTIES = (25, 12, 8, 6, 4.5, 3.2, 2.2, 1.4, 0.65, 0)  # for breaking a bound on degrees
 

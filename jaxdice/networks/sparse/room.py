@@ -9,7 +9,7 @@ from jaxdice.networks.sparse.birth_death import Walker, layout_for
 from jaxdice.networks.sparse.graph import Layout
 from jaxdice.networks.statistics import Statistics, Ties, ties_of
 
-_GROWTH = 4
+_GROWTH = 4  # of the spare room, so large since each layout is another program
 _DENSE_PHASE = (
     "The model has a dense phase: near the data's own parameters, a network with far more ties "
     "takes over, so no fit that stays near the data is right."

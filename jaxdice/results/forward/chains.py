@@ -18,18 +18,21 @@ from jaxdice.results.forward.thetas import Thetas, without_far_origins
 from jaxdice.results.forward.traps import MOST_TRAPPED, TRAPPED, trapped_share
 from jaxdice.unbiased.roulette.source import one_state_each
 
+# The burn-in
 _TIMES = 8  # autocorrelation times, in a burn-in and in the pilot that measures them
-_FIRST_SWEEPS = 16
-_MOST_SWEEPS = 8192
-_MOST_WORK = 2e10  # of one pilot, in the nanoseconds of `Model.sweep_cost`
-_TRUNK_SWEEPS = 100
-_MOST_TRUNKS = 1024
-_SIGNIFICANT = 5.0  # in standard errors
+_FIRST_SWEEPS = 16  # of a pilot; fewer show no autocorrelation time
+_MOST_SWEEPS = 8192  # of a pilot, after which the user is told that the chains had not settled
+_MOST_WORK = 2e10  # likewise, in the nanoseconds of `Model.sweep_cost`
+_ATTEMPTS = 3  # each with a burn-in twice as long
+_SIGNIFICANT = 5.0  # standard errors of a drift, so many since every score is tested
+# Starts without data
+_TRUNK_SWEEPS = 100  # short, since they need only find the modes and a burn-in follows
+_MOST_TRUNKS = 1024  # which share walkers among modes to within a few percent
+# Frozen scores and traps
 _MOST_LEFT = 0.25  # of the walkers, where a shake left them
 _USUAL = (_MOST_LEFT / 2, 1 - _MOST_LEFT / 2)  # quantiles of a score
 _ROUNDING = 1e-4  # relative, in a score that was summed move by move
-_THETAS_FOR_TRAPS = 256
-_ATTEMPTS = 3  # each with a burn-in twice as long
+_THETAS_FOR_TRAPS = 256  # enough for a mean share
 
 
 class Simulation(NamedTuple):
@@ -208,7 +211,7 @@ def _run(
         ends = (take(journey.summaries, np.s_[:, leg]) for leg in (0, 1))
         return np.stack([runner.scores(at[rows], end) for end in ends], axis=1)
 
-    scores = runner.in_batches(scores_of, np.arange(count))
+    scores = runner.in_parts(scores_of, np.arange(count))
     return states[: len(thetas)], scores
 
 

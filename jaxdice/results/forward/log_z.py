@@ -28,13 +28,13 @@ from jaxdice.unbiased.annealing.schedule import schedule
 from jaxdice.unbiased.roulette.source import log_mean_exp
 from jaxdice.unbiased.signed import host_log_mean_exp
 
-_LEAST_REPLICATES = 8
+_LEAST_REPLICATES = 8  # whose spread gives an error
 _STATES = 2**14  # in a replicate, over all observations
 _LEAST_STATES = 4 * POOL_ANCHORS  # of each
-_THETAS_AT_ONCE = 64
-_MOST_SWEEPS = 1024
+_THETAS_AT_ONCE = 64  # which bounds the memory
+_MOST_SWEEPS = 1024  # of a run, or autocorrelation times of a trunk; more replicates do the rest
 _QUIET = 0.5  # variance of a log-weight
-_LEGS = 16
+_LEGS = 16  # states from each trunk, which cost far less than it does
 
 Replicates = Iterator[np.ndarray]  # (thetas, observations), or one column if they share their Z
 
