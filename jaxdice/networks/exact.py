@@ -6,17 +6,36 @@ the remaining nodes' partial degrees. It is coded in 64 bits: four for the count
 
 import functools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 from scipy.special import comb
+
+from jaxdice.core.errors import InputError
+from jaxdice.networks.statistics import Statistics
+from jaxdice.networks.terms.degrees import DegreeTerm
 
 _BITS = 4  # for the count at one degree
 MAX_NODES = 64 // _BITS  # so that a state is one word
 _VALUES_AT_ONCE = 32  # of theta, since each has a weight for every state
 
 
-def log_z_by_degrees(log_factors: np.ndarray) -> np.ndarray:
-    """`log_factors[d, v]` is log f(d) for parameter value v, for d from 0 to nodes - 1."""
+def exact_log_z(summary: Statistics, thetas: np.ndarray) -> np.ndarray:
+    terms = [term for term in summary.terms if isinstance(term, DegreeTerm)]
+    has_others = len(terms) < len(summary.terms) or summary.num_columns > 1
+    has_others |= summary.freedom is not None or summary.has_only_chains
+    if has_others or summary.directed or summary.num_nodes > MAX_NODES:
+        raise InputError(
+            f"Exact log Z needs an undirected network of at most {MAX_NODES} nodes, with only "
+            "edges and degree terms of fixed decay, and every dyad free. Estimate it with "
+            "reciprocal_z instead."
+        )
+    summary.naturals(thetas[0])  # it checks the shape
+    degrees = np.arange(summary.num_nodes, dtype=float)
+    with jax.enable_x64():
+        per_node = [degrees / 2, *(term.of_degree(jnp.asarray(degrees)) for term in terms)]
+    log_factors = np.column_stack(per_node) @ summary.naturals.at(thetas).T  # (degrees, thetas)
     starts = range(0, log_factors.shape[1], _VALUES_AT_ONCE)
     return np.concatenate([_sum_out(log_factors[:, v : v + _VALUES_AT_ONCE]) for v in starts])
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
@@ -20,7 +19,6 @@ from jaxdice.models.model import Model, by_name
 from jaxdice.models.parts.normaliser import LogZ
 from jaxdice.models.parts.observations import ByObservation, MissingPart
 from jaxdice.models.parts.report import Dyads, Labelled, Measure
-from jaxdice.networks import exact
 from jaxdice.networks.advice import phase_advice
 from jaxdice.networks.by_network import likelihood_by_network
 from jaxdice.networks.chains.kernels import network_runner
@@ -35,28 +33,28 @@ from jaxdice.networks.conditionals import (
 from jaxdice.networks.data.attributes import Caution, Reference
 from jaxdice.networks.data.network import Network
 from jaxdice.networks.data.node_set import UNLABELLED, NodeSet
-from jaxdice.networks.data.stacks import as_stack, is_several, unstacked
+from jaxdice.networks.data.stacks import is_several, unstacked
 from jaxdice.networks.dense.ais import ErgmAis
 from jaxdice.networks.dense.bases import Bases, initial_bases
-from jaxdice.networks.dense.dyad import num_words
-from jaxdice.networks.dense.structure import Structure, build_structure
+from jaxdice.networks.dense.structure import Structure, build_structure, sweep_cost
 from jaxdice.networks.dense.whole import gibbs_chains, summed_log_z
+from jaxdice.networks.exact import exact_log_z
 from jaxdice.networks.freedom import Freedom
 from jaxdice.networks.label_order import in_label_order
 from jaxdice.networks.measures import chosen_measures, network_measures
 from jaxdice.networks.naturals import Naturals, checked_vector
+from jaxdice.networks.probes import probe_networks
 from jaxdice.networks.scopes import dyads_at_risk, indicator_switches
 from jaxdice.networks.sparse.design import MOST_DYADS, sparse_design
 from jaxdice.networks.standard import Standard
+from jaxdice.networks.states import matched_network, stack_of, state_of
 from jaxdice.networks.statistics import Statistics, ties_of
 from jaxdice.networks.sums import Sums, exact_networks, row_sums, sums_of
-from jaxdice.networks.terms.degrees import DegreeTerm
-from jaxdice.networks.terms.local import LocalTerm
-from jaxdice.networks.terms.view import Reach
+from jaxdice.networks.terms.term import exercised
 from jaxdice.unbiased.annealing.schedule import as_schedule
 
-_MOST_PROBE_DEGREE = 64
-_PROBE_DENSITIES = (0.03, 0.15, 0.5, 0.9)
+_MATCHED_DYADS = 4_000_000  # over the networks that a base is matched to, which bounds the time
+_FEWEST_MATCHED = 8  # of those networks
 
 
 @pytree
@@ -85,8 +83,9 @@ class Ergm(Model):
     def statistics(self, network: Any) -> jax.Array:
         """s(y), in the order of `parameter_names`. As in statnet, a missing tie counts as
         absent. A term with an estimated decay gives its value at the starting decay, and then the
-        slope of that value."""
-        state = network if isinstance(network, jax.Array) else self._state(self._network(network))
+        derivative of that value."""
+        is_state = isinstance(network, jax.Array)
+        state = network if is_state else state_of(self.summary, self._network(network))
         if self.summary.curves:
             return jax.device_put(self._statistics_on_host(np.asarray(state)))
         return self._with_offset(state)[: len(self.names)]
@@ -123,7 +122,7 @@ class Ergm(Model):
         return [curve.place + 1 for curve in self.summary.curves]
 
     def start_state(self) -> jax.Array | None:
-        return None if self.nodes.origin is None else self._state(self.nodes.origin)
+        return None if self.nodes.origin is None else state_of(self.summary, self.nodes.origin)
 
     def as_data(self, state: Any) -> Any:
         adjacency = (state.toarray() if hasattr(state, "toarray") else np.asarray(state)) > 0
@@ -170,28 +169,9 @@ class Ergm(Model):
 
         The network is undirected, with at most 16 nodes, and the terms are edges and degree terms.
         """
-        structure = self.structure
-        terms = [term for term in structure.terms if isinstance(term, DegreeTerm)]
-        has_others = len(terms) < len(structure.terms) or len(structure.to_columns) > 1
-        has_others |= structure.free is not None
-        if has_others or structure.directed or structure.num_nodes > exact.MAX_NODES:
-            raise InputError(
-                f"Exact log Z needs an undirected network of at most {exact.MAX_NODES} nodes, with "
-                "only edges and degree terms, and every dyad free. Estimate it with reciprocal_z "
-                "instead."
-            )
-        thetas = by_name(self, thetas)
-        rows = np.atleast_2d(np.asarray(thetas, float))
-        structure.vector(rows[0])
-        degrees = np.arange(structure.num_nodes, dtype=float)
-        with jax.enable_x64():
-            per_node: list[Any] = [
-                degrees / 2,
-                *(term.of_degree(jnp.asarray(degrees)) for term in terms),
-            ]
-        weights = self.summary.naturals.at(rows).T
-        values = exact.log_z_by_degrees(np.column_stack(per_node) @ weights)
-        return values if np.ndim(thetas) == 2 else values[0]
+        thetas = np.asarray(by_name(self, thetas), float)
+        values = exact_log_z(self.summary, np.atleast_2d(thetas))
+        return values if thetas.ndim == 2 else values[0]
 
     def as_state(self, data: Any) -> jax.Array:
         if (network := self._network(data)).missing is not None:
@@ -199,7 +179,7 @@ class Ergm(Model):
                 "This network has missing ties, which this function would take for absent. Use "
                 "fit, maximum_likelihood or maximum_a_posteriori, which sum over them."
             )
-        return self._state(network)
+        return state_of(self.summary, network)
 
     def without_labels(self) -> Self:
         return dataclasses.replace(self, nodes=UNLABELLED, standard=None)
@@ -218,11 +198,11 @@ class Ergm(Model):
         summary = self.summary
         if (missing := network.missing) is None:
             return None
-        state = self._state(network)
+        state = state_of(self.summary, network)
         free = summary.free_matrix()
         hidden, observed = (
-            summary.with_freedom(Freedom.of(free & own, network.adjacency, summary.directed))
-            for own in (missing, ~missing)
+            summary.with_freedom(Freedom.of(free & part, network.adjacency, summary.directed))
+            for part in (missing, ~missing)
         )
         if not observed.dyads.any():
             raise InputError("Every free dyad is missing, so there are no data. Observe some.")
@@ -261,8 +241,8 @@ class Ergm(Model):
         return likelihood_by_network(
             self.summary,
             hidden and hidden.summary,
-            np.asarray(self._state(network)),
-            [str(own.name) for own in network.blocks.networks],
+            np.asarray(state_of(self.summary, network)),
+            [str(part.name) for part in network.blocks.networks],
             lambda block: Ergm(block, None, self.names, (), UNLABELLED),
         )
 
@@ -303,7 +283,7 @@ class Ergm(Model):
         return (rows, outcomes, counts) if np.ndim(counts) else (rows, outcomes)
 
     def adapt(self, thetas: jax.Array, states: jax.Array) -> Self:
-        count = max(4_000_000 // self.structure.num_dyads, 8)
+        count = max(_MATCHED_DYADS // self.structure.num_dyads, _FEWEST_MATCHED)
         bases = self.bases.matched_to(self.structure, thetas[-count:], states[-count:])
         return dataclasses.replace(self, dense=(self.structure, bases))
 
@@ -315,26 +295,12 @@ class Ergm(Model):
         return Traps.of(self.summary, state)
 
     def probe_states(self) -> Iterator[np.ndarray]:
-        rng = np.random.default_rng(0)
-        size = self.summary.num_nodes
-        if not self.summary.terms:
-            return
-        scale = min(_MOST_PROBE_DEGREE / max(map(len, self.summary.blocks())), 1)
-        graphs = (rng.random((size, size), np.float32) < scale * d for d in _PROBE_DENSITIES)
-        # This one has a node of nearly every degree, for terms that count rare degrees.
-        nested = np.add.outer(*[np.arange(size, dtype=np.int16)] * 2) < min(
-            size, 4 * _MOST_PROBE_DEGREE
-        )
-        for graph in itertools.chain(graphs, [nested]):
-            upper = np.triu(graph, 1)
-            lower = np.tril(graph, -1) if self.summary.directed else upper.T
-            yield self.summary.constrained((upper | lower).astype(np.int8))
+        return probe_networks(self.summary)
 
     def fit_measures(self) -> dict[str, Measure]:
         measures = network_measures(self.summary)
-        if self.summary.block_of_node is None:
-            return measures
-        measures["model statistics"] = self.statistics_measure()
+        if self.summary.block_of_node is not None:
+            measures["model statistics"] = self.statistics_measure()
         return measures
 
     def statistics_measure(self) -> Labelled:
@@ -360,9 +326,8 @@ class Ergm(Model):
         return self.dense is not None and not self.bases.phases
 
     def users_code_results(self) -> list:
-        ties = jnp.zeros((self.summary.num_nodes,) * 2)
         users = [term for term in self.summary.terms if walk(term).has_code]
-        return [(x.statistic(ties), x.gain(ties, jnp.int32(0), jnp.int32(1))) for x in users]
+        return [exercised(term, self.summary.num_nodes) for term in users]
 
     def fingerprint_by_label(self) -> str | None:
         if not self.nodes.labels:
@@ -371,54 +336,16 @@ class Ergm(Model):
         return walk(sorted(walk(x).fingerprint for x in networks)).fingerprint
 
     def unordered_fingerprint(self, data: Any) -> str:
-        return self._stack(data).fingerprint()
+        return stack_of(self.summary, self.nodes, data).fingerprint()
 
     def dyad_fingerprints(self, data: Any) -> list[str]:
         return self.nodes.fingerprints(None if data is None else self._network(data))
 
     def sweep_cost(self) -> float:
-        summary = self.summary
-        words = num_words(summary.num_nodes)
-        per_tie = {Reach.DEGREES: 8, Reach.NEIGHBOURS: 8 + 4 * words, Reach.ALL: 70 + 20 * words}
-        reach = max((term.reach for term in summary.terms), default=Reach.DEGREES)
-        custom = sum(not isinstance(term, LocalTerm) for term in summary.terms)
-        dyads = summary.num_dyads if summary.block_of_node is None else summary.dyads.sum()
-        return dyads * (per_tie[reach] + custom * 3.0 * summary.num_nodes**2)
-
-    def _stack(self, data: Any) -> Network:
-        origin = self.nodes.origin
-        blocks = None if origin is None else origin.blocks
-        is_panel = blocks is not None and blocks.previous is not None and is_several(data)
-        absent = origin.absent if origin is not None and is_panel else None
-        return as_stack(data, panel=is_panel, absent=absent, directed=self.summary.directed)
+        return sweep_cost(self.summary)
 
     def _network(self, data: Any) -> Network:
-        network = self._stack(data)
-        if network.num_nodes != self.summary.num_nodes:
-            raise InputError(
-                f"The network has {network.num_nodes} nodes, and the model "
-                f"{self.summary.num_nodes}."
-            )
-        summary = self.summary
-        are_alike = len(summary.dyads) == 1 and summary.freedom is None and summary.is_local
-        return self.nodes.matched(network, are_alike=are_alike)
-
-    def _state(self, network: Network) -> jax.Array:
-        if (faults := self.summary.constrained(network.adjacency) != network.adjacency).any():
-            raise InputError(
-                f"The model holds the dyad of {network.name_dyad(faults)} fixed, and these data "
-                "differ there. Build the model from these data."
-            )
-        free = network.free_dyads()
-        freedom = self.summary.freedom
-        if free is not None and (freedom is None or (freedom.matrix() & ~free).any()):
-            raise InputError(
-                "These data have fixed dyads or two modes that the model lacks. Build the model "
-                "from these data."
-            )
-        for bounds in self.summary.bounds:
-            bounds.require_kept(network)
-        return jax.device_put(network.adjacency.astype(np.int8))
+        return matched_network(self.summary, self.nodes, data)
 
     def _with_offset(self, state: jax.Array) -> jax.Array:
         """The statistics, and then the offsets' part of the log density, if there are any."""

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdice.core.pytrees import PyTree, full_precision, pytree, static
-from jaxdice.networks.dense.dyad import dyad_blocks
+from jaxdice.networks.dense.dyad import dyad_blocks, num_words
 from jaxdice.networks.naturals import checked_vector
 from jaxdice.networks.statistics import Statistics
-from jaxdice.networks.terms.term import Term
+from jaxdice.networks.terms.local import LocalTerm
+from jaxdice.networks.terms.term import Term, exercised
 from jaxdice.networks.terms.view import Reach
 
 _LARGE_TABLE = 10**7  # entries, beyond which features are kept by class to save memory
@@ -46,12 +47,8 @@ class Structure:
 
     def static_code(self) -> list[Callable[[], PyTree]]:
         """Calls of the user's terms, for `user_code.current`."""
-
-        def exercise(term: Term) -> tuple:
-            adjacency = jnp.zeros((self.num_nodes,) * 2)
-            return term.statistic(adjacency), term.gain(adjacency, *jnp.arange(2))
-
-        return [functools.partial(exercise, term) for term in self.terms if term.is_users]
+        users = (term for term in self.terms if term.is_users)
+        return [functools.partial(exercised, term, self.num_nodes) for term in users]
 
     def spelt_out(self) -> "Structure":
         host = jax.device_get(self)
@@ -137,6 +134,14 @@ def build_structure(statistics: Statistics) -> Structure:
     )
     is_large = tails.size * statistics.num_columns > _LARGE_TABLE
     return jax.device_put(structure if is_large else structure.spelt_out())
+
+
+def sweep_cost(statistics: Statistics) -> float:
+    words = num_words(statistics.num_nodes)
+    per_tie = {Reach.DEGREES: 8, Reach.NEIGHBOURS: 8 + 4 * words, Reach.ALL: 70 + 20 * words}
+    custom = sum(not isinstance(term, LocalTerm) for term in statistics.terms)
+    dyads = statistics.num_dyads if statistics.block_of_node is None else statistics.dyads.sum()
+    return dyads * (per_tie[_reach(statistics.terms)] + custom * 3.0 * statistics.num_nodes**2)
 
 
 def _reach(terms: tuple[Term, ...]) -> Reach:

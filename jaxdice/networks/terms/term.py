@@ -64,7 +64,7 @@ class Term(abc.ABC):
         return as_float(self.statistic(added)) - as_float(self.statistic(adjacency))
 
     def change(self, dyad: Any) -> jax.Array:
-        """`gain`, from a kernel's own view of the network."""
+        """`gain`, from the dense kernel's view of the network."""
         i = dyad.tail_index[0]
         j = dyad.head_index[0]
         gains = jax.vmap(lambda y: self.gain(y, i, j), -1)(dyad.adjacency(self.directed))
@@ -83,6 +83,12 @@ class CustomTerm(Term):
     @detached
     def gain(self, adjacency: jax.Array, i: jax.Array, j: jax.Array) -> jax.Array:
         return (super().gain if self.of_tie is None else self.of_tie)(adjacency, i, j)
+
+
+def exercised(term: Term, num_nodes: int) -> tuple[jax.Array, jax.Array]:
+    """Call all that a user may have written, so that it can be traced."""
+    adjacency = jnp.zeros((num_nodes, num_nodes))
+    return term.statistic(adjacency), term.gain(adjacency, jnp.int32(0), jnp.int32(1))
 
 
 def ergm_term(
