@@ -37,6 +37,7 @@ from .fitting.samplers.slice import pseudo_marginal_slice as pseudo_marginal_sli
 from .fitting.samplers.target import unbiased_posterior as unbiased_posterior
 from .fitting.tuning import tune as tune
 from .models.custom import custom_model as custom_model
+from .models.exponential import exponential_family as exponential_family
 from .models.ising.build import ising_graph as ising_graph
 from .models.ising.build import ising_lattice as ising_lattice
 from .models.items.questionnaire import ising_network as ising_network

@@ -13,31 +13,36 @@ DATA = np.array([[0, 0, 1, 1], [0, 0, 1, 2], [0, 2, 2, 2]])
 
 def statistics(x):
     agreements = (x[1:] == x[:-1]).sum() + (x[:, 1:] == x[:, :-1]).sum()
-    return jnp.stack([agreements, (x == 0).sum()])
+    return {"coupling": agreements, "field": (x == 0).sum()}
 
 
-def log_density(theta, x):
-    return jnp.stack([theta["coupling"], theta["field"]]) @ statistics(x)
-
-
-def base(theta):
-    return jaxdice.categorical(jnp.zeros((*DATA.shape, 3)).at[..., 0].set(theta["field"]))
+def sweep(key, natural, x):
+    """Gibbs on the black squares of a chequerboard, and then on the white ones."""
+    squares = np.indices(x.shape).sum(axis=0) % 2
+    for colour, subkey in enumerate(jax.random.split(key)):
+        padded = jnp.pad(jax.nn.one_hot(x, 3), [(1, 1), (1, 1), (0, 0)])
+        neighbours = padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]
+        logits = natural["coupling"] * neighbours + natural["field"] * (np.arange(3) == 0)
+        x = jnp.where(squares == colour, jax.random.categorical(subkey, logits), x)
+    return x
 
 
 def fit(**options):
-    model = jaxdice.custom_model(log_density, base=base, kernel=jaxdice.gibbs(3))
-    start = {"coupling": 0.0, "field": 0.0}
-    return jaxdice.fit(model, DATA, prior=PRIOR, initial_theta=start, **options)
+    uniform = jaxdice.categorical(jnp.zeros((*DATA.shape, 3)))
+    model = jaxdice.exponential_family(statistics, base=uniform, sweep=sweep)
+    return jaxdice.fit(model, DATA, prior=PRIOR, **options)
 
 
 def exact():
     """Z by enumerating all 531,441 states."""
     states = np.indices((3,) * DATA.size, np.int8).reshape(*DATA.shape, -1)
-    values, counts = np.unique(jax.vmap(statistics, -1)(states), axis=0, return_counts=True)
+    columns = np.column_stack(list(jax.vmap(statistics, -1)(states).values()))
+    values, counts = np.unique(columns, axis=0, return_counts=True)
+    observed = np.array(list(statistics(DATA).values()))
 
     def log_joint(thetas):
         log_z = logsumexp(thetas @ values.T, b=counts, axis=1)
-        return PRIOR.log_prob(thetas).sum(axis=1) + thetas @ statistics(DATA) - log_z
+        return PRIOR.log_prob(thetas).sum(axis=1) + thetas @ observed - log_z
 
     return jaxdice.quadrature(log_joint, [-6, -6], [6, 6], points=80)
 

@@ -1,4 +1,4 @@
-"""A model from the user's own log density, base and kernel."""
+"""A model from the user's log density, base and kernel."""
 
 import itertools
 import math
@@ -58,6 +58,11 @@ class CustomModel(Model):
 
         return jax.vmap(chain)(as_threefry(keys), thetas, states)
 
+    def exercise(self, params: PyTree) -> tuple[PyTree, PyTree]:
+        """Calls of all the user's functions, for `user_code.current`, and a state."""
+        found, state = self.path.exercise(params)
+        return [self.known_log_z(params), found], state
+
     def summed_log_z(self, theta: PyTree, most_terms: int) -> LogZ | None:
         try:  # traced, since a support that follows theta has no fixed list of values
             values = jax.eval_shape(lambda theta: self.path.base_at.apply(_values, theta), theta)
@@ -75,12 +80,21 @@ class CustomModel(Model):
 
 
 def _values(base_at: Callable, theta: PyTree) -> Any:
-    """What each entry may be, if the base is ours or NumPyro's, and they are few."""
-    base = base_at(theta)
-    if isinstance(base, Categorical):
-        return base.values if base.values.ndim == 1 else None
+    return entry_values(base_at(theta))
+
+
+def entrywise(base: Any) -> Any:
+    """Without NumPyro's wrappers that sum its entries' log densities."""
     while hasattr(base, "reinterpreted_batch_ndims"):
         base = base.base_dist
+    return base
+
+
+def entry_values(base: Any) -> Any:
+    """What each entry may be, if the base is ours or NumPyro's, and they are few."""
+    base = entrywise(base)
+    if isinstance(base, Categorical):
+        return base.values if base.values.ndim == 1 else None
     if not getattr(base, "has_enumerate_support", False) or base.event_shape:
         return None
     try:

@@ -22,7 +22,7 @@ def exercise_model(model: Model, theta: PyTree, state: PyTree = None) -> list:
         params, one = take((group.params, group.states), 0)
         found.append(group.params)
         if isinstance(group.model, CustomModel):
-            found += [group.model.known_log_z(params), group.model.path.exercise(params)]
+            found.append(group.model.exercise(params))
         if group.model is not model:
             found.append(_hooks(group.model, params, one))
     return found

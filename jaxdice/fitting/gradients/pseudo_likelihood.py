@@ -12,7 +12,9 @@ from jaxdice.models.model import Model, observed_design, read_data
 
 
 def maximum_pseudo_likelihood(model: Model, data: Any) -> Float[np.ndarray, " parameters"]:
-    """For ERGMs and Ising models. Missing ties are left out, and count as absent for the others.
+    """For ERGMs, Ising models, and a linear `exponential_family` with `changes`.
+
+    Missing ties are left out, and count as absent for the others.
 
     Examples:
         >>> network = jaxdice.florentine_business()

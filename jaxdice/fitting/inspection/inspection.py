@@ -176,7 +176,9 @@ class _Part:
         if density.fault or has_failed:
             rest = [Check(name, skipped="the base failed") for name in OF_WEIGHTS[2:]]
         else:
-            rest = [kernel.check_kernel(probe, self.first, self.samples), self.reach(schedule)]
+            first = (np.arange(_PAIRS), 0)  # observation, at several thetas
+            of_kernel = kernel.check_kernel(probe, take(self.params, first), self.samples)
+            rest = [of_kernel, self.reach(schedule)]
         return Inspection([of_data, density, constant, *rest, *self._given_log_z(rest)], has_moved)
 
     def reach(self, schedule: Schedule | None) -> Check:

@@ -1,29 +1,40 @@
 """Does the kernel leave its density invariant?
 
 Start it from exact samples, and no statistic may drift. The base gives exact samples of itself, and
-by rejection of min(p*, c q), which for a large c is near the model.
+by rejection of min(p*, c q), which for a large c is near the model. A family's sweep takes no
+such density, so its samples are the base's, weighted for a member of the family that lies close by.
 """
 
 from collections.abc import Iterable
 
+import jax
 import numpy as np
 
-from jaxdice.core.pytrees import PyTree
+from jaxdice.core.pytrees import PyTree, take
 from jaxdice.core.series import normal_scores
 from jaxdice.fitting.inspection.base import SIGNIFICANT
 from jaxdice.fitting.inspection.probe import Probe
+from jaxdice.models.exponential import SweptPath
+from jaxdice.results.draws.resample import effective_size
 from jaxdice.results.draws.verdict import Check
 
 NAME = "kernel"
 _STEPS = 8
 _CANDIDATES = 16  # for each sample that rejection should leave
 _COORDINATES = 8
+_MEMBERS = 4  # of a family, at which its sweep is tried
+_SWEPT = 1024  # samples for each row of a tile, so that small states get more
+_LEAST_EFFECTIVE = 1 / 3  # share of the weighted samples. The statistics then move by about one sd
+_TEMPERATURES = 0.8 ** np.arange(80)  # inverse ones, down to float32's rounding
 
 
 def check_kernel(probe: Probe, params: PyTree, samples: np.ndarray) -> Check:
-    """From samples of the base at the one row of `params`."""
+    """From samples of the base at the first row of `params`. A family has one base for all."""
+    if isinstance(probe.path, SweptPath):
+        return _check_sweep(probe, params)
     if probe.path.kernel is None:
         return Check(NAME)  # independence Metropolis-Hastings is sound if the base is
+    params = take(params, slice(1))
     count = len(samples) // 2
     candidates = probe.sample(params, _CANDIDATES * count)
     log_base, log_target = probe.evaluate(params, candidates)[:, 0]
@@ -44,6 +55,35 @@ def check_kernel(probe: Probe, params: PyTree, samples: np.ndarray) -> Check:
                 is_final=True,
             )
     return Check(NAME)
+
+
+def _check_sweep(probe: Probe, params: PyTree) -> Check:
+    samples = probe.sample(take(params, slice(1)), _SWEPT * max(probe.rows, 2))[0]
+    rows = len(jax.tree.leaves(params)[0])
+    log_base, log_target = probe.evaluate(params, np.broadcast_to(samples, (rows, *samples.shape)))
+    log_weights = np.nan_to_num(log_target - log_base, nan=-np.inf)
+    # Near zero natural parameters, a wrong sweep is nearly right.
+    farthest = np.unique(log_weights.std(axis=1), return_index=True)[1][-_MEMBERS:]
+    drift = max(
+        _sweep_drift(probe, take(params, row[None]), samples, log_weights[row]) for row in farthest
+    )
+    fault = (
+        "The sweep does not leave the family invariant: started from the family's states, it "
+        f"drifts by {drift:.0f} standard errors in {_STEPS} steps. It must follow the natural "
+        "parameters that it is given, and the base too. Leave out sweep= to use the default."
+    )
+    return Check(NAME, fault if drift > SIGNIFICANT else None, is_final=True)
+
+
+def _sweep_drift(
+    probe: Probe, params: PyTree, samples: np.ndarray, log_weights: np.ndarray
+) -> float:
+    for t in _TEMPERATURES:
+        weights = np.exp(t * (log_weights - log_weights.max()))
+        if effective_size(weights) > _LEAST_EFFECTIVE * len(weights):
+            break
+    both = np.vstack([probe.sweep(params, samples[None], t, steps)[0] for steps in (0, _STEPS)])
+    return largest_drift(both.T, weights)
 
 
 def _drift(probe: Probe, params: PyTree, starts: np.ndarray, cap: float) -> float:

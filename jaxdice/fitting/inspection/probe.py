@@ -16,6 +16,7 @@ import numpy as np
 from jaxdice.core.execution.sharding import row_seeds, seed_keys
 from jaxdice.core.pytrees import PyTree, as_float, full_precision, take
 from jaxdice.core.random_bits import subkey
+from jaxdice.models.exponential import SweptPath
 from jaxdice.unbiased.annealing.ais import Ais
 from jaxdice.unbiased.annealing.path import Path
 from jaxdice.unbiased.annealing.schedule import Schedule
@@ -57,6 +58,12 @@ class Probe:
         a cap of -inf it runs on the base."""
         seeds = self._seeds(params, states.shape[1])
         return self._tiled(_move, (float(cap), steps), params, (seeds, states))
+
+    def sweep(self, params: PyTree, states: np.ndarray, t: float, steps: int) -> np.ndarray:
+        """Run a family's sweep at inverse temperature t. Each state gives its statistics, and
+        then its log density under the base."""
+        seeds = self._seeds(params, states.shape[1])
+        return self._tiled(_sweep, (float(t), steps), params, (seeds, states))
 
     def flat(self, states: PyTree) -> np.ndarray:
         """From states with a leading axis, without rounding them to the base's types."""
@@ -149,3 +156,13 @@ def _move(path: Path, setting: tuple, params: PyTree, lane: tuple) -> jax.Array:
         return kernel(subkey(seed_keys(lane[0]), number), state, log_target)
 
     return _flatten(jax.lax.fori_loop(0, steps, step, _unflatten(path, params, lane[1])))
+
+
+def _sweep(path: SweptPath, setting: tuple, params: PyTree, lane: tuple) -> jax.Array:
+    t, steps = setting
+
+    def step(number: jax.Array, state: PyTree) -> PyTree:
+        return path.move(subkey(seed_keys(lane[0]), number), params, state, t)
+
+    state = jax.lax.fori_loop(0, steps, step, _unflatten(path, params, lane[1]))
+    return _flatten([path.statistics(state), path.log_base(params, state)])

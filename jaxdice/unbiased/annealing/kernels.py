@@ -50,7 +50,7 @@ def gibbs(values: Any) -> Kernel:
     if np.ndim(values) == 0:
         require_count("values", values, least=2)
         values = np.arange(values)
-    choices = np.array(values)
+    choices = values if isinstance(values, jax.core.Tracer) else np.array(values)
 
     def kernel(key: jax.Array, state: PyTree, log_density: LogDensity) -> PyTree:
         flat, unravel = ravel_pytree(state)
