@@ -15,8 +15,8 @@ from jaxdice.fitting.locate.located import Located
 from jaxdice.fitting.objectives import Measured, Objective, Term
 from jaxdice.fitting.surrogate.surface import positive_inverse
 
-_NEWTON_ROUNDS = 4
-_LONGEST_STEP = 3.0
+_NEWTON_ROUNDS = 4  # each needs a careful gradient, and the optimiser has left little to do
+_LONGEST_STEP = 3.0  # in standard errors: farther, the measured curvature does not hold
 _QUADRATIC = 0.5  # a step over which the log-likelihood is about quadratic
 
 

@@ -29,7 +29,7 @@ from jaxdice.results.posterior.result import Posterior, judged
 from jaxdice.unbiased.roulette.host import WEIGHTS_PER_TRIAL
 from jaxdice.unbiased.status import Status
 
-_ATTEMPTS = 3
+_ATTEMPTS = 3  # each takes several times as long as the last
 _HOPELESS = "So few draws are effective that it gave up. Try a tighter prior, or another method=."
 _STARTING_AGAIN = Stage("starting again", 1)
 
@@ -76,7 +76,7 @@ def run_fit(
         with_chances(last.posterior, problem, journal), first.frozen, journal.seed
     )
     standard = posterior
-    posterior = in_given_units(posterior, problem)
+    posterior = in_given_units(posterior, problem.to_given)
     if (reached := posterior.ess.min()) < options.ess * (1 - 1e-9):
         advice = "For more, raise max_seconds=." if last.is_cut_short else _HOPELESS
         concerns.insert(
@@ -101,7 +101,7 @@ def _attempt(frozen: Frozen, options: FitOptions, budget: Budget, modes: Check) 
     began = journal.elapsed
     likelihood = frozen.likelihood
     sampler = frozen.sampler
-    problem = likelihood.denominator.problem
+    problem = likelihood.problem
     # One that was given up is read back as it was made, whatever the run is asked for now.
     given_up = journal.peek(_STARTING_AGAIN)
     ess = options.ess if given_up is None else float(given_up["ess"])

@@ -14,7 +14,7 @@ from jaxdice.fitting.weights.trunks import ever_longer
 from jaxdice.models.chains.runner import COHORT
 from jaxdice.unbiased.signed import host_log_mean_exp
 
-_WEIGHTS = 64
+_WEIGHTS = 64  # whose spread also gives the error
 _TRUNK_NOISE = 0.3  # in the variance of a log-weight
 
 

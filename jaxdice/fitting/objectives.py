@@ -19,13 +19,13 @@ from jaxdice.models.chains.chain import LEGS
 from jaxdice.models.chains.runner import COHORT, ChainRunner
 from jaxdice.models.pools import Pooling
 
-_HESSIANS = 8
-_FEWEST_POOLS = 16
+_HESSIANS = 8  # they cost more than gradients, and need be less exact
+_FEWEST_POOLS = 16  # from which the gradient's variance can be judged
 _MOST_POOLS = 256
 _WANTED_ERROR = 0.05  # in standard errors
 _LEAST_BATCH = 16
-_CURVATURE_BATCH = 512
-_NUDGE = 1e-4
+_CURVATURE_BATCH = 512  # the curvature is a ratio, whose bias falls with the batch
+_NUDGE = 1e-4  # of a central difference
 
 
 class Measured(NamedTuple):

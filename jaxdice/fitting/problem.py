@@ -49,7 +49,7 @@ from jaxdice.models.priors.prior import (
 )
 
 BATCH = 64  # thetas in one call
-_LARGE_BATCH = 1024
+_LARGE_BATCH = 1024  # likewise, where a call takes longer than its work
 _LITTLE_DATA = 512  # numbers
 _CHEAP_SWEEP = 3e3  # in the nanoseconds of `Model.sweep_cost`
 Unravel = Callable[[Any], PyTree]

@@ -45,8 +45,8 @@ def standardised(problem: Problem) -> Problem:
     )
 
 
-def in_given_units(posterior: Posterior, problem: Problem) -> Posterior:
-    if problem.to_given is None:
+def in_given_units(posterior: Posterior, to_given: np.ndarray | None) -> Posterior:
+    if to_given is None:
         return posterior
     draws = posterior.draws
-    return dataclasses.replace(posterior, draws=draws.with_theta(draws.theta @ problem.to_given.T))
+    return dataclasses.replace(posterior, draws=draws.with_theta(draws.theta @ to_given.T))

@@ -15,7 +15,6 @@ from jaxdice.results.draws.corrections import Correction, ScoredTrials, StandInD
 from jaxdice.results.draws.draws import Draws
 from jaxdice.results.draws.scored import ScoredDraws
 from jaxdice.results.draws.trials import ChainTrialDraws, TrialDraws
-from jaxdice.results.posterior.export import DRAWS_VERSION
 from jaxdice.results.posterior.result import FORMAT_VERSION, Posterior, datasets
 from jaxdice.results.posterior.variables import flat_variables
 
@@ -80,7 +79,7 @@ def load_posterior(folder: PathLike) -> Posterior:
         raise InputError(f"{folder} holds no single posterior. Those of a sweep are under runs/.")
     try:
         with xarray.open_dataset(path, group="signed_draws", engine="h5netcdf") as stored:
-            check_version(path, stored.attrs["format_version"], DRAWS_VERSION)
+            check_version(path, stored.attrs["format_version"], ScoredDraws.format_version)
             log_weight = stored["log_weight"].values if "log_weight" in stored else None
             kind = TrialDraws if stored.attrs.get("chains_are_trials") else Draws
             draws = kind(stored["theta"].values, stored["sign"].values, log_weight)

@@ -14,11 +14,11 @@ from jaxdice.unbiased.signed import host_log_mean_exp
 
 _CHECKING = Stage("checking longer annealing", 1)
 _USUAL_ROWS = 8
-_LONGER_ROWS = 4
+_LONGER_ROWS = 4  # fewer, since each costs several of the usual ones
 _SECOND_LOOK = 3  # times the rows of the first
 _MOST_DRIFT = 0.25  # in the log evidence, and in posterior sds
 _DOUBT = 2.0  # in standard errors
-_PROOF = 4.0
+_PROOF = 4.0  # in standard errors, so that sound weights seldom fail
 
 
 def check_longer_annealing(case: Case, weights: Weights) -> Check:

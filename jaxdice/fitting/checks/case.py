@@ -12,7 +12,7 @@ from jaxdice.fitting.weights.likelihood import Likelihood
 from jaxdice.results.draws.resample import equally_weighted
 from jaxdice.results.draws.verdict import Check
 
-_THETAS = 2048
+_THETAS = 2048  # resampled once, for all of the checks
 NO_WEIGHTS = "this method draws no weights"
 KNOWN_Z = "Z is known"
 

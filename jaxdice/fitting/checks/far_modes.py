@@ -26,7 +26,7 @@ _USUAL_TIME = 2.0  # in sweeps, where the fit measured no autocorrelation time
 _STEPS = 20
 _LEAST_PULL = 0.25  # of the gradient toward the draws, against that of their Gaussian
 _WIDTHS = (10.0, 30.0)  # of scattered starts, in sds
-_MOST_WEIGHED = 3
+_MOST_WEIGHED = 3  # peaks, since each needs a line of chains
 
 
 class _Peak(NamedTuple):

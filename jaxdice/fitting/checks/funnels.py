@@ -29,15 +29,15 @@ _SEARCH = Stage("search for necks", 2)
 _SCALE = 4  # of pools that are drawn for this search
 _MOST_LOSS = 3.0  # in the log of their effective size
 _LEAST_CORRELATION = 0.25  # of a scale with the log of the others' spread
-_MOST_SCALES = 3
+_MOST_SCALES = 3  # the likeliest ones, since each needs a search
 _STEP = 0.5  # in sds
 _MOST_STEPS = 30
 _NEGLIGIBLE = 7.0  # in the log density
 _NEWTON_STEPS = 8
-_LENGTHS = np.append(0.5 ** np.arange(12), 0)
-_SAMPLES = 128
+_LENGTHS = np.append(0.5 ** np.arange(12), 0)  # of a line search, which may stay put
+_SAMPLES = 128  # that integrate the other parameters out
 _GRID = 4000
-_TAIL = 0.025
+_TAIL = 0.025  # that which a 95% interval leaves out
 _LEAST_EXCESS = 0.04  # of mass in that tail, which the search's own errors do not reach
 
 

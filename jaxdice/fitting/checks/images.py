@@ -20,7 +20,7 @@ from jaxdice.fitting.surrogate.surface import Surface
 from jaxdice.results.draws.verdict import Check
 
 _SEARCH = Stage("search for images of the mode", 1)
-_STATES = 16
+_STATES = 16  # from the posterior's centre, which give each ratio of Z
 _SWEEPS = 30
 _MOST_SPREAD = 2.0  # of the log ratios of the densities, beyond which they say nothing of Z
 

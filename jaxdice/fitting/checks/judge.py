@@ -18,7 +18,7 @@ from jaxdice.fitting.weights.weights import Weights
 from jaxdice.results.draws import verdict
 from jaxdice.results.draws.verdict import Check, worst_of
 
-_MOST_DIVERGENT = 1e-3
+_MOST_DIVERGENT = 1e-3  # of the steps: a few diverge in any long run
 _OF_WEIGHTS: dict[str, Callable[[Case, Weights], Check]] = {
     simulation.NAME: simulation.check_simulation,
     verdict.MISSED_MODES: missed_modes.check_missed_modes,

@@ -28,7 +28,7 @@ _CHECKING = Stage("checking for missed modes", 1)
 _CHECKING_RATIOS = Stage("checking the ratios of Z", 1)
 # A sound witness exceeds log Z by c with probability below exp(-c). Pairs of (c, share allowed).
 _EXCESS_LIMITS = ((4.0, 0.03), (12.0, 0.004))
-_FALSE_ALARMS = 1e-4
+_FALSE_ALARMS = 1e-4  # the chance that sound weights fail
 _FACTOR_DRAWS = 32
 _THETAS_FOR_PHASES = 256
 _CHAIN_SWEEPS = 100

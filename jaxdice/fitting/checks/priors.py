@@ -15,13 +15,13 @@ from jaxdice.results.posterior.result import Posterior
 
 # In posterior sds.
 _MOST_PULL = 0.5
-_CLEAR = 2.5
+_CLEAR = 2.5  # in sds from zero
 # Shares of the prior's variance that the posterior keeps. A normal that is cut in half keeps 0.36.
 _MOST_KEPT_OF_DEFAULT = 0.2
 _MOST_KEPT = 0.9
 _MOST_PARAMETERS = 200  # for which combinations are searched
 _PRIOR_DRAWS = 20_000
-_FAR = (1e12, 1e15)
+_FAR = (1e12, 1e15)  # a proper prior falls faster than 1 / distance between these
 
 
 def with_prior_checks(

@@ -18,9 +18,9 @@ from jaxdice.fitting.samplers.proposal import Proposal
 
 _WARM_UP = Stage("warm-up", 1)
 _BASES = Stage("bases", 1)
-_SWEEPS = 10
+_SWEEPS = 10  # from the data, in place of an exact draw: only the proposal depends on it
 _MOST_ROUNDS = 40
-_ACCEPTANCE = 0.3
+_ACCEPTANCE = 0.3  # about the best for a random walk in few dimensions
 
 # log Z(new) - log Z(old), or something like it, for each chain.
 LogZRatio = Callable[[Problem, np.random.Generator, np.ndarray, np.ndarray], np.ndarray]

@@ -17,7 +17,7 @@ from jaxdice.models.logistic import logistic_fit
 from jaxdice.models.pools import Pooling
 
 _FALSE_PEAKS = 3  # in a row, after which the rest are taken to be false too
-_MOST_IMPUTATIONS = 10
+_MOST_IMPUTATIONS = 10  # only warm-ups use the result, so it need not settle
 
 
 class Located(NamedTuple):

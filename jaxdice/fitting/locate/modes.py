@@ -27,7 +27,7 @@ from jaxdice.results.draws.verdict import Check
 from jaxdice.unbiased.annealing.schedule import schedule
 
 NAME = "modes of theta"
-MOST_MODES = 16
+MOST_MODES = 16  # each needs a warm-up and a Student-t
 TOO_MANY = (
     "The posterior has more modes than could be followed: {} were found. Remove the symmetry, by "
     "ordering or bounding parameters in the prior."
@@ -50,17 +50,17 @@ _SKIPPED = (
 _RAN, _ONLY_THE_PRIOR, _TOO_COSTLY, _TOO_NOISY, _, _CURVED, _NOT_FINITE = range(7)
 _DIFFERENCE = 3e-3  # relative: the step of a finite difference
 _MOST_LINKED = 64  # observations with parameters of their own
-_MOST_SHARED = 1024
+_MOST_SHARED = 1024  # observations that share their parameters, and so their samples
 _LINKED_SAMPLES = 32
 _SHARED_SAMPLES = 512
 _FEWEST_SAMPLES = 16
-_MOST_STATISTICS = 40
+_MOST_STATISTICS = 40  # that a few hundred states can stand for
 _ANNEALING = 1e5  # in one sweep of all samples, in the nanoseconds of `Model.sweep_cost`
 _ROUNDS = 6
 _ITERATIONS = 40
-_DIP = 2.0
-_REPEATS = 6
-_NEGLIGIBLE = 15.0
+_DIP = 2.0  # in log density: a shallower valley does not part two modes
+_REPEATS = 6  # on other random numbers, to tell a valley from noise
+_NEGLIGIBLE = 15.0  # in log density, below the highest peak
 
 
 @pytree

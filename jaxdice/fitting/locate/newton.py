@@ -19,10 +19,10 @@ from jaxdice.models.pools import Pooling
 
 _NEWTON = Stage("Newton steps", 1)
 _MOST_STEPS = 60
-_EARLY_STEP = 4
-_LENGTHS = np.append(0.7 ** np.arange(31), 0)
+_EARLY_STEP = 4  # whose spread serves if the ascent has no end
+_LENGTHS = np.append(0.7 ** np.arange(31), 0)  # of a line search, which may stay put
 _MOST_LOSS = 1.5  # in a step, in the log of a pool's effective size
-_UNEVEN = np.log(4)
+_UNEVEN = np.log(4)  # a pool then keeps under a quarter of its states
 _NEGLIGIBLE = 15.0  # in the log mass of a mode
 _ERROR_IN_LOG_Z = 0.1  # of one observation, at most
 

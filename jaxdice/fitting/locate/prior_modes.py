@@ -14,8 +14,8 @@ from jaxdice.models.priors.prior import Prior
 from jaxdice.results.draws.verdict import Check
 
 _SEARCH = Stage("search for the prior's modes", 1)
-_NEGLIGIBLE = 15.0
-_DIP = 1.0
+_NEGLIGIBLE = 15.0  # in log density, below the highest peak
+_DIP = 1.0  # in log density: a shallower valley does not part two modes
 _FARTHEST_EDGE = 8.0  # in sds
 
 

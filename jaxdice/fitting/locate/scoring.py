@@ -25,18 +25,18 @@ from jaxdice.models.chains.runner import COHORT
 
 _SCORING = Stage("Fisher scoring", 1)
 _MOST_STEPS = 80
-_STEPS_AT_ONE_LENGTH = 5
-_STEPS_IN_A_FAR_PHASE = 8
-_FIRST_SWEEPS = 4
+_STEPS_AT_ONE_LENGTH = 5  # then the turns are taken for noise, and the chains grow
+_STEPS_IN_A_FAR_PHASE = 8  # in a row: fewer may only be passing through
+_FIRST_SWEEPS = 4  # too few to reach another phase
 _TELLING_SWEEPS = 64  # with fewer, the peak may seem to lie where a far phase takes over
-_MOST_SWEEPS = 8192
-_TIMES_IN_CHAIN = 7
-_TIMES_IN_BURN_IN = 4
+_MOST_SWEEPS = 8192  # chains that need more are taken not to settle
+_TIMES_IN_CHAIN = 7  # autocorrelation times, or that time cannot be measured
+_TIMES_IN_BURN_IN = 4  # which leave about exp(-4) of the start
 _LEAST_TIMES = 4000  # in the rest of a fit
 _FIRST_REACH = 6.0  # of a step, in standard errors
-_LEAST_DECAY = 0.05
-_LONGEST_DECAY_STEP = 0.25
-_LENGTHS = np.append(0.7 ** np.arange(20), 0)
+_LEAST_DECAY = 0.05  # a negative one has no meaning
+_LONGEST_DECAY_STEP = 0.25  # the model is far from linear in a decay
+_LENGTHS = np.append(0.7 ** np.arange(20), 0)  # of a step, until the prior allows it
 
 
 class _State(NamedTuple):

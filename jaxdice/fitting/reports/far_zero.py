@@ -19,9 +19,9 @@ _DRAWS = (128, 1024)  # at least, and at most
 _NUMBERS = 2**14  # in all of them, between those limits
 _FEWEST_EFFECTIVE = 12  # below which an error would itself be a guess
 _INNER = np.array([0.005, 0.995])  # w is zero beyond these quantiles, where the prior may end
-_LENGTHS = np.array([2, 1, 0.5, 0.2, 0.05, 0])
+_LENGTHS = np.array([2, 1, 0.5, 0.2, 0.05, 0])  # of a line search, which may stay put
 _MOST_STEPS = 30
-_LEVEL = 0.01
+_LEVEL = 0.01  # a rise in log density that is not worth a step
 
 
 class Density(NamedTuple):

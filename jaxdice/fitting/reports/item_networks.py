@@ -17,7 +17,7 @@ from jaxdice.results.posterior.result import Posterior
 LogPrior = Callable[[np.ndarray], np.ndarray]  # a value for each entry of each theta
 _MOST_ERROR = 0.1  # in the log of a factor, for which the draws near zero are enough
 _REPLICATES = (8, 32)  # of a surrogate: at least, and at most
-_REPLICATED_PARAMETERS = 2048
+_REPLICATED_PARAMETERS = 2048  # over all replicates, which bounds their cost
 _BESIDE_ZERO = 1e-5  # in sds, since a prior may end there
 _REACH = 12  # in sds
 
@@ -29,7 +29,7 @@ class _Factor(NamedTuple):
 
 
 def with_pairs(posterior: Posterior, frozen: Frozen, seed: int) -> Posterior:
-    problem = frozen.likelihood.denominator.problem
+    problem = frozen.likelihood.problem
     pairs = problem.model.pairs()
     if not pairs or not posterior.draws.weights().sum() > 0:
         return posterior
@@ -59,7 +59,7 @@ def _far_from_zero(
     seed: int,
 ) -> dict[int, _Factor]:
     """Better factors, from the posterior's surface, where the draws near zero tell little."""
-    problem = frozen.likelihood.denominator.problem
+    problem = frozen.likelihood.problem
     errors = {
         k: np.inf if is_skewed(posterior.draws, k) else factor.log_bayes_factor_mcse or np.inf
         for k, factor in factors.items()

@@ -10,7 +10,7 @@ from jaxdice.results.posterior.result import Posterior
 
 _CHANCES = Stage("chances of the missing entries", 1)
 _DRAWS_FOR_CHANCES = 512
-_ROWS_FOR_CHANCES = 2e7
+_ROWS_FOR_CHANCES = 2e7  # draws times missing entries, which bounds the work
 
 
 def with_chances(posterior: Posterior, problem: Problem, journal: Journal) -> Posterior:

@@ -30,7 +30,8 @@ _LEAST_NOISE = 0.16  # in the variance of a bridge's log-weight: the best for th
 _NOISE_TIMES_ESS = 12.0  # for each parameter, with which the fewest trials are about enough
 _LEFT_BY_SCORES = 0.02  # of a trial's variance, in posterior variances
 _SHORTEST_SCORE = 8  # autocorrelation times
-_SHORTER_STEP = 0.3
+_SHORTER_STEP = 0.3  # of NUTS, where the posterior narrows or steps diverged
+_QUICKEST, _SLOWEST = 0.7, 1.3  # times the pilot's pace: to refuse, and to set time aside
 _EVIDENCE_SHARE = 0.18  # of the trials' work
 _TRUNK_NOISES = (0.05, 0.5, NOISIEST_PLAN)  # the least, the most for two batches, and the most
 
@@ -75,13 +76,14 @@ def _scored(
     bridges = [whole]
     bridges += (x.with_length(min(x.work / HIDDEN_NOISE, whole.length)) for x in piloted[1:])
     times, sweeps = _score_times(surrogate, whole, facts.ess)
-    budget.require(0.7 * whole.pace * sweeps * FEWEST_TRIALS, "enough trials")
     seconds = whole.pace * sweeps
-    spare = budget.less(1.3 * seconds * FEWEST_TRIALS)
+    budget.require(_QUICKEST * seconds * FEWEST_TRIALS, "enough trials")
+    spare = budget.less(_SLOWEST * seconds * FEWEST_TRIALS)
     share = _EVIDENCE_SHARE * sweeps * FEWEST_TRIALS
     trunks = [_trunks(x, located.thetas, share, trunk_effort, spare) for x in bridges]
     log_anchors, errors = zip(*(part.log_z() for part in trunks), strict=True)
     sampler = Scored(
+        problem=whole.chains.problem,
         bridges=bridges,
         surface=surrogate.surface,
         proposal=surrogate.proposal.with_stride(stride),
@@ -90,7 +92,7 @@ def _scored(
         length=int(np.clip(facts.ess / NUTS_CHAINS, 64, 256)) // 64 * 64,
         log_anchors=log_anchors,
         anchor_se=float(np.linalg.norm(errors)),
-        trial_seconds=0.7 * seconds,
+        trial_seconds=_QUICKEST * seconds,
     )
 
     def again(failed: set[str], budget: Budget) -> Frozen:

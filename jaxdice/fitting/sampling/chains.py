@@ -29,7 +29,7 @@ from jaxdice.unbiased.status import count_statuses
 _ADAPTING = Stage("adapting the chains", 1)
 _TUNED_CHAINS = 16
 _TUNING_ROUNDS = 5
-_ACCEPTANCE = 0.22
+_ACCEPTANCE = 0.22  # just under a random walk's best, since the estimates are noisy
 _STEPS_AHEAD = 16  # at that rate, one of them is accepted 98 times in 100
 
 
@@ -102,7 +102,7 @@ def tuned_chains(
 ) -> Chains:
     """Pseudo-marginal Metropolis-Hastings from these thetas, with a step that is then frozen."""
     journal = budget.journal
-    problem = likelihood.denominator.problem
+    problem = likelihood.problem
     target = _target(likelihood)
     size = len(problem.start)
     centres = np.array([part.mean for part in mixture.parts])
@@ -134,7 +134,7 @@ def tuned_chains(
 
 def _target(likelihood: Likelihood) -> Target:
     """Chains need the whole estimate in one program."""
-    problem = likelihood.denominator.problem
+    problem = likelihood.problem
     factors = [weights.on_device() for weights in likelihood if isinstance(weights, FreshWeights)]
     if not factors:
         assert problem.known_log_z is not None

@@ -63,8 +63,9 @@ class CorrectedNuts(Sampler):
             sampler = dataclasses.replace(sampler, chains=chains)
         if CORRECTION in failed:
             scale = 4 * self.scale
-            problem = likelihood.denominator.problem
-            surface = frozen_surface(problem, self.surface.pooling, budget.journal, scale)
+            surface = frozen_surface(
+                likelihood.problem, self.surface.pooling, budget.journal, scale
+            )
             sampler = dataclasses.replace(sampler, surface=surface, scale=scale)
         return sampler
 

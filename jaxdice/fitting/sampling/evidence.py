@@ -13,7 +13,7 @@ from jaxdice.fitting.sampling.nuts import blended_covariance
 from jaxdice.fitting.surrogate.surface import Surface
 
 _NORMALISER = Stage("normaliser of the surface", 1)
-_MOST_DRAWS = 4096
+_MOST_DRAWS = 4096  # of the Gaussian, each of which evaluates the surface
 _LARGEST_ERROR = 0.2  # beyond which the error itself is unreliable
 
 

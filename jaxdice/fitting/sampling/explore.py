@@ -25,7 +25,7 @@ from jaxdice.results.draws.resample import systematic
 _EXPLORING = Stage("exploring", 1)
 _MOST_FOR_STUDENT = 40  # parameters
 _ROUND = 1024  # of thetas on a surface
-_VISITED = 256
+_VISITED = 256  # draws from each mode, for anchors and pilots
 _GOOD_SHARE = 0.25  # of a Student-t's draws that are effective
 _GOOD_TAIL = 0.5  # Pareto k
 _PROPOSED = 4  # by a Student-t, for each draw that is kept

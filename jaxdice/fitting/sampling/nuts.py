@@ -23,10 +23,10 @@ from jaxdice.fitting.surrogate.surface import Surface
 
 NUTS_CHAINS = TRIALS_IN_STEP
 _ADAPTING = Stage("adapting NUTS", 1)
-_LONGEST_CALL = 64
+_LONGEST_CALL = 64  # steps in the one buffer that is compiled
 _TURNS = 8  # of the step size, in a round
 _MOST_ROUNDS = 8
-_ACCEPTANCE = 0.85
+_ACCEPTANCE = 0.85  # a little above Stan's 0.8, for fewer divergences
 
 
 class Trace(NamedTuple):

@@ -27,11 +27,11 @@ _FITTING = Stage("fitting the stand-in", 1)
 _FEWEST_ROUNDS = 3
 _MOST_ROUNDS = 10
 _THETAS_PER_DRAW = 1 / 40  # in a round, for each effective draw that is wanted
-_WIDEST = 1.5
+_WIDEST = 1.5  # in sds: how much further out a theta may be moved
 _SHORTEST_CHAIN = 8  # autocorrelation times
-_GOOD_MISFIT = 0.2
+_GOOD_MISFIT = 0.2  # about the variance that the surrogate adds to a log-weight
 _MISFIT_OF_PARAMETER = 0.018  # short chains understate their noise, which then passes for misfit
-_AT_ONCE = 1024
+_AT_ONCE = 1024  # thetas in one call, since ridges are cheap
 
 
 class Surrogate(NamedTuple):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxdice.core.runs.stages import SCORED_TRIALS
+from jaxdice.fitting.problem import Problem
 from jaxdice.fitting.sampling.explore import Proposer
 from jaxdice.fitting.sampling.nuts import NUTS_CHAINS
 from jaxdice.fitting.sampling.trials import Sampler, Trials, weighted_record
@@ -29,6 +30,7 @@ _FULL_STEPS = 16  # after which a step adds fewer of the surrogate's draws
 
 @dataclasses.dataclass(frozen=True)
 class Scored(Sampler):
+    problem: Problem
     bridges: list[Bridges]  # of each factor of the likelihood
     surface: Surface
     proposal: Proposer
@@ -69,7 +71,7 @@ class Scored(Sampler):
         self, rng: np.random.Generator, thetas: np.ndarray
     ) -> tuple[Estimates, np.ndarray, Scores]:
         """Estimates but for Z at the anchor, each factor's first log-weight, and the scores."""
-        problem = self.bridges[0].chains.problem
+        problem = self.problem
         factors, firsts, traces = [], [], []
         for bridges in self.bridges:
             chains = bridges.chains
@@ -120,12 +122,9 @@ class Scored(Sampler):
         """Of the model or of its missing part: the trials' bridges, smoothed by the surrogate."""
 
         def terms(thetas: np.ndarray) -> np.ndarray:
-            log_prior, log_data = self.bridges[0].chains.problem.log_terms(thetas)
-            columns = [
-                np.ones(len(thetas)),
-                log_data,
-                self.surface.log_posterior(thetas) - log_prior,
-            ]
+            log_prior, log_data = self.problem.log_terms(thetas)
+            log_likelihood = self.surface.log_posterior(thetas) - log_prior
+            columns = [np.ones(len(thetas)), log_data, log_likelihood]
             return np.column_stack([*columns, thetas - self.bridges[0].anchor])
 
         visited, log_bridges = trials.gather("theta", "log_bridges")

@@ -26,7 +26,7 @@ from jaxdice.unbiased.roulette.host import Estimates
 
 _ADAPTING = Stage("adapting the proposal", 1)
 _MOST_ADAPTATIONS = 12
-_EXACT_ROUND = 2048
+_EXACT_ROUND = 2048  # thetas in a step, which are cheap if Z is known
 
 Estimate = Callable[[np.random.Generator, np.ndarray], Estimates]  # of prior times likelihood
 

@@ -19,7 +19,7 @@ from jaxdice.unbiased.roulette.host import Estimates
 from jaxdice.unbiased.status import Status, count_statuses
 
 TRIALS_IN_STEP = 16  # where thetas share weights
-_NEIGHBOURS = 4
+_NEIGHBOURS = 4  # of a lost draw, whose weights stand for its weight
 
 
 class Trials(NamedTuple):

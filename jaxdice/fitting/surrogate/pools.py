@@ -16,7 +16,7 @@ from jaxdice.unbiased.annealing.schedule import schedule
 
 COSTLY_OBSERVATION = 3e4  # in the nanoseconds of `Model.sweep_cost`: too dear for many states
 _SURROGATE = Stage("stand-in", 1)
-_CORRECTING_POOLS = 8
+_CORRECTING_POOLS = 8  # whose mean derivatives replace those of the first
 _NANOSECONDS = 0.3  # for each state and pair of parameters, over at least ten Hessians
 _MANY_POOLS = 1000
 _MISSING_ROUND_BITS = 2

@@ -21,7 +21,7 @@ from jaxdice.results.draws.resample import systematic
 
 _FEWEST_RIDGES = 384
 _RIDGES_PER_PARAMETER = 6
-_LEAST_PRECISION = 0.01
+_LEAST_PRECISION = 0.01  # which keeps the curvature invertible
 _LEAST_CURVATURE = 0.8  # over the pseudo-likelihood's. Less is the chance absence of a rare count
 _WIDTH = 2.0  # of a ridge that follows no design, in standard errors
 

@@ -16,7 +16,7 @@ from jaxdice.models.priors.prior import Prior
 from jaxdice.unbiased.roulette.host import Estimates
 from jaxdice.unbiased.status import Status
 
-_AT_ONCE = 32
+_AT_ONCE = 32  # each theta reads every pool, so more would take much memory
 
 
 @pytree

@@ -16,7 +16,7 @@ from jaxdice.models.chains.runner import COHORT
 
 _PILOT = Stage("pilot of the bridges", 1)
 _NEAREST = 0.25  # times the length of a typical bridge
-_FARTHEST = 3.0
+_FARTHEST = 3.0  # times the typical length, so that no theta holds up a batch
 SHORTEST_BRIDGE = 2  # autocorrelation times
 HIDDEN_NOISE = 0.05  # of the weights of a missing part, which are cheap
 SPACING = 1.5  # likewise, between the states that one chain at the anchor gives

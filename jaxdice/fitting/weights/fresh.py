@@ -32,7 +32,7 @@ from jaxdice.unbiased.stopping import Stopping, power_law
 
 _SCHEDULE = Stage("schedule", 1)
 _LONGEST_ROW = 128  # weights; a longer trial takes several rows
-_REPEATS = 8
+_REPEATS = 8  # weights at each theta of the pilot, which give their noise
 _BULK = 4.0  # in log posterior density
 _WEIGHTS_PER_EFFECTIVE_DRAW = 4  # the roulette's extra ones, and uneven importance
 _WEIGHTS_IN_A_FIT = 1000 * _WEIGHTS_PER_EFFECTIVE_DRAW

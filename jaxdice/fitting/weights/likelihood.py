@@ -18,6 +18,10 @@ class Likelihood(tuple[Weights, ...]):
         return self[0]
 
     @property
+    def problem(self) -> Problem:
+        return self[0].problem
+
+    @property
     def is_exact(self) -> bool:
         return self.denominator.schedule is None
 
@@ -27,7 +31,7 @@ class Likelihood(tuple[Weights, ...]):
     def estimate(self, rng: np.random.Generator, thetas: np.ndarray) -> Estimates:
         """Prior times likelihood, without bias. Thetas are (trials, size), or (trials, count,
         size) if those of a trial share their weights."""
-        problem = self.denominator.problem
+        problem = self.problem
         flat = thetas.reshape(-1, thetas.shape[-1])
         log_known = problem.log_known(flat).reshape(len(thetas), -1)
         is_inside = np.isfinite(log_known)

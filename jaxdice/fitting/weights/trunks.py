@@ -22,9 +22,9 @@ from jaxdice.unbiased.signed import host_log_mean_exp
 _PATH = Stage("pilot of the path", 1)
 _TRUNKS = Stage("trunks to the anchor", 1)
 SHORTEST_TRUNK = 4  # autocorrelation times
-_FIRST_TRUNK = 8
+_FIRST_TRUNK = 8  # autocorrelation times
 _NOISIEST_PILOT = 6.0  # whose noise can be extrapolated
-_NOISIEST_ESTIMATE = 2.5
+_NOISIEST_ESTIMATE = 2.5  # in the variance of a log-weight: more gives no sound log Z
 NOISIEST_PLAN = 1.2  # that an estimate aims for
 
 

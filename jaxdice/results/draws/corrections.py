@@ -21,8 +21,8 @@ from jaxdice.core import series
 from jaxdice.results.draws.stein import Fields
 
 _FOR_REGRESSION = 8192  # draws
-_BATCHES = 64
-_SIGNIFICANT = 6.0
+_BATCHES = 64  # of draws, whose sums are about independent
+_SIGNIFICANT = 6.0  # in standard errors, since there are many controls to test
 _CALIBRATIONS = 60
 _WIDENING = 1.1  # of errors: a few hundred trials seldom show all of their heavy tails
 

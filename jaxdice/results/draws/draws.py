@@ -32,6 +32,15 @@ class Draws(NamedTuple):
         """With the signs and weights that the trials gave."""
         return self
 
+    @property
+    def format_version(self) -> int:
+        """Of `draws.nc`: the oldest whose readers get these draws' errors right."""
+        return 1
+
+    def layout(self) -> dict[str, float]:
+        """The attributes by which a reader tells their kind."""
+        return {"chains_are_trials": 0}
+
     def chain_rows(self) -> np.ndarray | None:
         """(chains, steps): the rows of `flat_theta` in each Markov chain, if there are any."""
         return self._rows() if self.log_weight is None else None

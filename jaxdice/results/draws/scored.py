@@ -21,6 +21,7 @@ _MOST_QUANTILE_ERRORS = 5.0  # by which the draws may differ from the signed mea
 
 class ScoredDraws(Draws):
     correction: Correction
+    format_version = 3
 
     @classmethod
     def of(cls, correction: Correction, theta: np.ndarray | None = None) -> "ScoredDraws":

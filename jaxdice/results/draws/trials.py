@@ -22,6 +22,10 @@ class TrialDraws(Draws):
     """The first axis holds trials, and not chains."""
 
     __slots__ = ()
+    format_version = 2
+
+    def layout(self) -> dict[str, float]:
+        return {"chains_are_trials": 1}
 
     def effective_trials(self) -> float:
         totals = self.weights().sum(axis=1)
@@ -92,6 +96,9 @@ class ChainTrialDraws(TrialDraws):
 
     def with_theta(self, theta: np.ndarray) -> "ChainTrialDraws":
         return self.of(*self._replace(theta=theta), chains=self.chains, scale_se=self.scale_se)
+
+    def layout(self) -> dict[str, float]:
+        return super().layout() | {"markov_chains": self.chains, "scale_se": self.scale_se}
 
     def by_chain(self, values: np.ndarray) -> np.ndarray:
         """From (trials, draws, ...) to (chains, steps, ...)."""

@@ -24,11 +24,11 @@ OF_CORRECTION = "they are the correction's"
 
 MAX_NEGATIVE_MASS = 0.2
 MAX_R_HAT = 1.05
-_MOST_LOST = 1e-3
-MIN_ESS = 100
+_MOST_LOST = 1e-3  # of the posterior, which is below any Monte Carlo error
+MIN_ESS = 100  # with less, the errors themselves are unreliable
 MIN_TRIALS = 48
-MIN_EFFECTIVE_TRIALS = 20
-WANTED_EFFECTIVE_TRIALS = 1.4 * MIN_EFFECTIVE_TRIALS
+MIN_EFFECTIVE_TRIALS = 20  # with fewer, the jackknife understates the errors
+WANTED_EFFECTIVE_TRIALS = 1.4 * MIN_EFFECTIVE_TRIALS  # a margin, so that the check passes
 
 
 class Check(NamedTuple):

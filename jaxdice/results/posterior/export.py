@@ -14,10 +14,7 @@ from jaxdice.core.errors import InputError
 from jaxdice.results.draws.corrections import Correction
 from jaxdice.results.draws.draws import Draws
 from jaxdice.results.draws.scored import ScoredDraws
-from jaxdice.results.draws.trials import ChainTrialDraws, TrialDraws
 from jaxdice.results.posterior.variables import AXES, Variable, safe_names
-
-DRAWS_VERSION = 3
 
 
 def stored_groups(names: tuple[str, ...], draws: Draws) -> dict[str, Any]:
@@ -27,10 +24,7 @@ def stored_groups(names: tuple[str, ...], draws: Draws) -> dict[str, Any]:
     signed = {"theta": ((*AXES, "parameter"), draws.theta), "sign": (AXES, draws.sign)}
     if draws.log_weight is not None:
         signed["log_weight"] = (AXES, draws.log_weight)
-    in_trials = isinstance(draws, TrialDraws)
-    layout: dict[str, Any] = {"names": json.dumps(names), "chains_are_trials": int(in_trials)}
-    if isinstance(draws, ChainTrialDraws):
-        layout |= {"markov_chains": draws.chains, "scale_se": draws.scale_se}
+    layout = {"names": json.dumps(names), **draws.layout()}
     coords = {"parameter": safe_names(names)}
     groups = {"signed_draws": xarray.Dataset(signed, coords, _stamp(draws) | layout)}
     if isinstance(draws, ScoredDraws):
@@ -88,7 +82,7 @@ def _sample_stats(
         totals = np.append(0, np.cumsum(flags))
         return ((totals[ends] - totals[starts]) / (ends - starts)).reshape(rows.shape)
 
-    if not isinstance(draws, ScoredDraws):  # whose signs are those of its trials
+    if draws.of_trials is draws:  # or else the signs are not those of the draws
         statistics["negative_rate"] = rate(draws.sign.ravel()[order] < 0)
     if chains is not None:
         theta = draws.flat_theta[order]
@@ -99,10 +93,7 @@ def _sample_stats(
 
 
 def _stamp(draws: Draws) -> dict[str, Any]:
-    # The oldest version whose readers get the errors right.
-    in_trials = isinstance(draws, TrialDraws)
-    version = DRAWS_VERSION if isinstance(draws, ScoredDraws) else 2 if in_trials else 1
-    return {"format_version": version, "inference_library": "jaxdice"}
+    return {"format_version": draws.format_version, "inference_library": "jaxdice"}
 
 
 def _of_correction(correction: Correction, stamp: dict[str, Any]) -> Any:
