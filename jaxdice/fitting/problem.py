@@ -154,7 +154,9 @@ class Problem:
         design = self.design()
         if design is None or design[0].shape[1] != len(self.lift(self.start)):
             return None
-        rows, places = self.lift.with_decays_held(design[0], self.start)
+        rows, places = design[0], np.setdiff1d(np.arange(len(self.start)), self.model.decays())
+        if self.model.decays():
+            rows = rows @ self.lift.jacobian(self.start)[:, places]
         return (rows, *design[1:]), places
 
     def starting_at(self, theta: np.ndarray) -> "Problem":
@@ -241,8 +243,9 @@ def make_problem(
     data = frame_as_data(model, theta, data)
     state, missing = read_data(model, data)
     lift = model.feature_lift(state)
+    decays = model.decays()
     is_prior_default = prior is None
-    prior = default_prior(model, theta) if prior is None else with_decays(prior, names, lift.decays)
+    prior = default_prior(model, theta) if prior is None else with_decays(prior, names, decays)
     if model.parameter_names() == names or isinstance(theta, dict):
         prior = prior_by_name(prior, names, ordered_theta)
     else:
@@ -264,10 +267,10 @@ def make_problem(
             f"The prior does not fit theta, which has {flat.size} entries "
             f"({', '.join(names[:20])}): {error}"
         ) from error
-    if lift.decays:
+    if decays:
         drawn = prior_draws(prior, theta, np.random.default_rng(0), 1)
         require_no_negative_decay(
-            log_prior, np.asarray(flat[None] if drawn is None else drawn), names, lift.decays
+            log_prior, np.asarray(flat[None] if drawn is None else drawn), names, decays
         )
     is_start_given = initial_theta is not None
     if is_start_given and not is_labelled and not is_prior_default:

@@ -93,7 +93,7 @@ class Repeated(Model):
         return tuple(map(np.concatenate, zip(*columns, strict=True)))
 
     def feature_lift(self, state: PyTree) -> Lift:
-        if self._inner_has("feature_lift") and self.inner.feature_lift(take(state, 0)).decays:
+        if self._inner_has("feature_lift") and self.inner.feature_lift(take(state, 0)).is_curved:
             raise InputError("To estimate a decay from several networks, pass their list to ergm.")
         return Lift()
 

@@ -100,10 +100,7 @@ class DecayLift(Lift):
 
     projections: list  # (features, counts) for each term
     places: tuple[int, ...] = static()
-
-    @property
-    def decays(self) -> list[int]:
-        return [place + 1 for place in self.places]
+    is_curved = True
 
     def __call__(self, thetas: Any) -> Any:
         parts = [
@@ -129,7 +126,7 @@ class DecayLift(Lift):
         )
 
     def _plain(self, size: int) -> np.ndarray:
-        return np.setdiff1d(np.arange(size), [*self.places, *self.decays])
+        return np.setdiff1d(np.arange(size), np.add.outer(self.places, [0, 1]))
 
 
 def checked_vector(theta: PyTree, size: int, has_offset: bool) -> jax.Array:

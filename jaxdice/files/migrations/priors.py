@@ -15,7 +15,7 @@ def as_begun(problem: Problem) -> tuple[Problem, tuple[str, ...]]:
         return problem, ()
     sds = problem.model.prior_sds()
     prior = normal(0.0, DEFAULT_PRIOR_SD if sds is None else sds)
-    prior = with_decays(prior, problem.names, problem.lift.decays)
+    prior = with_decays(prior, problem.names, problem.model.decays())
     if (text := describe_prior(prior)) == problem.details["prior"]:
         return problem, ()
     problem = dataclasses.replace(

@@ -27,7 +27,7 @@ def require_identified(problem: Problem) -> None:
     if design is None or names is None:
         return
     # Any coefficient but zero shows whether its decay matters.
-    theta = np.where(np.isin(np.arange(len(names)), problem.lift.decays), problem.start + 0.1, 1)
+    theta = np.where(np.isin(np.arange(len(names)), model.decays()), problem.start + 0.1, 1)
 
     def gram_of(rows: np.ndarray) -> np.ndarray:
         rows = problem.lift.pulled_back(theta, rows)

@@ -37,11 +37,11 @@ def with_prior_checks(
     centred = draws.flat_theta[weights != 0] - mean
     covariance = (centred.T * weights[weights != 0]) @ centred / weights.sum()
     # The same normal, if it is asked for by name, is meant to be as vague.
-    vague = with_decays(normal(0.0, DEFAULT_PRIOR_SD), problem.names, problem.lift.decays)
+    vague = with_decays(normal(0.0, DEFAULT_PRIOR_SD), problem.names, problem.model.decays())
     is_vague = problem.is_prior_default or problem.details["prior"] == describe_prior(vague)
     notes = _overruled(problem, mean, covariance, unbounded) if is_vague else []
     if not notes and len(covariance) <= _MOST_PARAMETERS:
-        is_wide = is_vague and not problem.model.pairs() and not problem.lift.decays
+        is_wide = is_vague and not problem.model.pairs() and not problem.model.decays()
         most = _MOST_KEPT_OF_DEFAULT if is_wide else _MOST_KEPT
         notes += _uninformed(posterior, problem, covariance, most, unbounded)
     return posterior.with_details(*notes)
@@ -52,7 +52,7 @@ def _overruled(
 ) -> list[str]:
     """To first order, lifting a prior moves the mean by covariance x the gradient of its log."""
     gradient = np.array(_gradient(problem.prior, problem.unravel(mean)), float)
-    gradient[problem.lift.decays] = 0  # their prior is meant to hold them
+    gradient[problem.model.decays()] = 0  # their prior is meant to hold them
     sds = np.sqrt(np.diag(covariance))
     pulls = np.abs(covariance @ gradient) / sds
     if problem.model.pairs():  # an empty cell of a table has its own warning

@@ -23,6 +23,6 @@ def maximum_pseudo_likelihood(model: Model, data: Any) -> Float[np.ndarray, " pa
     """
     state, missing = read_data(model, data)
     design = observed_design(model, state, missing)
-    if design is None or model.feature_lift(state).decays:
+    if design is None or model.feature_lift(state).is_curved:
         raise InputError("This model defines no pseudo-likelihood. Use maximum_likelihood.")
     return logistic_fit(*design, precision=1e-10)[0]

@@ -103,7 +103,7 @@ def _search(problem: Problem, is_anchored: bool, rng: np.random.Generator) -> di
     if has_one_peak and (is_anchored or (is_costly and problem.known_log_z is None)):
         return {"outcome": _ONLY_THE_PRIOR}
     if problem.known_log_z is None and (is_costly or problem.has_only_chains):
-        return {"outcome": _CURVED if problem.lift.decays else _TOO_COSTLY}
+        return {"outcome": _CURVED if problem.model.decays() else _TOO_COSTLY}
     record = _maximised(problem, groups, rng)
     return {"outcome": _ONLY_THE_PRIOR} if has_one_peak and record["outcome"] else record
 

@@ -29,7 +29,7 @@ def with_modes_of_prior(
 ) -> tuple[Located, Check | None]:
     """With a spread for each peak of the surrogate's posterior, and the verdict on that search."""
     problem = located.problem
-    if is_log_concave(problem.prior) and not problem.lift.decays:
+    if is_log_concave(problem.prior) and not problem.model.decays():
         return located, None
     peaks = journal.step(_SEARCH, lambda rng: {"peaks": _peaks(located, surface, rng)})["peaks"]
     verdict = Check(NAME, TOO_MANY.format(len(peaks)) if len(peaks) > MOST_MODES else None)

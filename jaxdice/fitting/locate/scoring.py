@@ -103,7 +103,7 @@ def _step(
     """Newton's, as far as its reach and the prior allow. Also the covariance at the peak."""
     theta = state.theta
     gradient, curvature = Surface(problem.prior, None, None, problem.unravel).derivatives(theta)
-    decays = problem.lift.decays
+    decays = problem.model.decays()
     curvature[decays, decays] += 1  # the data say nothing of a decay whose coefficient is zero
     covariance = positive_inverse(record["information"] + curvature)
     precision = np.linalg.inv(covariance)

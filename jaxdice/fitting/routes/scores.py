@@ -52,7 +52,7 @@ class ScoredAnchors(Route):
         # With many parameters bridges take most of the time, and need only be as good as asked.
         noise = float(np.clip(_NOISE_TIMES_ESS * facts.size / facts.ess, _LEAST_NOISE, MOST_NOISE))
         # A decay and its coefficient lie along a curved ridge, which narrows in the tails.
-        stride = _SHORTER_STEP if located.problem.lift.decays else 1.0
+        stride = _SHORTER_STEP if located.problem.model.decays() else 1.0
         return _scored(surrogate, facts, budget, noise, 1, stride)
 
     def objective(self, located: Located, budget: Budget) -> Objective:

@@ -90,7 +90,7 @@ def fitted(start: Ridges, measured: Scores, spread: Proposal) -> Ridges:
     from threadpoolctl import threadpool_limits
 
     start = start.about(spread.mean)
-    factor = start.feature_scale() if start.lift.decays else spread.factor
+    factor = start.feature_scale() if start.lift.is_curved else spread.factor
     loss = _loss(start, factor, measured, spread)
     zeros = np.zeros(sum(sd.size for sd in loss.sds))
     options = {"maxiter": _ITERATIONS}
@@ -116,7 +116,7 @@ def _loss(ridges: Ridges, factor: np.ndarray, measured: Scores, spread: Proposal
     white = np.linalg.inv(factor)
     points = ridges.features(measured.thetas) @ white.T
     jacobians = None
-    if ridges.lift.decays:
+    if ridges.lift.is_curved:
         jacobians = white @ ridges.lift.jacobian(measured.thetas) @ spread.factor
     return _Loss(start, points, -measured.gradients @ spread.factor, jacobians, noise, sds)
 

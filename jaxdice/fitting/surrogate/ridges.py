@@ -62,7 +62,7 @@ class Ridges:
 
     def middle(self, thetas: np.ndarray) -> np.ndarray:
         """Their mean, or one that diverges less from them, as where they lie along a curve."""
-        candidates = [thetas.mean(axis=0), *(thetas[:128] if self.lift.decays else [])]
+        candidates = [thetas.mean(axis=0), *(thetas[:128] if self.lift.is_curved else [])]
         return min(candidates, key=lambda theta: self.divergences(theta, thetas[:128]).mean())
 
     def about(self, centre: np.ndarray) -> Self:

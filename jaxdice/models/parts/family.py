@@ -25,7 +25,8 @@ class Family(Core):
         return Lift()
 
     def decays(self) -> list[int]:
-        """The entries of theta that are estimated decays, which have a prior of their own."""
+        """The entries of theta that are estimated decays, which have a prior of their own. They are
+        positive, and of the order of 1. With them held, the features are linear in the others."""
         return []
 
     def start_state(self) -> PyTree | None:
