@@ -242,7 +242,7 @@ class Ergm(Model):
             self.summary,
             hidden and hidden.summary,
             np.asarray(state_of(self.summary, network)),
-            [str(part.name) for part in network.blocks.networks],
+            network.blocks.names,
             lambda block: Ergm(block, None, self.names, (), UNLABELLED),
         )
 

@@ -8,9 +8,7 @@ import numpy as np
 
 from jaxdice.core.errors import InputError
 from jaxdice.networks.terms import options
-from jaxdice.networks.terms.counts import (
-    Choose,
-)
+from jaxdice.networks.terms.counts import Choose
 from jaxdice.networks.terms.declaration import Use, term
 from jaxdice.networks.terms.degrees import DegreeTerm
 from jaxdice.networks.terms.local import LocalTerm, Terms
@@ -20,18 +18,9 @@ from jaxdice.networks.terms.shared_partners import SharedPartners
 from jaxdice.networks.terms.view import DyadView, Nodes, Reach
 
 
-@term("twopath")
 @term("m2star", networks="directed")
 class TwoPaths(LocalTerm):
     reach = Reach.DEGREES
-
-    @classmethod
-    def build(cls, use: Use) -> Terms:
-        yield (
-            cls(use.name, True)
-            if use.network.directed
-            else DegreeTerm(use.name, False, "total", Choose(2))
-        )
 
     def statistic(self, adjacency: jax.Array) -> jax.Array:
         return adjacency.sum(0) @ adjacency.sum(1) - (adjacency * adjacency.T).sum()
@@ -41,6 +30,12 @@ class TwoPaths(LocalTerm):
 
     def mean(self, members: int, nodes: int, densities: np.ndarray) -> np.ndarray:
         return math.perm(members, 3) * densities**2
+
+
+@term("twopath")
+def twopath(use: Use) -> Terms:
+    two_stars = DegreeTerm(use.name, False, "total", Choose(2))
+    yield TwoPaths(use.name, True) if use.network.directed else two_stars
 
 
 class Triangles(LocalTerm):

@@ -39,9 +39,8 @@ class Mutual(LocalTerm):
         selection = keep if levels is UNSET else levels
         if same is None:
             for level in trait.chosen(selection):
-                yield MutualAtNodes(
-                    f"{use.name}.by.{trait.name}.{level}", True, by_node(trait.has(level))
-                )
+                counted = by_node(trait.has(level))
+                yield MutualAtNodes(f"{use.name}.by.{trait.name}.{level}", True, counted)
             return
         stem = f"{use.name}.same.{trait.name}" if diff else f"{use.name}.{trait.name}"
         for label, groups in options.groupings(stem, trait, selection, diff):

@@ -43,7 +43,7 @@ class SharedPartners(LocalTerm):
         values = first @ (both.T if self.type in ("ITP", "OSP") else both)
         if isinstance(self.of_partners, AtLeast):
             return self._tallied(sparse.csr_array(values), sparse.csr_array(adjacency))
-        at_zero = self._at_zero
+        at_zero = self.of_partners.at_zero()
         if sparse.issparse(values):
             values.data = self.of_partners(values.data) - at_zero
         else:
@@ -85,7 +85,7 @@ class SharedPartners(LocalTerm):
 
     def mean(self, members: int, nodes: int, densities: np.ndarray) -> np.ndarray | None:
         chances = densities ** (4 if self.type == "RTP" else 2)
-        at_zero = self._at_zero
+        at_zero = self.of_partners.at_zero()
         each = self.of_partners.binomial_mean(max(members - 2, 0), chances)
         if self.edgewise:
             total = math.perm(members, 2) * each * densities
@@ -99,10 +99,6 @@ class SharedPartners(LocalTerm):
         counted = np.array(self.counted or (1,) * ties.shape[0])
         weights = counted[pairs.row] * counted[pairs.col] * (pairs.row != pairs.col)
         return self.of_partners.total(pairs.data, weights / (2 - self.directed))
-
-    @property
-    def _at_zero(self) -> float:
-        return self.of_partners.at_zero()
 
     def _two_path_change(self, dyad: DyadView) -> jax.Array:
         tail = dyad.tail
