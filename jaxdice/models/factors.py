@@ -12,17 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdice.core.labels import (
-    Labels,
-)
-from jaxdice.core.pytrees import (
-    PyTree,
-    full_precision,
-    pytree,
-    repeat,
-    static,
-    take,
-)
+from jaxdice.core.labels import Labels
+from jaxdice.core.pytrees import PyTree, full_precision, pytree, repeat, static, take
 from jaxdice.core.random_bits import subkey
 from jaxdice.unbiased.roulette.source import SharingSource, WeightSource, exercise_source
 
@@ -116,6 +107,11 @@ class ProductSource(SharingSource):
 
     def samples_per_draw(self) -> int:
         return self.inner.samples_per_draw()
+
+    def samples_in_pilot(self) -> float:
+        """A sample covers every observation, and those that share parameters share a pilot."""
+        sharing = self.factors.count if self.factors.link is None else 1
+        return self.inner.samples_in_pilot() / sharing
 
     def cpu_lanes(self) -> int:
         return max(8 * self.inner.cpu_lanes() // self.factors.count, 1)

@@ -22,8 +22,8 @@ class Lift:
         size = thetas.shape[-1]
         return np.broadcast_to(np.eye(size), (*thetas.shape, size))
 
-    def pulled_back(self, thetas: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    def pulled_back(self, thetas: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """From gradients in the features to gradients in theta."""
         if not self.is_curved:
-            return slopes
-        return np.einsum("...f,...ft->...t", slopes, self.jacobian(thetas))
+            return gradients
+        return np.einsum("...f,...ft->...t", gradients, self.jacobian(thetas))

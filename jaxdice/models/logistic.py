@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from jaxdice.core.execution.deadline import require_time
 
-_MANY_ROWS = 100_000
+_MANY_ROWS = 100_000  # beyond this, it pays to count like rows together
 
 
 def logistic_fit(
@@ -26,7 +26,7 @@ def logistic_fit(
             counts * (np.logaddexp(0, logits) - logits * outcomes)
         ).sum() + precision * theta @ theta / 2
 
-    if len(rows) > _MANY_ROWS:  # most of them are alike
+    if len(rows) > _MANY_ROWS:
         rows, outcomes, counts, offsets = distinct_rows(rows, outcomes, counts, offsets)
     theta = np.zeros(rows.shape[1])
     for _ in range(200):

@@ -45,14 +45,14 @@ class Model(Normaliser, Annealing, Family, Observations, Report, Identity):
 
 
 def names_of(model: Model, theta: PyTree) -> tuple[str, ...]:
-    """The model's own names for theta's entries, or else those of its structure."""
+    """The model's names for theta's entries, or else those of its structure."""
     names = []
     for path, leaf in jax.tree.leaves_with_path(theta):
         stem = jax.tree_util.keystr(path, simple=True, separator=".")
         stem = stem if stem[:1].isalpha() else f"theta.{stem}".rstrip(".")
         names += entry_names(stem, leaf.shape)
-    own = model.parameter_names()
-    return own if own is not None and len(own) == len(names) else tuple(names)
+    given = model.parameter_names()
+    return given if given is not None and len(given) == len(names) else tuple(names)
 
 
 def entry_names(stem: str, shape: tuple[int, ...]) -> list[str]:
@@ -60,7 +60,7 @@ def entry_names(stem: str, shape: tuple[int, ...]) -> list[str]:
 
 
 def by_name(model: Model, theta: Any, what: str = "theta") -> Any:
-    """A Series or a dict of numbers, in the order of the model's own names. Each row of a
+    """A Series or a dict of numbers, in the order of the model's names. Each row of a
     DataFrame is one theta."""
     if not is_pandas(theta) and not isinstance(theta, dict):
         return theta

@@ -27,7 +27,7 @@ from jaxdice.unbiased.annealing.schedule import Schedule
 from jaxdice.unbiased.roulette.source import log_mean_exp
 
 POOL_ANCHORS = 16
-_LARGEST_CORRECTION = 30.0
+_LARGEST_CORRECTION = 30.0  # to a surrogate's log Z
 _LANES = 2048  # states drawn at once
 _MOST_STATISTICS = 256  # of a state, beyond which a surrogate keeps the state itself
 _BLOCK = 64  # observations drawn at once
@@ -68,7 +68,7 @@ class Pooling:
 
         groups = self.model.groups(self.unravel(thetas[0]))
         found = jax.vmap(params, out_axes=1)(thetas)
-        return [group._replace(params=own) for group, own in zip(groups, found, strict=True)]
+        return [group._replace(params=at) for group, at in zip(groups, found, strict=True)]
 
 
 @full_precision
@@ -98,7 +98,7 @@ def _by_block(
 
     def of_block(observations: jax.Array) -> jax.Array:
         rows = 0 if group.is_shared else jnp.minimum(observations, group.size - 1)
-        anchors, own_offsets, params = take((anchored.params, offsets, group.params), rows)
+        anchors, block_offsets, params = take((anchored.params, offsets, group.params), rows)
 
         def of_pass(number: jax.Array) -> jax.Array:
             def of_one(key: jax.Array, anchors: PyTree, offsets: jax.Array, params: PyTree) -> Any:
@@ -108,7 +108,7 @@ def _by_block(
                 return log_mean_exp(at_each(group.model, params, take(anchors, 0), pool))
 
             return jax.vmap(of_one, (0, axis, axis, axis))(
-                subkey(key, observations), anchors, own_offsets, params
+                subkey(key, observations), anchors, block_offsets, params
             )
 
         def add_passes(turn: jax.Array, total: jax.Array) -> jax.Array:
@@ -137,9 +137,11 @@ def draw_pools(pooling: Pooling, seeds: jax.Array) -> list[tuple]:
         count = 1 if group.is_shared else group.size
 
         def of_one(row: jax.Array) -> tuple:
-            anchors, own = take((group.params, offsets), jnp.minimum(row, count - 1))
+            anchors, row_offsets = take((group.params, offsets), jnp.minimum(row, count - 1))
             size = states_in_a_pass(count)
-            drawn = draw_pass(pooling, group.model, subkey(key, row), anchors, own, size, (0, 0))
+            drawn = draw_pass(
+                pooling, group.model, subkey(key, row), anchors, row_offsets, size, (0, 0)
+            )
             return drawn[0], drawn[2 if _is_bulky(group.model, take(anchors, 0)) else 1]
 
         pools = jax.lax.map(jax.vmap(of_one), _blocks(count))

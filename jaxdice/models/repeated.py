@@ -9,11 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdice.core.errors import InputError
-from jaxdice.core.labels import (
-    counts_from_zero,
-    is_frame,
-    matching_order,
-)
+from jaxdice.core.labels import counts_from_zero, is_frame, matching_order
 from jaxdice.core.pytrees import (
     PyTree,
     Scalar,
@@ -122,11 +118,11 @@ class Repeated(Model):
         params = self.factors.params(theta)
         count = self.factors.count
         inner = self.inner.groups(take(params, 0))
-        own_params = jax.vmap(lambda own: [g.params for g in self.inner.groups(own)])(params)
-        own_states = [None] * len(inner)
+        all_params = jax.vmap(lambda row: [g.params for g in self.inner.groups(row)])(params)
+        all_states = [None] * len(inner)
         if state is not None:
             first = take(params, 0)
-            own_states = jax.vmap(lambda x: [g.states for g in self.inner.groups(first, x)])(state)
+            all_states = jax.vmap(lambda x: [g.states for g in self.inner.groups(first, x)])(state)
 
         def merged(tree: PyTree, size: int) -> PyTree:
             spread = lambda x: jnp.broadcast_to(x, (count, size, *x.shape[2:]))  # noqa: E731
@@ -135,13 +131,13 @@ class Repeated(Model):
         return [
             Group(
                 group.model,
-                take(own, 0)
+                take(rows, 0)
                 if group.is_shared and self.factors.link is None
-                else merged(own, group.size),
+                else merged(rows, group.size),
                 merged(states, group.size),
                 count * group.size,
             )
-            for group, own, states in zip(inner, own_params, own_states, strict=True)
+            for group, rows, states in zip(inner, all_params, all_states, strict=True)
         ]
 
     def by_observation(self, data: Any) -> ByObservation:

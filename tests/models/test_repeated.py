@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import jaxdice
+from jaxdice.models.factors import Factors, ProductSource
+from jaxdice.models.joint import JointSource
 from tests.support import z_score
 
 KEY = jax.random.key(0)
@@ -44,3 +46,15 @@ def test_data_of_the_wrong_length_or_shape_is_refused():
         jaxdice.fit(coin, -1, initial_theta=1.0)
     with pytest.raises(jaxdice.InputError, match="initial_theta"):
         jaxdice.fit(NORMAL, 0.0)
+
+
+def test_a_product_of_sources_is_charged_for_their_particles_and_pilots():
+    tuned = jaxdice.schedule(3, tuned=True)
+    source = jaxdice.smc(lambda t, x: t * x, base=jaxdice.normal(), schedule=tuned, num_particles=7)
+    pilot, plain = source.samples_in_pilot(), jaxdice.ais(lambda t, x: t * x, base=jaxdice.normal())
+    for product, pilots in (
+        (ProductSource(source, Factors(None, None, 4)), 1 / 4),
+        (ProductSource(source, Factors(np.ones(4), jnp.multiply, 4)), 1),
+        (JointSource([plain, source], lambda theta: [theta, theta]), 1),
+    ):
+        assert product.samples_per_draw() == 7 and product.samples_in_pilot() == pilots * pilot > 0

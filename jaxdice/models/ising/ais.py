@@ -21,7 +21,7 @@ from jaxdice.unbiased.annealing.phases import choose_base, log_share, of_chosen
 from jaxdice.unbiased.annealing.schedule import Schedule
 from jaxdice.unbiased.roulette.source import SharingSource, log_mean_exp
 
-_SPINS_IN_CACHE = 80_000
+_SPINS_IN_CACHE = 80_000  # over all lanes, so that a sweep stays in one core's cache
 
 
 class Prepared(NamedTuple):

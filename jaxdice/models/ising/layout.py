@@ -91,14 +91,14 @@ class GraphLayout(Layout):
     site_in_slot: tuple[jax.Array, ...]
     bond_in_slot: tuple[jax.Array, ...]
     slot_of_site: jax.Array
-    own_slot: tuple[jax.Array, ...]  # per colour, per bond end
+    site_slot: tuple[jax.Array, ...]  # per colour, per bond end
     other_slot: tuple[jax.Array, ...]
     margin: int = static(default=0)
 
     def field(self, spins: Spins, colour: int, couplings: Couplings) -> jax.Array:
         coupling = couplings[colour] if isinstance(couplings, tuple) else couplings
         pulls = coupling * jnp.concatenate(spins)[self.other_slot[colour]]
-        return jax.ops.segment_sum(pulls, self.own_slot[colour], len(spins[colour]))
+        return jax.ops.segment_sum(pulls, self.site_slot[colour], len(spins[colour]))
 
 
 def lattice_bonds(present: np.ndarray) -> np.ndarray:
@@ -123,16 +123,16 @@ def lattice_layout(present: np.ndarray, bonds: np.ndarray) -> LatticeLayout:
     codes = np.append(bonds[:, 0] * (size + 1) + bonds[:, 1], (size + 1) ** 2)
     by_code = np.argsort(codes)
 
-    def bond_between(own: np.ndarray, other: np.ndarray) -> np.ndarray:
-        code = np.minimum(own, other) * (size + 1) + np.maximum(own, other)
+    def bond_between(site: np.ndarray, other: np.ndarray) -> np.ndarray:
+        code = np.minimum(site, other) * (size + 1) + np.maximum(site, other)
         found = by_code[np.searchsorted(codes, code, sorter=by_code)]
         return np.where(codes[found] == code, found, len(bonds))
 
     def bonds_of(colour: int) -> np.ndarray:
-        own = sites[colour]
+        site = sites[colour]
         other = np.pad(sites[1 - colour], margin, constant_values=size)
-        shifted = [other[margin + shift :][: len(own)] for shift in _shifts(margin, colour)]
-        return np.stack([bond_between(own, neighbour) for neighbour in shifted])
+        shifted = [other[margin + shift :][: len(site)] for shift in _shifts(margin, colour)]
+        return np.stack([bond_between(site, neighbour) for neighbour in shifted])
 
     return LatticeLayout(
         _indices(sites),
@@ -151,16 +151,16 @@ def graph_layout(colour_of_site: np.ndarray, bonds: np.ndarray) -> GraphLayout:
     if len(sites) == 1:
         sites.insert(0, np.array([len(colour_of_site)]))
     slot = _slots(sites, len(colour_of_site))
-    own, other = np.concatenate([bonds, bonds[:, ::-1]]).T
+    site, other = np.concatenate([bonds, bonds[:, ::-1]]).T
     ends = [
-        np.flatnonzero(np.isin(own, members) & (colour_of_site[other] >= 0)) for members in sites
+        np.flatnonzero(np.isin(site, members) & (colour_of_site[other] >= 0)) for members in sites
     ]
     starts = np.cumsum([0, *map(len, sites)])
     return GraphLayout(
         _indices(sites),
         _indices([end % max(len(bonds), 1) for end in ends]),
         _indices([slot])[0],
-        _indices([slot[own[end]] - start for end, start in zip(ends, starts, strict=False)]),
+        _indices([slot[site[end]] - start for end, start in zip(ends, starts, strict=False)]),
         _indices([slot[other[end]] for end in ends]),
     )
 

@@ -9,7 +9,7 @@ from jaxdice.core.pytrees import Scalar
 from jaxdice.models.ising.gibbs import Energy, log_2cosh
 from jaxdice.models.ising.layout import Layout, Spins
 
-_ITERATIONS = 12
+_ITERATIONS = 12  # it need not converge, since any base is unbiased
 _MAX_REACTION = 0.7  # beyond this the iteration oscillates
 
 

@@ -43,7 +43,7 @@ from jaxdice.models.parts.observations import MissingPart
 from jaxdice.unbiased.annealing.schedule import as_schedule
 
 _BASES = ("mean_field", "uniform")
-_CHAINS = 8
+_CHAINS = 8  # runs of AIS that one sample averages
 
 
 @pytree
@@ -314,5 +314,5 @@ def _summed_log_z(structure: Structure, theta: PyTree) -> jax.Array:
     ends = jnp.sort(structure.bonds, axis=1)
     upper = jnp.zeros((len(fields),) * 2, fields.dtype).at[ends[:, 0], ends[:, 1]].set(coupling)
     masked = jnp.sum(structure.design[:, 0] == 0)
-    own = jnp.column_stack([-fields, fields])
-    return summation.summed_log_z(own, upper, [(-1, 1)] * len(fields)) - masked * np.log(2)
+    unary = jnp.column_stack([-fields, fields])
+    return summation.summed_log_z(unary, upper, [(-1, 1)] * len(fields)) - masked * np.log(2)

@@ -25,13 +25,13 @@ def summing_terms(sizes: Sequence[int]) -> int:
 
 
 @full_precision
-def summed_log_z(own: jax.Array, upper: jax.Array, values: Sequence[Sequence[int]]) -> jax.Array:
-    """For exp(x @ upper @ x), times exp(own[i, k]) if variable i has its k-th value. `upper` is
+def summed_log_z(unary: jax.Array, upper: jax.Array, values: Sequence[Sequence[int]]) -> jax.Array:
+    """For exp(x @ upper @ x), times exp(unary[i, k]) if variable i has its k-th value. `upper` is
     strictly upper triangular. It is NaN if couplings are so strong that underflow could matter."""
     sizes = list(map(len, values))
     parts = _parts(sizes)
     a, b, c = range(3)
-    states = [np.array(list(itertools.product(*values[part])), own.dtype) for part in parts]
+    states = [np.array(list(itertools.product(*values[part])), unary.dtype) for part in parts]
 
     def across(rows: int, columns: int) -> jax.Array:
         return states[rows] @ upper[parts[rows], parts[columns]] @ states[columns].T
@@ -40,8 +40,8 @@ def summed_log_z(own: jax.Array, upper: jax.Array, values: Sequence[Sequence[int
         x = states[part]
         among = parts[part]
         places = np.array(list(itertools.product(*map(range, sizes[among]))), int)
-        is_chosen = np.eye(own.shape[1], dtype=own.dtype)[places].reshape(len(x), -1)
-        return is_chosen @ own[among].ravel() + (x * (x @ upper[among, among])).sum(axis=1)
+        is_chosen = np.eye(unary.shape[1], dtype=unary.dtype)[places].reshape(len(x), -1)
+        return is_chosen @ unary[among].ravel() + (x * (x @ upper[among, among])).sum(axis=1)
 
     first = across(a, b) + within(b) / 2
     second = across(b, c) + within(b)[:, None] / 2

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxdice.core.limits import check_limit
 
-MAX_WIDTH = 20
+MAX_WIDTH = 20  # a row has 2**width states
 _SPIN = np.array([-1.0, 1.0])
 
 

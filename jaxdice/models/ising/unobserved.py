@@ -21,6 +21,7 @@ from jaxdice.models.ising.structure import Structure
 from jaxdice.models.parts.normaliser import LogZ
 
 MOST_SUMMED_SITES = 16  # beyond this, annealing is as quick
+# Patches are summed if that is cheap anyway, or takes only so many terms for each site.
 _FEW_TERMS = 2**14
 _TERMS_FOR_A_SITE = 16
 

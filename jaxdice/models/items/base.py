@@ -40,10 +40,10 @@ class ItemBase:
         intercepts = np.zeros(layout.num_thresholds, np.float32)
         slopes = np.zeros((layout.num_items, layout.num_thresholds), np.float32)
         for item, top in enumerate(layout.tops):
-            own = layout.owners == item
+            steps = layout.owners == item
             # Later items answer to the sum so far, which bends a long scale's ends.
             by_step = np.full(item, item**-0.5) if item and top > 1 else None
-            intercepts[own], slopes[:item, own] = step_regression(
+            intercepts[steps], slopes[:item, steps] = step_regression(
                 patterns[:, item], top, patterns[:, :item], counts, by_step
             )
         return jax.device_put(cls(intercepts, slopes, layout))
@@ -61,7 +61,7 @@ class ItemBase:
 
         def draw_item(carry: tuple, item: tuple) -> tuple:
             states, log_density, log_chances = carry
-            place, uniform, intercepts, slopes, own, given, is_level = item
+            place, uniform, intercepts, slopes, by_score, given, is_level = item
             products = slopes @ states
             fitted = intercepts[:, None] + products[:-1]
             versions = [
@@ -71,7 +71,7 @@ class ItemBase:
             chances = jnp.select([version == k for k in range(len(versions))], versions)
             score = jnp.where(given < 0, drawn_score(chances, uniform), given)
             is_chosen = scores == score
-            log_density += (is_chosen * own[:, None]).sum(axis=0) + score * products[-1]
+            log_density += (is_chosen * by_score[:, None]).sum(axis=0) + score * products[-1]
             of_score = jnp.stack([(is_chosen * each).sum(axis=0) for each in versions])
             log_chances += jnp.where(given < 0, jnp.log(of_score), 0)
             return (states.at[place].set(score), log_density, log_chances), None
@@ -89,9 +89,9 @@ class ItemBase:
     def _by_score(self) -> tuple[jax.Array, jax.Array]:
         """Against the score 0: intercepts (items, scores), and slopes (items, scores, earlier)."""
         layout = self.layout
-        is_own = layout.owners == np.arange(layout.num_items)[:, None, None]
+        is_of_item = layout.owners == np.arange(layout.num_items)[:, None, None]
         is_below = layout.scores <= np.arange(max(layout.sizes))[:, None]
-        sums = (is_own & is_below).astype(np.float32)
+        sums = (is_of_item & is_below).astype(np.float32)
         return sums @ self.intercepts, sums @ self.slopes.T
 
 

@@ -74,8 +74,8 @@ def _block(layout: Layout, rows: np.ndarray, counts: np.ndarray) -> _Block:
     completions = _completions(layout, rows).astype(int)
     is_real = np.arange(completions.max()) < completions[:, None]
     filled = np.repeat(rows[:, None], completions.max(), axis=1)
-    for row, own, count in zip(rows, filled, completions, strict=True):
+    for row, copies, count in zip(rows, filled, completions, strict=True):
         gaps = np.flatnonzero(row < 0)
-        own[:count, gaps] = list(itertools.product(*(range(layout.sizes[gap]) for gap in gaps)))
+        copies[:count, gaps] = list(itertools.product(*(range(layout.sizes[gap]) for gap in gaps)))
     gains = layout.statistics(filled) - layout.statistics(rows)[:, None]
     return _Block(gains, is_real, counts)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdice.models.items.layout import Layout
 
-_MOST_STATES = 2**18
+_MOST_STATES = 2**18  # since they are all listed for each theta
 
 
 def exact_tables(
@@ -25,11 +25,11 @@ def exact_tables(
 
     def draw(theta: np.ndarray) -> np.ndarray:
         thresholds, couplings = layout.split(theta)
-        own = [
+        within = [
             thresholds[half, x].sum(axis=1) + (x * (x @ couplings[np.ix_(half, half)])).sum(1) / 2
             for half, x in zip(halves, (first, second), strict=True)
         ]
-        logits = first @ couplings[np.ix_(*halves)] @ second.T + np.add.outer(*own)
+        logits = first @ couplings[np.ix_(*halves)] @ second.T + np.add.outer(*within)
         masses = np.cumsum(np.exp(logits - logits.max()))
         drawn = np.searchsorted(masses, masses[-1] * rng.random(respondents))
         return np.hstack([first[drawn // len(second)], second[drawn % len(second)]])

@@ -11,8 +11,8 @@ import numpy as np
 from jaxdice.models.items.layout import Layout
 from jaxdice.models.logistic import logistic_fit
 
-_PRECISION = 0.5
-_IMPUTATIONS = 6
+_PRECISION = 0.5  # of a ridge, which keeps a separated regression finite
+_IMPUTATIONS = 6  # rounds over the items with gaps. Only a start and a base rest on them
 
 
 def step_regression(
@@ -33,8 +33,8 @@ def step_regression(
     outcomes = scores[rows] > steps
     counts = np.broadcast_to(counts, len(scores))[rows]
     fitted, _ = logistic_fit(np.hstack(columns), outcomes, counts, precision=_PRECISION)
-    intercepts, shared, own = np.split(fitted, [top, top + len(centre)])
-    slopes = np.tile(shared[:, None], top) + (0 if by_step is None else np.outer(by_step, own))
+    intercepts, shared, extra = np.split(fitted, [top, top + len(centre)])
+    slopes = np.tile(shared[:, None], top) + (0 if by_step is None else np.outer(by_step, extra))
     return intercepts - centre @ slopes, slopes
 
 
@@ -44,13 +44,13 @@ def pseudo_likelihood_estimate(layout: Layout, answers: np.ndarray) -> np.ndarra
     slopes = np.zeros((layout.num_items,) * 2)
     for item, top in enumerate(layout.tops):
         others = np.arange(layout.num_items) != item
-        intercepts, own = step_regression(answers[:, item], top, answers[:, others])
+        intercepts, by_step = step_regression(answers[:, item], top, answers[:, others])
         steps.append(intercepts)
-        slopes[item, others] = own[:, 0]
+        slopes[item, others] = by_step[:, 0]
     couplings = (slopes + slopes.T) / 2
     # Each step moves so as to keep its mean log-odds.
     shifts = (slopes - couplings) @ answers.mean(axis=0)
-    thresholds = [np.cumsum(own + shift) for own, shift in zip(steps, shifts, strict=True)]
+    thresholds = [np.cumsum(step + shift) for step, shift in zip(steps, shifts, strict=True)]
     return np.concatenate([*thresholds, couplings[np.triu_indices(layout.num_items, 1)]])
 
 

@@ -80,9 +80,11 @@ def answers_to(items: tuple[Item, ...], table: Any, codes: MissingCodes) -> np.n
 def _columns(
     cells: dict[str, Any], codes: MissingCodes, places: list[str] | None = None
 ) -> list[Column]:
-    words = {name: np.array([spelt(cell, codes) for cell in own]) for name, own in cells.items()}
+    words = {
+        name: np.array([spelt(cell, codes) for cell in column]) for name, column in cells.items()
+    }
     places = places or [f"row {row}" for row in range(max(map(len, words.values())))]
-    return [Column(name, own, places) for name, own in words.items()]
+    return [Column(name, column, places) for name, column in words.items()]
 
 
 def _categories(

@@ -52,7 +52,8 @@ class Declared(NamedTuple):
 
     @property
     def words(self) -> set[str]:
-        return {spelt(label) for own in [*self.shared, *self.by_item.values()] for label in own}
+        scales = [*self.shared, *self.by_item.values()]
+        return {spelt(label) for scale in scales for label in scale}
 
 
 def spelt(cell: Any, codes: MissingCodes | None = None) -> str:

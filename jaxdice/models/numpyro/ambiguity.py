@@ -19,7 +19,7 @@ from jaxdice.models.numpyro.readings import (
 )
 from jaxdice.models.numpyro.sites import Observed
 
-_TRIAL_STATES = 8
+_TRIAL_STATES = 8  # at which readings are compared
 
 
 def only_reading(site: Observed, theta: PyTree) -> Reading:

@@ -69,7 +69,7 @@ def _part(site: Observed, as_theta: Callable[[PyTree], PyTree]) -> Part:
     def wrap(model: Model) -> Model:
         if not any(varies):
             return iid(model, count)
-        return regression(model, functools.partial(_own_params, varies), np.arange(count))
+        return regression(model, functools.partial(_params_of_row, varies), np.arange(count))
 
     return Part(wrap, data, arrange, _broadcast_cautions(site.name, reading))
 
@@ -113,8 +113,8 @@ def _broadcast_cautions(name: str, reading: Reading) -> tuple[str, ...]:
     )
 
 
-def _own_params(varies: tuple[bool, ...], theta: PyTree, row: jax.Array) -> PyTree:
+def _params_of_row(varies: tuple[bool, ...], theta: PyTree, row: jax.Array) -> PyTree:
     leaves, structure = jax.tree.flatten(theta)
     return jax.tree.unflatten(
-        structure, [take(x, row) if own else x for x, own in zip(leaves, varies, strict=True)]
+        structure, [take(x, row) if varied else x for x, varied in zip(leaves, varies, strict=True)]
     )

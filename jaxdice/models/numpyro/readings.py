@@ -22,7 +22,7 @@ from jaxdice.models.numpyro.sites import Observed
 from jaxdice.models.repeated import Repeated
 
 Shape = tuple[int, ...]
-_MOST_READINGS = 256
+_MOST_READINGS = 256  # since each is traced, and they multiply with the leaves of theta
 MISFITS = (AttributeError, IndexError, KeyError, TypeError, ValueError)
 
 
@@ -92,9 +92,9 @@ def _reading(site: Observed, theta: PyTree, data: Any, event_dims: tuple[int, ..
         event_dims, data, data_batch, sizes if sizes and data_batch == sizes else plates
     )
     for leaf, dims in zip(jax.tree.leaves(theta), event_dims, strict=True):
-        own = batch_of(leaf, dims)
-        if np.broadcast_shapes(own, reading.batch) != reading.batch:
-            raise ValueError(f"The batch shape {own} is wider than {reading.batch}.")
+        batch = batch_of(leaf, dims)
+        if np.broadcast_shapes(batch, reading.batch) != reading.batch:
+            raise ValueError(f"The batch shape {batch} is wider than {reading.batch}.")
     shape = jax.eval_shape(site.model.log_density, params, state).shape
     if shape != ():
         raise ValueError(f"The density of one observation has the shape {shape}.")

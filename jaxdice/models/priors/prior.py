@@ -15,7 +15,6 @@ from jaxdice.core.distributions import (
     Normal,
     Transformed,
     Uniform,
-    normal,
     total_log_prob,
 )
 from jaxdice.core.errors import InputError
@@ -24,7 +23,7 @@ from jaxdice.core.user_code import Code
 from jaxdice.models.priors.named import ByEntry
 
 DEFAULT_PRIOR_SD = 10.0
-_MOST_SHOWN = 30
+_MOST_SHOWN = 30  # numbers, in a summary's line for the prior
 
 
 @pytree
@@ -44,9 +43,7 @@ class Prior:
 
 
 def as_prior(prior: Any) -> Prior:
-    """From a function, a distribution, a pytree of distributions, or `None` for N(0, 100 I)."""
-    if prior is None:
-        return Prior(normal(0.0, DEFAULT_PRIOR_SD))
+    """From a function, a distribution, or a pytree of distributions."""
     if isinstance(prior, Prior):
         return prior
     if isinstance(prior, Normal | Uniform | Logistic | Transformed):
@@ -70,11 +67,10 @@ def prior_draws(
     prior: Any, theta: PyTree, rng: np.random.Generator, count: int
 ) -> np.ndarray | None:
     """Flat thetas, as starting points. `None` if the prior, as given, cannot be sampled."""
-    prior = normal(0.0, DEFAULT_PRIOR_SD) if prior is None else prior
     if not _holds_distributions(prior):
         return None
     try:
-        columns = [_draws(own, part, rng, count) for own, part in _pairs(prior, theta)]
+        columns = [_draws(law, part, rng, count) for law, part in _pairs(prior, theta)]
         return np.hstack(columns)
     except (AttributeError, NotImplementedError, TypeError, ValueError):
         return None
@@ -82,8 +78,6 @@ def prior_draws(
 
 def describe_prior(prior: Any) -> str:
     """As a user would write it."""
-    if prior is None:
-        return describe_prior(normal(0.0, DEFAULT_PRIOR_SD))
     if isinstance(prior, Normal | Uniform):
         arguments = ", ".join(map(_numbers, jax.tree.leaves(prior)))
         return f"{type(prior).__name__.lower()}({arguments})"
@@ -143,15 +137,14 @@ def require_one_order(prior: Any, theta: PyTree) -> None:
 
 def _log_prob(distribution: Any, part: PyTree) -> jax.Array:
     """One of the library's kind, on a dict or a tuple, sees its entries as one vector."""
-    has_shape = isinstance(distribution, Normal | Uniform) or hasattr(distribution, "batch_shape")
-    if has_shape and not jax.tree_util.all_leaves([part]):
-        part = ravel_pytree(part)[0]
-    if has_shape:
-        own = _shape(distribution)
-        if np.prod(np.broadcast_shapes(own, jnp.shape(part))) > jnp.size(part):
+    if isinstance(distribution, Normal | Uniform) or hasattr(distribution, "batch_shape"):
+        part = part if jax.tree_util.all_leaves([part]) else ravel_pytree(part)[0]
+        shape = _shape(distribution)
+        if np.prod(np.broadcast_shapes(shape, jnp.shape(part))) > jnp.size(part):
             raise InputError(
-                f"A prior of shape {own} is wider than its parameter, of shape {jnp.shape(part)}, "
-                "so it would be counted several times. Give it the parameter's shape."
+                f"A prior of shape {shape} is wider than its parameter, of shape "
+                f"{jnp.shape(part)}, so it would be counted several times. Give it the "
+                "parameter's shape."
             )
     return total_log_prob(distribution, part)
 
@@ -174,7 +167,7 @@ def _draws(distribution: Any, part: PyTree, rng: np.random.Generator, count: int
     elif isinstance(distribution, Exponential):
         draws = rng.exponential(1, (count, *shape))
     elif isinstance(distribution, ByEntry):
-        draws = np.hstack([_draws(own, 0.0, rng, count) for own in distribution.parts])
+        draws = np.hstack([_draws(law, 0.0, rng, count) for law in distribution.parts])
     else:
         batch = shape[: len(shape) - len(distribution.event_shape)]
         draws = distribution.expand(batch).sample(jax.random.key(rng.integers(2**31)), (count,))

@@ -13,12 +13,12 @@ import numpy as np
 
 Product = tuple[int, ...]  # of factors, by their numbers
 Chunk = tuple[Sequence[Any], np.ndarray]  # each factor's values in some rows, and the rows' weights
-ROWS_AT_ONCE = 2**15
+ROWS_AT_ONCE = 2**15  # which bounds the memory
 
-# Relative sizes.
-_SPANNED = 1e-10
-_CONSTANT = 1e-13
-_ROUNDED = 1e-5
+# Relative sizes of a residual.
+_SPANNED = 1e-10  # below this, other columns span a column
+_CONSTANT = 1e-13  # float64's rounding, so that a covariate far from zero is not taken for constant
+_ROUNDED = 1e-5  # float32's, in a product that the user computed
 _FAR_ORIGIN = 30.0  # in the covariate's sds
 
 
@@ -35,26 +35,26 @@ def standardising_matrix(
     design = np.column_stack([reduced[product] for product in products])
     matrix = np.eye(len(products))
     for k in np.flatnonzero(degrees):
-        own = design[:, k]
+        column = design[:, k]
         others = np.flatnonzero(np.less(degrees, degrees[k]))
         absorbed = [
             reduced[x]
             for x in simpler[k]
             if _is_spanned(reduced[x], design[:, others], _SPANNED) and reduced[x].any()
         ]
-        shifts = np.reshape(absorbed, (-1, len(own))).T
+        shifts = np.reshape(absorbed, (-1, len(column))).T
         plain = tuple(f for f in products[k] if f not in numeric)
         around = np.column_stack([shifts, reduced[plain]])
-        if not _is_spanned(own, around, _CONSTANT):
-            matrix[others, k] = -_regressed(shifts @ _regressed(own, shifts), design[:, others])
-            own = own - around @ _regressed(own, around)
-        if own.any():
-            matrix[:, k] *= np.sqrt(sizes[columns.index(plain)]) / np.linalg.norm(own)
+        if not _is_spanned(column, around, _CONSTANT):
+            matrix[others, k] = -_regressed(shifts @ _regressed(column, shifts), design[:, others])
+            column = column - around @ _regressed(column, around)
+        if column.any():
+            matrix[:, k] *= np.sqrt(sizes[columns.index(plain)]) / np.linalg.norm(column)
     return matrix
 
 
 def has_far_origin(matrix: np.ndarray) -> bool:
-    """So that large terms cancel in the user's own coordinates, and float32 loses what is left."""
+    """So that large terms cancel in the user's coordinates, and float32 loses what is left."""
     return bool(np.abs(matrix / np.diag(matrix)[:, None]).max() >= _FAR_ORIGIN)
 
 
@@ -64,28 +64,29 @@ def products_among(
     """For each numeric covariate, the others of which it is a product, as x**2 is of x."""
     found: dict[int, set[int]] = {key: set() for key in values if key not in indicators}
     for key in found:
-        own = values[key]
+        column = values[key]
         others = [x for x in found if x != key and key not in found[x] and np.ptp(values[x]) > 0]
         pairs = itertools.combinations_with_replacement(others, 2)
         for pair in itertools.chain(pairs, itertools.product(others, indicators)):
             # A few rows rule out nearly every pair.
-            if all(_is_product(own, values[pair[0]], values[pair[1]], x) for x in (64, len(own))):
+            first, second = values[pair[0]], values[pair[1]]
+            if all(_is_product(column, first, second, rows) for rows in (64, len(column))):
                 found[key] = {*pair}.union(*(found.get(x, ()) for x in pair))
                 found = {x: y | found[key] if key in y else y for x, y in found.items()}
                 break
     return found
 
 
-def _is_product(own: np.ndarray, first: np.ndarray, second: np.ndarray, rows: int) -> bool:
+def _is_product(column: np.ndarray, first: np.ndarray, second: np.ndarray, rows: int) -> bool:
     product = first[:rows] * second[:rows]
-    gaps = own[:rows] - product * (product @ own[:rows]) / (product @ product or 1)
-    return bool(np.ptp(own[:rows]) * _ROUNDED >= np.abs(gaps).max())
+    gaps = column[:rows] - product * (product @ column[:rows]) / (product @ product or 1)
+    return bool(np.ptp(column[:rows]) * _ROUNDED >= np.abs(gaps).max())
 
 
 def _simpler(product: Product, numeric: Mapping[int, set[int]]) -> list[Product]:
     choices = [[f, None, *numeric[f]] if f in numeric else [f] for f in product]
-    every = (tuple(sorted(f for f in own if f is not None)) for own in itertools.product(*choices))
-    return [own for own in dict.fromkeys(every) if own != product]
+    every = (tuple(sorted(f for f in way if f is not None)) for way in itertools.product(*choices))
+    return [factors for factors in dict.fromkeys(every) if factors != product]
 
 
 def _reduced(columns: list[Product], chunks: Iterable[Chunk]) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 With normalised weights W and incremental weights g, a step costs D = log Σ W g² - 2 log Σ W g. The
 sum of D is least when the temperatures are evenly spaced in the running sum of √D. The pilot has
-a key of its own, so the schedule is a fixed function of the parameters, and biases nothing.
+a separate key, so the schedule is a fixed function of the parameters, and biases nothing.
 """
 
 import dataclasses
@@ -19,11 +19,11 @@ from jaxdice.unbiased.annealing.ais import Ais, Annealed
 from jaxdice.unbiased.annealing.path import Tempering
 from jaxdice.unbiased.annealing.schedule import Schedule
 
-_RUNGS = 32
-_PARTICLES = 128
+_RUNGS = 32  # of the pilot. A schedule of any length is interpolated between them
+_PARTICLES = 128  # enough for D, which only has to be roughly right
 _ROUNDS = 4  # each can narrow a step some fifteen times
 _EVEN_SHARE = 0.1  # of the rungs stay as they were, in case the pilot overlooked a stretch
-_PILOT_SEED = 0x7D0C_5EED
+_PILOT_SEED = 0x7D0C_5EED  # fixed, so that the schedule depends on the parameters alone
 
 
 def tuned_knots(path: Tempering, params: PyTree, sweeps: Scalar) -> jax.Array:
@@ -61,17 +61,17 @@ def _step_costs(
 ) -> jax.Array:
     """D of each rung, from one run of SMC."""
 
-    def climb(before: smc.Particles, rung: jax.Array) -> tuple[smc.Particles, jax.Array]:
+    def advance(before: smc.Particles, rung: jax.Array) -> tuple[smc.Particles, jax.Array]:
         def sweep(move: jax.Array, particles: smc.Particles) -> smc.Particles:
-            own = subkey(subkey(key, rung + 1), move)
-            return smc.moved(path, own, params, particles, knots[rung + 1])
+            move_key = subkey(subkey(key, rung + 1), move)
+            return smc.moved(path, move_key, params, particles, knots[rung + 1])
 
         after = smc.reweighted(path, params, before, knots[rung + 1] - knots[rung])
         cost = _step_cost(before.log_weights, after.log_weights)
         return jax.lax.fori_loop(0, moves, sweep, after), cost
 
     start = smc.from_base(path, subkey(key, 0), params, _PARTICLES)
-    return jax.lax.scan(climb, start, jnp.arange(_RUNGS))[1]
+    return jax.lax.scan(advance, start, jnp.arange(_RUNGS))[1]
 
 
 def _step_cost(before: jax.Array, after: jax.Array) -> jax.Array:
@@ -98,9 +98,9 @@ class Tuned(Annealed):
         return self.schedule_at(params), params
 
     def forward(self, key: jax.Array, params: PyTree) -> tuple[jax.Array, PyTree]:
-        tuned, own = params
+        tuned, params = params
         schedule = dataclasses.replace(self.source.schedule, knots=tuned.knots)
-        return dataclasses.replace(self.source, schedule=schedule).forward(key, own)
+        return dataclasses.replace(self.source, schedule=schedule).forward(key, params)
 
     def exercise(self, params: PyTree) -> PyTree:
         return self.source.exercise(params)

@@ -17,6 +17,8 @@ from jaxdice.unbiased.estimators.base import Estimator, Trial, log_excess
 from jaxdice.unbiased.signed import Signed
 from jaxdice.unbiased.stopping import LONGEST, Stopping, geometric, power_law
 
+SWAMPING_GAP = 60  # a log-weight this far above a mean swamps it, and exp soon overflows float32
+
 
 class LogMean(NamedTuple):
     """The logarithm of a running mean, with Kahan's compensation for long sums in float32."""
@@ -32,7 +34,7 @@ class LogMean(NamedTuple):
         """Take in weight number `count`, from 1. Also return the change in the logarithm."""
         gap = log_weight - self.value
         size = count.astype(log_weight.dtype)
-        swamps = (gap > 60) | (count == 1)
+        swamps = (gap > SWAMPING_GAP) | (count == 1)
         change = jnp.where(swamps, gap - jnp.log(size), jnp.log1p(jnp.expm1(gap) / size))
         owed = change + self.lost
         value = self.value + owed

@@ -13,7 +13,15 @@ from jax.scipy.special import logsumexp
 
 from jaxdice.core.pytrees import Scalar, full_precision, pytree, select
 from jaxdice.unbiased import signed
-from jaxdice.unbiased.estimators.averages import Halves, Iae, LogMean, Lyne, Multilevel, Telescope
+from jaxdice.unbiased.estimators.averages import (
+    SWAMPING_GAP,
+    Halves,
+    Iae,
+    LogMean,
+    Lyne,
+    Multilevel,
+    Telescope,
+)
 from jaxdice.unbiased.estimators.base import Estimator, Fold, Reading, Trial, log_excess
 from jaxdice.unbiased.estimators.rbbce import Rbbce
 from jaxdice.unbiased.signed import Signed
@@ -45,7 +53,7 @@ def read_block(
 
 
 class Epochs(NamedTuple):
-    heights: jax.Array  # log u_k
+    log_u: jax.Array  # for each record k
     positions: jax.Array
     num_records: jax.Array
     rejections: jax.Array  # [k, m]: -log R_km, times u_k / u_m, which keeps it in range
@@ -69,11 +77,11 @@ class BlockRbbce(Rbbce):
     """
 
     def begin(self, dtype: jnp.dtype, max_records: int) -> tuple[jax.Array, Epochs]:  # type: ignore[override]
-        heights = jnp.full(max_records, -jnp.inf, dtype)
+        log_u = jnp.full(max_records, -jnp.inf, dtype)
         positions = jnp.full(max_records, LONGEST, jnp.int32)
         none = jnp.int32(0)
         rejections = jnp.zeros((max_records, max_records), dtype)
-        return jnp.bool_(False), Epochs(heights, positions, none, rejections, none)
+        return jnp.bool_(False), Epochs(log_u, positions, none, rejections, none)
 
     def shortcut(self, trial: Trial, log_weight_at: object) -> None:
         return None
@@ -87,19 +95,19 @@ class BlockRbbce(Rbbce):
         index: jax.Array,
         log_weight: jax.Array,
     ) -> tuple[Epochs, bool]:
-        highest = jax.lax.cummax(jnp.append(carry.heights.max(), log_weight[:-1]))
+        highest = jax.lax.cummax(jnp.append(carry.log_u.max(), log_weight[:-1]))
         is_record = log_weight > highest
         passed = carry.num_records + jnp.cumsum(is_record, dtype=jnp.int32)
-        sets = is_record & (passed - 1 == jnp.arange(len(carry.heights))[:, None])
-        heights = jnp.maximum(carry.heights, jnp.where(sets, log_weight, -jnp.inf).max(axis=1))
+        sets = is_record & (passed - 1 == jnp.arange(len(carry.log_u))[:, None])
+        log_u = jnp.maximum(carry.log_u, jnp.where(sets, log_weight, -jnp.inf).max(axis=1))
         positions = jnp.minimum(carry.positions, jnp.where(sets, index, LONGEST).min(axis=1))
 
         ends = jnp.append(positions[1:], LONGEST)
-        gaps = log_weight - heights[:, None]
+        gaps = log_weight - log_u[:, None]
         is_in_epoch = (index >= positions[:, None]) & (index < ends[:, None])
         shares = jnp.where(is_in_epoch, jnp.exp(gaps), 0)
         rejections = carry.rejections + _log_rejection_over_ratio(gaps) @ shares.T
-        return Epochs(heights, positions, passed[-1], rejections, carry.num_blocks + 1), True
+        return Epochs(log_u, positions, passed[-1], rejections, carry.num_blocks + 1), True
 
     def end_pass(  # type: ignore[override]
         self, trial: Trial, memory: jax.Array, carry: Epochs
@@ -110,10 +118,10 @@ class BlockRbbce(Rbbce):
 
     @full_precision
     def finish(self, trial: Trial, memory: jax.Array, carry: Epochs) -> Signed:  # type: ignore[override]
-        slots = np.arange(len(carry.heights))
-        heights = jnp.where(slots < carry.num_records, carry.heights, carry.heights.max())
+        slots = np.arange(len(carry.log_u))
+        log_u = jnp.where(slots < carry.num_records, carry.log_u, carry.log_u.max())
         is_earlier = slots < slots[:, None]
-        ratios = jnp.tril(jnp.exp(jnp.minimum(heights - heights[:, None], 0)))  # [k, m]: u_m / u_k
+        ratios = jnp.tril(jnp.exp(jnp.minimum(log_u - log_u[:, None], 0)))  # [k, m]: u_m / u_k
         scaled = jnp.where(is_earlier, carry.rejections, 0)
         from_here = jax.lax.cumsum(scaled * ratios, axis=1, reverse=True)
         passes_all = jnp.exp(-from_here[:, 0])
@@ -128,10 +136,10 @@ class BlockRbbce(Rbbce):
         steps = jnp.diagonal(ratios, -1)
         earlier = steps[:, None] * accepts(scaled @ ratios.T)[1:, :-1]
         drops = _solve(-jnp.tril(earlier, -1), passes_all[1:] * (g[:-1] - steps))  # u_{k-1} D_k
-        terms = jnp.log(jnp.maximum(drops, 0)) - heights[:-1]
+        terms = jnp.log(jnp.maximum(drops, 0)) - log_u[:-1]
         terms += log_excess(trial, carry.positions[1:]).astype(terms.dtype)
         correction = logsumexp(jnp.where(slots[1:] < carry.num_records, terms, -jnp.inf))
-        last = signed.positive(jnp.log(g[carry.num_records - 1]) - heights.max())
+        last = signed.positive(jnp.log(g[carry.num_records - 1]) - log_u.max())
         estimate = signed.add(last, Signed(-last.sign, correction))
         return signed.fail_where(carry.num_records > len(slots), estimate)
 
@@ -158,7 +166,7 @@ def _merged(first: tuple, second: tuple) -> tuple:
     (many, mean), (few, other) = select(first[0] >= second[0], (first, second), (second, first))
     gap = other - mean
     share = few / (many + few)
-    change = jnp.where(gap > 60, gap + jnp.log(share), jnp.log1p(jnp.expm1(gap) * share))
+    change = jnp.where(gap > SWAMPING_GAP, gap + jnp.log(share), jnp.log1p(jnp.expm1(gap) * share))
     return many + few, mean + change
 
 

@@ -32,10 +32,10 @@ class Centred(Estimator):
 
     def check_options(self) -> None:
         if self.log_centre is None:
-            own = f"jaxdice.{self.name}"
+            name = f"jaxdice.{self.name}"
             raise InputError(
-                f"{own} needs a centre from an independent pilot: use "
-                f"{own}.with_options(log_centre={own}.centre(pilot_log_weights))."
+                f"{name} needs a centre from an independent pilot: use "
+                f"{name}.with_options(log_centre={name}.centre(pilot_log_weights))."
             )
 
     def log_origin(self, first_log_weight: jax.Array) -> jax.Array:

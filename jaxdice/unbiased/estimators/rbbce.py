@@ -33,7 +33,7 @@ class Records(NamedTuple):
     relative_drop: jax.Array  # per settled record: (Y_i - Y_{i-1}) / Y_i
     settled: jax.Array
     position: jax.Array  # of the record that this pass settles
-    height: jax.Array
+    log_u: jax.Array  # of that record
     log_correction: jax.Array  # every correction is negative (Lemma 3)
 
 
@@ -101,10 +101,10 @@ class Rbbce(Estimator):
         drop = memory.relative_drop[passed - 1]
 
         # A new Y rescales e. After a large drop the plain difference is the accurate one.
-        plain = carry.g * jnp.exp(-memory.height - log_y) - 1
+        plain = carry.g * jnp.exp(-memory.log_u - log_y) - 1
         recurred = carry.relative_e * (1 - drop) - drop
         rescaled = jnp.where((index == 0) | (drop < -1), plain, recurred)
-        rejection = -jnp.expm1(log_weight - memory.height)
+        rejection = -jnp.expm1(log_weight - memory.log_u)
         relative_e = rejection * jnp.where(is_record, rescaled, carry.relative_e)
         g = jnp.exp(log_weight + log_y) + rejection * carry.g
 
@@ -121,7 +121,7 @@ class Rbbce(Estimator):
     def end_pass(
         self, trial: Trial, memory: Records, carry: Recurrence
     ) -> tuple[Records, Recurrence, jax.Array]:
-        log_y = jnp.log(carry.g) - memory.height
+        log_y = jnp.log(carry.g) - memory.log_u
         log_drop = jnp.log(jnp.maximum(-carry.relative_e, 0)) + memory.log_y[memory.settled - 1]
         log_term = log_drop + log_excess(trial, memory.position)
         is_slot = jnp.arange(memory.log_y.size) == memory.settled

@@ -15,9 +15,9 @@ from jaxdice.core.pytrees import Scalar, at
 from jaxdice.unbiased.estimators.base import Lookup, Trial, log_excess
 from jaxdice.unbiased.signed import Signed
 
-LONGEST_ARRAY = 4096
-_RECORDS = 16
-_LOG_RANGE = 25.0
+LONGEST_ARRAY = 4096  # so many weights set 9 records on average, so the slots seldom run out
+_RECORDS = 16  # slots. A trial that sets more is left to the fold
+_LOG_RANGE = 25.0  # of a weight over the first, so that products of two stay within float32
 
 
 class _State(NamedTuple):
@@ -79,8 +79,8 @@ def _record_by_record(
 
     def settle(state: tuple) -> tuple:
         position, count, tables, correction, _ = state
-        height = weight_at(position)
-        inverse = 1 / height
+        u = weight_at(position)
+        inverse = 1 / u
 
         def recur(j: jax.Array, carry: tuple) -> tuple:
             g, e, passed, highest = carry
@@ -96,11 +96,11 @@ def _record_by_record(
             0 * count, position, recur, (zero + 1, zero, 0 * count, zero)
         )
         following = jax.lax.while_loop(
-            lambda j: (j < size) & ~(weight_at(j) > height), lambda j: j + 1, position + 1
+            lambda j: (j < size) & ~(weight_at(j) > u), lambda j: j + 1, position + 1
         )
-        tables = jax.lax.dynamic_update_slice(tables, jnp.stack([g / height, e]), (2 * count,))
+        tables = jax.lax.dynamic_update_slice(tables, jnp.stack([g / u, e]), (2 * count,))
         correction += jnp.where(position > 0, e * excess_at(position), 0)
-        return following, count + 1, tables, correction, jnp.stack([g / height, height])
+        return following, count + 1, tables, correction, jnp.stack([g / u, u])
 
     start = (
         jnp.int32(0),
@@ -124,10 +124,10 @@ def _by_one_scan(weights: jax.Array, excesses: jax.Array) -> tuple[jax.Array, ja
         g = []
         e = []
         v, excess = inputs
-        for own_g, own_e, inverse in zip(old.g, old.e, inverses, strict=True):
+        for old_g, old_e, inverse in zip(old.g, old.e, inverses, strict=True):
             rejection = 1 - old.v * inverse
-            g.append(old.v * old.y + rejection * own_g)
-            e.append(rejection * jnp.where(old.is_plain, own_g * inverse - old.y, own_e - old.drop))
+            g.append(old.v * old.y + rejection * old_g)
+            e.append(rejection * jnp.where(old.is_plain, old_g * inverse - old.y, old_e - old.drop))
         is_record = v > old.highest
         slot = jnp.minimum(old.records_passed, slots - 1)
         y = jnp.where(is_record, jax.lax.select_n(slot, *g) / v, old.y)

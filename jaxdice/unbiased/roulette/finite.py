@@ -29,7 +29,8 @@ from jaxdice.unbiased.signed import Signed
 from jaxdice.unbiased.status import Status
 from jaxdice.unbiased.stopping import Stopping
 
-_MIN_WEIGHTS = 10
+_MIN_WEIGHTS = 10  # for a standard error
+_USED_SHARE = 0.95  # of the weights, on average, so that trials seldom come round to the first
 _WIDTH_RATIO = 8  # between the padded lengths that trials are grouped by
 
 
@@ -76,7 +77,7 @@ def debias(
     offset = np.median(weights)
 
     mean_length = 1 + np.exp(np.asarray(stopping.log_survival(np.arange(1, count)), float)).sum()
-    num_trials = max(int(0.95 * count / mean_length), 2)
+    num_trials = max(int(_USED_SHARE * count / mean_length), 2)
     stopping_keys, keys = jax.random.split(single_key(key), (2, num_trials))
     wanted = np.asarray(jax.vmap(stopping.sample)(stopping_keys), np.int64)
     n = np.minimum(wanted, count - 1)

@@ -128,40 +128,40 @@ def _grant(estimator: Estimator, trials: Trial, folds: Fold, buffer_size: int) -
 
 
 def _try_shortcut(
-    estimator: Estimator, trial: Trial, fold: Fold, own: Request, buffer: jax.Array
+    estimator: Estimator, trial: Trial, fold: Fold, request: Request, buffer: jax.Array
 ) -> Fold:
-    is_whole = own.length == estimator.num_weights(trial.n)
+    is_whole = request.length == estimator.num_weights(trial.n)
     found = estimator.shortcut(
-        trial._replace(n=jnp.where(is_whole, trial.n, 0)), lambda j: at(buffer, own.offset + j)
+        trial._replace(n=jnp.where(is_whole, trial.n, 0)), lambda j: at(buffer, request.offset + j)
     )
     if found is None:
         return fold
     estimate, served = found
-    return base.concluded_if(is_whole & served, fold, estimate, own.length)
+    return base.concluded_if(is_whole & served, fold, estimate, request.length)
 
 
 def _read_buffer(
-    tier: Tier, estimator: Estimator, trial: Trial, fold: Fold, own: Request, buffer: jax.Array
+    tier: Tier, estimator: Estimator, trial: Trial, fold: Fold, request: Request, buffer: jax.Array
 ) -> Fold:
     fresh = base.start_fold(estimator, buffer.dtype, tier.max_records)
 
     def place(fold: Fold) -> jax.Array:
-        return base.next_position(estimator, trial, fold) - own.first
+        return base.next_position(estimator, trial, fold) - request.first
 
     def can_read(fold: Fold) -> jax.Array:
-        on_buffer = (place(fold) >= 0) & (place(fold) < own.length)
+        on_buffer = (place(fold) >= 0) & (place(fold) < request.length)
         return ~fold.done & fold.reading.wants_more & on_buffer
 
     def run_pass(fold: Fold) -> Fold:
         def read_one(reading: Reading) -> Reading:
             now = fold._replace(reading=reading)
-            return base.read_weight(estimator, trial, now, buffer[own.offset + place(now)])
+            return base.read_weight(estimator, trial, now, buffer[request.offset + place(now)])
 
         def read_one_block(reading: Reading) -> Reading:
             now = fold._replace(reading=reading)
             left = estimator.num_weights(trial.n) - reading.cursor
-            count = jnp.minimum(jnp.minimum(own.length - place(now), left), tier.block)
-            block = buffer[own.offset + place(now) + jnp.arange(tier.block)]
+            count = jnp.minimum(jnp.minimum(request.length - place(now), left), tier.block)
+            block = buffer[request.offset + place(now) + jnp.arange(tier.block)]
             return read_block(estimator, trial, now, block, count)
 
         def wants_more(reading: Reading) -> jax.Array:

@@ -10,10 +10,10 @@ import numpy as np
 from jaxdice.unbiased.estimators.rbbce import averaged_rbbce
 from jaxdice.unbiased.status import Status
 
-MOST_CHANCE = 0.7
-WEIGHTS_PER_TRIAL = 1 + MOST_CHANCE * np.pi**2 / 6
+MOST_CHANCE = 0.7  # Pr(N >= 1). Less saves weights, but lets a rare trial outweigh hundreds
+WEIGHTS_PER_TRIAL = 1 + MOST_CHANCE * np.pi**2 / 6  # E[N + 1], at that chance
 MOST_NOISE = 0.3  # in the variance of a log-weight, for which `second_moment` holds
-_AT_ONCE = 2**16  # weights
+_AT_ONCE = 2**16  # weights, which bounds the memory of their shifts
 
 
 class Estimates(NamedTuple):
@@ -74,17 +74,17 @@ def _averaged(log_weights: np.ndarray, chance: float) -> np.ndarray:
 
 def _rbbce(log_weights: np.ndarray, chance: float) -> np.ndarray:
     """Times each row's first weight. A pass solves the recurrence for g at one record."""
-    heights = np.maximum.accumulate(log_weights, axis=1)
-    records = np.cumsum(np.diff(heights, prepend=-np.inf) > 0, axis=1)
-    g = np.ones(heights.shape)  # Y times the highest weight so far
+    log_u = np.maximum.accumulate(log_weights, axis=1)
+    records = np.cumsum(np.diff(log_u, prepend=-np.inf) > 0, axis=1)
+    g = np.ones(log_u.shape)  # Y times u, the largest weight so far
     for record in range(2, records.max() + 1):
         rows = np.flatnonzero(records[:, -1] >= record)
         is_before = records[rows] < record
-        gaps = log_weights[rows] - heights[rows, is_before.sum(axis=1), None]
+        gaps = log_weights[rows] - log_u[rows, is_before.sum(axis=1), None]
         rejections = -np.expm1(np.where(is_before, gaps, -np.inf))
         survivals = np.cumprod(rejections[:, ::-1], axis=1)[:, ::-1]
-        gains = is_before * np.exp(log_weights[rows] - heights[rows]) * g[rows]
+        gains = is_before * np.exp(log_weights[rows] - log_u[rows]) * g[rows]
         settled = survivals[:, 0] + (gains[:, :-1] * survivals[:, 1:]).sum(axis=1)
         g[rows] = np.where(is_before, g[rows], settled[:, None])
-    y = g * np.exp(heights[:, :1] - heights)
+    y = g * np.exp(log_u[:, :1] - log_u)
     return y[:, 0] + np.diff(y) @ (np.arange(1, y.shape[1]) ** 2 / chance)

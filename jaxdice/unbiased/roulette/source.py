@@ -162,8 +162,8 @@ def any_draw(source: WeightSource, params: PyTree) -> tuple[PyTree, PyTree]:
     strata = jnp.zeros((1, source.num_factors()), jnp.float32)
     lane = (keys, at_one_theta(source, prepared, 1), strata)
     weights, states = if_defined(source.draw_states, *lane) or (source.draw(*lane), None)
-    own = overridden(source, draw_weighted=(keys, keys, prepared), samples_per_draw=())
-    return [weights, own, states is not None and overridden(source, draw=lane)], states
+    others = overridden(source, draw_weighted=(keys, keys, prepared), samples_per_draw=())
+    return [weights, others, states is not None and overridden(source, draw=lane)], states
 
 
 def lanes_in_memory(
@@ -208,7 +208,7 @@ def as_source(sampler: Any, params: PyTree) -> tuple[WeightSource, PyTree]:
         raise InputError(f"sampler must be a function of (key, params), but it is {sampler!r}.")
     found: list = []
     source, _ = traced_now(
-        FunctionSource(Code(sampler)), lambda own, at: found.append(own.exercise(at)), params
+        FunctionSource(Code(sampler)), lambda traced, at: found.append(traced.exercise(at)), params
     )
     # If the function failed there, this raises its error.
     results = found or jax.eval_shape(source.exercise, params)

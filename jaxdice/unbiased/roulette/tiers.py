@@ -11,7 +11,7 @@ import numpy as np
 from jaxdice.unbiased.stopping import LONGEST
 
 BUFFER_SIZE = 2**17  # weights, on a CPU
-_GROUP_SIZE = 4096
+_GROUP_SIZE = 4096  # trials, so that each has room for 32 weights in that buffer
 # Folds that advance in step on a CPU. Trials come sorted by length, so few wait on a neighbour.
 FOLDS_IN_STEP = 64
 
@@ -21,7 +21,7 @@ _BLOCKS = ((2, 2, 2), (8, 8, 8), (64, 64, 32), (2**10, 2**10, 40), (2**14, 2**12
 _LAST_BLOCK = (LONGEST, 2**16, 64)
 _MOST_BYTES = 2**32  # for a group's folds; more would only leave the last group emptier
 _FREE_BYTES = 2**28  # that an accelerator moves in the time of a few round trips
-_BYTES_OF_PLAIN_FOLD = 2**12
+_BYTES_OF_PLAIN_FOLD = 2**12  # allowed for an estimator that has no form for blocks
 
 
 class Tier(NamedTuple):

@@ -13,10 +13,10 @@ import numpy as np
 from jaxdice.core.runs.journal import Record
 from jaxdice.core.series import pareto_k, pareto_limit, tail_length
 
-_KEPT = 512
-NORMAL_QUANTILE = 1.96
+_KEPT = 512  # of the farthest trials in a block, to which the tail is fitted
+NORMAL_QUANTILE = 1.96  # for a 95% interval
 _HARMLESS_SHARE = 0.01  # of the variance, in the largest trial: below it, the tail's shape is moot
-_DOMINANT_SHARE = 0.25
+_DOMINANT_SHARE = 0.25  # above it, one trial dominates whatever the tail's shape
 
 
 def summarise_block(sign: Any, log_abs: Any, cost: Any) -> Record:
