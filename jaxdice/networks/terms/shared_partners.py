@@ -17,12 +17,7 @@ from scipy import sparse
 from jaxdice.core.errors import InputError, shown
 from jaxdice.networks.terms import options
 from jaxdice.networks.terms.composed import Sum
-from jaxdice.networks.terms.counts import (
-    AtLeast,
-    Between,
-    Geometric,
-    OfCount,
-)
+from jaxdice.networks.terms.counts import AtLeast, Between, Geometric, OfCount
 from jaxdice.networks.terms.declaration import Use, term
 from jaxdice.networks.terms.local import ByNode, LocalTerm, Terms, by_node
 from jaxdice.networks.terms.options import Curved, whole_numbers
