@@ -115,9 +115,7 @@ def run_trials(
         if trials.steps < sampler.fewest_steps and has_time:
             journal.progress("sampling", trials.steps, sampler.fewest_steps)
         elif trials.steps >= next_look or not has_time:
-            draws = sampler.draws(trials)
-            thetas = draws.theta if to_given is None else draws.theta @ to_given.T
-            done = draws.progress(ess, np.moveaxis(thetas, -1, 0))
+            done = _progress(sampler.draws(trials), ess, to_given)
             done = max(done, trials.steps / sampler.most_steps)
             journal.progress("sampling", min(done, 1), 1)
             if done >= 1 or not has_time:
@@ -125,6 +123,12 @@ def run_trials(
             next_look = min(1.1 * trials.steps, sampler.most_steps)
         journal.step(sampler.stage, step)
         seconds += journal.last_duration
+
+
+def _progress(draws: Draws, ess: float, to_given: np.ndarray | None) -> float:
+    """Apart from the loop, which would hold the draws in memory during the next trials."""
+    thetas = draws.theta if to_given is None else draws.theta @ to_given.T
+    return float(draws.progress(ess, np.moveaxis(thetas, -1, 0)))
 
 
 def estimate(sampler: Sampler, trials: Trials) -> Run:
