@@ -155,6 +155,8 @@ def _number(value: float, digits: int, needed: int | None = None) -> str:
     if math.isnan(value):
         return "n/a"
     decimals = digits if needed is None else max(digits, needed)
+    if value == 0 and decimals > max(digits, 6):  # a ratio too small for a float
+        return "0"
     if abs(value) >= 1e6 or (0 < abs(value) < 1e-6 and decimals > 6):
         places = digits if needed is None else max(digits, needed - _decimals(value, 1))
         return f"{value:.{places}e}"

@@ -152,6 +152,11 @@ def test_the_table_resolves_an_interval_in_any_unit(power, centre):
     np.testing.assert_allclose(printed, wanted, 0, 0.06 * 10.0**power)
 
 
+def test_an_odds_ratio_too_small_for_a_float_is_not_a_row_of_zeros():
+    text = jaxdice.table(posterior_of(edges=-540 + 120 * NORMAL), odds_ratios=True)
+    assert "[0, " in text and "0000000" not in text
+
+
 def test_the_table_shows_small_effects_and_small_odds_ratios():
     fit = posterior_of(elevation=0.00052 + 0.00008 * NORMAL, edges=-6 + NORMAL[::-1])
     lines = jaxdice.table(fit, odds_ratios=True).splitlines()
