@@ -11,9 +11,8 @@ then reads from an array, here, or from a source in bounded memory, in `roulette
 import abc
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -104,7 +103,7 @@ class Estimator(abc.ABC):
         log_weights = forbid_gradient(log_weights, GRADIENT_MESSAGE)
         if n is None:
             n = largest
-            log_weights = _warn_under_vmap(log_weights)
+            log_weights = _refuse_under_vmap(log_weights)
         elif isinstance(n, str) and n == "draw":
             n = jnp.minimum(stopping.sample(subkey(key, 0)), largest)
             key = subkey(key, 1)
@@ -320,18 +319,16 @@ def check_stopping(stopping: object) -> None:
 
 
 @jax.custom_batching.custom_vmap
-def _warn_under_vmap(log_weights: jax.Array) -> jax.Array:
+def _refuse_under_vmap(log_weights: jax.Array) -> jax.Array:
     return log_weights
 
 
-@_warn_under_vmap.def_vmap
-def _warn(size: int, is_batched: list[bool], log_weights: jax.Array) -> tuple[jax.Array, bool]:
-    warnings.warn(
-        "Under vmap every array has the same length, so N is not random and the estimates are "
-        'biased. Pass n="draw", or the N that you drew for each trial.',
-        stacklevel=2,
+@_refuse_under_vmap.def_vmap
+def _refuse(size: int, is_batched: list[bool], log_weights: jax.Array) -> NoReturn:
+    raise InputError(
+        "Under vmap every array has the same length, so N would not be random and the estimates "
+        'would be biased. Pass n="draw", or the N that you drew for each trial.'
     )
-    return log_weights, is_batched[0]
 
 
 def _like(template: PyTree, tree: PyTree) -> Any:

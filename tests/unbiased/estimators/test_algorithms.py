@@ -224,14 +224,14 @@ def test_a_drawn_n_leaves_only_the_bias_of_the_last_term(name):
     assert abs(z_score(drawn - np.exp(-rows[:, 0]), 0)) > 4
 
 
-def test_vmap_without_n_warns_that_n_is_not_random(recwarn):
+def test_vmap_without_n_is_refused_since_n_is_not_random(recwarn):
     def run(row):
         return jaxdice.iae(KEY, row, PAPER)
 
     jax.jit(run)(np.zeros(3))
     assert not recwarn
     for mapped in (jax.vmap(run), jax.vmap(jax.jit(run))):
-        with pytest.warns(UserWarning, match='n="draw"'):
+        with pytest.raises(jaxdice.InputError, match='n="draw"'):
             mapped(np.zeros((2, 3)))
 
 
