@@ -19,7 +19,7 @@ _NAMES: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("names"
 
 
 def platform() -> str:
-    chosen = jax.config.values["jax_default_device"]
+    chosen: Any = jax.default_device.value
     name = jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
     return _PLATFORMS.get(name, name)
 
@@ -58,7 +58,7 @@ def on_host() -> Iterator[None]:
     if is_cpu() or (host := _host()) is None:
         yield
         return
-    token = _SET_ASIDE.set((jax.config.values["jax_default_device"],))
+    token = _SET_ASIDE.set((jax.default_device.value,))
     try:
         with jax.default_device(host):
             yield
@@ -69,7 +69,7 @@ def on_host() -> Iterator[None]:
 @contextlib.contextmanager
 def placed(is_wide: bool) -> Iterator[None]:
     """Wide work goes to the accelerator, if there is one, and all else to the host."""
-    around = _SET_ASIDE.get() or (jax.config.values["jax_default_device"],)
+    around = _SET_ASIDE.get() or (jax.default_device.value,)
     with jax.default_device(*around) if is_wide else on_host():
         if (names := _NAMES.get()) is not None:
             names.add(device_name())

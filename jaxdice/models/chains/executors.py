@@ -82,7 +82,7 @@ class Threads(Executor):
             return super()._call(chain, groups)
         require_time()
         in_float64 = is_float64()
-        device = jax.config.values["jax_default_device"]
+        device = jax.default_device.value
 
         def run(hand: np.ndarray) -> Journey:
             with jax.enable_x64(in_float64), jax.default_device(device):  # neither is inherited
