@@ -229,3 +229,12 @@ def test_an_unknown_term_leads_only_to_terms_that_we_have():
     with pytest.raises(jaxdice.InputError, match="most like one that jaxdice lacks") as error:
         jaxdice.ergm(nx.path_graph(4), "edges + balancee")
     assert not {"balance,", "mutual,"} & set(str(error.value).split())
+
+
+@pytest.mark.slow
+def test_a_bayes_factor_beyond_float32_is_finite():
+    table = np.repeat([[0, 0], [1, 1]], 100, axis=0)
+    with pytest.warns(UserWarning, match="four pairs of answers"):
+        (pair,) = jaxdice.fit_ising_network(table).details["pairs"]
+    # By quadrature over the two thresholds and the coupling.
+    assert abs(np.log(pair["bayes_factor"]) - 136.679) < 4 * pair["log_bayes_factor_mcse"]

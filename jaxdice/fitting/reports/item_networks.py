@@ -86,10 +86,17 @@ def _far_from_zero(
     except UnsuitableError:  # the prior has no gradient
         return {}
     return {
-        k: _Factor(float(np.exp(at_zero[k] - factor.log)), False, factor.se)
+        k: _from_log(float(at_zero[k]) - factor.log, factor.se)
         for k, factor in found.items()
         if factor.se < errors[k]
     }
+
+
+def _from_log(log_factor: float, se: float) -> _Factor:
+    """One that overflows a float is given as a bound."""
+    with np.errstate(over="ignore"):
+        factor = float(np.exp(np.float64(log_factor)))
+    return _Factor(factor, False, se) if np.isfinite(factor) else _Factor(LARGEST_BOUND, True, None)
 
 
 def _log_prior_by_entry(problem: Problem) -> LogPrior | None:
